@@ -1,0 +1,30 @@
+"""Thousands of small semidefinite programs at once, with exact derivatives."""
+
+from ._cones import PSD, Cone, Free, Hermitian, Nonnegative, SecondOrder
+from ._diagnostics import derivative_residual, iteration_bound
+from ._lmi import LMISolution, solve_lmi
+from ._methods import AdaptiveNT, FullNT, Method, PredictorCorrector
+from ._solution import History, Solution
+from ._solve import solve
+from ._status import Status
+
+__all__ = [
+    "PSD",
+    "AdaptiveNT",
+    "Cone",
+    "Free",
+    "FullNT",
+    "Hermitian",
+    "History",
+    "LMISolution",
+    "Method",
+    "Nonnegative",
+    "PredictorCorrector",
+    "SecondOrder",
+    "Solution",
+    "Status",
+    "derivative_residual",
+    "iteration_bound",
+    "solve",
+    "solve_lmi",
+]

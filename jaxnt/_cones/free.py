@@ -1,0 +1,10 @@
+"""Free variables. They have no algebra, because presolve eliminates them."""
+
+from .base import Cone, Coordinates
+
+
+class Free(Cone):
+    """A vector of `size` unconstrained numbers. Its block of S is zero."""
+
+    def _storage(self) -> tuple[Coordinates, int]:
+        return Coordinates(1), self.size

@@ -1,0 +1,51 @@
+"""The nonnegative orthant, as a stack of half-lines."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._linalg import Kernels
+from .base import Algebra, Cone, Coordinates, Eigenvalues, Packed, PerBlock
+
+
+class Nonnegative(Cone):
+    """A vector of `size` numbers, each at least zero."""
+
+    def _storage(self) -> tuple[Coordinates, int]:
+        return HalfLine(1), self.size
+
+
+class HalfLine(Algebra):
+    """A frame is the positive number G²."""
+
+    @property
+    def rank(self) -> int:
+        return 1
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(1, int), np.zeros(1, int)
+
+    def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:
+        return a * b
+
+    def nt_frame(
+        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float
+    ) -> tuple[Array, Eigenvalues]:
+        x, s = jnp.sqrt(x), jnp.sqrt(s)
+        return x / s, x * s
+
+    def eigen_frame(self, kernels: Kernels, z: Packed) -> tuple[Array, Eigenvalues]:
+        return jnp.ones_like(z), z
+
+    def to_frame(self, kernels: Kernels, frame: Array, s: Packed) -> Packed:
+        return frame * s
+
+    def from_frame(self, kernels: Kernels, frame: Array, x: Packed) -> Packed:
+        return frame * x
+
+    def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
+        return abs(x[0])
+
+    def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
+        return jnp.maximum(-x[0], 0)

@@ -1,0 +1,226 @@
+"""Positive semidefinite matrices, real and complex."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._linalg import STOCK, Kernels, adjoint, settle, take, widen
+from .base import Algebra, Cone, Coordinates, Eigenvalues, Packed, PerBlock, Raw, ratio
+
+Matrix = Inexact[Array, "n n blocks *batch"]
+
+# Squarings between rescalings. Three keep a matrix of unit norm within float32's range.
+_SQUARINGS = 3
+
+
+class PSD(Cone):
+    """A real symmetric positive semidefinite matrix with `size` rows."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size, self.size)
+
+    def _storage(self) -> tuple[Coordinates, int]:
+        return RealMatrices(self.size), 1
+
+
+class Hermitian(Cone):
+    """A complex Hermitian positive semidefinite matrix with `size` rows."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size, self.size)
+
+    def _storage(self) -> tuple[Coordinates, int]:
+        return ComplexMatrices(self.size), 1
+
+
+class RealMatrices(Algebra):
+    """Packed as the upper triangle, with √2 on the off-diagonal. A frame is the matrix G."""
+
+    @property
+    def raw(self) -> int:
+        return self.size**2
+
+    @property
+    def dim(self) -> int:
+        return len(self.pairs[0])
+
+    @property
+    def rank(self) -> int:
+        return self.size
+
+    @functools.cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        row, column = np.triu_indices(self.size)
+        return row, column
+
+    @property
+    def _weights(self) -> np.ndarray:
+        """Packed entry e stands for the Hermitian part of weights[e] at position pairs[e]."""
+        row, column = self.pairs
+        return np.where(row == column, 1, math.sqrt(2))
+
+    @property
+    def _places(self) -> np.ndarray:
+        """The packed entry that each position of the matrix reads."""
+        places = np.empty((self.size, self.size), int)
+        places[self.pairs[::-1]] = places[self.pairs] = np.arange(self.dim)
+        return places
+
+    def _matrix(self, x: Packed) -> Matrix:
+        return settle(take(x * widen(1 / self._weights, x).astype(x.dtype), self._places))
+
+    def _vector(self, M: Matrix) -> Packed:
+        """Pack a matrix that is already Hermitian."""
+        row, column = self.pairs
+        entries = take(M.reshape(self.raw, *M.shape[2:]), row * self.size + column)
+        return (entries * widen(self._weights.conj(), entries).astype(M.dtype)).real
+
+    def _hermitian_part(self, M: Matrix) -> Packed:
+        return settle((self._vector(M) + self._vector(adjoint(M))) / 2)
+
+    def _square(self, flat: Any) -> Any:
+        return flat.reshape(*flat.shape[:-1], self.size, self.size)
+
+    def flatten(self, block: Any) -> Any:
+        return block.reshape(*block.shape[:-2], self.raw)
+
+    def unflatten(self, flat: Any) -> Any:
+        return self._square(flat)
+
+    def symmetrise(self, flat: Float[Array, "*batch raw"]) -> Float[Array, "*batch raw"]:
+        return (flat + self._square(flat).mT.reshape(flat.shape)) / 2
+
+    def pack(self, raw: Raw) -> Packed:
+        return self._hermitian_part(raw.reshape(self.size, self.size, *raw.shape[1:]))
+
+    def unpack(self, x: Packed) -> Raw:
+        return self._matrix(x).reshape(self.raw, *x.shape[1:])
+
+    def largest_entry(self, x: Packed) -> PerBlock:
+        return abs(self._matrix(x)).max((0, 1))
+
+    def balance(self, mass: Packed, target: Packed) -> Packed:
+        # A diagonal congruence: entry (i, j) gets the geometric mean of two rows' factors.
+        row, column = self.pairs
+        share = widen(np.where(row == column, 2.0, 1.0), mass)
+
+        def row_sums(x: Packed) -> Array:
+            places = self._places
+            if (places != places.T).any():
+                places = np.concatenate([places, places.T])
+            return take(x * share, places).sum(0)
+
+        factors = settle(jnp.sqrt(ratio(row_sums(target), row_sums(mass))))
+        return take(factors, row) * take(factors, column)
+
+    def sparse_width(self, flat: np.ndarray) -> int | None:
+        nonzero = self._square(flat != 0)
+        counts = (nonzero | nonzero.swapaxes(-1, -2))[(..., *self.pairs)].sum(-1)
+        # A power of two, so that similar patterns share one compiled program.
+        width = 1 << (max(int(counts.max()), 1) - 1).bit_length()
+        # Each entry costs an outer product, and the dense route costs 2n of them.
+        return width if width <= self.size else None
+
+    def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:
+        return self._hermitian_part(kernels.matmul(self._matrix(a), self._matrix(b)))
+
+    def nt_frame(
+        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float
+    ) -> tuple[Matrix, Eigenvalues]:
+        # With X = L Lᵀ, the eigendecomposition Lᵀ S L = Q Λ² Qᵀ gives G = L Q Λ^-½. Then G Gᵀ is
+        # the paper's P, and G is its D followed by the rotation that makes V diagonal.
+        factors = kernels.cholesky(self._matrix(jnp.stack([x, s], 1)))
+        L, R = factors[:, :, 0], factors[:, :, 1]
+        Q, values = kernels.left_singular(kernels.matmul(adjoint(L), R), accuracy)
+        return settle(kernels.matmul(L, Q, fuse=True) * settle(1 / jnp.sqrt(values))), values
+
+    def eigen_frame(self, kernels: Kernels, z: Packed) -> tuple[Matrix, Eigenvalues]:
+        return kernels.eigh(self._matrix(z))
+
+    def to_frame(self, kernels: Kernels, frame: Matrix, s: Packed) -> Packed:
+        half = kernels.matmul(adjoint(frame), self._matrix(s))
+        return settle(self._vector(kernels.matmul(half, frame, fuse=True)))
+
+    def from_frame(self, kernels: Kernels, frame: Matrix, x: Packed) -> Packed:
+        return self.to_frame(kernels, adjoint(frame), x)
+
+    def sparse_to_frame(self, kernels: Kernels, frame: Matrix, s: Packed, support: Array) -> Packed:
+        def along(x: Array, index: Array) -> Array:
+            return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds")
+
+        row, column, weights = (take(jnp.asarray(c), support) for c in (*self.pairs, self._weights))
+        left = along(frame, row[:, None]) * (along(s, support) * weights).conj()[:, None]
+        right = along(frame, column[:, None])
+        return self._hermitian_part(kernels.matmul(adjoint(settle(left)), settle(right), fuse=True))
+
+    def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
+        # ‖Mᵖ‖_F^(1/p) is never below the radius, nor above n^(1/2p) times it. Repeated squaring
+        # reaches p = 8^effort for less than a decomposition, and needs no more than float32.
+        def normalised(M: Matrix) -> tuple[Matrix, PerBlock]:
+            size = settle(jnp.sqrt((M * M.conj()).real.sum((0, 1))))
+            return settle(M * settle(ratio(jnp.ones_like(size), size))), size
+
+        def raise_power(_: Array, state: tuple[Matrix, PerBlock, Array]) -> tuple[Any, ...]:
+            M, bound, exponent = state
+            for _ in range(_SQUARINGS):
+                M = kernels.matmul(M, M)
+            M, size = normalised(M)
+            exponent = exponent / 2**_SQUARINGS
+            return M, bound * size**exponent, exponent
+
+        size = settle(jnp.sqrt((x * x).sum(0)))
+        M = self._matrix((x * ratio(jnp.ones_like(size), size)).astype(jnp.float32))
+        start = M, jnp.ones(size.shape, jnp.float32), jnp.float32(1)
+        return size * lax.fori_loop(0, effort, raise_power, start)[1]
+
+    def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
+        # A Cholesky factor settles the matter for almost every answer, without eigenvalues.
+        row, column = self.pairs
+        shifted = self._matrix(x + widen(row == column, x) * allowance)
+        inside = jnp.isfinite(kernels.cholesky(shifted)[-1, -1])
+
+        def measure() -> PerBlock:
+            return jnp.where(inside, 0, jnp.maximum(-STOCK.eigh(self._matrix(x))[1].min(0), 0))
+
+        return lax.cond(inside.all(), lambda: jnp.zeros(inside.shape, x.dtype), measure)
+
+
+class ComplexMatrices(RealMatrices):
+    """H is stored as the real matrix Re H + Im H: a symmetric part and a skew one."""
+
+    @functools.cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        row, column = np.indices((self.size, self.size))
+        return row.ravel(), column.ravel()
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.full(self.dim, 1 + 1j)
+
+    def _matrix(self, x: Packed) -> Matrix:
+        R = x.reshape(self.size, self.size, *x.shape[1:])
+        return settle(lax.complex((R + adjoint(R)) / 2, (R - adjoint(R)) / 2))
+
+    def flatten(self, block: Any) -> Any:
+        H = (block + block.swapaxes(-1, -2).conj()) / 2
+        return super().flatten(H.real + H.imag)
+
+    def unflatten(self, flat: Any) -> Any:
+        R = self._square(flat)
+        return ((1 + 1j) * R + (1 - 1j) * R.swapaxes(-1, -2)) / 2
+
+    def symmetrise(self, flat: Float[Array, "*batch raw"]) -> Float[Array, "*batch raw"]:
+        return flat
+
+    def pack(self, raw: Raw) -> Packed:
+        return raw
+
+    def unpack(self, x: Packed) -> Raw:
+        return x

@@ -1,0 +1,201 @@
+"""The product of all of a problem's cones, acting on one long packed vector."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._linalg import STOCK, Kernels, norm, settle, take, widen
+from .base import Algebra, Coordinates
+
+Vector = Float[Array, "dim *batch"]
+Scalar = Float[Array, "*batch"]
+
+
+class Group(NamedTuple):
+    """Equal blocks. They are stacked, so the program's size does not depend on `blocks`."""
+
+    kind: Coordinates
+    blocks: int
+    sparse_width: int | None = None
+
+    @property
+    def algebra(self) -> Algebra:
+        return cast(Algebra, self.kind)
+
+
+class Frame(NamedTuple):
+    """A frame for each group, and the eigenvalues of the point that is diagonal in them."""
+
+    maps: tuple[Any, ...]
+    values: Float[Array, "rank *batch"]
+
+
+def _join(parts: list[Array] | Iterator[Array]) -> Array:
+    return jnp.concatenate([x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in parts])
+
+
+def _spread(maps: Any, x: Vector, frame: Frame) -> Any:
+    """Give a group's frame an axis for each one that `x` has beyond a single point's."""
+    extra = x.ndim - frame.values.ndim
+    return jax.tree.map(lambda G: jnp.expand_dims(G, tuple(range(-1 - extra, -1))), maps)
+
+
+@dataclass(frozen=True)
+class Space:
+    """Free variables, if there are any, form the last group; `conic` leaves them out."""
+
+    groups: tuple[Group, ...]
+    kernels: Kernels = STOCK
+
+    @property
+    def conic(self) -> "Space":
+        groups = tuple(group for group in self.groups if isinstance(group.kind, Algebra))
+        return dataclasses.replace(self, groups=groups)
+
+    @property
+    def dim(self) -> int:
+        return sum(group.kind.dim * group.blocks for group in self.groups)
+
+    @property
+    def rank(self) -> int:
+        """The paper's n."""
+        return sum(group.algebra.rank * group.blocks for group in self.conic.groups)
+
+    def _split(self, x: Array, length: str = "dim") -> Iterator[Array]:
+        start = 0
+        for kind, blocks, _ in self.groups:
+            stop = start + getattr(kind, length) * blocks
+            yield x[start:stop].reshape(getattr(kind, length), blocks, *x.shape[1:])
+            start = stop
+
+    def _each(self, function: Callable[..., Any], *vectors: Vector) -> list[Any]:
+        parts = zip(self.groups, *map(self._split, vectors), strict=True)
+        return [function(group.kind, *blocks) for group, *blocks in parts]
+
+    def _largest(self, function: Callable[..., Array], x: Vector) -> Scalar:
+        return functools.reduce(jnp.maximum, (part.max(0) for part in self._each(function, x)))
+
+    def pack(self, raw: Float[Array, "raw *batch"]) -> Vector:
+        parts, start = [], 0
+        for kind, blocks, _ in self.groups:
+            part = raw[start : start + kind.raw * blocks].reshape(blocks, kind.raw, *raw.shape[1:])
+            parts.append(kind.pack(part.swapaxes(0, 1)))
+            start += kind.raw * blocks
+        return settle(_join(parts))
+
+    def unpack(self, x: Vector) -> Float[Array, "raw *batch"]:
+        return _join(self._each(lambda kind, x: kind.unpack(x).swapaxes(0, 1), x))
+
+    def symmetrise(self, flat: Float[Array, "*batch raw"]) -> Float[Array, "*batch raw"]:
+        """The part that counts, of data in the caller's layout."""
+        batch, stops = flat.shape[:-1], np.cumsum([g.kind.raw * g.blocks for g in self.groups])
+        parts = [
+            kind.symmetrise(part.reshape(*batch, blocks, kind.raw)).reshape(part.shape)
+            for (kind, blocks, _), part in zip(
+                self.groups, jnp.split(flat, stops[:-1], -1), strict=True
+            )
+        ]
+        return jnp.concatenate(parts, -1)
+
+    def largest_entry(self, x: Vector) -> Scalar:
+        return self._largest(lambda kind, x: kind.largest_entry(x), x)
+
+    def balance(self, mass: Vector, target: Vector) -> Vector:
+        return _join(self._each(lambda kind, *parts: kind.balance(*parts), mass, target))
+
+    @functools.cached_property
+    def _pairs(self) -> np.ndarray:
+        pairs, start = [], 0
+        for group in self.groups:
+            local = np.array(group.algebra.pairs)[..., None] * group.blocks
+            pairs.append((start + local + np.arange(group.blocks)).reshape(2, -1))
+            start += group.algebra.rank * group.blocks
+        return np.concatenate(pairs, 1)
+
+    def pairs(self, values: Float[Array, "rank *batch"]) -> tuple[Vector, Vector]:
+        """For each packed entry, the values that belong to its row and to its column."""
+        return take(values, self._pairs[0]), take(values, self._pairs[1])
+
+    def diagonal(self, values: Float[Array, "rank *batch"]) -> Vector:
+        return jnp.where(self.identity(values), take(values, self._pairs[0]), 0)
+
+    def identity(self, like: Array) -> Any:
+        return widen((self._pairs[0] == self._pairs[1]).astype(like.dtype), like)
+
+    def lift(self, values: Float[Array, "rank *batch"]) -> Float[Array, "rank *batch"]:
+        """Raise eigenvalues by what rounding can take from them when the point is rebuilt."""
+        eps = jnp.finfo(values.dtype).eps
+        return _join(x + (len(x) - 1) * eps * x.max(0) for x in self._split(values, "rank"))
+
+    def product(self, a: Vector, b: Vector) -> Vector:
+        return _join(self._each(lambda kind, a, b: kind.product(self.kernels, a, b), a, b))
+
+    @staticmethod
+    def _frame(parts: list[tuple[Any, Array]]) -> Frame:
+        return Frame(tuple(maps for maps, _ in parts), settle(_join([v for _, v in parts])))
+
+    def nt_frame(self, X: Vector, S: Vector, accuracy: float) -> Frame:
+        return self._frame(
+            self._each(lambda k, x, s: k.nt_frame(self.kernels, x, s, accuracy), X, S)
+        )
+
+    def eigen_frame(self, Z: Vector) -> Frame:
+        return self._frame(self._each(lambda kind, z: kind.eigen_frame(self.kernels, z), Z))
+
+    def to_frame(self, frame: Frame, S: Vector, support: tuple[Any, ...] | None = None) -> Vector:
+        """Gᵀ S G. `support`, from the method of that name, says where S can be nonzero."""
+        parts = []
+        supports = support or (None,) * len(self.groups)
+        for group, maps, s, where in zip(
+            self.groups, frame.maps, self._split(S), supports, strict=True
+        ):
+            maps = _spread(maps, S, frame)
+            if where is None:
+                parts.append(group.algebra.to_frame(self.kernels, maps, s))
+            else:
+                parts.append(group.algebra.sparse_to_frame(self.kernels, maps, s, where))
+        return settle(_join(parts))
+
+    def from_frame(self, frame: Frame, X: Vector) -> Vector:
+        """G X Gᵀ."""
+        parts = zip(self.groups, frame.maps, self._split(X), strict=True)
+        return _join(
+            g.algebra.from_frame(self.kernels, _spread(G, X, frame), x) for g, G, x in parts
+        )
+
+    def support(self, A: Float[Array, "dim m 1"]) -> tuple[Any, ...]:
+        """For each sparse group, packed entries that include all of each constraint's nonzeros."""
+
+        def nonzeros(part: Array, width: int) -> Array:
+            marks = jnp.moveaxis(part != 0, 0, -1).astype(jnp.float32)
+            return jnp.moveaxis(lax.top_k(marks, width)[1], -1, 0)
+
+        parts = zip(self.groups, self._split(A), strict=True)
+        return tuple(g.sparse_width and nonzeros(part, g.sparse_width) for g, part in parts)
+
+    def radius(self, x: Vector, effort: int) -> Scalar:
+        """An upper bound on the largest |eigenvalue|."""
+        return self._largest(lambda kind, x: kind.radius(self.kernels, x, effort), x)
+
+    def depth(self, x: Vector, effort: int) -> Scalar:
+        """An upper bound on max(0, −λ_min)."""
+
+        def bound(kind: Algebra, x: Array) -> Array:
+            # This shift leaves the least eigenvalue, if it is negative, the largest in magnitude.
+            shift = settle(norm(x) / 2)
+            row, column = kind.pairs
+            return kind.radius(self.kernels, x - widen(row == column, x) * shift, effort) - shift
+
+        return jnp.maximum(self._largest(bound, x), 0)
+
+    def violation(self, x: Vector, allowance: Scalar) -> Scalar:
+        """How far x is outside the cone. Less than `allowance` may be given as 0."""
+        return self._largest(lambda kind, x: kind.violation(self.kernels, x, allowance), x)

@@ -1,0 +1,52 @@
+"""What the jobs that solve, differentiate and bound a tile of problems have in common."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._batch import Job
+from ._cones import Group, Space
+from ._linalg import Kernels
+from ._presolve import Reduction
+from ._problem import Mask
+from ._verdict import Data
+
+
+class Constraints(NamedTuple):
+    A: Float[Array, "dim m tile"]
+    finite: Mask
+    reduction: Reduction
+
+
+def finite_part(x: Array) -> tuple[Array, Mask]:
+    """`x` in float64, zeroed for each problem that has a NaN or an infinity; and which have none."""
+    finite = jnp.isfinite(x).all(tuple(range(x.ndim - 1)))
+    return jnp.where(finite, x, 0).astype(jnp.float64), finite
+
+
+@dataclass(frozen=True)
+class ProblemJob(Job):
+    """A job whose first operands are A, C and b, flattened."""
+
+    groups: tuple[Group, ...]
+
+    def sizes(self, m: int) -> tuple[int, int]:
+        largest = max(group.algebra.rank for group in Space(self.groups).conic.groups)
+        return largest, (m + 1) * (Space(self.groups).dim + m)
+
+    def prepare(self, kernels: Kernels, A: Float[Array, "m raw tile"]) -> Constraints:
+        space, eps = Space(self.groups, kernels), float(jnp.finfo(A.dtype).eps)
+        A, finite = finite_part(A)
+        A = space.pack(A.swapaxes(0, 1))
+        return Constraints(A, finite, Reduction.build(space, A, eps))
+
+    @staticmethod
+    def data(constraints: Constraints, C: Array, b: Array) -> tuple[Data, Mask]:
+        """The packed problems, and which of them are valid."""
+        space = constraints.reduction.space
+        (C, finite_C), (b, finite_b) = finite_part(C), finite_part(b)
+        return Data(
+            space, space.pack(C), constraints.A, b
+        ), constraints.finite & finite_C & finite_b

@@ -1,0 +1,55 @@
+"""From the caller's blocks to flat vectors, with equal blocks side by side, and back."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._arrays import backend
+from ._cones import Cone, Group
+from ._cones.base import Algebra
+
+
+@dataclass(frozen=True)
+class Layout:
+    cones: tuple[Cone, ...]
+
+    @functools.cached_property
+    def _members(self) -> dict[Any, list[int]]:
+        """The blocks of each kind, with free variables last."""
+        members: dict[Any, list[int]] = {}
+        for index, cone in enumerate(self.cones):
+            members.setdefault(cone._storage()[0], []).append(index)
+        return dict(sorted(members.items(), key=lambda item: not isinstance(item[0], Algebra)))
+
+    def groups(self, A: Any = None) -> tuple[Group, ...]:
+        """Given a flat A that is known and shared, the groups also record how sparse it is."""
+        known = isinstance(A, np.ndarray) and A.size == A.shape[-2] * A.shape[-1]
+        # Eliminating free variables mixes the constraints, and so fills them in.
+        known = known and all(isinstance(kind, Algebra) for kind in self._members)
+        groups, start = [], 0
+        for kind, members in self._members.items():
+            blocks = sum(self.cones[i]._storage()[1] for i in members)
+            part = slice(start, start := start + blocks * kind.raw)
+            width = kind.sparse_width(A[..., part].reshape(-1, kind.raw)) if known else None
+            groups.append(Group(kind, blocks, width))
+        return tuple(groups)
+
+    def flatten(self, blocks: Sequence[Any]) -> Any:
+        """One array with the blocks' broadcast leading axes, and then one axis."""
+        parts = [
+            kind.flatten(blocks[i]) for kind, members in self._members.items() for i in members
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        xp, lead = backend(*parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return xp.concatenate([xp.broadcast_to(part, lead + part.shape[-1:]) for part in parts], -1)
+
+    def unflatten(self, flat: Any) -> list[Any]:
+        order = [(kind, i) for kind, members in self._members.items() for i in members]
+        stops = np.cumsum([kind.raw * self.cones[i]._storage()[1] for kind, i in order])
+        parts = backend(flat).split(flat, stops[:-1], -1) if len(order) > 1 else [flat]
+        blocks = {i: kind.unflatten(part) for (kind, i), part in zip(order, parts, strict=True)}
+        return [blocks[i] for i in range(len(order))]

@@ -1,0 +1,20 @@
+"""Linear algebra on many small matrices.
+
+Every array here and in the layers above has its own axes first and its batch axes last.
+"""
+
+from .arrays import adjoint, dot, matvec, norm, select, settle, take, widen
+from .kernels import STOCK, Kernels
+
+__all__ = [
+    "STOCK",
+    "Kernels",
+    "adjoint",
+    "dot",
+    "matvec",
+    "norm",
+    "select",
+    "settle",
+    "take",
+    "widen",
+]

@@ -1,0 +1,64 @@
+"""One interface to both sets of kernels, which chooses between them by shape."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from . import lanes, stock
+from .arrays import adjoint, settle
+from .stock import Matrix
+
+# With fewer matrices than this side by side, most SIMD lanes would be idle.
+_MIN_LANES = 8
+# A sum of this few outer products costs less than any library call.
+_FEW_TERMS = 2
+
+
+def _fits(limit: int, *matrices: Matrix) -> bool:
+    """Whether these matrices are small enough, and many enough, for the lane kernels."""
+    width = math.prod(jnp.broadcast_shapes(*(M.shape[2:] for M in matrices)))
+    return width >= _MIN_LANES and all(max(M.shape[:2]) <= limit for M in matrices)
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """The largest size at which each operation runs on lanes instead of stock routines."""
+
+    product_limit: int
+    factor_limit: int
+    eigen_limit: int
+
+    def matmul(self, a: Matrix, b: Matrix, fuse: bool = False) -> Matrix:
+        """`a b`. Set `fuse` if each entry is read once at most, so that none need be stored."""
+        if len(b) > _FEW_TERMS and not _fits(self.product_limit, a, b):
+            return stock.matmul(a, b)
+        return lanes.matmul(a, b) if fuse else settle(lanes.matmul(a, b))
+
+    def gram(self, columns: Matrix) -> Matrix:
+        return self.matmul(adjoint(columns), columns)
+
+    def cholesky(self, M: Matrix) -> Matrix:
+        """The lower triangular factor, with NaN in its last entry unless M is positive definite."""
+        return (lanes if _fits(self.factor_limit, M) else stock).cholesky(M)
+
+    def inverse_cholesky(self, M: Matrix) -> Matrix:
+        return (lanes if _fits(self.factor_limit, M) else stock).inverse_cholesky(M)
+
+    def inverse_gram_factor(self, columns: Matrix) -> Matrix:
+        """As `inverse_cholesky(gram(columns))`: slower, but the condition number is not squared."""
+        return stock.invert_lower(stock.gram_factor(columns))
+
+    def eigh(self, M: Matrix) -> tuple[Matrix, Float[Array, "n *batch"]]:
+        """Eigenvectors and eigenvalues, in no particular order."""
+        return (lanes if _fits(self.eigen_limit, M) else stock).eigh(M)
+
+    def left_singular(self, B: Matrix, accuracy: float) -> tuple[Matrix, Float[Array, "n *batch"]]:
+        """Left singular vectors, orthogonal to within `accuracy`, and singular values."""
+        if _fits(self.eigen_limit, B):
+            return lanes.left_singular(B, accuracy)
+        return stock.left_singular(B)
+
+
+STOCK = Kernels(0, 0, 0)

@@ -1,0 +1,116 @@
+"""Kernels made of elementwise operations, so that each SIMD lane works on its own problem.
+
+Loops over a matrix's columns stay loops: unrolling them gains little and compiles slowly.
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .arrays import adjoint, select, settle
+
+Matrix = Inexact[Array, "rows columns *batch"]
+
+# Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
+# rounding could sustain.
+_MAX_SWEEPS = 16
+
+
+def _total(terms: Array) -> Array:
+    """The sum over the first axis, written out: XLA vectorises this far better than a reduce."""
+    rows = (lax.index_in_dim(terms, k, keepdims=False) for k in range(len(terms)))
+    return functools.reduce(operator.add, rows)
+
+
+def _square(x: Array) -> Array:
+    return (x * x.conj()).real
+
+
+def matmul(a: Matrix, b: Matrix) -> Matrix:
+    outer = (lax.index_in_dim(a, k, axis=1) * lax.index_in_dim(b, k, axis=0) for k in range(len(b)))
+    return functools.reduce(operator.add, outer)
+
+
+def _eliminate(M: Matrix) -> Matrix:
+    """Rows of L⁻¹M, where L is the Cholesky factor of M's leading square. NaN if it has none."""
+    n, width = M.shape[:2]
+    column = jnp.arange(width).reshape((width,) + (1,) * (M.ndim - 2))
+    pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+
+    def step(j: Array, U: Matrix) -> Matrix:
+        # Rows of U from j on are still zero, so the sum needs no mask.
+        row = settle(pick(M, j, 0, False) - _total(pick(U, j, 1).conj() * U))
+        scale = settle(1 / jnp.sqrt(pick(row, j, 0).real))
+        row = jnp.where(column >= j, row * scale, 0)
+        return lax.dynamic_update_index_in_dim(U, row, j, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(0, n, step, jnp.zeros_like(M))
+
+
+def cholesky(M: Matrix) -> Matrix:
+    return adjoint(_eliminate(M))
+
+
+def _identity_like(M: Matrix) -> Matrix:
+    identity = jnp.eye(len(M), dtype=M.dtype)
+    return jnp.broadcast_to(jnp.expand_dims(identity, tuple(range(2, M.ndim))), M.shape)
+
+
+def inverse_cholesky(M: Matrix) -> Matrix:
+    return _eliminate(jnp.concatenate([M, _identity_like(M)], 1))[:, len(M) :]
+
+
+def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    """Make each left column orthogonal to its right partner, then change partners."""
+    left, right = halves
+    difference = _total(_square(right) - _square(left))
+    overlap = 2 * _total(left.conj() * right)
+    # `tiny` turns 0/0, from columns that are already orthogonal, into no rotation.
+    radius = jnp.sqrt(difference**2 + _square(overlap)) + jnp.finfo(difference.dtype).tiny
+    tangent = settle(overlap / (difference + jnp.copysign(radius, difference)))
+    cosine = settle(1 / jnp.sqrt(1 + _square(tangent)))
+    left, right = cosine * (left - tangent.conj() * right), cosine * (right + tangent * left)
+    if left.shape[1] == 1:
+        return left, right
+    # A round-robin tournament: the first column stays and the others move on by one seat.
+    return settle(
+        (
+            jnp.concatenate([left[:, :1], right[:, :1], left[:, 1:-1]], 1),
+            jnp.concatenate([right[:, 1:], left[:, -1:]], 1),
+        )
+    )
+
+
+def left_singular(B: Matrix, accuracy: float) -> tuple[Matrix, Float[Array, "n *batch"]]:
+    """One-sided Jacobi: rotate B's columns until every cosine between them is below `accuracy`."""
+    n = len(B)
+    half = (n + 1) // 2
+    # An odd size gets a zero column, which never rotates and is home again after each sweep.
+    B = jnp.pad(B, [(0, 0), (0, n % 2)] + [(0, 0)] * (B.ndim - 2))
+
+    def sweep(state: tuple[Array, Matrix, Array, Array]) -> tuple[Array, Matrix, Array, Array]:
+        count, B, squares, open_ = state
+        halves = lax.fori_loop(0, 2 * half - 1, _rotate, (B[:, :half], B[:, half:]))
+        B = settle(select(open_, jnp.concatenate(halves, 1), B))
+        squares = settle(_total(_square(B)))
+        overlaps = _square(matmul(adjoint(B), B))
+        excess = overlaps - accuracy**2 * squares[:, None] * squares[None]
+        excess = settle(jnp.where(_identity_like(excess) == 0, excess, 0))
+        return count + 1, B, squares, excess.max((0, 1)) > 0
+
+    start = jnp.int32(0), B, jnp.zeros_like(B[0].real), jnp.ones(B.shape[2:], bool)
+    _, B, squares, _ = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & s[3].any(), sweep, start)
+    values = settle(jnp.sqrt(squares[:n]))
+    return settle(B[:, :n] * settle(1 / values)), values
+
+
+def eigh(M: Matrix) -> tuple[Matrix, Float[Array, "n *batch"]]:
+    # Shifted to be positive definite, a matrix has its eigenvectors for singular vectors.
+    size = jnp.sqrt(_square(M).sum((0, 1)))
+    size = jnp.where(size == 0, 1, size)
+    accuracy = 2 * len(M) * float(jnp.finfo(size.dtype).eps)
+    Q, values = left_singular(settle(M / size + 2 * _identity_like(M)), accuracy)
+    return Q, settle((values - 2) * size)

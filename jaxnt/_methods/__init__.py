@@ -1,0 +1,19 @@
+"""The interior-point methods, one file each, and the loop that drives them."""
+
+from .adaptive_nt import AdaptiveNT
+from .base import Method, Record
+from .full_nt import FullNT, FullStepMethod
+from .loop import RAY_TOLERANCE, Outcome, iterate
+from .predictor_corrector import PredictorCorrector
+
+__all__ = [
+    "RAY_TOLERANCE",
+    "AdaptiveNT",
+    "FullNT",
+    "FullStepMethod",
+    "Method",
+    "Outcome",
+    "PredictorCorrector",
+    "Record",
+    "iterate",
+]

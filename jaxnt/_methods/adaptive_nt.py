@@ -1,0 +1,49 @@
+"""The paper's full steps, with θ chosen anew at each iteration."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._newton import NewtonSystem
+from .._problem import Mask, Point, Problem, Residuals, Scalar
+from .base import proximity
+from .full_nt import NEIGHBOURHOOD, FullStepMethod, Memory, full_step
+
+# The search runs on log(θ/(1 − θ)), up to this θ, and halves its interval this many times.
+_LARGEST_THETA = 0.99
+_BISECTIONS = 7
+# The chosen step is computed again afterwards, and rounding must not push it over the edge.
+_MARGIN = 0.999
+
+
+def _logit(theta: float) -> float:
+    return math.log(theta / (1 - theta))
+
+
+class AdaptiveNT(FullStepMethod):
+    """`FullNT` with the largest θ that keeps δ ≤ 1/√2 after the feasibility step.
+
+    θ is never below 1/(8n), so the paper's bound holds. The arguments are `FullNT`'s, but `theta`.
+    """
+
+    def _theta(
+        self, problem: Problem, point: Point, memory: Memory, residuals: Residuals, active: Mask
+    ) -> Scalar:
+        system = NewtonSystem.build(problem, memory.frame, active)
+        least = self._least_theta(problem.space.rank)
+
+        def bisect(_: Array, interval: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            low, high = interval
+            middle = (low + high) / 2
+            theta = lax.logistic(middle)
+            removed = Residuals(*(theta * residual for residual in residuals))
+            _, frame = full_step(
+                system, point, removed, self._target(memory.frame, memory.mu, theta)
+            )
+            fits = proximity(frame.values, (1 - theta) * memory.mu) <= _MARGIN * NEIGHBOURHOOD
+            return jnp.where(fits, middle, low), jnp.where(fits, high, middle)
+
+        ends = tuple(jnp.full_like(memory.mu, _logit(theta)) for theta in (least, _LARGEST_THETA))
+        return jnp.maximum(lax.logistic(lax.fori_loop(0, _BISECTIONS, bisect, ends)[0]), least)

@@ -1,0 +1,114 @@
+"""The loop that drives every method: step, measure, keep the best, decide."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._linalg import dot, norm, select
+from .._problem import Mask, Point, Problem, Residuals, Scalar
+from .._status import Status
+from .base import Method
+
+# A ray this exact shows that no feasible point is smaller than its reciprocal, on data of unit
+# size. It does not follow `tol`: a loose tolerance must not call a feasible problem infeasible.
+RAY_TOLERANCE = 1e-8
+# The loop goes on for better rays than that, since each iteration gains about two digits.
+_RAY_GOAL = 1e-11
+# The homogeneous model gives up after this many iterations without a better point or ray,
+_PATIENCE = 8
+# counted once μ is this small; before that, errors may rise while the solution grows.
+_LATE_MU = 1e-10
+
+
+class Outcome(NamedTuple):
+    best: Point  # the iterate with the least error, divided by τ
+    error: Scalar
+    last: Point
+    status: Int[Array, " tile"]
+    steps: Int[Array, " tile"]
+    history: Float[Array, "steps fields tile"] | None
+
+
+class _State(NamedTuple):
+    outcome: Outcome
+    memory: Any
+    residuals: Residuals
+    rays: tuple[Scalar, Scalar]
+    idle: Int[Array, " tile"]
+    active: Mask
+
+
+def iterate(
+    method: Method,
+    problem: Problem,
+    start: Point,
+    active: Mask,
+    tol: float,
+    goal: Scalar,
+    limit: int,
+    steps: Int[Array, " tile"],
+    history: Float[Array, "steps fields tile"] | None,
+) -> Outcome:
+    """Iterate until the error is below `goal`, or `steps`, which counts on, reaches `limit`.
+
+    A problem that has finished is frozen, so its answer does not depend on its neighbours.
+    """
+
+    def advance(state: _State) -> _State:
+        old = state.outcome
+        step = method._step(problem, old.last, state.memory, state.residuals, state.active)
+        moved = state.active & ~step.failed
+        point = select(moved, step.point, old.last)
+        residuals = problem.residuals(point)
+        error = problem.error(point, residuals)
+        better = moved & (error < old.error)
+        best = select(better, Point.plain(*(v / point.tau for v in point[:3])), old.best)
+        steps = old.steps + state.active
+
+        stopped = state.active & (step.failed | step.final)
+        rays, idle = state.rays, state.idle
+        if method._homogeneous:
+            rays = problem.ray_errors(point, residuals)
+            ray = jnp.minimum(*rays)
+            progress = better | (ray < jnp.minimum(*state.rays) / 2)
+            idle = jnp.where(progress | (step.record.mu > _LATE_MU), 0, idle + 1)
+            stopped |= state.active & ((ray < _RAY_GOAL) | (idle >= _PATIENCE))
+        solved = moved & (error < goal)
+        status = jnp.where(solved, Status.OPTIMAL, jnp.where(stopped, method._failure, old.status))
+
+        history = old.history
+        if history is not None:
+            sizes = [norm(residual) / point.tau for residual in residuals]
+            entry = jnp.stack([*step.record, *sizes, dot(point.X, point.S) / point.tau**2])
+            row = jnp.where(state.active, old.steps, limit)
+            history = history.at[row, :, jnp.arange(len(row))].set(entry.T, mode="drop")
+
+        outcome = Outcome(best, select(better, error, old.error), point, status, steps, history)
+        active = state.active & ~solved & ~stopped & (steps < limit)
+        return _State(outcome, step.memory, residuals, rays, idle, active)
+
+    point, memory = method._begin(problem, start, tol)
+    unknown = jnp.full_like(point.tau, jnp.inf)
+    status = jnp.full_like(steps, Status.MAX_STEPS)
+    outcome = Outcome(Point.plain(*point[:3]), unknown, point, status, steps, history)
+    state = _State(
+        outcome, memory, problem.residuals(point), (unknown, unknown), jnp.zeros_like(steps), active
+    )
+
+    if method._fixed_length:
+
+        def round_(state: _State, _: None) -> tuple[_State, None]:
+            # The predicate is one for the whole tile, so the rounds left over cost nothing.
+            return lax.cond(state.active.any(), advance, lambda state: state, state), None
+
+        state = lax.scan(round_, state, length=limit)[0]
+    else:
+        state = lax.while_loop(lambda state: state.active.any(), advance, state)
+
+    primal_ray, dual_ray = state.rays
+    status = state.outcome.status
+    proof = jnp.where(primal_ray <= dual_ray, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+    proved = (status != Status.OPTIMAL) & (jnp.minimum(primal_ray, dual_ray) < RAY_TOLERANCE)
+    return state.outcome._replace(status=jnp.where(proved, proof, status).astype(steps.dtype))

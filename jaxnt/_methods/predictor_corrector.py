@@ -1,0 +1,102 @@
+"""Mehrotra's predictor-corrector scheme on the homogeneous self-dual model.
+
+The model adds τ, κ ≥ 0 and asks for A(X) = τb, Σ y_i A_i + S = τC and bᵀy − Tr(CX) = κ. It always
+has a solution: τ > 0 gives an optimum, and κ > 0 a certificate of infeasibility.
+
+Write a direction as t·(X, y, S) plus a remainder, with t = Δτ/τ. The remainder then solves the
+ordinary NT system for the right-hand side (η + t)·residuals and target − 2tV. So C and b, which
+are huge in the NT frame, never appear there.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from .._linalg import dot, settle
+from .._newton import NewtonSystem
+from .._problem import Mask, Multipliers, Point, Problem, Residuals, Scalar, Vector
+from .._status import Status
+from .base import Method, Record, Step, proximity
+
+# Ill-posed problems take up to about 60 iterations, and a failed solve is tried again.
+_STEP_LIMIT = 200
+# An inexact frame only perturbs the direction: the residuals still shrink exactly.
+_FRAME_ACCURACY = 1e-4
+# The share of the way to the boundary that a step takes: the first after a blocked step, rising
+# to the second after a full one.
+_CAUTIOUS, _BOLD = 0.9, 0.99
+# The predictor's length only sets σ, so a rough bound will do.
+_PREDICTOR_EFFORT = 1
+# A shorter step, or a smaller μ, means that precision has run out.
+_LEAST_STEP = 1e-6
+_LEAST_MU = 1e-30
+
+
+class PredictorCorrector(Method):
+    """The default method: about ten iterations, and certificates when there is no solution."""
+
+    _failure: ClassVar[Status] = Status.NUMERICAL_ERROR
+    _homogeneous: ClassVar[bool] = True
+
+    def _step_limit(self, rank: int, tol: float) -> int:
+        return _STEP_LIMIT
+
+    def _cold_start(self, problem: Problem) -> Point:
+        identity = jnp.broadcast_to(problem.space.identity(problem.C), problem.C.shape)
+        return Point.plain(identity, jnp.zeros_like(problem.b), identity)
+
+    def _begin(self, problem: Problem, point: Point, tol: float) -> tuple[Point, None]:
+        return point._replace(kappa=dot(point.X, point.S) / problem.space.rank), None
+
+    def _step(
+        self, problem: Problem, point: Point, memory: None, residuals: Residuals, active: Mask
+    ) -> Step:
+        space, (X, y, S, tau, kappa) = problem.space, point
+        frame = space.nt_frame(X, S, _FRAME_ACCURACY)
+        system = NewtonSystem.build(problem, frame, active)
+        V = settle(space.diagonal(frame.values))
+        r, R = residuals.primal, space.to_frame(frame, residuals.dual)
+        gap = settle(dot(frame.values, frame.values) + tau * kappa)
+        mu = gap / (space.rank + 1)
+
+        # The predictor, and the change of direction per unit of t, in one solve.
+        DXs, dys = system.solve(r[:, None], R[:, None], jnp.stack([-V, -2 * V], 1))
+        DX_t, dy_t = DXs[:, 1] + V, dys[:, 1]
+        stiffness = settle(tau * kappa + dot(DX_t, DX_t))
+
+        def growth(DX: Vector, dy: Multipliers) -> Scalar:
+            """The t that satisfies the gap equation."""
+            return settle((dot(R, DX) - dot(r, dy)) / stiffness)
+
+        t = growth(DXs[:, 0], dys[:, 0])
+        DX = settle(DXs[:, 0] + t * DX_t)
+        # D_X + D_S = −V, so one spectral radius bounds both steps, and likewise for τ and κ.
+        centred = settle(system.relative(DX + V / 2))
+        reach = 1 / (0.5 + jnp.maximum(space.radius(centred, _PREDICTOR_EFFORT), abs(t + 0.5)))
+        sigma = settle((1 - jnp.minimum(reach, 1)) ** 3)
+        eta = 1 - sigma
+
+        row, column = space.pairs(frame.values)
+        second_order = space.product(DX, -V - DX)
+        target = settle((sigma * mu * space.identity(V) - second_order) / ((row + column) / 2) - V)
+        kappa_target = sigma * mu / tau - kappa + kappa * t * (1 + t)
+        DX, dy = system.solve(eta * r, eta * R, target)
+        t = growth(DX, dy)
+        DX, dy, dkappa = settle((DX + t * DX_t, dy + t * dy_t, kappa_target - kappa * t))
+
+        depth = jnp.maximum(system.depth(DX, target - DX), jnp.maximum(-t, -dkappa / kappa))
+        share = _CAUTIOUS + (_BOLD - _CAUTIOUS) / jnp.maximum(depth, 1)
+        alpha = settle(share / jnp.maximum(depth, share))
+        dX, dS = system.unscale(DX, dy, (eta + t) * residuals.dual)
+        grown = 1 + alpha * t
+        new = Point(
+            X + alpha * dX,
+            grown * y + alpha * dy,
+            grown * S + alpha * dS,
+            grown * tau,
+            kappa + alpha * dkappa,
+        )
+
+        delta = proximity(frame.values, mu)
+        record = Record(mu * (1 - alpha * eta), delta, delta, alpha, jnp.zeros_like(mu))
+        return Step(new, None, record, ~((alpha > _LEAST_STEP) & (mu > _LEAST_MU)))

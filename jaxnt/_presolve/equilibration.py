@@ -1,0 +1,63 @@
+"""Units for the variable in which the data's nonzero entries are all of one size.
+
+This is Sinkhorn's iteration on the squares of [A b; C 0]. Each row and column is asked for a sum
+equal to its count of nonzeros. That can always be met, and the result does not depend on the
+units that the caller chose.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._cones import Space, ratio
+from .._linalg import dot, matvec, select, settle
+from .._problem import Mask, Multipliers, Vector
+
+# A square this far below its row's sum is rounding noise, which must not be scaled up.
+_NOISE = 1e-27
+# The iteration ends when no squared scale would change by more than this factor.
+_SETTLED = 1.5
+_MAX_PASSES = 50
+
+
+def _squares(x: Array) -> tuple[Array, Array]:
+    squares = x * x
+    counts = squares > _NOISE * squares.sum(0)
+    return settle((jnp.where(counts, squares, 0), counts.astype(x.dtype)))
+
+
+def equilibrate(
+    space: Space,
+    A: Float[Array, "dim m tile"],
+    C: Vector | None = None,
+    b: Multipliers | None = None,
+) -> Vector:
+    """A scale for each packed entry, which together form an automorphism of the cone."""
+    A, counts = _squares(A)
+    row_targets, targets = counts.sum(0), counts.sum(1)
+    sides = None
+    if C is not None and b is not None:
+        (C, C_counts), (b, b_counts) = _squares(C), _squares(b)
+        row_targets, targets = row_targets + b_counts, targets + C_counts
+        sides = C, C_counts.sum(0), b, b_counts.sum(0)
+
+    def rebalance(state: tuple[Array, Vector, Array, Mask]) -> tuple[Array, Vector, Array, Mask]:
+        passes, scales, b_scale, open_ = state
+        row_masses = matvec(A, scales, transpose=True)
+        if sides is None:
+            masses = matvec(A, settle(ratio(row_targets, row_masses)))
+        else:
+            C, C_target, b, b_target = sides
+            rows = settle(ratio(row_targets, row_masses + b_scale * b))
+            masses = matvec(A, rows) + settle(ratio(C_target, dot(C, scales))) * C
+            b_scale = ratio(b_target, dot(b, rows))
+        factors = settle(space.balance(settle(masses * scales), targets))
+        open_ &= ((factors > _SETTLED) | (factors < 1 / _SETTLED)).any(0)
+        return passes + 1, select(open_, scales * factors, scales), b_scale, open_
+
+    b_scale = jnp.ones_like(targets[0])
+    if sides is not None:
+        b_scale = ratio(sides[3], dot(sides[2], ratio(counts.sum(0), A.sum(0))))
+    start = jnp.int32(0), jnp.ones_like(targets), b_scale, jnp.ones(b_scale.shape, bool)
+    scales = lax.while_loop(lambda s: (s[0] < _MAX_PASSES) & s[3].any(), rebalance, start)[1]
+    return settle(jnp.sqrt(scales))

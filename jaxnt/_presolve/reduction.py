@@ -1,0 +1,167 @@
+"""The part of presolve that needs only A: free variables and dependent constraints go.
+
+When a batch shares A, this runs once for all of it. Shapes stay as they are, because they must be
+known while tracing: a constraint that goes becomes a row of zeros.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._cones import Space, ratio
+from .._linalg import dot, matvec, norm, select, settle
+from .._problem import Mask, Multipliers, Scalar, Vector
+from .equilibration import equilibrate
+
+Constraints = Float[Array, "dim m tile"]
+Combinations = Float[Array, "m m tile"]
+
+# A unit row this close to the span of the others is dependent. Data of lower precision gets
+# this many of its own rounding errors instead.
+_DEPENDENT = 1e-12
+_DEPENDENT_ROUNDINGS = 16
+# A difference this far below its terms is cancellation noise, and becomes an exact zero.
+_CANCELLED = 1e-13
+_EPS = 2.0**-52
+
+
+class _Elimination(NamedTuple):
+    """Row k of `combinations`, applied to the constraints, gives row k of `remainders`."""
+
+    remainders: Constraints  # orthonormal where `picked`, and next to zero elsewhere
+    combinations: Combinations
+    picked: Bool[Array, "m tile"]
+
+
+def _eliminate(A: Constraints, threshold: float) -> _Elimination:
+    """Gram-Schmidt with pivoting, on the constraints."""
+    dim, m, tile = A.shape
+
+    def pick(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        both, picked = state
+        lengths = settle(jnp.where(picked, 0, norm(both[:dim])))
+        length = lengths.max(0)
+        pivot = (jnp.arange(m)[:, None] == lengths.argmax(0)) & (length > threshold)
+        unit = matvec(both, settle(jnp.where(pivot, 1 / length, 0)))
+        shares = jnp.where(pivot, length - 1, matvec(both[:dim], unit[:dim], transpose=True))
+        return both - unit[:, None] * settle(jnp.where(picked, 0, shares)), picked | pivot
+
+    identity = jnp.broadcast_to(jnp.eye(m)[:, :, None], (m, m, tile))
+    start = jnp.concatenate([A, identity]), jnp.zeros((m, tile), bool)
+    both, picked = lax.fori_loop(0, min(m, dim), pick, start)
+    return _Elimination(both[:dim], both[dim:], picked)
+
+
+def _matmul(a: Array, b: Array) -> Array:
+    return jnp.einsum("ikt,kjt->ijt", a, b)
+
+
+def _pseudoinverse(elimination: _Elimination) -> Constraints:
+    """The map from right-hand sides of the picked constraints to their least solution."""
+    basis = jnp.where(elimination.picked, elimination.remainders, 0)
+    return _matmul(basis, elimination.combinations.swapaxes(0, 1))
+
+
+def _flush(value: Array, terms: Array) -> Array:
+    return jnp.where(abs(value) > _CANCELLED * terms, value, 0)
+
+
+class _Free(NamedTuple):
+    """The free variables are `solver` (b − A(X)); the constraints left are `combinations`."""
+
+    conic: Constraints
+    free: Constraints
+    solver: Constraints
+    combinations: Combinations
+
+
+class Reduction(NamedTuple):
+    """Independent constraints on conic variables, and the linear maps to and from them."""
+
+    space: Space
+    A: Constraints
+    columns: Vector  # X = columns · the scaled X
+    rows: Multipliers  # y = rows · the scaled y
+    free: _Free | None
+    elimination: _Elimination
+    support: tuple[Any, ...]
+
+    @classmethod
+    def build(cls, space: Space, A: Constraints, eps: float) -> "Reduction":
+        """`eps` is the rounding unit of the caller's data."""
+        threshold = max(_DEPENDENT, _DEPENDENT_ROUNDINGS * eps)
+        columns = equilibrate(space, A)
+        lengths = norm(A * columns[:, None])
+        # A zero row takes the largest of the scales, so that its b is not overlooked.
+        shortest = jnp.where(lengths > 0, lengths, jnp.inf).min(0)
+        rows = settle(
+            1 / jnp.where(lengths > 0, lengths, jnp.where(shortest < jnp.inf, shortest, 1))
+        )
+        A = settle(A * columns[:, None] * rows)
+
+        free, dim = None, space.conic.dim
+        if dim < space.dim:
+            solved = _eliminate(A[dim:], threshold)
+            left = jnp.where(solved.picked, 0, solved.combinations)
+            left = _flush(left, abs(left).max(0))
+            free = _Free(A[:dim], A[dim:], _pseudoinverse(solved), left)
+            A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
+
+        elimination = _eliminate(A, threshold)
+        A = jnp.where(elimination.picked, A, 0)
+        return cls(space, A, columns, rows, free, elimination, space.conic.support(A))
+
+    def _fixed_multipliers(self, C: Vector) -> Multipliers:
+        """The part of y that the free variables' costs determine."""
+        assert self.free is not None
+        return matvec(self.free.solver, C[len(self.A) :], transpose=True)
+
+    def reduce(self, C: Vector, b: Multipliers) -> tuple[Vector, Multipliers, Scalar]:
+        """The reduced C and b, and the constant that the objective loses."""
+        C, b = self.columns * C, self.rows * b
+        if self.free is None:
+            return C, b, jnp.zeros_like(b[0])
+        y, (conic, _, _, left) = self._fixed_multipliers(C), self.free
+        C = C[: len(self.A)]
+        C = _flush(C - matvec(conic, y), abs(C) + matvec(abs(conic), abs(y)))
+        reduced = _flush(matvec(left, b, transpose=True), matvec(abs(left), abs(b), transpose=True))
+        return C, reduced, dot(b, y)
+
+    def restore(
+        self, X: Vector, y: Multipliers, S: Vector, C: Vector, b: Multipliers
+    ) -> tuple[Vector, Multipliers, Vector]:
+        """The caller's X, y and S. Linear in all five arguments, so it also restores rays."""
+        if self.free is not None:
+            left = self.rows * b - matvec(self.free.conic, X, transpose=True)
+            x = matvec(self.free.solver, left)
+            y = matvec(self.free.combinations, y) + self._fixed_multipliers(self.columns * C)
+            X, S = jnp.concatenate([X, x]), jnp.concatenate([S, jnp.zeros_like(x)])
+        return self.columns * X, self.rows * y, S / self.columns
+
+    def multipliers(self, R: Vector) -> Multipliers:
+        """The reduced y that brings Σ y_i A_i nearest to R."""
+        return matvec(_pseudoinverse(self.elimination), R, transpose=True)
+
+    def contradiction(self, b: Multipliers, tolerance: float) -> tuple[Mask, Multipliers]:
+        """Whether dependent constraints disagree on the reduced b, and a reduced y to show it."""
+        remainders, combinations, picked = self.elimination
+        values = jnp.where(picked, 0, matvec(combinations, b, transpose=True))
+        doubt = norm(remainders) + _EPS * norm(combinations)
+        values = jnp.where(abs(values) * tolerance > doubt * norm(b), values, 0)
+        return (values != 0).any(0), matvec(combinations, values)
+
+    def free_ray(self, C: Vector, tolerance: float) -> tuple[Mask, Vector]:
+        """Whether free variables alone lower the cost for ever, and the caller's X that does."""
+        if self.free is None:
+            return jnp.zeros(C.shape[1:], bool), jnp.zeros_like(C)
+        C, dim = self.columns * C, len(self.A)
+        x = matvec(self.free.free, self._fixed_multipliers(C)) - C[dim:]
+        x = x * ratio(jnp.ones_like(x[0]), norm(x))
+        # Projecting twice removes what rounding left of the part that the constraints see.
+        x = x - matvec(self.free.solver, matvec(self.free.free, x, transpose=True))
+        doubt = norm(matvec(self.free.free, x, transpose=True)) + _EPS
+        found = -dot(C[dim:], x) * tolerance > doubt * norm(C)
+        ray = self.columns * jnp.concatenate([jnp.zeros_like(C[:dim]), x])
+        return found, select(found, ray, jnp.zeros_like(ray))

@@ -1,0 +1,82 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ._status import Status
+
+PerProblem = Float[Array, "*batch"]
+PerStep = Float[Array, "*batch max_steps"]
+
+
+class History(eqx.Module):
+    """One entry for each main iteration, then NaN.
+
+    Sizes are those of the normalised problem, or the caller's with `scale=False`.
+    """
+
+    mu: PerStep
+    delta: PerStep  # after the feasibility step; for `PredictorCorrector`, before its step
+    centered_delta: PerStep  # after the centering steps
+    step: PerStep  # θ, or `PredictorCorrector`'s step length
+    centering_steps: PerStep
+    primal_residual: PerStep  # ‖r_b‖
+    dual_residual: PerStep  # ‖R_C‖_F
+    gap: PerStep  # Tr(XS)
+
+
+def summarise(name: str, status: Any, objective: Any, error: Any, iterations: Any) -> str:
+    if any(isinstance(x, jax.core.Tracer) for x in (status, objective)):
+        return f"{name}(traced, batch {status.shape})"
+    if not isinstance(status, np.ndarray | np.generic | jax.Array) or not getattr(
+        status, "is_fully_addressable", True
+    ):
+        return f"{name}(status={status!r}, ...)"
+    if not np.issubdtype(status.dtype, np.integer):
+        return f"{name}(tangents, batch {status.shape})"
+    status, objective, error, iterations = map(np.asarray, (status, objective, error, iterations))
+    if status.ndim == 0:
+        return (
+            f"{name}({Status(status.item()).name}, objective {objective:.9g}, "
+            f"error {error:.1e}, {iterations} iterations)"
+        )
+    if status.size == 0:
+        return f"{name}(empty batch {status.shape})"
+    counts = ", ".join(
+        f"{n} {Status(s).name}" for s, n in zip(*np.unique(status, return_counts=True), strict=True)
+    )
+    return (
+        f"{name}(batch {status.shape}: {counts}; worst error {error.max():.1e}, "
+        f"{iterations.min()} to {iterations.max()} iterations)"
+    )
+
+
+class Solution(eqx.Module):
+    """The result of `solve`. Every array has the batch axes first.
+
+    X and S have the structure of C. The residuals and the gap are relative, in the manner of the
+    DIMACS errors, and measured on the caller's data. `error` is the worst of them and of the
+    distances from the cone.
+    """
+
+    X: Any
+    y: Float[Array, "*batch m"]
+    S: Any
+    primal_objective: PerProblem
+    dual_objective: PerProblem
+    primal_residual: PerProblem
+    dual_residual: PerProblem
+    gap: PerProblem
+    error: PerProblem
+    status: Int[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
+    history: History | None = None
+
+    def __repr__(self) -> str:
+        return summarise(
+            "Solution", self.status, self.primal_objective, self.error, self.iterations
+        )

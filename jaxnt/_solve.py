@@ -1,0 +1,160 @@
+"""The public `solve`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._cones import Space
+from ._input import Cones, Input, Sense
+from ._methods import Method, PredictorCorrector
+from ._options import count, flag, number
+from ._pipeline import SolveJob
+from ._solution import History, Solution
+from ._status import Status
+
+# In float32, rounding the answer alone costs an error of about 1e-6.
+_DEFAULT_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
+
+
+def solve(
+    C: Any,
+    A: Any,
+    b: Any,
+    cones: Cones = None,
+    *,
+    sense: Sense = "==",
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    smoothing: Any = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """Minimise Tr(CX) subject to Tr(A_i X) = b_i and X ⪰ 0, for each problem of a batch.
+
+    The dual is to maximise bᵀy subject to Σ y_i A_i + S = C and S ⪰ 0. Leading axes broadcast.
+
+    Args:
+        C: `[..., n, n]`. With a list of `cones`, a list of blocks `[..., *cone.shape]`.
+        A: `[..., m, n, n]`. With a list of `cones`, a list of blocks `[..., m, *cone.shape]`.
+        b: `[..., m]`.
+        cones: The cone of each block. None is one PSD matrix, Hermitian if the data is complex.
+        sense: "==", "<=" or ">=", for all constraints or as a list with one for each.
+        method: `PredictorCorrector()` by default, or `FullNT(...)` or `AdaptiveNT(...)`.
+        tol: The relative tolerance: by default 1e-8 in float64 and 1e-5 in float32.
+        max_steps: The most main iterations. Each method has its own default.
+        smoothing: μ > 0 gives the central-path point XS = μI. It may be traced or batched.
+        warm_start: The solution of a similar problem.
+        history: Whether to record each iteration in `Solution.history`.
+        throw: Whether to raise a `RuntimeError` if any status is not OPTIMAL, under `jit` too.
+    """
+    problem = Input.build(C, A, b, cones, sense, (smoothing, warm_start))
+    solution = solve_input(
+        problem,
+        method=method,
+        tol=tol,
+        max_steps=max_steps,
+        smoothing=smoothing,
+        warm_start=warm_start,
+        history=history,
+    )
+    return raise_unless_optimal(solution) if flag("throw", throw) else solution
+
+
+def tolerance(problem: Input, tol: float | None) -> float:
+    return (
+        _DEFAULT_TOLERANCES[problem.dtype]
+        if tol is None
+        else number("tol", tol, "a positive number")
+    )
+
+
+def smoothing_operands(problem: Input, smoothing: Any) -> list[Any]:
+    """μ as a job's operand, or nothing if there is no smoothing."""
+    if smoothing is None:
+        return []
+    mu = problem.array("smoothing", smoothing, ())
+    if isinstance(mu, np.ndarray) and mu.ndim == 0:
+        if (
+            number("smoothing", mu, "a positive number, or 0 or None for none", lambda x: x >= 0)
+            == 0
+        ):
+            return []
+    # Without a cone there is no barrier to weigh.
+    return [] if problem.slacks.shape[1] and not problem.slacks.any() else [mu]
+
+
+def solve_input(
+    problem: Input,
+    *,
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    smoothing: Any = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+) -> Solution:
+    method = PredictorCorrector() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be PredictorCorrector(), FullNT(...) or AdaptiveNT(...), got {method!r}"
+        )
+    tol, groups, mu = (
+        tolerance(problem, tol),
+        problem.groups,
+        smoothing_operands(problem, smoothing),
+    )
+    earlier = ()
+    if warm_start is not None:
+        if not isinstance(warm_start, Solution):
+            raise TypeError(
+                f"warm_start must be a Solution or None, got {type(warm_start).__name__}"
+            )
+        if not method._scales:
+            raise ValueError(
+                "warm_start needs scale=True: with scale=False the start is the paper's ζI"
+            )
+        earlier = problem.point("warm_start", warm_start)
+    if max_steps is None:
+        # A warm start that fails is followed by a cold one.
+        max_steps = method._step_limit(Space(groups).rank, tol) * (2 if earlier else 1)
+
+    job = SolveJob(
+        groups,
+        method,
+        tol,
+        count("max_steps", max_steps),
+        bool(mu),
+        bool(earlier),
+        flag("history", history),
+    )
+    X, y, S, *scalars = problem.run(job, *mu, *earlier)
+    steps = scalars.pop() if history else None
+    records = None if steps is None else History(*(steps[..., i] for i in range(steps.shape[-1])))
+    y = y if problem.m else y[..., :0]
+    return Solution(problem.unflatten(X), y, problem.unflatten(S), *scalars, history=records)
+
+
+_FAILURES = [f"jaxnt: a problem ended as {status.name}. {status.message}" for status in Status]
+
+
+def raise_unless_optimal(solution: Any) -> Any:
+    """Return `solution`, unless some problem in it is not OPTIMAL."""
+    status = solution.status
+    if isinstance(status, jax.core.Tracer):
+        worst = jnp.max(status, initial=Status.OPTIMAL)
+        return eqx.branched_error_if(solution, worst != Status.OPTIMAL, worst, _FAILURES)
+    failed = np.argwhere(np.atleast_1d(status) != Status.OPTIMAL)
+    if len(failed):
+        first = tuple(failed[0].tolist())
+        where = (
+            f" That is problem {list(first)}; {len(failed)} of {status.size} failed."
+            if status.ndim
+            else ""
+        )
+        raise RuntimeError(_FAILURES[int(np.atleast_1d(status)[first])] + where)
+    return solution

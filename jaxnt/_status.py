@@ -1,0 +1,50 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values in `Solution.status`. Each has a `message` that says what to try next."""
+
+    OPTIMAL = 0
+    INACCURATE = 1
+    PRIMAL_INFEASIBLE = 2
+    DUAL_INFEASIBLE = 3
+    MAX_STEPS = 4
+    NUMERICAL_ERROR = 5
+    INVALID_INPUT = 6
+    ZETA_TOO_SMALL = 7
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OPTIMAL: "The tolerance holds on the data as given. Nothing more is needed.",
+    Status.INACCURATE: (
+        "The solve stalled near a solution. Check whether `error` is small enough for you, "
+        "loosen `tol`, or use float64."
+    ),
+    Status.PRIMAL_INFEASIBLE: (
+        "No point satisfies the constraints. Look at the certificate in the dual variables: "
+        "its large entries mark the constraints that conflict."
+    ),
+    Status.DUAL_INFEASIBLE: (
+        "The dual has no feasible point, so the problem is unbounded if it is feasible. Look at "
+        "the ray in the primal variable, and add a constraint that limits it."
+    ),
+    Status.MAX_STEPS: "The step limit came before the tolerance. Raise `max_steps` or loosen `tol`.",
+    Status.NUMERICAL_ERROR: (
+        "Precision ran out far from a solution. The problem may have no strictly feasible point "
+        "or no attained optimum: remove redundant parts, or bound the variable."
+    ),
+    Status.INVALID_INPUT: (
+        "The data holds a NaN or an infinity, or `smoothing` is not positive. Check the code "
+        "that builds this problem."
+    ),
+    Status.ZETA_TOO_SMALL: (
+        "A full step left the neighbourhood of the central path. Raise `zeta` or lower `theta`. "
+        "The problem may also have no solution, which `PredictorCorrector` can prove."
+    ),
+}
