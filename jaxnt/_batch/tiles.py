@@ -54,6 +54,9 @@ def run_tiles(
         )
         last = (count if used is None else used) - 1
 
+        def blank(size: int) -> list[Array]:
+            return [jnp.zeros((size, *result.shape), result.dtype) for result in results]
+
         def run_tile(index: Array, outputs: list[Array]) -> list[Array]:
             # A short last tile repeats its last problem; the copies are dropped below.
             problems = index * plan.tile + jnp.arange(plan.tile)
@@ -62,13 +65,22 @@ def run_tiles(
                 jnp.moveaxis(take(x, rows(sources, batch, own)), 0, -1)
                 for x, own in zip(flat, owns, strict=True)
             )
-            tile = job.run(
-                job.prepare(plan.kernels, A) if shared is None else shared, *settle(others)
-            )
+
+            def work() -> list[Array]:
+                prepared = job.prepare(plan.kernels, A) if shared is None else shared
+                tile = job.run(prepared, *settle(others))
+                return [
+                    jnp.moveaxis(new, -1, 0).astype(result.dtype)
+                    for new, result in zip(tile, results, strict=True)
+                ]
+
+            # The condition always holds. Outside a conditional, XLA's CPU backend would split
+            # each microsecond-long operation over threads, which makes it several times slower.
+            tile = lax.cond(settle(index >= 0), work, lambda: blank(plan.tile))
             return [
                 lax.dynamic_update_slice_in_dim(
                     out,
-                    jnp.moveaxis(new, -1, 0).astype(out.dtype),
+                    new,
                     problems[0],
                     0,
                     allow_negative_indices=False,
@@ -77,6 +89,5 @@ def run_tiles(
             ]
 
         padded = -(-count // plan.tile) * plan.tile
-        outputs = [jnp.zeros((padded, *result.shape), result.dtype) for result in results]
-        outputs = lax.fori_loop(0, last // plan.tile + 1, run_tile, outputs)
+        outputs = lax.fori_loop(0, last // plan.tile + 1, run_tile, blank(padded))
         return [out[:count].reshape(batch + out.shape[1:]) for out in outputs]

@@ -1,5 +1,6 @@
 """Vector operations for arrays whose batch axes come last."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 Tree = TypeVar("Tree")
+
+# XLA fuses a sum's terms into it only if there are at most about this many.
+_MOST_TERMS = 14
 
 
 def settle(value: Tree) -> Tree:
@@ -43,9 +47,35 @@ def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     return jnp.sqrt(dot(u, u))
 
 
+@functools.partial(jax.jit, static_argnums=1, inline=True)
+def total(terms: Array, axis: int = 0) -> Array:
+    """A sum written out as additions, which XLA vectorises across lanes far better than a reduce.
+
+    A long sum is folded in stages, so that the program stays short.
+    """
+    while (count := terms.shape[axis]) > 1:
+        length = -(-count // _MOST_TERMS)
+        parts = [
+            lax.slice_in_dim(terms, start, min(start + length, count), axis=axis)
+            for start in range(0, count, length)
+        ]
+        if count % length:
+            ends = [(0, -count % length * (k == axis)) for k in range(terms.ndim)]
+            parts[-1] = jnp.pad(parts[-1], ends)
+        terms = functools.reduce(lax.add, parts)
+        terms = settle(terms)
+    return terms.squeeze(axis)
+
+
 def matvec(
     M: Float[Array, "i j tile"], v: Float[Array, "j *sides tile"], transpose: bool = False
 ) -> Float[Array, "i *sides tile"]:
     """`M v` or `Mᵀ v` for each problem, on one right-hand side or a stack of them."""
-    M = jnp.expand_dims(M, tuple(range(2, v.ndim)))
-    return settle((M * v[:, None]).sum(0) if transpose else (M * v[None]).sum(1))
+    if M.shape[-1] > 1:
+        M = jnp.expand_dims(M, tuple(range(2, v.ndim)))
+        return settle(total(M * v[:, None]) if transpose else total(M * v[None], 1))
+    # One M for all makes this a plain product, which is slow if it has to transpose M.
+    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    M, columns = M[..., 0], v.reshape(len(v), -1)
+    result = settle(product(settle(columns.T), M)).T if transpose else product(M, columns)
+    return result.reshape(-1, *v.shape[1:])

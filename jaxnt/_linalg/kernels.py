@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from . import lanes, stock
-from .arrays import adjoint, settle
+from .arrays import adjoint, settle, total
 from .stock import Matrix
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.
@@ -37,7 +37,9 @@ class Kernels:
         return lanes.matmul(a, b) if fuse else settle(lanes.matmul(a, b))
 
     def gram(self, columns: Matrix) -> Matrix:
-        return self.matmul(adjoint(columns), columns)
+        if _fits(self.factor_limit, columns[:1]):
+            return settle(total(columns[:, :, None].conj() * columns[:, None]))
+        return stock.matmul(adjoint(columns), columns)
 
     def cholesky(self, M: Matrix) -> Matrix:
         """The lower triangular factor, with NaN in its last entry unless M is positive definite."""

@@ -4,34 +4,31 @@ Loops over a matrix's columns stay loops: unrolling them gains little and compil
 """
 
 import functools
-import operator
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .arrays import adjoint, select, settle
+from .arrays import adjoint, select, settle, total
 
 Matrix = Inexact[Array, "rows columns *batch"]
 
 # Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
 # rounding could sustain.
 _MAX_SWEEPS = 16
-
-
-def _total(terms: Array) -> Array:
-    """The sum over the first axis, written out: XLA vectorises this far better than a reduce."""
-    rows = (lax.index_in_dim(terms, k, keepdims=False) for k in range(len(terms)))
-    return functools.reduce(operator.add, rows)
+# Down to this accuracy float32 will do, at twice the speed.
+_SINGLE_ACCURACY = 1e-4
 
 
 def _square(x: Array) -> Array:
     return (x * x.conj()).real
 
 
+@functools.partial(jax.jit, inline=True)
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     outer = (lax.index_in_dim(a, k, axis=1) * lax.index_in_dim(b, k, axis=0) for k in range(len(b)))
-    return functools.reduce(operator.add, outer)
+    return functools.reduce(lax.add, outer)
 
 
 def _eliminate(M: Matrix) -> Matrix:
@@ -42,7 +39,7 @@ def _eliminate(M: Matrix) -> Matrix:
 
     def step(j: Array, U: Matrix) -> Matrix:
         # Rows of U from j on are still zero, so the sum needs no mask.
-        row = settle(pick(M, j, 0, False) - _total(pick(U, j, 1).conj() * U))
+        row = settle(pick(M, j, 0, False) - total(pick(U, j, 1).conj() * U))
         scale = settle(1 / jnp.sqrt(pick(row, j, 0).real))
         row = jnp.where(column >= j, row * scale, 0)
         return lax.dynamic_update_index_in_dim(U, row, j, 0, allow_negative_indices=False)
@@ -66,8 +63,8 @@ def inverse_cholesky(M: Matrix) -> Matrix:
 def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
     """Make each left column orthogonal to its right partner, then change partners."""
     left, right = halves
-    difference = _total(_square(right) - _square(left))
-    overlap = 2 * _total(left.conj() * right)
+    difference = total(_square(right) - _square(left))
+    overlap = 2 * total(left.conj() * right)
     # `tiny` turns 0/0, from columns that are already orthogonal, into no rotation.
     radius = jnp.sqrt(difference**2 + _square(overlap)) + jnp.finfo(difference.dtype).tiny
     tangent = settle(overlap / (difference + jnp.copysign(radius, difference)))
@@ -86,6 +83,11 @@ def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
 
 def left_singular(B: Matrix, accuracy: float) -> tuple[Matrix, Float[Array, "n *batch"]]:
     """One-sided Jacobi: rotate B's columns until every cosine between them is below `accuracy`."""
+    if accuracy >= _SINGLE_ACCURACY and jnp.finfo(B.dtype).bits > 32:
+        size = settle(jnp.sqrt(_square(B).sum((0, 1))))
+        single = jnp.complex64 if jnp.iscomplexobj(B) else jnp.float32
+        U, values = left_singular(settle((B * settle(1 / size)).astype(single)), accuracy)
+        return U.astype(B.dtype), settle(values * size)
     n = len(B)
     half = (n + 1) // 2
     # An odd size gets a zero column, which never rotates and is home again after each sweep.
@@ -95,7 +97,7 @@ def left_singular(B: Matrix, accuracy: float) -> tuple[Matrix, Float[Array, "n *
         count, B, squares, open_ = state
         halves = lax.fori_loop(0, 2 * half - 1, _rotate, (B[:, :half], B[:, half:]))
         B = settle(select(open_, jnp.concatenate(halves, 1), B))
-        squares = settle(_total(_square(B)))
+        squares = settle(total(_square(B)))
         overlaps = _square(matmul(adjoint(B), B))
         excess = overlaps - accuracy**2 * squares[:, None] * squares[None]
         excess = settle(jnp.where(_identity_like(excess) == 0, excess, 0))
