@@ -4,6 +4,7 @@ An interior point with gap μ has its objective right to μ, but X only to about
 on Z = X − S brings X to rounding level, which the derivative needs.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -28,8 +29,8 @@ def polish(
     space = problem.space
 
     def improve(state: tuple) -> tuple:
-        steps, Z, y, best, least, previous, open_ = state
-        frame = space.eigen_frame(Z)
+        steps, Z, y, best, least, previous, frame, open_ = state
+        frame = space.eigen_frame(Z, frame)
         X, S = split(space, frame, mu)
         candidate = Point.plain(X, y, S)
         residuals = problem.residuals(candidate)
@@ -44,7 +45,9 @@ def polish(
             return Z + dX - (residuals.dual - matvec(problem.A, dy)), y + dy
 
         Z, y = lax.cond(open_.any(), step, lambda: (Z, y))
-        return steps + 1, Z, y, best, least, error, open_
+        return steps + 1, Z, y, best, least, error, frame, open_
 
-    start = jnp.int32(0), settle(point.X - point.S), point.y, point, error, error, active
+    Z = settle(point.X - point.S)
+    no_frame = jax.tree.map(jnp.zeros_like, jax.eval_shape(space.eigen_frame, Z))
+    start = jnp.int32(0), Z, point.y, point, error, error, no_frame, active
     return lax.while_loop(lambda state: state[-1].any(), improve, start)[3:5]

@@ -6,16 +6,17 @@ from .._linalg import Kernels
 from .job import Job
 
 # Measured on x86-64 with AVX-512: beyond these sizes LAPACK and XLA's own products win.
-CPU_KERNELS = Kernels(product_limit=16, factor_limit=24, eigen_limit=16)
+CPU_KERNELS = Kernels(product_limit=16, factor_limit=24, inverse_limit=48, eigen_limit=24)
 # A tile's constraints should stay in the L2 cache, and its problems fill whole SIMD registers.
-_CPU_TILE_NUMBERS = 2**15
+_CPU_TILE_NUMBERS = 2**16
+_LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
 # A batch smaller than this is not worth the lanes' longer compilation.
 _LEAST_TILED_BATCH = 8
 
 # Not measured. Elementwise kernels fuse well on a GPU, but each Jacobi round is a launch, so
 # decompositions go to cuSOLVER's batched routines sooner than they go to LAPACK.
-GPU_KERNELS = Kernels(product_limit=16, factor_limit=8, eigen_limit=4)
+GPU_KERNELS = Kernels(product_limit=16, factor_limit=8, inverse_limit=8, eigen_limit=4)
 # A GPU wants all the problems at once; this keeps each large array near 256 MB.
 _GPU_TILE_NUMBERS = 2**25
 
@@ -36,11 +37,7 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
         tiles = -(-count // max(_GPU_TILE_NUMBERS // numbers, 1))
         return Plan(GPU_KERNELS, -(-count // tiles))
     least, most = _CPU_TILES
-    if (
-        count < _LEAST_TILED_BATCH
-        or order > CPU_KERNELS.product_limit
-        or numbers > _CPU_TILE_NUMBERS
-    ):
+    if count < _LEAST_TILED_BATCH or order > CPU_KERNELS.eigen_limit or numbers > _LARGEST_TILED:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
         return Plan(CPU_KERNELS, 1)
     return Plan(

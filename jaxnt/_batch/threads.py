@@ -5,15 +5,18 @@ size, and a thread for each core runs one compiled program on them. The fixed si
 a new batch size needs no new compilation, and that memory beyond the results is bounded.
 """
 
+import contextlib
 import functools
 import math
 import os
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from . import plan as plans
 from .job import Job
@@ -23,10 +26,16 @@ from .tiles import rows, run_tiles
 # which hides the cost of a call and still lets the threads finish together.
 _CHUNK_NUMBERS = 2**17
 _LEAST_CHUNK = 8
-# XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
-_COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_COMPILER_OPTIONS: dict[str, Any] = {
+    # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
+    "xla_cpu_prefer_vector_width": 512,
+    # Higher levels take longer to compile these simple loops, and run them no faster.
+    "xla_backend_optimization_level": 1,
+}
 # JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
 _ALIGNMENT = 64
+# Batches that use all cores take turns, so that each restores the BLAS setting that it found.
+_ALL_CORES = threading.Lock()
 
 
 def _default_device() -> Any:
@@ -51,6 +60,18 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Keep LAPACK's own threads from fighting ours, which can triple the time."""
+    with _ALL_CORES, _blas().limit(limits=1):
+        yield
+
+
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
@@ -59,13 +80,11 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _program(
-    job: Job, plan: plans.Plan, device: Any, operands: tuple[jax.ShapeDtypeStruct, ...]
-) -> Any:
+def _program(job: Job, plan: plans.Plan, operands: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
     def chunk(used: jax.Array, *operands: jax.Array) -> list[jax.Array]:
         return run_tiles(job, plan, operands, used)
 
-    with jax.enable_x64(True), jax.default_device(device):
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         return jax.jit(chunk).lower(np.int32(0), *operands).compile(_COMPILER_OPTIONS)
 
 
@@ -89,14 +108,7 @@ def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
         structs = tuple(
             jax.ShapeDtypeStruct(shape, x.dtype) for shape, x in zip(shapes, flat, strict=True)
         )
-        program = _program(
-            job,
-            plan,
-            _default_device()
-            if _default_device().platform == "cpu"
-            else jax.local_devices(backend="cpu")[0],
-            structs,
-        )
+        program = _program(job, plan, structs)
 
         workers = min(_cores(), -(-count // plan.tile))
         # Every worker gets a share of a batch that one chunk could hold.
@@ -118,6 +130,6 @@ def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
             for start in starts:
                 work(start)
         else:
-            with ThreadPoolExecutor(workers) as pool:
+            with _one_blas_thread(), ThreadPoolExecutor(workers) as pool:
                 list(pool.map(work, starts))
     return [output.reshape(batch + output.shape[1:]) for output in outputs]

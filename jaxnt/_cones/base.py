@@ -99,8 +99,8 @@ class Algebra(Coordinates, abc.ABC):
         """G and λ with G⁻¹ x G⁻ᵀ = Gᵀ s G = diag(λ). NaN unless x and s are inside the cone."""
 
     @abc.abstractmethod
-    def eigen_frame(self, kernels: Kernels, z: Packed) -> tuple[Any, Eigenvalues]:
-        """An orthogonal G and λ with Gᵀ z G = diag(λ)."""
+    def eigen_frame(self, kernels: Kernels, z: Packed, near: Any) -> tuple[Any, Eigenvalues]:
+        """An orthogonal G and λ with Gᵀ z G = diag(λ). `near` is a guess at G, zeros, or None."""
 
     @abc.abstractmethod
     def to_frame(self, kernels: Kernels, frame: Any, s: Packed) -> Packed:

@@ -1,5 +1,7 @@
 """The nonnegative orthant, as a stack of half-lines."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -35,7 +37,7 @@ class HalfLine(Algebra):
         x, s = jnp.sqrt(x), jnp.sqrt(s)
         return x / s, x * s
 
-    def eigen_frame(self, kernels: Kernels, z: Packed) -> tuple[Array, Eigenvalues]:
+    def eigen_frame(self, kernels: Kernels, z: Packed, near: Any) -> tuple[Array, Eigenvalues]:
         return jnp.ones_like(z), z
 
     def to_frame(self, kernels: Kernels, frame: Array, s: Packed) -> Packed:

@@ -141,12 +141,11 @@ class RealMatrices(Algebra):
         Q, values = kernels.left_singular(kernels.matmul(adjoint(L), R), accuracy)
         return settle(kernels.matmul(L, Q, fuse=True) * settle(1 / jnp.sqrt(values))), values
 
-    def eigen_frame(self, kernels: Kernels, z: Packed) -> tuple[Matrix, Eigenvalues]:
-        return kernels.eigh(self._matrix(z))
+    def eigen_frame(self, kernels: Kernels, z: Packed, near: Any) -> tuple[Matrix, Eigenvalues]:
+        return kernels.eigh(self._matrix(z), near)
 
     def to_frame(self, kernels: Kernels, frame: Matrix, s: Packed) -> Packed:
-        half = kernels.matmul(adjoint(frame), self._matrix(s))
-        return settle(self._vector(kernels.matmul(half, frame, fuse=True)))
+        return settle(self._vector(kernels.congruence(frame, self._matrix(s))))
 
     def from_frame(self, kernels: Kernels, frame: Matrix, x: Packed) -> Packed:
         return self.to_frame(kernels, adjoint(frame), x)

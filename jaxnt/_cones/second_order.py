@@ -5,7 +5,7 @@ after which they behave as the diagonal of a 2×2 matrix and the others as its o
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -104,7 +104,7 @@ class Lorentz(Algebra):
         v = _point(gamma, u) * jnp.sqrt(x_size * s_size)
         return _diagonalise(jnp.sqrt(x_size / s_size), boost, v)
 
-    def eigen_frame(self, kernels: Kernels, z: Packed) -> tuple[_Frame, Eigenvalues]:
+    def eigen_frame(self, kernels: Kernels, z: Packed, near: Any) -> tuple[_Frame, Eigenvalues]:
         one = jnp.ones_like(z[0])
         return _diagonalise(one, _point(one, jnp.zeros_like(z[1:])), _turn(z))
 

@@ -147,8 +147,11 @@ class Space:
             self._each(lambda k, x, s: k.nt_frame(self.kernels, x, s, accuracy), X, S)
         )
 
-    def eigen_frame(self, Z: Vector) -> Frame:
-        return self._frame(self._each(lambda kind, z: kind.eigen_frame(self.kernels, z), Z))
+    def eigen_frame(self, Z: Vector, near: Frame | None = None) -> Frame:
+        """`near`, the frame of a nearby point, saves work. A frame of zeros stands for none."""
+        guesses = (None,) * len(self.groups) if near is None else near.maps
+        parts = zip(self.groups, self._split(Z), guesses, strict=True)
+        return self._frame([g.algebra.eigen_frame(self.kernels, z, G) for g, z, G in parts])
 
     def to_frame(self, frame: Frame, S: Vector, support: tuple[Any, ...] | None = None) -> Vector:
         """Gᵀ S G. `support`, from the method of that name, says where S can be nonzero."""

@@ -10,6 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 Tree = TypeVar("Tree")
+Matrix = Inexact[Array, "rows columns *batch"]
+Decomposition = tuple[Matrix, Float[Array, "n *batch"]]  # vectors and values
 
 # XLA fuses a sum's terms into it only if there are at most about this many.
 _MOST_TERMS = 14
@@ -33,6 +35,11 @@ def take(x: Array, index: np.ndarray | Array) -> Array:
 def widen(constant: np.ndarray, like: Array) -> Any:
     """Give a constant vector trailing axes, so that it lines up with the first axis of `like`."""
     return constant.reshape(constant.shape + (1,) * (like.ndim - 1))
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b`. GPUs round float32 products to TF32 unless told otherwise."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
@@ -63,7 +70,7 @@ def total(terms: Array, axis: int = 0) -> Array:
             ends = [(0, -count % length * (k == axis)) for k in range(terms.ndim)]
             parts[-1] = jnp.pad(parts[-1], ends)
         terms = functools.reduce(lax.add, parts)
-        terms = settle(terms)
+        terms = settle(terms) if length > 1 else terms
     return terms.squeeze(axis)
 
 
@@ -75,7 +82,6 @@ def matvec(
         M = jnp.expand_dims(M, tuple(range(2, v.ndim)))
         return settle(total(M * v[:, None]) if transpose else total(M * v[None], 1))
     # One M for all makes this a plain product, which is slow if it has to transpose M.
-    product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
     M, columns = M[..., 0], v.reshape(len(v), -1)
     result = settle(product(settle(columns.T), M)).T if transpose else product(M, columns)
     return result.reshape(-1, *v.shape[1:])

@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from . import lanes, stock
-from .arrays import adjoint, settle, total
-from .stock import Matrix
+from .arrays import Decomposition, Matrix, adjoint, settle, total
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.
 _MIN_LANES = 8
@@ -28,6 +26,7 @@ class Kernels:
 
     product_limit: int
     factor_limit: int
+    inverse_limit: int
     eigen_limit: int
 
     def matmul(self, a: Matrix, b: Matrix, fuse: bool = False) -> Matrix:
@@ -36,8 +35,14 @@ class Kernels:
             return stock.matmul(a, b)
         return lanes.matmul(a, b) if fuse else settle(lanes.matmul(a, b))
 
+    def congruence(self, G: Matrix, M: Matrix) -> Matrix:
+        """Gᴴ M G, to be read once."""
+        if len(G) > _FEW_TERMS and not _fits(self.product_limit, G, M):
+            return stock.congruence(G, M)
+        return lanes.matmul(settle(lanes.matmul(adjoint(G), M)), G)
+
     def gram(self, columns: Matrix) -> Matrix:
-        if _fits(self.factor_limit, columns[:1]):
+        if _fits(self.product_limit, columns[:1]):
             return settle(total(columns[:, :, None].conj() * columns[:, None]))
         return stock.matmul(adjoint(columns), columns)
 
@@ -46,21 +51,28 @@ class Kernels:
         return (lanes if _fits(self.factor_limit, M) else stock).cholesky(M)
 
     def inverse_cholesky(self, M: Matrix) -> Matrix:
-        return (lanes if _fits(self.factor_limit, M) else stock).inverse_cholesky(M)
+        # This needs no lanes: it vectorises along its long rows, as fast as LAPACK's two calls.
+        return (lanes if len(M) <= self.inverse_limit else stock).inverse_cholesky(M)
 
     def inverse_gram_factor(self, columns: Matrix) -> Matrix:
         """As `inverse_cholesky(gram(columns))`: slower, but the condition number is not squared."""
         return stock.invert_lower(stock.gram_factor(columns))
 
-    def eigh(self, M: Matrix) -> tuple[Matrix, Float[Array, "n *batch"]]:
-        """Eigenvectors and eigenvalues, in no particular order."""
-        return (lanes if _fits(self.eigen_limit, M) else stock).eigh(M)
+    def eigh(self, M: Matrix, guess: Matrix | None = None) -> Decomposition:
+        """Eigenvectors and eigenvalues, in no order. `guess` is an orthogonal matrix or zero."""
+        if not _fits(self.eigen_limit, M):
+            return stock.eigh(M)
+        start = lanes.identity_like(M)
+        if guess is not None:
+            start = settle(jnp.where((guess != 0).any(0), guess, start))
+            M = self.matmul(M, start)
+        return lanes.eigh(M, start)
 
-    def left_singular(self, B: Matrix, accuracy: float) -> tuple[Matrix, Float[Array, "n *batch"]]:
+    def left_singular(self, B: Matrix, accuracy: float) -> Decomposition:
         """Left singular vectors, orthogonal to within `accuracy`, and singular values."""
         if _fits(self.eigen_limit, B):
             return lanes.left_singular(B, accuracy)
         return stock.left_singular(B)
 
 
-STOCK = Kernels(0, 0, 0)
+STOCK = Kernels(0, 0, 0, 0)

@@ -8,11 +8,10 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array
 
-from .arrays import adjoint, select, settle, total
+from .arrays import Decomposition, Matrix, adjoint, select, settle, total
 
-Matrix = Inexact[Array, "rows columns *batch"]
 
 # Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
 # rounding could sustain.
@@ -51,13 +50,13 @@ def cholesky(M: Matrix) -> Matrix:
     return adjoint(_eliminate(M))
 
 
-def _identity_like(M: Matrix) -> Matrix:
+def identity_like(M: Matrix) -> Matrix:
     identity = jnp.eye(len(M), dtype=M.dtype)
     return jnp.broadcast_to(jnp.expand_dims(identity, tuple(range(2, M.ndim))), M.shape)
 
 
 def inverse_cholesky(M: Matrix) -> Matrix:
-    return _eliminate(jnp.concatenate([M, _identity_like(M)], 1))[:, len(M) :]
+    return _eliminate(jnp.concatenate([M, identity_like(M)], 1))[:, len(M) :]
 
 
 def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
@@ -81,7 +80,7 @@ def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
     )
 
 
-def left_singular(B: Matrix, accuracy: float) -> tuple[Matrix, Float[Array, "n *batch"]]:
+def left_singular(B: Matrix, accuracy: float) -> Decomposition:
     """One-sided Jacobi: rotate B's columns until every cosine between them is below `accuracy`."""
     if accuracy >= _SINGLE_ACCURACY and jnp.finfo(B.dtype).bits > 32:
         size = settle(jnp.sqrt(_square(B).sum((0, 1))))
@@ -100,7 +99,7 @@ def left_singular(B: Matrix, accuracy: float) -> tuple[Matrix, Float[Array, "n *
         squares = settle(total(_square(B)))
         overlaps = _square(matmul(adjoint(B), B))
         excess = overlaps - accuracy**2 * squares[:, None] * squares[None]
-        excess = settle(jnp.where(_identity_like(excess) == 0, excess, 0))
+        excess = settle(jnp.where(identity_like(excess) == 0, excess, 0))
         return count + 1, B, squares, excess.max((0, 1)) > 0
 
     start = jnp.int32(0), B, jnp.zeros_like(B[0].real), jnp.ones(B.shape[2:], bool)
@@ -109,10 +108,11 @@ def left_singular(B: Matrix, accuracy: float) -> tuple[Matrix, Float[Array, "n *
     return settle(B[:, :n] * settle(1 / values)), values
 
 
-def eigh(M: Matrix) -> tuple[Matrix, Float[Array, "n *batch"]]:
+def eigh(M: Matrix, start: Matrix) -> Decomposition:
+    """Decompose the Hermitian H, given M = H `start`. The better that orthogonal guess, the faster."""
     # Shifted to be positive definite, a matrix has its eigenvectors for singular vectors.
     size = jnp.sqrt(_square(M).sum((0, 1)))
     size = jnp.where(size == 0, 1, size)
     accuracy = 2 * len(M) * float(jnp.finfo(size.dtype).eps)
-    Q, values = left_singular(settle(M / size + 2 * _identity_like(M)), accuracy)
+    Q, values = left_singular(settle(M / size + 2 * start), accuracy)
     return Q, settle((values - 2) * size)

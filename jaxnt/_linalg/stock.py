@@ -1,12 +1,12 @@
 """Kernels that call JAX's own linear algebra: LAPACK on a CPU, cuSOLVER and cuBLAS on a GPU."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array
 
-from .arrays import adjoint
+from .arrays import Decomposition, Matrix, adjoint, product, settle
 
-Matrix = Inexact[Array, "rows columns *batch"]
 
 
 def _batch_first(M: Matrix) -> Array:
@@ -18,8 +18,19 @@ def _batch_last(M: Array) -> Matrix:
 
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
-    # GPUs round float32 products to TF32 unless told otherwise.
     return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
+
+
+def congruence(G: Matrix, M: Matrix) -> Matrix:
+    """Gᴴ M G. The matrices that share a G go through two wide products, with no copy between."""
+    n, shape = len(G), jnp.broadcast_shapes(G.shape, M.shape)
+    own = [axis for axis in range(2, G.ndim) if G.shape[axis] > 1]
+    order = (*own, 0, *(axis for axis in range(2, G.ndim) if axis not in own), 1)
+    G, M = G.transpose(order), jnp.broadcast_to(M, shape).transpose(order)
+    lead = M.shape[: len(own)]
+    G, wide = G.reshape(*lead, n, n), settle(M.reshape(*lead, n, -1))
+    half = product(settle(G.mT.conj()), wide).reshape(*lead, -1, n)
+    return product(half, G).reshape(M.shape).transpose(np.argsort(order))
 
 
 def cholesky(M: Matrix) -> Matrix:
@@ -41,14 +52,14 @@ def gram_factor(columns: Matrix) -> Matrix:
     return adjoint(_batch_last(jnp.linalg.qr(_batch_first(columns), mode="r")))
 
 
-def eigh(M: Matrix) -> tuple[Matrix, Float[Array, "n *batch"]]:
+def eigh(M: Matrix) -> Decomposition:
     # One NaN can stall or fail a whole batched call, so it is kept out and put back afterwards.
     finite = jnp.isfinite(M).all((0, 1))
     Q, values = lax.linalg.eigh(_batch_first(jnp.where(finite, M, 0)), symmetrize_input=False)
     return _batch_last(Q), jnp.where(finite, jnp.moveaxis(values, -1, 0), jnp.nan)
 
 
-def left_singular(B: Matrix) -> tuple[Matrix, Float[Array, "n *batch"]]:
+def left_singular(B: Matrix) -> Decomposition:
     # Squaring is harmless here: near the central path B is well conditioned.
     U, squares = eigh(matmul(B, adjoint(B)))
     return U, jnp.sqrt(squares)

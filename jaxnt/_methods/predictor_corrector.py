@@ -21,7 +21,7 @@ from .base import Method, Record, Step, proximity
 # Ill-posed problems take up to about 60 iterations, and a failed solve is tried again.
 _STEP_LIMIT = 200
 # An inexact frame only perturbs the direction: the residuals still shrink exactly.
-_FRAME_ACCURACY = 1e-4
+_FRAME_ACCURACY = 1e-3
 # The share of the way to the boundary that a step takes: the first after a blocked step, rising
 # to the second after a full one.
 _CAUTIOUS, _BOLD = 0.9, 0.99
