@@ -44,7 +44,7 @@ class Kernels:
     def gram(self, columns: Matrix) -> Matrix:
         if _fits(self.product_limit, columns[:1]):
             return settle(total(columns[:, :, None].conj() * columns[:, None]))
-        return stock.matmul(adjoint(columns), columns)
+        return stock.gram(columns)
 
     def cholesky(self, M: Matrix) -> Matrix:
         """The lower triangular factor, with NaN in its last entry unless M is positive definite."""

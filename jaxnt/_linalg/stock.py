@@ -8,7 +8,6 @@ from jaxtyping import Array
 from .arrays import Decomposition, Matrix, adjoint, product, settle
 
 
-
 def _batch_first(M: Matrix) -> Array:
     return jnp.moveaxis(M, (0, 1), (-2, -1))
 
@@ -19,6 +18,11 @@ def _batch_last(M: Array) -> Matrix:
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
     return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
+
+
+def gram(columns: Matrix) -> Matrix:
+    rows = _batch_first(adjoint(columns))
+    return _batch_last(product(rows, rows.mT.conj()))
 
 
 def congruence(G: Matrix, M: Matrix) -> Matrix:

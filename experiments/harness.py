@@ -1,0 +1,78 @@
+"""What every experiment shares: its command line, its TOML configuration, and its output."""
+
+import argparse
+import dataclasses
+import tomllib
+import typing
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+from matplotlib.figure import Figure
+
+Config = TypeVar("Config")
+
+CONFIGS = Path(__file__).resolve().parents[1] / "configs"
+
+
+class ConfigError(ValueError):
+    """A configuration file that does not fit its experiment."""
+
+
+def _convert(key: str, value: Any, kind: Any) -> Any:
+    if dataclasses.is_dataclass(kind) and isinstance(value, dict):
+        return _build(typing.cast(type, kind), value, f"{key}.")
+    if typing.get_origin(kind) is list and isinstance(value, list):
+        (entry,) = typing.get_args(kind)
+        return [_convert(f"{key}[{index}]", item, entry) for index, item in enumerate(value)]
+    if kind is float and type(value) is int:
+        return float(value)
+    if type(value) is not kind:
+        raise ConfigError(f"key {key!r} must be of type {kind.__name__}, got {value!r}")
+    return value
+
+
+def _build(kind: type[Config], table: dict[str, Any], prefix: str = "") -> Config:
+    fields = typing.get_type_hints(kind)
+    if unknown := [prefix + key for key in table if key not in fields]:
+        raise ConfigError(f"unknown key {unknown[0]!r}; the keys are {', '.join(fields)}")
+    if missing := [prefix + key for key in fields if key not in table]:
+        raise ConfigError(f"missing key {missing[0]!r}")
+    return kind(**{key: _convert(prefix + key, table[key], fields[key]) for key in fields})
+
+
+def load(kind: type[Config], path: Path) -> Config:
+    """Read a TOML file into the dataclass `kind`, whose fields are scalars, lists or dataclasses."""
+    try:
+        return _build(kind, tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except (OSError, UnicodeError, tomllib.TOMLDecodeError, ConfigError) as error:
+        raise ConfigError(f"{path}: {error}") from error
+
+
+def main(name: str, kind: type[Config], run: Callable[[Config, Path], Any]) -> None:
+    """The command line of the experiment `name`, which calls `run(config, output folder)`."""
+    parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=run.__doc__)
+    parser.add_argument("config", nargs="?", type=Path, default=CONFIGS / f"{name}.toml")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
+    arguments = parser.parse_args()
+    try:
+        config = load(kind, arguments.config)
+        jax.config.update("jax_enable_x64", True)
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        run(config, arguments.out)
+    except ConfigError as error:
+        parser.error(str(error))
+
+
+def report(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, and write it to `path`."""
+    lines = [header, ["---"] * len(header), *rows]
+    table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    path.write_text(table, encoding="utf-8")
+    print(table)
+
+
+def save(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=110, bbox_inches="tight")
+    print(f"wrote {path}")

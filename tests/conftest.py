@@ -1,0 +1,37 @@
+"""Settings for all tests.
+
+Nearly all of the suite's time is compilation, about ten seconds for each new shape of problem. So
+tests share shapes where they can, and workers share compiled programs through JAX's cache.
+"""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# Through the environment, so that subprocesses use the cache too.
+cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
+jax.config.update("jax_compilation_cache_dir", cache)
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("seeded", deadline=None, derandomize=True, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def sdplib():
+    """A folder of SDPLIB files. Their licence keeps them out of this repository."""
+    folder = Path(os.environ.get("SDPLIB", ROOT.parent / "shared" / "sdplib"))
+    if not folder.is_dir():
+        pytest.skip("set SDPLIB to a folder of SDPLIB files")
+    return folder
