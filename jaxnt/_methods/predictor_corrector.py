@@ -87,10 +87,11 @@ class PredictorCorrector(Method):
         depth = jnp.maximum(system.depth(DX, target - DX), jnp.maximum(-t, -dkappa / kappa))
         share = _CAUTIOUS + (_BOLD - _CAUTIOUS) / jnp.maximum(depth, 1)
         alpha = settle(share / jnp.maximum(depth, share))
-        dX, dS = system.unscale(DX, dy, (eta + t) * residuals.dual)
+        # Only the remainder leaves the frame, which is too rough to give back t·X exactly.
+        dX, dS = system.unscale(DX - t * V, dy, (eta + t) * residuals.dual)
         grown = 1 + alpha * t
         new = Point(
-            X + alpha * dX,
+            grown * X + alpha * dX,
             grown * y + alpha * dy,
             grown * S + alpha * dS,
             grown * tau,
