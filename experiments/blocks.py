@@ -48,12 +48,16 @@ def _normal(rng: Generator, cone: Cone, lead: tuple[int, ...]) -> np.ndarray:
 def gaussian(rng: Generator, cones: Cones, *lead: int) -> Blocks:
     """Random data, with Hermitian matrix blocks."""
     blocks = [_normal(rng, cone, lead) for cone in cones]
-    return [(x + x.mT.conj()) / 2 if _is_matrix(c) else x for c, x in zip(cones, blocks, strict=True)]
+    return [
+        (x + x.mT.conj()) / 2 if _is_matrix(c) else x for c, x in zip(cones, blocks, strict=True)
+    ]
 
 
 def rank(cones: Cones) -> int:
     """The number of eigenvalues."""
-    return sum(2 if isinstance(c, SecondOrder) else c.size * (not isinstance(c, Free)) for c in cones)
+    return sum(
+        2 if isinstance(c, SecondOrder) else c.size * (not isinstance(c, Free)) for c in cones
+    )
 
 
 def commuting(rng: Generator, cones: Cones, x: np.ndarray, s: np.ndarray) -> tuple[Blocks, Blocks]:

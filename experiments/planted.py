@@ -65,7 +65,9 @@ def _solved_by(rng: Generator, a: np.ndarray, x: np.ndarray, s: np.ndarray) -> P
     return Planted(c, a, np.matvec(a, x), Status.OPTIMAL, optimum, 1 + abs(optimum))
 
 
-def _with_interior(rng: Generator, cones: Cones, m: int, x: np.ndarray, s: np.ndarray) -> np.ndarray:
+def _with_interior(
+    rng: Generator, cones: Cones, m: int, x: np.ndarray, s: np.ndarray
+) -> np.ndarray:
     """Constraints for which the optimal pair x, s has strictly feasible points on both sides."""
     x0, s0 = _interior(rng, cones, len(x))
     # Scale these so that x0 − x and s0 − s are orthogonal, as differences of feasible points are.

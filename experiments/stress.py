@@ -60,7 +60,9 @@ def examine(cones: Cones, problem: Planted, found: Any, well_posed: bool) -> Ver
     proved = np.where(no_primal, *blocks.certificate_errors(cones, *data, found)) <= TOLERANCE
     right = status == problem.status
     return Verdicts(
-        right, (status == Status.OPTIMAL) & ~(right & sound), (no_primal | no_dual) & ~(right & proved)
+        right,
+        (status == Status.OPTIMAL) & ~(right & sound),
+        (no_primal | no_dual) & ~(right & proved),
     )
 
 

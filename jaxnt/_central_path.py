@@ -9,12 +9,12 @@ from ._linearisation import split
 from ._newton import NewtonSystem
 from ._problem import Mask, Point, Problem, Scalar
 
-# A warm start's μ is this times the square of its residual: near enough to the boundary to save
+# A warm start's μ is this times its residual: near enough to the boundary to save
 # iterations, and far enough from it that the first step is long.
-_WARM_MU = 0.1
+_WARM_MU = 0.02
 _LEAST_WARM_MU = 1e-9
 # A start that needs a larger μ is no better than a cold one.
-_LARGEST_WARM_MU = 0.3
+_LARGEST_WARM_MU = 0.03
 
 _MAX_CENTERING_STEPS = 60
 _STEP_SHARE = 0.9
@@ -32,7 +32,7 @@ def _recentre(problem: Problem, point: Point, mu: Scalar) -> Point:
 def warm_start(problem: Problem, earlier: Point) -> tuple[Point, Mask]:
     """A starting point near an earlier solution, and whether it is worth using."""
     residuals = problem.residuals(earlier)
-    distance = sum(dot(r, r) for r in residuals) + abs(dot(earlier.X, earlier.S))
+    distance = jnp.sqrt(sum(dot(r, r) for r in residuals)) + abs(dot(earlier.X, earlier.S))
     mu = jnp.maximum(_WARM_MU * distance, _LEAST_WARM_MU)
     return _recentre(problem, earlier, mu), mu < _LARGEST_WARM_MU
 

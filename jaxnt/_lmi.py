@@ -57,6 +57,7 @@ def solve_lmi(
         throw: Whether to raise a `RuntimeError` if any status is not OPTIMAL.
         **options: `method`, `tol`, `max_steps`, `smoothing` and `history`, as in `solve`.
     """
+    throw = flag("throw", throw)
     # With C = F0, A = F and b = c, the dual's y is −x.
     problem = Input.build(
         F0, F, c, cones, "==", (options.get("smoothing"), warm_start), ("F0", "F", "c")
@@ -81,4 +82,4 @@ def solve_lmi(
         found.iterations,
         found.history,
     )
-    return raise_unless_optimal(solution) if flag("throw", throw) else solution
+    return raise_unless_optimal(solution) if throw else solution

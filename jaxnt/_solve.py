@@ -52,6 +52,7 @@ def solve(
         history: Whether to record each iteration in `Solution.history`.
         throw: Whether to raise a `RuntimeError` if any status is not OPTIMAL, under `jit` too.
     """
+    throw = flag("throw", throw)
     problem = Input.build(C, A, b, cones, sense, (smoothing, warm_start))
     solution = solve_input(
         problem,
@@ -62,7 +63,7 @@ def solve(
         warm_start=warm_start,
         history=history,
     )
-    return raise_unless_optimal(solution) if flag("throw", throw) else solution
+    return raise_unless_optimal(solution) if throw else solution
 
 
 def tolerance(problem: Input, tol: float | None) -> float:

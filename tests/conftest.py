@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def rng():
-    return np.random.default_rng(0)
+    return np.random.default_rng(2012)
 
 
 @pytest.fixture(scope="session")

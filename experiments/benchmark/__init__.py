@@ -1,0 +1,1 @@
+"""jaxnt beside other solvers: `python -m experiments.benchmark [CONFIG]`."""

@@ -1,0 +1,76 @@
+"""Several devices, several processes, and what can be checked for a GPU without one."""
+
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxnt
+from jaxnt._batch import plan
+
+from .conftest import ROOT
+from .problems import assert_close, dense, eigenvector, least_projector
+
+
+def run_together(*commands):
+    command = [sys.executable, "-m", "tests.sharded_program"]
+    processes = [subprocess.Popen([*command, *arguments], cwd=ROOT) for arguments in commands]
+    try:
+        assert [process.wait(600) for process in processes] == [0] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.parametrize(
+    "mode",
+    ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("explicit", "manual", "plain"))],
+)
+def test_batch_stays_sharded(mode):
+    run_together([mode])
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    run_together(["explicit", address, "0"], ["explicit", address, "1"])
+
+
+@pytest.mark.parametrize("n", [4, 33])
+def test_cuda_export_has_no_callback_and_no_cpu_call(n):
+    C, A, b = eigenvector(64, n=n)
+    gradient = jax.value_and_grad(lambda *data: jaxnt.solve(*data).X[:, 0, 1].sum(), (0, 1, 2))
+    text = jax.export.export(jax.jit(gradient), platforms=["cuda"])(C, A, b).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert calls and all(call.startswith(("cu", "mhlo")) for call in calls), calls
+    assert not any("callback" in call for call in calls)
+
+
+@pytest.mark.parametrize("n", [pytest.param(3, marks=pytest.mark.slow), 9])
+def test_gpu_plan_is_right_on_the_cpu(n, monkeypatch):
+    C, A, b = eigenvector(20, n=n)
+    chosen, choose = [], plan.choose
+
+    def as_gpu(platform, *arguments):
+        chosen.append(choose("gpu", *arguments))
+        return chosen[-1]
+
+    monkeypatch.setattr(plan, "choose", as_gpu)
+
+    def loss(projector):
+        return jax.jit(jax.value_and_grad(lambda C: projector(C)[:, 0, 1].sum()))(C)
+
+    assert_close(loss(lambda C: jaxnt.solve(C, A, b).X), loss(least_projector), 1e-8)
+    assert set(chosen) == {plan.Plan(plan.GPU_KERNELS, 20)}
+
+
+def test_strict_jax_modes_are_respected():
+    C, A, b = dense()
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradient = jax.grad(lambda C: jaxnt.solve(C, A, b).primal_objective.sum())(C)
+    np.testing.assert_allclose(gradient, jaxnt.solve(C, A, b).X, atol=1e-12)
