@@ -24,7 +24,7 @@ _STEP_LIMIT = 200
 _FRAME_ACCURACY = 1e-3
 # The share of the way to the boundary that a step takes: the first after a blocked step, rising
 # to the second after a full one.
-_CAUTIOUS, _BOLD = 0.9, 0.99
+_CAUTIOUS, _BOLD = 0.75, 0.99
 # The predictor's length only sets σ, so a rough bound will do.
 _PREDICTOR_EFFORT = 1
 # A shorter step, or a smaller μ, means that precision has run out.
@@ -45,13 +45,15 @@ class PredictorCorrector(Method):
         identity = jnp.broadcast_to(problem.space.identity(problem.C), problem.C.shape)
         return Point.plain(identity, jnp.zeros_like(problem.b), identity)
 
-    def _begin(self, problem: Problem, point: Point, tol: float) -> tuple[Point, None]:
-        return point._replace(kappa=dot(point.X, point.S) / problem.space.rank), None
+    def _begin(self, problem: Problem, point: Point, tol: float) -> tuple[Point, Mask]:
+        """The memory is whether the start was warm. A cold one has μ = 1."""
+        mu = dot(point.X, point.S) / problem.space.rank
+        return point._replace(kappa=mu), mu < 0.5
 
     def _step(
-        self, problem: Problem, point: Point, memory: None, residuals: Residuals, active: Mask
+        self, problem: Problem, point: Point, memory: Mask, residuals: Residuals, active: Mask
     ) -> Step:
-        space, (X, y, S, tau, kappa) = problem.space, point
+        space, (X, y, S, tau, kappa), warm = problem.space, point, memory
         frame = space.nt_frame(X, S, _FRAME_ACCURACY)
         system = NewtonSystem.build(problem, frame, active)
         V = settle(space.diagonal(frame.values))
@@ -73,8 +75,10 @@ class PredictorCorrector(Method):
         # D_X + D_S = −V, so one spectral radius bounds both steps, and likewise for τ and κ.
         centred = settle(system.relative(DX + V / 2))
         reach = 1 / (0.5 + jnp.maximum(space.radius(centred, _PREDICTOR_EFFORT), abs(t + 0.5)))
-        sigma = settle((1 - jnp.minimum(reach, 1)) ** 3)
-        eta = 1 - sigma
+        # Mehrotra's cube centres too little here, and the last steps grow short.
+        sigma = settle((1 - jnp.minimum(reach, 1)) ** 2)
+        # A warm start's residuals are large beside its μ, so they are removed in full.
+        eta = jnp.where(warm, 1, 1 - sigma)
 
         row, column = space.pairs(frame.values)
         second_order = space.product(DX, -V - DX)
@@ -99,5 +103,5 @@ class PredictorCorrector(Method):
         )
 
         delta = proximity(frame.values, mu)
-        record = Record(mu * (1 - alpha * eta), delta, delta, alpha, jnp.zeros_like(mu))
-        return Step(new, None, record, ~((alpha > _LEAST_STEP) & (mu > _LEAST_MU)))
+        record = Record(mu * (1 - alpha * (1 - sigma)), delta, delta, alpha, jnp.zeros_like(mu))
+        return Step(new, warm, record, ~((alpha > _LEAST_STEP) & (mu > _LEAST_MU)))
