@@ -2,6 +2,7 @@
 
 from ._cones import PSD, Cone, Free, Hermitian, Nonnegative, SecondOrder
 from ._diagnostics import derivative_residual, iteration_bound
+from ._io import read_sdpa, write_sdpa
 from ._lmi import LMISolution, solve_lmi
 from ._methods import AdaptiveNT, FullNT, Method, PredictorCorrector
 from ._solution import History, Solution
@@ -25,6 +26,8 @@ __all__ = [
     "Status",
     "derivative_residual",
     "iteration_bound",
+    "read_sdpa",
     "solve",
     "solve_lmi",
+    "write_sdpa",
 ]

@@ -1,0 +1,61 @@
+"""Text files, however they were compressed and encoded."""
+
+import codecs
+import gzip
+import io
+import os
+import zlib
+from collections.abc import Iterator
+
+from . import limits
+
+FilePath = str | os.PathLike[str]
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_OTHER_MAGICS = {b"PK\x03\x04": "zip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x93NUMPY": ".npy"}
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+# Reading in pieces keeps a small file from reserving the whole limit.
+_PIECE_BYTES = 2**20
+
+
+def _read_bounded(path: FilePath, stream: io.BufferedIOBase) -> bytes:
+    data = io.BytesIO()
+    while piece := stream.read(_PIECE_BYTES):
+        if data.tell() + len(piece) > limits.MAX_TEXT_BYTES:
+            raise ValueError(
+                f"{path}: the file is too large: the limit is {limits.MAX_TEXT_BYTES:,} bytes of text"
+            )
+        data.write(piece)
+    return data.getvalue()
+
+
+def _encoding(data: bytes) -> str:
+    for marks, encoding in _MARKS.items():
+        if data.startswith(marks):
+            return encoding
+    # With no mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = data[0:_PIECE_BYTES:2], data[1:_PIECE_BYTES:2]
+    if 2 * odd.count(0) > len(odd) > 2 * even.count(0):
+        return "utf-16-le"
+    if 2 * even.count(0) > len(even) > 2 * odd.count(0):
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_lines(path: FilePath) -> Iterator[str]:
+    """The lines of a file. Bytes of a legacy code page become U+FFFD, which is in no number."""
+    with open(os.fspath(path), "rb") as file:
+        data = _read_bounded(path, file)
+    if data.startswith(_GZIP_MAGIC):
+        try:
+            data = _read_bounded(path, gzip.GzipFile(fileobj=io.BytesIO(data)))
+        except (EOFError, OSError, zlib.error) as error:
+            raise ValueError(f"{path}: the gzip data is damaged or cut short: {error}") from None
+    for magic, kind in _OTHER_MAGICS.items():
+        if data.startswith(magic):
+            raise ValueError(f"{path}: expected plain or gzipped text, got {kind} data")
+    return io.TextIOWrapper(io.BytesIO(data), _encoding(data), errors="replace")
