@@ -53,7 +53,7 @@ def write_sdpa(path: FilePath, C: Any, A: Any, b: Any, cones: Cones = None) -> N
             stream.write(text.encode("ascii"))
             if stream.tell() > limits.MAX_TEXT_BYTES:
                 raise ValueError(
-                    f"the problem is too large: the limit is {limits.MAX_TEXT_BYTES:,} bytes of text"
+                    f"the problem is too large: its text exceeds {limits.MAX_TEXT_BYTES:,} bytes"
                 )
 
 
@@ -94,7 +94,7 @@ def _matrices(index: str, C: Any, A: Any, m: int, cone: Any) -> np.ndarray:
             )
     F = np.concatenate([-C[None], A])
     # Halving first cannot overflow, and symmetric entries are kept to the last bit.
-    return np.triu(np.where(F == F.mT, F, F / 2 + F.mT / 2)) if isinstance(cone, PSD) else F
+    return np.triu(np.where(F.mT == F, F, F / 2 + F.mT / 2)) if isinstance(cone, PSD) else F
 
 
 def _text(F: Sequence[np.ndarray], b: np.ndarray, cones: Sequence[Cone]) -> Iterator[str]:

@@ -27,7 +27,7 @@ def _read_bounded(path: FilePath, stream: io.BufferedIOBase) -> bytes:
     while piece := stream.read(_PIECE_BYTES):
         if data.tell() + len(piece) > limits.MAX_TEXT_BYTES:
             raise ValueError(
-                f"{path}: the file is too large: the limit is {limits.MAX_TEXT_BYTES:,} bytes of text"
+                f"{path}: the file is too large: its text exceeds {limits.MAX_TEXT_BYTES:,} bytes"
             )
         data.write(piece)
     return data.getvalue()

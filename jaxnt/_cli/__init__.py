@@ -1,0 +1,5 @@
+"""The `jaxnt` command."""
+
+from .command import main
+
+__all__ = ["main"]
