@@ -71,7 +71,7 @@ class Line(NamedTuple):
             raise self.refusal(f"{what} must be an integer, got {quote(word)}")
         return int(value)
 
-    def index(self, word: str, what: str, first: int, last: int) -> int:
+    def within(self, word: str, what: str, first: int, last: int) -> int:
         value = self.integer(word, what)
         if not first <= value <= last:
             raise self.refusal(f"{what} {value} is out of range: expected {first} to {last}")

@@ -132,10 +132,10 @@ def _entry(line: Line, m: int, cones: Sequence[Cone]) -> tuple[int, int, int, in
         raise line.miscount(f"the entry {problem}, expected {', '.join(_ENTRY)}")
     line.check_commas()
     matrix, block, row, column, value = line.words
-    k = line.index(matrix, "the matrix number", 0, m)
-    index = line.index(block, "the block number", 1, len(cones)) - 1
-    i = line.index(row, "the row", 1, cones[index].size) - 1
-    j = line.index(column, "the column", 1, cones[index].size) - 1
+    k = line.within(matrix, "the matrix number", 0, m)
+    index = line.within(block, "the block number", 1, len(cones)) - 1
+    i = line.within(row, "the row", 1, cones[index].size) - 1
+    j = line.within(column, "the column", 1, cones[index].size) - 1
     return k, index, min(i, j), max(i, j), line.real(value, "the value")
 
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
+import jax.core
 import numpy as np
 
 from .._arrays import as_array
