@@ -98,6 +98,8 @@ FAULTS = [
     (CLEAN.replace("0.25", "0,25"), 6, "decimal comma"),
     (CLEAN.replace("1 2 0.25", "1 2,25"), 6, "decimal comma"),
     ("4\n1\n1\n1,5 2,5\n4 1 1 1 1\n", 4, "ambiguous.*decimal comma"),
+    (CLEAN.replace("-20", "(20)"), 4, "parentheses"),
+    (CLEAN + '"1","1","2","2","1"', 11, "in quotes"),
     (CLEAN + "3 1 1 1 1", 11, "matrix number 3 is out of range"),
     (CLEAN + "1 3 1 1 1", 11, "block number 3 is out of range"),
     (CLEAN + "1 1 0 1 1", 11, "row 0 is out of range"),

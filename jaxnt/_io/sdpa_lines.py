@@ -18,6 +18,9 @@ _PLAIN = str.maketrans(dict.fromkeys(",;(){}[]=\ufeff\x1a", " ") | {"−": "-"})
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
 _TIGHT_COMMA = re.compile(r"\d,\d")
 _OTHER_SEPARATOR = re.compile(r"[\d.](?:\s*;\s*|\s+|,\s+)[+-]?[\d.]")
+_PARENTHESISED = re.compile(r"\(\s*[\d.][^\s,;()]*\s*\)")
+# A spreadsheet's quoted cells, which would otherwise pass for a comment.
+_QUOTED_CELLS = re.compile(r'"[-+.\deEdD]+"[,;\t]"')
 _FORTRAN = str.maketrans("dD", "ee")
 # No valid line has more numbers, so the rest of a longer one need not be split.
 _MOST_WORDS = max(limits.MAX_BLOCKS, limits.MAX_CONSTRAINTS) + 1
@@ -51,8 +54,13 @@ class Line(NamedTuple):
         advice = f" {_COMMA_ADVICE}" if _TIGHT_COMMA.search(self.text) else ""
         return self.refusal(f"{cause}: {quote(self.text)}.{advice}")
 
-    def check_commas(self) -> None:
-        """Refuse "1,5 2,5", which may be two numbers or four."""
+    def check_punctuation(self) -> None:
+        """Refuse "1,5 2,5", which may be two numbers or four, and "1 (2)", an accountant's −2."""
+        if _PARENTHESISED.search(self.text) and sum(map(is_number, self.words)) > 1:
+            raise self.refusal(
+                f"a lone number in parentheses may be meant as negative: {quote(self.text)}. "
+                "Write a minus sign, or remove them."
+            )
         # A decimal point shows that the commas separate.
         suspect = "." not in self.text and _TIGHT_COMMA.search(self.text)
         if suspect and _OTHER_SEPARATOR.search(self.text):
@@ -90,6 +98,8 @@ class Lines:
             text = text.strip()
             if _EXTENSION.fullmatch(text):
                 raise self.refusal(f"the section {text} is not part of a semidefinite program")
+            if _QUOTED_CELLS.match(text):
+                raise self.refusal("the numbers are in quotes, which start a comment. Remove them.")
             text = _COMMENT.split(text, maxsplit=1)[0]
             if words := text.translate(_PLAIN).split(maxsplit=_MOST_WORDS):
                 yield Line(self.path, self._number, text, words)

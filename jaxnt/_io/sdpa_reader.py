@@ -102,7 +102,7 @@ def _read_costs(lines: Lines, m: int, cones: Sequence[Cone]) -> np.ndarray:
     costs: list[float] = []
     width, braced = 0, False
     for line, words in _read_list(lines, m, "the cost vector"):
-        line.check_commas()
+        line.check_punctuation()
         # A vector that lacks five numbers would swallow the first entry. A wrapped vector keeps
         # its width or narrows, and the first entry is nearly always of matrix 0.
         odd = 0 < width < len(_ENTRY) or (width > len(_ENTRY) and words[0] == "0")
@@ -130,7 +130,7 @@ def _entry(line: Line, m: int, cones: Sequence[Cone]) -> tuple[int, int, int, in
     if len(line.words) != len(_ENTRY):
         problem = "is cut short" if len(line.words) < len(_ENTRY) else "is too long"
         raise line.miscount(f"the entry {problem}, expected {', '.join(_ENTRY)}")
-    line.check_commas()
+    line.check_punctuation()
     matrix, block, row, column, value = line.words
     k = line.within(matrix, "the matrix number", 0, m)
     index = line.within(block, "the block number", 1, len(cones)) - 1
