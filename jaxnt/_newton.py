@@ -17,15 +17,15 @@ from ._cones import Frame
 from ._linalg import matvec, norm, select, settle
 from ._problem import Mask, Multipliers, Problem, Scalar, Vector
 
-# A Cholesky pivot below this share of its diagonal entry has about three digits left.
-_PIVOT_LIMIT = 1e-13
+# With this condition number, a solve by Cholesky has about three digits left.
+_CONDITION_LIMIT = 1e13
 # Added under each column, relative to its length, so that QR never divides by zero.
 _QR_RIDGE = 1e-15
 # Refinement ends once the constraints' defect is this share of the change asked for,
 _REFINED = 1e-3
-# or is this small outright, or stops halving, or has had this many passes.
+# or is this small outright, or has had this many passes.
 _NEGLIGIBLE = 1e-14
-_MAX_PASSES = 5
+_MAX_PASSES = 12
 # Bounds on eigenvalues are good to 0.2% at this effort, well within the margin of a step.
 _STEP_EFFORT = 3
 
@@ -45,6 +45,7 @@ class NewtonSystem(NamedTuple):
     constraints: Float[Array, "dim m tile"]
     inverse: Float[Array, "m m tile"]
     active: Mask
+    unsound: Mask
 
     @classmethod
     def build(cls, problem: Problem, frame: Frame, active: Mask) -> "NewtonSystem":
@@ -55,7 +56,7 @@ class NewtonSystem(NamedTuple):
         schur = settle(kernels.gram(constraints) + diagonal_matrix(dropped))
         inverse = kernels.inverse_cholesky(schur)
         sizes = jnp.diagonal(schur).T
-        sound = (sizes * jnp.diagonal(inverse).T ** 2).max(0) < 1 / _PIVOT_LIMIT
+        sound = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
         # Degenerate problems make the Schur matrix singular to rounding near μ = 1e-7, while
         # the constraints themselves keep their rank until about 1e-14.
         unsound = active & ~sound
@@ -65,9 +66,8 @@ class NewtonSystem(NamedTuple):
             careful = kernels.inverse_gram_factor(jnp.concatenate([constraints, ridge]))
             return select(unsound, careful, inverse)
 
-        return cls(
-            problem, frame, constraints, lax.cond(unsound.any(), by_qr, lambda: inverse), active
-        )
+        factor = lax.cond(unsound.any(), by_qr, lambda: inverse)
+        return cls(problem, frame, constraints, factor, active, unsound)
 
     def solve(self, r: Array, R: Array, target: Array) -> tuple[Array, Array]:
         """D_X and Δy, for one right-hand side or a stack of them. D_S is `target` − D_X."""
@@ -82,7 +82,9 @@ class NewtonSystem(NamedTuple):
             DX = settle(DX + matvec(self.constraints, change))
             left = defect(DX)
             new_size = norm(left)
-            open_ &= (new_size > goal) & (new_size < size / 2)
+            # A defect that stops halving is rounding error. Only on a nearly singular system can
+            # it rise for a pass and then fall again.
+            open_ &= (new_size > goal) & ((new_size < size / 2) | self.unsound)
             return passes + 1, DX, dy + change, left, new_size, open_
 
         DX = settle(target - R)

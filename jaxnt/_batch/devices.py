@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .job import Job
 
-# A batch that was not sharded is spread over devices once each would get this many problems.
+# A batch that was not sharded is spread over CPU devices once each would get this many problems.
 _LEAST_SHARE = 64
 
 
@@ -51,9 +51,10 @@ def choose_split(job: Job, operands: Sequence[Any]) -> Split | None:
             return Split(mesh, _along(batch, mesh.axis_names, mesh.size))
         return None
 
-    devices = jax.local_devices()
+    # CPU devices stand in for cores. Accelerators are the caller's to assign, with a mesh.
+    devices = [device for device in jax.local_devices() if device.platform == "cpu"]
     pinned = jax.config.jax_default_device is not None  # pyright: ignore[reportAttributeAccessIssue]
-    if pinned or len(devices) == 1 or max(batch) < _LEAST_SHARE * len(devices) or not _staging():
+    if pinned or len(devices) <= 1 or max(batch) < _LEAST_SHARE * len(devices) or not _staging():
         return None
     return Split(Mesh(np.array(devices), ("problems",)), _along(batch, ("problems",), len(devices)))
 
