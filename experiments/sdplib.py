@@ -159,6 +159,8 @@ def _clarabel(problem: Any) -> Outcome:
 
     settings, m = library.DefaultSettings(), len(problem.b)
     settings.verbose = False
+    # With it, Clarabel 0.11 calls control1 solved at an objective that is 1.5% off.
+    settings.chordal_decomposition_enable = False
     data = -problem.b, sparse.csc_matrix(pack(problem.A).T), pack(problem.C)
     start = time.perf_counter()
     found = library.DefaultSolver(sparse.csc_matrix((m, m)), *data, cones, settings).solve()
