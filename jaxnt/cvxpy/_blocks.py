@@ -1,0 +1,69 @@
+"""Coordinates for the cones, in which inner products are dot products.
+
+A real matrix has its upper triangle, with √2 off the diagonal, as CVXPY gives it. A Hermitian
+matrix has those of its real part, and then the imaginary part's strict upper triangle, with √2.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._cones import PSD, Cone, Hermitian
+from ._maps import join
+from ._sparse import Sparse, identity, sparse
+
+_ROOT_HALF = math.sqrt(0.5)
+
+
+def _triangle(n: int, sign: int) -> Sparse:
+    """From coordinates to a flat symmetric matrix, or to a skew one if `sign` is −1."""
+    row, column = np.triu_indices(n, int(sign < 0))
+    weights, entry = np.where(row == column, 0.5, _ROOT_HALF), np.arange(len(row))
+    places = np.r_[row * n + column, column * n + row]
+    return sparse((np.r_[weights, sign * weights], (places, np.tile(entry, 2))), (n * n, len(row)))
+
+
+def _expansion(cone: Cone) -> Sparse:
+    if isinstance(cone, Hermitian):
+        return sp.hstack([_triangle(cone.size, 1), _triangle(cone.size, -1)])
+    return _triangle(cone.size, 1) if isinstance(cone, PSD) else identity(cone.size)
+
+
+def dimension(cone: Cone) -> int:
+    return cone.size * (cone.size + 1) // 2 if isinstance(cone, PSD) else math.prod(cone.shape)
+
+
+def expansion(cones: Sequence[Cone]) -> Sparse:
+    """The isometry from coordinates to flat blocks. A Hermitian H is flat as Re H + Im H."""
+    return sparse(sp.block_diag([_expansion(cone) for cone in cones]))
+
+
+def embedding(n: int) -> Sparse:
+    """From the coordinates of a Hermitian H to those of [[Re H, −Im H], [Im H, Re H]]."""
+    quarters = np.arange(4 * n * n).reshape(2, n, 2, n).swapaxes(1, 2).ravel()
+    real, imaginary = _triangle(n, 1), _triangle(n, -1)
+    stacked = sp.block_array([[real, None], [None, -imaginary], [None, imaginary], [real, None]])
+    return sparse(_triangle(2 * n, 1)[quarters].T @ stacked)
+
+
+def split(cones: Sequence[Cone], flat: Any) -> list[Any]:
+    """The blocks that `solve` takes."""
+    blocks, start = [], 0
+    for cone in cones:
+        block = flat[..., start : (start := start + math.prod(cone.shape))]
+        block = block.reshape(*flat.shape[:-1], *cone.shape)
+        # `solve` reads only the Hermitian part, which for this is H.
+        blocks.append((1 + 1j) * block if isinstance(cone, Hermitian) else block)
+    return blocks
+
+
+def merge(cones: Sequence[Cone], blocks: Sequence[Any]) -> Any:
+    """The inverse of `split`, for blocks that `solve` returns."""
+    parts = []
+    for cone, block in zip(cones, blocks, strict=True):
+        block = block.real + block.imag if isinstance(cone, Hermitian) else block
+        parts.append(block.reshape(*block.shape[: -len(cone.shape)], math.prod(cone.shape)))
+    return join(*parts)

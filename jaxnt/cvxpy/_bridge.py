@@ -1,0 +1,73 @@
+"""From a cone program to the arguments of `solve`, and from its solution back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._blocks import merge, split
+from ._equalities import Equalities
+from ._forms import choose_form
+from ._maps import Values, apply, evaluate
+from ._program import Program
+from ._quadratic import Quadratic
+from ._rows import Rows
+
+
+class Bridge:
+    """Building one does all the work that no parameter affects."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.rows = program, Rows(program)
+        self.equalities = Equalities(self.rows.reduced, self.rows.h)
+        constraints, self.quadratic = self.equalities.reduced, None
+        if program.P.nnz:
+            quadratic = Quadratic(constraints, program.P, self.equalities.basis)
+            if quadratic.rank:
+                constraints, self.quadratic = quadratic.reduced, quadratic
+        self.form = choose_form(constraints)
+        self.m, self.cones = self.form.A.rows, self.form.cones
+        self.shares_A = not self.form.A.varying.any()
+
+    def __str__(self) -> str:
+        cones = ", ".join(f"{type(cone).__name__}({cone.size})" for cone in self.cones)
+        A = "constant" if self.shares_A else "parametrised"
+        return f"{self.form.name} form, m = {self.m}, {cones}, {A} A"
+
+    def A(self, values: Values) -> list[Any]:
+        return split(self.cones, self.form.A.dense(values))
+
+    def _reduce(self, values: Values, c: Any, h: Any) -> tuple[Any, Any]:
+        reduced = self.equalities.reduce(values, c, h)
+        if self.quadratic is None:
+            return reduced
+        return self.quadratic.reduce(self.equalities.origin(h), *reduced)
+
+    def data(self, values: Values) -> tuple[list[Any], Any]:
+        """C and b."""
+        c, h = evaluate(self.program.c, values), self.rows.reduce(values)
+        C, b = self.form.data(values, *self._reduce(values, c, h))
+        return split(self.cones, C), b
+
+    def restore(
+        self, values: Values, X: Sequence[Any], y: Any, S: Sequence[Any], dual: bool
+    ) -> tuple[Any, Any, Any]:
+        """The program's x, its z if `dual`, and its objective."""
+        c, h = evaluate(self.program.c, values), self.rows.reduce(values)
+        w, z = self._restore_reduced(self._reduce(values, c, h)[1], X, y, S)
+        x = self.equalities.point(h, w)
+        Px = apply(self.program.P, x)
+        z = self.rows.restore(self.equalities.multipliers(values, Px + c, z)) if dual else None
+        return x, z, ((Px / 2 + c) * x).sum(-1)
+
+    def certificate(self, values: Values, X: Sequence[Any], y: Any, S: Sequence[Any]) -> Any:
+        """For an infeasible program, a z in the dual cone with Gᵀz = 0 and hᵀz < 0."""
+        c, h = evaluate(self.program.c, values), self.rows.reduce(values)
+        z = self._restore_reduced(self._reduce(values, c, h)[1], X, y, S)[1]
+        return self.rows.restore(self.equalities.multipliers(values, np.zeros_like(c), z))
+
+    def _restore_reduced(
+        self, h: Any, X: Sequence[Any], y: Any, S: Sequence[Any]
+    ) -> tuple[Any, Any]:
+        point = self.form.restore(h, merge(self.cones, X), y, merge(self.cones, S))
+        return point if self.quadratic is None else self.quadratic.restore(*point)

@@ -1,0 +1,51 @@
+"""Solving the equalities whose coefficients are constant, each for one variable."""
+
+from typing import Any
+
+import numpy as np
+
+from ._maps import Values, apply
+from ._program import Constraints
+from ._sparse import Exchange, Sparse, identity, inverse, occupied, others, product, selection
+
+
+class Equalities:
+    """x = `basis` w + `origin`(h), and w is the reduced program's variable."""
+
+    def __init__(self, constraints: Constraints, h: Sparse) -> None:
+        G, zeros, cones = constraints
+        fixed = constraints.is_equality & ~G.varying
+        solved, self.solver, self.basis = Exchange.build(G.constant, fixed)
+        self.G = G
+
+        # An equality that follows from the solved ones, whatever the parameters, goes as well.
+        # Every equation between symmetric matrices has such rows.
+        left = np.setdiff1d(np.flatnonzero(fixed), solved)
+        relations = selection(left, G.rows) - product(G.constant[left], self.solver)
+        implied = ~occupied(product(relations, G.constant)) & ~occupied(product(relations, h))
+        relations = relations[np.flatnonzero(implied)]
+        # The multipliers of least norm, which for such an equation are symmetric.
+        self.spread = identity(G.rows) - relations.T @ inverse(relations @ relations.T) @ relations
+
+        gone = np.r_[solved, left[implied]]
+        self.kept = selection(others(gone, G.rows), G.rows)
+        self.reduced = Constraints(G.after(self.kept).times(self.basis), zeros - len(gone), cones)
+
+    def origin(self, h: Any) -> Any:
+        return -apply(self.solver, h)
+
+    def reduce(self, values: Values, c: Any, h: Any) -> tuple[Any, Any]:
+        if self.solver.nnz:
+            h = h + self.G.apply(values, self.origin(h))
+        return apply(self.basis.T, c), apply(self.kept, h)
+
+    def point(self, h: Any, w: Any) -> Any:
+        return apply(self.basis, w) + self.origin(h)
+
+    def multipliers(self, values: Values, gradient: Any, z: Any) -> Any:
+        """All rows' multipliers, from the kept rows' and the gradient of the objective."""
+        z = apply(self.kept.T, z)
+        if not self.solver.nnz:
+            return z
+        unbalanced = gradient - self.G.T.apply(values, z)
+        return apply(self.spread, z + apply(self.solver.T, unbalanced))

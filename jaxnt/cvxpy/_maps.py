@@ -1,0 +1,135 @@
+"""Constant maps, built with SciPy and applied to batches of NumPy or JAX arrays."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arrays import backend
+from ._sparse import Sparse, product, selection, sparse
+
+# The parameters' values, each as `[..., size]`. The first is the constant 1.
+Values = Sequence[Any]
+
+# XLA's dense product beats its scatter until a matrix has this many zeros for each entry.
+_ZEROS_PER_ENTRY = 128
+
+
+def apply(matrix: Sparse, x: Any) -> Any:
+    """`matrix` times the last axis of `x`, in the precision of `x`."""
+    (rows, columns), batch = matrix.shape, x.shape[:-1]
+    matrix = sparse(matrix).astype(x.dtype)
+    if backend(x) is np:
+        return (matrix @ x.reshape(math.prod(batch), columns).T).T.reshape(*batch, rows)
+    if not matrix.nnz:
+        return jnp.zeros((*batch, rows), x.dtype)
+    entries = matrix.tocoo()
+    if np.diff(matrix.indptr).max() == 1:
+        source, weights = np.zeros(rows, int), np.zeros(rows, x.dtype)
+        source[entries.row], weights[entries.row] = entries.col, entries.data
+        return x[..., source] * weights
+    if rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
+        return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
+    # With the batch last, the scatter moves whole rows.
+    terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
+    return jnp.moveaxis(jnp.zeros((rows, *batch), x.dtype).at[entries.row].add(terms), 0, -1)
+
+
+def join(*parts: Any) -> Any:
+    """Concatenate last axes, and broadcast the others."""
+    xp, batch = backend(*parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concatenate([xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts], -1)
+
+
+def evaluate(matrix: Sparse, values: Values) -> Any:
+    """`matrix` times the joined `values`. It has the batch axes of only those that it uses."""
+    matrix, start, terms = matrix.tocsc(), 0, []
+    for value in values:
+        part = matrix[:, start : (start := start + value.shape[-1])]
+        if part.nnz or not terms:
+            terms.append(apply(part, value))
+    return sum(terms[1:], terms[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """A matrix that is linear in the joined values p, whose entry 0 is the constant 1.
+
+    Row k of `terms`, times p[parameter[k]], is added to its row `row[k]`.
+    """
+
+    terms: Sparse
+    row: np.ndarray
+    parameter: np.ndarray
+    rows: int
+    parameters: int
+
+    @classmethod
+    def build(
+        cls, data: np.ndarray, index: Sequence[np.ndarray], shape: tuple[int, int, int]
+    ) -> "Pencil":
+        """From entries that are indexed by row, column and parameter."""
+        (row, column, parameter), (rows, columns, parameters) = index, shape
+        keys, term = np.unique(row.astype(np.int64) * parameters + parameter, return_inverse=True)
+        terms = sparse((data, (term, column)), (len(keys), columns))
+        return cls(terms, keys // parameters, keys % parameters, rows, parameters)
+
+    @property
+    def columns(self) -> int:
+        return self.terms.shape[1]
+
+    def _entries(self) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        terms = self.terms.tocoo()
+        return terms.data, (self.row[terms.row], terms.col, self.parameter[terms.row])
+
+    @functools.cached_property
+    def constant(self) -> Sparse:
+        """The matrix when all parameters are zero."""
+        return sparse(selection(self.row, self.rows).T.multiply(self.parameter == 0) @ self.terms)
+
+    @property
+    def varying(self) -> np.ndarray:
+        """Which rows depend on a parameter."""
+        row, _, parameter = self._entries()[1]
+        return np.isin(np.arange(self.rows), row[parameter > 0])
+
+    @functools.cached_property
+    def T(self) -> "Pencil":
+        data, (row, column, parameter) = self._entries()
+        shape = self.columns, self.rows, self.parameters
+        return Pencil.build(data, (column, row, parameter), shape)
+
+    def times(self, right: Sparse) -> "Pencil":
+        terms = product(self.terms, right)
+        return Pencil(terms, self.row, self.parameter, self.rows, self.parameters)
+
+    def after(self, left: Sparse) -> "Pencil":
+        """`left` times this matrix."""
+        return self.T.times(left.T).T
+
+    def plus(self, constant: Sparse) -> "Pencil":
+        (data, index), new = self._entries(), constant.tocoo()
+        index = [*map(np.concatenate, zip(index, (new.row, new.col, 0 * new.row), strict=True))]
+        shape = self.rows, self.columns, self.parameters
+        return Pencil.build(np.concatenate([data, new.data]), index, shape)
+
+    @functools.cached_property
+    def _flat(self) -> Sparse:
+        data, (row, column, parameter) = self._entries()
+        shape = self.rows * self.columns, self.parameters
+        return sparse((data, (row * self.columns + column, parameter)), shape)
+
+    def dense(self, values: Values) -> Any:
+        flat = evaluate(self._flat, values)
+        return flat.reshape(*flat.shape[:-1], self.rows, self.columns)
+
+    def apply(self, values: Values, x: Any) -> Any:
+        if not self.parameter.any():
+            return apply(self.constant, x)
+        weights = evaluate(selection(self.parameter, self.parameters), values)
+        return apply(selection(self.row, self.rows).T, weights * apply(self.terms, x))

@@ -1,0 +1,57 @@
+"""Tidying CVXPY's rows: Hermitian cones come back, and infinite bounds go."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._cones import PSD, Hermitian, Nonnegative
+from ._blocks import dimension, embedding
+from ._maps import Values, apply, evaluate
+from ._program import Constraints, Program
+from ._sparse import Sparse, identity, product, selection, sparse
+
+
+def _is_embedded(E: Sparse, program: Program, rows: np.ndarray) -> bool:
+    """Whether `rows` lie in the range of the embedding E, for every x and every parameter."""
+    G, size = program.constraints.G, len(rows)
+    # EᵀE = 2I, so this is zero on the range of E alone.
+    both = sp.hstack([identity(size), E]), sp.vstack([2 * identity(size), -E.T])
+    outside = product(*both) @ selection(rows, G.rows)
+    return not (G.after(outside).terms.nnz or product(outside, program.h).nnz)
+
+
+class Rows:
+    """CVXPY writes a Hermitian cone as a real one of twice the order, with no unique dual."""
+
+    def __init__(self, program: Program) -> None:
+        G, zeros, old_cones = program.constraints
+        bounds = program.h[:, [0]].toarray().ravel()
+        maps, cones, start = [identity(zeros)], [], zeros
+        for cone in old_cones:
+            rows = np.arange(start, start := start + dimension(cone))
+            change = identity(len(rows))
+            if isinstance(cone, Nonnegative):
+                change = change[np.flatnonzero(bounds[rows] != np.inf)]
+                cone = Nonnegative(change.shape[0]) if change.shape[0] else None
+            elif isinstance(cone, PSD) and cone.size % 2 == 0:
+                E = embedding(cone.size // 2)
+                if _is_embedded(E, program, rows):
+                    cone, change = Hermitian(cone.size // 2), E.T / 2
+            maps.append(change)
+            cones += [] if cone is None else [cone]
+
+        # The solver needs a cone, so a program without one gets the row 1 ≥ 0.
+        spare = int(not cones)
+        self.change = sparse(sp.block_diag([*maps, sparse((spare, 0))]))
+        self.shift = np.r_[np.zeros(self.change.shape[0] - spare), np.ones(spare)]
+        self.h = sparse(self.change @ program.h)
+        self.reduced = Constraints(G.after(self.change), zeros, tuple(cones or [Nonnegative(1)]))
+
+    def reduce(self, values: Values) -> Any:
+        """The new h."""
+        h = evaluate(self.h, values)
+        return h + self.shift.astype(h.dtype)
+
+    def restore(self, z: Any) -> Any:
+        return apply(self.change.T, z)

@@ -1,0 +1,126 @@
+"""Sparse linear algebra, for the work that is done once when a model is built."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+# SciPy's sparse arrays, whose own annotations do not survive arithmetic.
+Sparse = Any
+
+# A sum this far below its terms is cancellation noise, and becomes an exact zero.
+_CANCELLED = 1e-13
+# A pivot taken for the sake of sparsity is at least this share of its row, to limit growth.
+_SPARSE_PIVOT = 0.1
+# Smaller pivots are not taken. Their rows stay in the problem, where the solver judges them.
+_LEAST_PIVOT = 1e-7
+# Columns of an inverse that are dense at one time.
+_COLUMNS_AT_ONCE = 256
+
+
+def sparse(matrix: Any, shape: tuple[int, int] | None = None) -> Sparse:
+    """A matrix with no stored zeros, from anything that `csr_array` takes."""
+    result = sp.csr_array(matrix, shape=shape, dtype=float, copy=True)
+    result.eliminate_zeros()
+    return result
+
+
+def identity(size: int) -> Sparse:
+    return selection(np.arange(size), size)
+
+
+def selection(indices: np.ndarray, size: int) -> Sparse:
+    """The matrix of x ↦ x[indices]."""
+    count = len(indices)
+    return sparse((np.ones(count), (np.arange(count), indices)), (count, size))
+
+
+def diagonal(values: np.ndarray) -> Sparse:
+    return sparse(identity(len(values)).multiply(values[:, None]))
+
+
+def others(indices: np.ndarray, size: int) -> np.ndarray:
+    return np.setdiff1d(np.arange(size), indices)
+
+
+def occupied(matrix: Sparse) -> np.ndarray:
+    """Which rows hold anything."""
+    return np.diff(sparse(matrix).indptr) > 0
+
+
+def product(a: Sparse, b: Sparse) -> Sparse:
+    """a b, with exact zeros where terms cancel."""
+    value = a @ b
+    return sparse(value.multiply(abs(value) > _CANCELLED * (abs(a) @ abs(b))))
+
+
+def row_sizes(matrix: Sparse) -> np.ndarray:
+    """Each row's largest magnitude, or 1 for a row of zeros."""
+    entries, sizes = matrix.tocoo(), np.zeros(matrix.shape[0])
+    np.maximum.at(sizes, entries.row, abs(entries.data))
+    return np.where(sizes > 0, sizes, 1)
+
+
+def inverse(matrix: Sparse) -> Sparse:
+    size = matrix.shape[0]
+    if matrix.nnz == size:
+        return sparse(matrix.T.power(-1) if size else matrix)
+    scale = diagonal(1 / row_sizes(matrix))
+    factors, parts = splu((scale @ matrix).tocsc()), []
+    for start in range(0, size, _COLUMNS_AT_ONCE):
+        rows = factors.solve(identity(size)[start : start + _COLUMNS_AT_ONCE].toarray().T, "T").T
+        noise = np.finfo(float).eps * abs(rows).max(1, keepdims=True)
+        parts.append(sparse(np.where(abs(rows) > noise, rows, 0)))
+    return sparse(sp.vstack(parts) @ scale)
+
+
+def _pivots(matrix: Sparse) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of a large, well-conditioned square part of `matrix`."""
+    entries = sparse(diagonal(1 / row_sizes(matrix)) @ matrix).tocoo()
+    row, column, value = entries.row, entries.col, entries.data
+    rows, columns = [row[:0]], [column[:0]]
+    # An entry that is alone in its row or its column is a pivot that changes no other entry.
+    while True:
+        in_row, in_column = np.bincount(row)[row], np.bincount(column)[column]
+        found = np.flatnonzero(((in_row == 1) | (in_column == 1)) & (abs(value) >= _SPARSE_PIVOT))
+        if not len(found):
+            break
+        for line in (row, column):
+            found = found[np.unique(line[found], return_index=True)[1]]
+        rows.append(row[found])
+        columns.append(column[found])
+        left = ~np.isin(row, rows[-1]) & ~np.isin(column, columns[-1])
+        row, column, value = row[left], column[left], value[left]
+
+    if len(value):
+        (row_names, row), (column_names, column) = (
+            np.unique(line, return_inverse=True) for line in (row, column)
+        )
+        rest = sparse((value, (row, column))).toarray()
+        R, order = scipy.linalg.qr(rest.T, mode="r", pivoting=True)  # pyright: ignore
+        best = order[: (abs(R.diagonal()) > _LEAST_PIVOT).sum()]
+        if len(best):
+            order = scipy.linalg.qr(rest[best], mode="r", pivoting=True)[-1]
+            rows.append(row_names[best])
+            columns.append(column_names[order[: len(best)]])
+    return np.concatenate(rows), np.concatenate(columns)
+
+
+class Exchange(NamedTuple):
+    """Given the entries `rows` of r = G x, x = `solver` r + `basis` w for some w."""
+
+    rows: np.ndarray
+    solver: Sparse
+    basis: Sparse
+
+    @classmethod
+    def build(cls, G: Sparse, allowed: np.ndarray) -> "Exchange":
+        """Solve as many as possible of the rows where `allowed` holds, each for one variable."""
+        (count, n), candidates = G.shape, np.flatnonzero(allowed)
+        rows, columns = _pivots(G[candidates])
+        rows = candidates[rows]
+        solver = selection(columns, n).T @ inverse(G[rows][:, columns]) @ selection(rows, count)
+        kept = selection(others(columns, n), n).T
+        return cls(rows, sparse(solver), sparse(kept - product(solver, G @ kept)))
