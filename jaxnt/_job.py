@@ -13,6 +13,9 @@ from ._presolve import Reduction
 from ._problem import Mask
 from ._verdict import Data
 
+# Presolve squares the constraints. One that overflowed or vanished there would be lost.
+_LARGEST = 1e140
+
 
 class Constraints(NamedTuple):
     A: Float[Array, "dim m tile"]
@@ -39,6 +42,8 @@ class ProblemJob(Job):
     def prepare(self, kernels: Kernels, A: Float[Array, "m raw tile"]) -> Constraints:
         space, eps = Space(self.groups, kernels), float(jnp.finfo(A.dtype).eps)
         A, finite = finite_part(A)
+        sizes = abs(A).max(1)
+        finite &= ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
         A = space.pack(A.swapaxes(0, 1))
         return Constraints(A, finite, Reduction.build(space, A, eps))
 

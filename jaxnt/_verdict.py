@@ -110,7 +110,7 @@ def judge(
     proved = (gain > 0) & (error <= ray_tolerance(dtype))
     status = jnp.where(ray, jnp.where(proved, claim, Status.NUMERICAL_ERROR), status)
 
-    value = jnp.where(no_primal, jnp.inf, -jnp.inf)
+    value = jnp.where(proved, jnp.where(no_primal, jnp.inf, -jnp.inf), jnp.nan)
     objectives = (jnp.where(ray, value, objective) for objective in (primal, dual))
     error = jnp.where(ray & ~proved, jnp.inf, error)
     return Answer(

@@ -128,3 +128,13 @@ def test_invalid_number_spoils_only_its_own_problem(where, value, rng):
     solution = jaxnt.solve(C, A, b)
     assert solution.status.tolist() == [Status.INVALID_INPUT * (i == 5) for i in range(16)]
     assert np.isfinite(solution.X).all() and np.isnan(solution.primal_objective[5])
+
+
+@pytest.mark.parametrize("factor", [1e-200, 1e-100, 1e100, 1e200])
+def test_constraints_of_extreme_size_get_no_false_answer(factor):
+    C, A, b = dense()
+    solution = jaxnt.solve(C, factor * A, factor * b)
+    if 1e-140 < factor < 1e140:
+        assert_close(solution.X, jaxnt.solve(C, A, b).X, 1e-7)
+    else:
+        assert (solution.status == Status.INVALID_INPUT).all()
