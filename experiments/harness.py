@@ -29,7 +29,9 @@ def _convert(key: str, value: Any, kind: Any) -> Any:
     if kind is float and type(value) is int:
         return float(value)
     if type(value) is not kind:
-        raise ConfigError(f"key {key!r} must be of type {kind.__name__}, got {value!r}")
+        raise ConfigError(
+            f"key {key!r} must be of type {typing.cast(type, kind).__name__}, got {value!r}"
+        )
     return value
 
 
@@ -43,7 +45,7 @@ def _build(kind: type[Config], table: dict[str, Any], prefix: str = "") -> Confi
 
 
 def load(kind: type[Config], path: Path) -> Config:
-    """Read a TOML file into the dataclass `kind`, whose fields are scalars, lists or dataclasses."""
+    """Read a TOML file into the dataclass `kind`, made of scalars, lists and dataclasses."""
     try:
         return _build(kind, tomllib.loads(path.read_text(encoding="utf-8-sig")))
     except (OSError, UnicodeError, tomllib.TOMLDecodeError, ConfigError) as error:

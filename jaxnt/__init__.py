@@ -1,5 +1,6 @@
 """Thousands of small semidefinite programs at once, with exact derivatives."""
 
+from . import nn
 from ._cones import PSD, Cone, Free, Hermitian, Nonnegative, SecondOrder
 from ._diagnostics import derivative_residual, iteration_bound
 from ._io import read_sdpa, write_sdpa
@@ -26,6 +27,7 @@ __all__ = [
     "Status",
     "derivative_residual",
     "iteration_bound",
+    "nn",
     "read_sdpa",
     "solve",
     "solve_lmi",

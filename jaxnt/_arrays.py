@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._batch import on_host
+from ._tracing import is_traced
 
 
 def backend(*arrays: Any) -> Any:
-    """NumPy if it can do the job. It needs no compilation, and keeps constants constant in `jit`."""
+    """NumPy if it will do. It needs no compilation, and keeps constants constant in `jit`."""
     return np if all(isinstance(x, np.ndarray | np.generic) for x in arrays) else jnp
 
 
@@ -23,12 +24,12 @@ def as_array(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array):
         array = np.asarray(value) if on_host(value) and not value.committed else value
     else:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         try:
-            array = (jnp if traced else np).asarray(value)
+            array = (jnp if is_traced(value) else np).asarray(value)
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"{expected}, got a ragged {type(value).__name__}. For several blocks, pass `cones`."
+                f"{expected}, got a ragged {type(value).__name__}. "
+                "For several blocks, pass `cones`."
             ) from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{expected}, got {type(value).__name__} with dtype {array.dtype}")
@@ -64,7 +65,7 @@ def convert(named: Mapping[str, Any], traced: bool) -> tuple[dict[str, Any], np.
     if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         wide = max(bits.values(), default=64) >= 64
     else:
-        traced = traced or any(isinstance(x, jax.core.Tracer) for x in arrays.values())
+        traced = traced or is_traced(arrays)
         # Python floats are float64 too, and lose digits like any other.
         found = list(bits.values()) or [_bits(x) for x in arrays.values() if _bits(x)]
         wide = not traced and min(found, default=32) >= 64

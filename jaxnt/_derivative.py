@@ -58,7 +58,7 @@ def _complementarity_shift(
         return space.pack(jnp.broadcast_to(flat, shape).reshape(-1, shape[-1]).T)[: conic.dim]
 
     frame = conic.eigen_frame(packed(X + S))
-    products = sum(conic.product(packed(a), packed(b)) for a, b in pairs)
+    products = jnp.stack([conic.product(packed(a), packed(b)) for a, b in pairs]).sum(0)
     means = sum(conic.pairs(frame.values)) / 2
     U = conic.from_frame(
         frame, -conic.to_frame(frame, products) / jnp.where(means > 0, means, jnp.inf)

@@ -12,6 +12,7 @@ from ._arrays import as_array, backend, cast, convert
 from ._batch import Job, run_job
 from ._cones import PSD, Cone, Free, Group, Hermitian, Nonnegative
 from ._layout import Layout
+from ._tracing import is_traced
 
 Cones = Cone | Sequence[Cone] | None
 Sense = str | Sequence[str]
@@ -35,7 +36,8 @@ def _check_cones(cones: Any) -> None:
     several = isinstance(cones, list | tuple) and cones and all(isinstance(c, Cone) for c in cones)
     if not (cones is None or isinstance(cones, Cone) or several):
         raise TypeError(
-            f"cones must be a cone or a non-empty list of cones, such as [PSD(3), Nonnegative(2)], got {cones!r}"
+            "cones must be a cone or a non-empty list of cones, such as [PSD(3), Nonnegative(2)], "
+            f"got {cones!r}"
         )
 
 
@@ -110,8 +112,7 @@ class Input:
         _check_cones(cones)
         C_name, A_name, b_name = names
         named_C, named_A = _named_blocks(C_name, C, cones), _named_blocks(A_name, A, cones)
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(others))
-        arrays, dtype = convert({**named_C, **named_A, b_name: b}, traced)
+        arrays, dtype = convert({**named_C, **named_A, b_name: b}, is_traced(others))
         single = cones is None or isinstance(cones, Cone)
         if cones is None:
             cones = _matrix_cone(C_name, arrays[C_name], arrays[A_name])

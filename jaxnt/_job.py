@@ -24,7 +24,7 @@ class Constraints(NamedTuple):
 
 
 def finite_part(x: Array) -> tuple[Array, Mask]:
-    """`x` in float64, zeroed for each problem that has a NaN or an infinity; and which have none."""
+    """`x` in float64, zeroed for each problem with a NaN or an infinity; and which have none."""
     finite = jnp.isfinite(x).all(tuple(range(x.ndim - 1)))
     return jnp.where(finite, x, 0).astype(jnp.float64), finite
 
@@ -52,6 +52,5 @@ class ProblemJob(Job):
         """The packed problems, and which of them are valid."""
         space = constraints.reduction.space
         (C, finite_C), (b, finite_b) = finite_part(C), finite_part(b)
-        return Data(
-            space, space.pack(C), constraints.A, b
-        ), constraints.finite & finite_C & finite_b
+        valid = constraints.finite & finite_C & finite_b
+        return Data(space, space.pack(C), constraints.A, b), valid

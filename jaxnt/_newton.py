@@ -91,7 +91,8 @@ class NewtonSystem(NamedTuple):
         left = defect(DX)
         open_ = jnp.broadcast_to(self.active, left.shape[1:])
         start = jnp.int32(0), DX, jnp.zeros_like(left), left, jnp.full(open_.shape, jnp.inf), open_
-        return lax.while_loop(lambda s: (s[0] < _MAX_PASSES) & s[-1].any(), refine, start)[1:3]
+        _, DX, dy, *_ = lax.while_loop(lambda s: (s[0] < _MAX_PASSES) & s[-1].any(), refine, start)
+        return DX, dy
 
     def unscale(self, DX: Vector, dy: Multipliers, R_C: Vector) -> tuple[Vector, Vector]:
         """ΔX and ΔS. ΔS comes from the dual equation, which therefore holds to rounding."""

@@ -8,9 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._tracing import is_traced
+
 
 def _scalar(name: str, value: Any, expected: str) -> Any:
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         raise TypeError(
             f"{name} must be {expected}, known while tracing, got a traced value. "
             "Close over it, or mark it static."

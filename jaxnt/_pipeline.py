@@ -101,18 +101,15 @@ class SolveJob(ProblemJob):
             )
             better = _settled(answer.status) | (answer.error < kept.error) | (number == 0)
             kept = select(open_ & better, answer, kept)
-            return (
-                number + 1,
-                kept,
-                steps,
-                history,
-                open_ & ~_settled(kept.status) & (steps < self.max_steps),
-            )
+            open_ &= ~_settled(kept.status) & (steps < self.max_steps)
+            return number + 1, kept, steps, history, open_
 
         tile = valid.shape
-        vectors = (jnp.zeros_like(v) for v in (data.C, data.b, data.C))
-        measures = (jnp.full(tile, value) for value in [jnp.nan] * 2 + [jnp.inf] * 4)
-        invalid = Answer(*vectors, *measures, jnp.full(tile, Status.INVALID_INPUT, jnp.int32))
+        vectors = [jnp.zeros_like(v) for v in (data.C, data.b, data.C)]
+        measures = [jnp.full(tile, value) for value in [jnp.nan] * 2 + [jnp.inf] * 4]
+        invalid = Answer(
+            *vectors, *measures, status=jnp.full(tile, Status.INVALID_INPUT, jnp.int32)
+        )
         history = (
             jnp.full((self.max_steps, HISTORY_FIELDS, *tile), jnp.nan) if self.history else None
         )
@@ -124,7 +121,7 @@ class SolveJob(ProblemJob):
         # X, y and S are always finite, so that a failure cannot spread through a caller's sum.
         point = (data.space.unpack(answer.X), answer.y, data.space.unpack(answer.S))
         point = [jnp.where(jnp.isfinite(v.astype(dtype)), v, 0) for v in point]
-        return [*point, *answer[3:], steps] + [history] * self.history
+        return [*point, *answer[3:], steps] + ([] if history is None else [history])
 
     def _attempt(
         self,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._status import Status
+from ._tracing import is_traced
 
 PerProblem = Float[Array, "*batch"]
 PerStep = Float[Array, "*batch max_steps"]
@@ -30,7 +31,7 @@ class History(eqx.Module):
 
 
 def summarise(name: str, status: Any, objective: Any, error: Any, iterations: Any) -> str:
-    if any(isinstance(x, jax.core.Tracer) for x in (status, objective)):
+    if is_traced(status, objective):
         return f"{name}(traced, batch {status.shape})"
     if not isinstance(status, np.ndarray | np.generic | jax.Array) or not getattr(
         status, "is_fully_addressable", True

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +13,7 @@ from ._options import count, flag, number
 from ._pipeline import SolveJob
 from ._solution import History, Solution
 from ._status import Status
+from ._tracing import is_traced
 
 # In float32, rounding the answer alone costs an error of about 1e-6.
 _DEFAULT_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
@@ -79,12 +79,9 @@ def smoothing_operands(problem: Input, smoothing: Any) -> list[Any]:
     if smoothing is None:
         return []
     mu = problem.array("smoothing", smoothing, ())
-    if isinstance(mu, np.ndarray) and mu.ndim == 0:
-        if (
-            number("smoothing", mu, "a positive number, or 0 or None for none", lambda x: x >= 0)
-            == 0
-        ):
-            return []
+    known, expected = isinstance(mu, np.ndarray), "a positive number, or 0 or None for none"
+    if known and mu.ndim == 0 and number("smoothing", mu, expected, lambda x: x >= 0) == 0:
+        return []
     # Without a cone there is no barrier to weigh.
     return [] if problem.slacks.shape[1] and not problem.slacks.any() else [mu]
 
@@ -104,11 +101,8 @@ def solve_input(
         raise TypeError(
             f"method must be PredictorCorrector(), FullNT(...) or AdaptiveNT(...), got {method!r}"
         )
-    tol, groups, mu = (
-        tolerance(problem, tol),
-        problem.groups,
-        smoothing_operands(problem, smoothing),
-    )
+    tol, groups = tolerance(problem, tol), problem.groups
+    mu = smoothing_operands(problem, smoothing)
     earlier = ()
     if warm_start is not None:
         if not isinstance(warm_start, Solution):
@@ -146,7 +140,7 @@ _FAILURES = [f"jaxnt: a problem ended as {status.name}. {status.message}" for st
 def raise_unless_optimal(solution: Any) -> Any:
     """Return `solution`, unless some problem in it is not OPTIMAL."""
     status = solution.status
-    if isinstance(status, jax.core.Tracer):
+    if is_traced(status):
         worst = jnp.max(status, initial=Status.OPTIMAL)
         return eqx.branched_error_if(solution, worst != Status.OPTIMAL, worst, _FAILURES)
     failed = np.argwhere(np.atleast_1d(status) != Status.OPTIMAL)

@@ -34,7 +34,7 @@ _MESSAGES = {
         "The dual has no feasible point, so the problem is unbounded if it is feasible. Look at "
         "the ray in the primal variable, and add a constraint that limits it."
     ),
-    Status.MAX_STEPS: "The step limit came before the tolerance. Raise `max_steps` or loosen `tol`.",
+    Status.MAX_STEPS: "The step limit came first. Raise `max_steps` or loosen `tol`.",
     Status.NUMERICAL_ERROR: (
         "Precision ran out far from a solution. The problem may have no strictly feasible point "
         "or no attained optimum: remove redundant parts, or bound the variable."

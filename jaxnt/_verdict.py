@@ -111,8 +111,8 @@ def judge(
     status = jnp.where(ray, jnp.where(proved, claim, Status.NUMERICAL_ERROR), status)
 
     value = jnp.where(proved, jnp.where(no_primal, jnp.inf, -jnp.inf), jnp.nan)
-    objectives = (jnp.where(ray, value, objective) for objective in (primal, dual))
+    primal, dual = (jnp.where(ray, value, objective) for objective in (primal, dual))
     error = jnp.where(ray & ~proved, jnp.inf, error)
     return Answer(
-        X, y, S, *objectives, primal_residual, dual_residual, gap, error, status.astype(jnp.int32)
+        X, y, S, primal, dual, primal_residual, dual_residual, gap, error, status.astype(jnp.int32)
     )

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array
 
+from .._tracing import is_traced
 from .job import Job
 
 # A batch that was not sharded is spread over CPU devices once each would get this many problems.
@@ -24,7 +25,7 @@ class Split(NamedTuple):
 
 def _staging() -> bool:
     """Whether operations are being recorded, as under `jit`, rather than run."""
-    return isinstance(jax.lax.stop_gradient(jax.lax.iota(np.int32, 1)), jax.core.Tracer)
+    return is_traced(jax.lax.stop_gradient(jax.lax.iota(np.int32, 1)))
 
 
 def _along(batch: tuple[int, ...], names: tuple[Any, ...], devices: int) -> tuple[Any, ...]:

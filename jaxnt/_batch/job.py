@@ -58,4 +58,5 @@ class Job(abc.ABC):
         return np.broadcast_shapes(*self.batches(operands))
 
     def results_for(self, operands: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-        return self.results(*operands[0].shape[-2:], operands[0].dtype)
+        m, raw = operands[0].shape[-2:]
+        return self.results(m, raw, operands[0].dtype)

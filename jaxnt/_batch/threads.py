@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .._tracing import is_traced
 from . import plan as plans
 from .job import Job
 from .tiles import rows, run_tiles
@@ -49,7 +50,7 @@ def _default_device() -> Any:
 
 def on_host(x: Any) -> bool:
     """Whether `x` is a known value that NumPy can read in place, and belongs on one CPU device."""
-    if isinstance(x, jax.core.Tracer):
+    if is_traced(x):
         return False
     if isinstance(x, jax.Array):
         return len(x.sharding.device_set) == 1 and next(iter(x.devices())).platform == "cpu"

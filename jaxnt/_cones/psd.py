@@ -1,6 +1,5 @@
 """Positive semidefinite matrices, real and complex."""
 
-import functools
 import math
 from typing import Any
 
@@ -55,7 +54,7 @@ class RealMatrices(Algebra):
     def rank(self) -> int:
         return self.size
 
-    @functools.cached_property
+    @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         row, column = np.triu_indices(self.size)
         return row, column
@@ -166,7 +165,7 @@ class RealMatrices(Algebra):
             size = settle(jnp.sqrt((M * M.conj()).real.sum((0, 1))))
             return settle(M * settle(ratio(jnp.ones_like(size), size))), size
 
-        def raise_power(_: Array, state: tuple[Matrix, PerBlock, Array]) -> tuple[Any, ...]:
+        def raise_power(_: Any, state: tuple[Matrix, PerBlock, Array]) -> tuple[Any, ...]:
             M, bound, exponent = state
             for _ in range(_SQUARINGS):
                 M = kernels.matmul(M, M)
@@ -194,7 +193,7 @@ class RealMatrices(Algebra):
 class ComplexMatrices(RealMatrices):
     """H is stored as the real matrix Re H + Im H: a symmetric part and a skew one."""
 
-    @functools.cached_property
+    @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         row, column = np.indices((self.size, self.size))
         return row.ravel(), column.ravel()

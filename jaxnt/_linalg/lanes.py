@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from .arrays import Decomposition, Matrix, adjoint, select, settle, total
 
-
 # Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
 # rounding could sustain.
 _MAX_SWEEPS = 16
@@ -109,7 +108,7 @@ def left_singular(B: Matrix, accuracy: float) -> Decomposition:
 
 
 def eigh(M: Matrix, start: Matrix) -> Decomposition:
-    """Decompose the Hermitian H, given M = H `start`. The better that orthogonal guess, the faster."""
+    """Decompose the Hermitian H, given M = H `start` for an orthogonal guess at its vectors."""
     # Shifted to be positive definite, a matrix has its eigenvectors for singular vectors.
     size = jnp.sqrt(_square(M).sum((0, 1)))
     size = jnp.where(size == 0, 1, size)

@@ -39,9 +39,8 @@ class AdaptiveNT(FullStepMethod):
             middle = (low + high) / 2
             theta = lax.logistic(middle)
             removed = Residuals(*(theta * residual for residual in residuals))
-            _, frame = full_step(
-                system, point, removed, self._target(memory.frame, memory.mu, theta)
-            )
+            target = self._target(memory.frame, memory.mu, theta)
+            frame = full_step(system, point, removed, target)[1]
             fits = proximity(frame.values, (1 - theta) * memory.mu) <= _MARGIN * NEIGHBOURHOOD
             return jnp.where(fits, middle, low), jnp.where(fits, high, middle)
 
