@@ -124,3 +124,17 @@ def test_cvxpy_is_optional():
     )
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert run.stdout == "ok\n" and "jaxnt[cvxpy]" in run.stderr
+
+
+@pytest.mark.parametrize(("shift", "status"), [(0, cp.OPTIMAL), (1e-3, cp.INFEASIBLE)])
+def test_dependent_and_ill_conditioned_equalities(rng, shift, status):
+    x, inside, c = cp.Variable(6), rng.uniform(size=6), rng.normal(size=6)
+    basis = rng.normal(size=(3, 6))
+    E = (rng.normal(size=(5, 3)) * [1, 1, 1e-5]) @ basis
+    problem, plain = (
+        cp.Problem(cp.Minimize(c @ x), [equation, x >= 0, x <= 1])
+        for equation in (E @ x == E @ inside + shift, basis @ x == basis @ inside)
+    )
+    expected = np.inf if shift else plain.solve(solver=cp.CLARABEL)
+    assert problem.solve(solver=Solver()) == pytest.approx(expected, abs=1e-6)
+    assert problem.status == status

@@ -6,7 +6,17 @@ import numpy as np
 
 from ._maps import Values, apply
 from ._program import Constraints
-from ._sparse import Exchange, Sparse, identity, inverse, occupied, others, product, selection
+from ._sparse import Exchange, Sparse, diagonal, identity, inverse, others, product, selection
+
+# A row this close to the span of the others is dependent, as in the solver's own presolve.
+_DEPENDENT = 1e-12
+# Right-hand sides that agree this well do so within any tolerance that float64 can reach.
+_CONSISTENT = 1e-11
+
+
+def _cancels(relations: Sparse, matrix: Sparse, noise: float) -> np.ndarray:
+    """Which of `relations` combine the rows of `matrix` into nothing but noise."""
+    return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
 
 
 class Equalities:
@@ -22,14 +32,19 @@ class Equalities:
         # Every equation between symmetric matrices has such rows.
         left = np.setdiff1d(np.flatnonzero(fixed), solved)
         relations = selection(left, G.rows) - product(G.constant[left], self.solver)
-        implied = ~occupied(product(relations, G.constant)) & ~occupied(product(relations, h))
+        relations -= product(relations, G.constant) @ self.solver
+        dependent = _cancels(relations, G.constant, _DEPENDENT)
+        implied = dependent & _cancels(relations, h, _CONSISTENT)
         relations = relations[np.flatnonzero(implied)]
         # The multipliers of least norm, which for such an equation are symmetric.
         self.spread = identity(G.rows) - relations.T @ inverse(relations @ relations.T) @ relations
 
         gone = np.r_[solved, left[implied]]
         self.kept = selection(others(gone, G.rows), G.rows)
-        self.reduced = Constraints(G.after(self.kept).times(self.basis), zeros - len(gone), cones)
+        # The other dependent rows test the parameters. `solve` would scale their noise up to one.
+        live = diagonal(~np.isin(np.arange(G.rows), left[dependent]))
+        reduced = G.after(self.kept @ live).times(self.basis)
+        self.reduced = Constraints(reduced, zeros - len(gone), cones)
 
     def origin(self, h: Any) -> Any:
         return -apply(self.solver, h)

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Int
 
 from .._arrays import backend, convert
@@ -137,7 +138,7 @@ class Layer:
             raise ValueError("warm_start must be False: a Layer keeps nothing between calls")
         solution = self.solve(*values, solver_args=solver_args)
         status: Any = solution.status
-        known = status.to_concrete_value() if isinstance(status, jax.core.Tracer) else status
+        known = status.to_concrete_value() if isinstance(status, Tracer) else status
         if known is None or not getattr(known, "is_fully_addressable", True):
             return tuple(_where_solved(status, value, np.nan) for value in solution.variables)
         return raise_unless_optimal(eqx.tree_at(lambda s: s.status, solution, known)).variables
@@ -145,14 +146,14 @@ class Layer:
     def solve(self, *values: Any, solver_args: Mapping[str, Any] | None = None) -> LayerSolution:
         """The same as a call, but with statuses and objectives, and no error if a problem fails."""
         options = self._options | solve_options(solver_args)
-        arrays, dtype = self._convert(values, isinstance(options.get("smoothing"), jax.core.Tracer))
+        arrays, dtype = self._convert(values, isinstance(options.get("smoothing"), Tracer))
         one, bridge = np.ones(1, dtype), self._bridge
         C, A, b = self._before(one, arrays)
         # A constant A stays in NumPy, which is how `solve` learns that it is shared and sparse.
         found = solve(C, bridge.A([one]) if A is None else A, b, bridge.cones, **options)
         in_jax = jax.dtypes.canonicalize_dtype(dtype) == dtype
         answer = found.X, found.y, found.S, found.status
-        if backend(*arrays) is np and not isinstance(found.y, jax.core.Tracer):
+        if backend(*arrays) is np and not isinstance(found.y, Tracer):
             answer = jax.tree.map(np.asarray, answer)
         results = self._after(one, arrays, *answer)
         variables, objective, status = jax.tree.map(jnp.asarray, results) if in_jax else results

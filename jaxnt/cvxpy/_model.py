@@ -42,7 +42,7 @@ def _dense(value: Any) -> np.ndarray:
     return np.asarray(value.toarray() if sp.issparse(value) else value)
 
 
-def _flat(value: np.ndarray, complex_: bool) -> np.ndarray:
+def _flat(value: Any, complex_: bool) -> np.ndarray:
     return np.r_[value.real.ravel(), value.imag.ravel()] if complex_ else value.real.ravel()
 
 

@@ -1,4 +1,4 @@
-"""Padding tiny problems to one shape, since a new shape takes far longer to compile than to solve."""
+"""Padding tiny problems to one shape, since a new shape takes longer to compile than to solve."""
 
 import dataclasses
 from collections.abc import Sequence

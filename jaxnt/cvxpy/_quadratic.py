@@ -13,6 +13,8 @@ from ._program import Constraints
 from ._sparse import Sparse, diagonal, occupied, row_sizes, selection, sparse
 
 _EPS = float(np.finfo(float).eps)
+# Where the curvature is below this share of its largest, constraints are likely to hold w first.
+_FLAT = 1e-4
 
 
 def _root(P: Sparse) -> Sparse:
@@ -58,7 +60,7 @@ class Quadratic:
 
         # How far u is pulled by the linear cost, and pushed by inequalities that w = 0 breaks.
         squares = R.multiply(R).sum(1)
-        self.pull = diagonal(1 / squares) @ R
+        self.pull = diagonal(1 / np.maximum(squares, _FLAT * squares.max(initial=0))) @ R
         bounds = zeros + np.arange(cones[0].size if isinstance(cones[0], Nonnegative) else 0)
         bounds = bounds[~G.varying[bounds]]
         normals = diagonal(1 / row_sizes(G.constant[bounds]))

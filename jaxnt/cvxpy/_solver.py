@@ -7,7 +7,7 @@ import cvxpy as cp
 import cvxpy.settings as s
 import jax
 import numpy as np
-from cvxpy.constraints import SOC, NonNeg, SvecPSD, Zero
+from cvxpy.constraints.psd import SvecPSD
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.solver import expand_cones
@@ -29,7 +29,7 @@ _STATUSES = {
     Status.DUAL_INFEASIBLE: s.UNBOUNDED,
     Status.MAX_STEPS: s.USER_LIMIT,
 }
-_CONE_NAMES = {"ExpCone": "exponential", "PowCone3D": "power", "PowConeND": "power"}
+_CONE_NAMES = {cp.ExpCone: "exponential", cp.PowCone3D: "power", cp.PowConeND: "power"}
 
 
 def _program(data: dict[str, Any]) -> Program:
@@ -48,7 +48,7 @@ class Solver(ConicSolver):
             `method`, which means something else to CVXPY, can also go to `problem.solve`.
     """
 
-    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS = [cp.Zero, cp.NonNeg, cp.SOC, SvecPSD]
     PSD_TRIANGLE_KIND = TriangleKind.LOWER
     PSD_SQRT2_SCALING = True
 
@@ -73,7 +73,7 @@ class Solver(ConicSolver):
         supported = frozenset(self.SUPPORTED_CONSTRAINTS)
         missing = expand_cones(set(problem_form.cones()), supported)[0] - supported
         if missing:
-            names = sorted({_CONE_NAMES.get(cone.__name__, cone.__name__) for cone in missing})
+            names = sorted({_CONE_NAMES.get(cone, str(cone.__name__)) for cone in missing})
             raise cp.SolverError(
                 f"The problem needs {' and '.join(names)} cones. jaxnt has only the zero, "
                 "nonnegative, second-order and semidefinite cones."

@@ -76,6 +76,11 @@ def inverse(matrix: Sparse) -> Sparse:
     return sparse(sp.vstack(parts) @ scale)
 
 
+def _pivoted_qr(matrix: np.ndarray) -> Any:
+    """R, and the order of the columns."""
+    return scipy.linalg.qr(matrix, mode="r", pivoting=True)
+
+
 def _pivots(matrix: Sparse) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of a large, well-conditioned square part of `matrix`."""
     entries = sparse(diagonal(1 / row_sizes(matrix)) @ matrix).tocoo()
@@ -99,10 +104,10 @@ def _pivots(matrix: Sparse) -> tuple[np.ndarray, np.ndarray]:
             np.unique(line, return_inverse=True) for line in (row, column)
         )
         rest = sparse((value, (row, column))).toarray()
-        R, order = scipy.linalg.qr(rest.T, mode="r", pivoting=True)  # pyright: ignore
-        best = order[: (abs(R.diagonal()) > _LEAST_PIVOT).sum()]
+        R, order = _pivoted_qr(rest.T)
+        best = order[: (abs(np.diagonal(R)) > _LEAST_PIVOT).sum()]
         if len(best):
-            order = scipy.linalg.qr(rest[best], mode="r", pivoting=True)[-1]
+            order = _pivoted_qr(rest[best])[1]
             rows.append(row_names[best])
             columns.append(column_names[order[: len(best)]])
     return np.concatenate(rows), np.concatenate(columns)
@@ -123,4 +128,6 @@ class Exchange(NamedTuple):
         rows = candidates[rows]
         solver = selection(columns, n).T @ inverse(G[rows][:, columns]) @ selection(rows, count)
         kept = selection(others(columns, n), n).T
-        return cls(rows, sparse(solver), sparse(kept - product(solver, G @ kept)))
+        basis = kept - product(solver, G @ kept)
+        # One refinement, so that what depends on these rows cancels however they are conditioned.
+        return cls(rows, sparse(solver), sparse(basis - solver @ product(G, basis)))

@@ -1,0 +1,146 @@
+"""Solve-and-gradient through `jaxnt.cvxpy.Layer`, cvxpylayers, and the direct call."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cvxpylayers.jax import CvxpyLayer
+from tqdm import tqdm
+
+import jaxnt
+from jaxnt.cvxpy import Layer
+
+from . import harness
+from .benchmark.timing import timed
+from .cvxpy_models import MODELS, Model, hermitian_part, max_cut
+
+# The `solver` argument of each of cvxpylayers' backends.
+_BACKENDS = {"default": None, "Moreau": "MOREAU"}
+_HEADER = (
+    "model",
+    "solver",
+    "batch",
+    "µs a problem",
+    "time / Layer's",
+    "compile s",
+    "value difference",
+    "gradient difference",
+    "standard form",
+)
+
+
+@dataclass
+class Case:
+    model: str
+    n: int
+
+
+@dataclass
+class Config:
+    seed: int
+    batch: int
+    peer_batch: int
+    rounds: int
+    direct_n: int
+    cases: list[Case]
+
+
+class Entry:
+    """One solver on one batch. Its first call, which compiles, is timed apart."""
+
+    def __init__(self, name: str, function: Callable[..., Any], model: Model, data: list) -> None:
+        def first_variable(*values: Any) -> Any:
+            # cvxpylayers reads one triangle. This gives all solvers the same gradient to find.
+            values = tuple(
+                hermitian_part(value) if parameter.is_symmetric() else value
+                for value, parameter in zip(values, model.parameters, strict=True)
+            )
+            return function(*values)[0]
+
+        def run() -> list[Any]:
+            value, pullback = jax.vjp(first_variable, *inputs)
+            return [value, *pullback(cotangent)]
+
+        *inputs, cotangent = map(jnp.asarray, data)
+        self.name, self.run, self.batch, self.best = name, run, len(cotangent), np.inf
+        self.first_call, self.results = timed(run)
+
+    @property
+    def microseconds(self) -> float:
+        return 1e6 * self.best / self.batch
+
+    def differences(self, reference: "Entry") -> list[str]:
+        """Relative differences of values and of gradients: the median problem's, and the worst."""
+
+        def flat(entry: Entry, part: slice) -> np.ndarray:
+            return np.hstack([x[: self.batch].reshape(self.batch, -1) for x in entry.results[part]])
+
+        cells = []
+        for part in (slice(1), slice(1, None)):
+            own, other = flat(self, part), flat(reference, part)
+            errors = abs(own - other).max(1) / (1 + abs(other).max(1))
+            cells.append(f"{np.median(errors):.0e} / {errors.max():.0e}")
+        return cells
+
+
+def _compare(
+    config: Config, title: str, model: Model, rivals: dict[str, Any], batch: int
+) -> list[list[Any]]:
+    """Rows for the layer, and for `rivals` on the first `batch` of its problems."""
+    rng, layer = np.random.default_rng(config.seed), Layer(*model[:3])
+    data = model.draw(rng, config.batch)
+    data.append(rng.normal(size=(config.batch, *model.variables[0].shape)))
+    ours = Entry("jaxnt Layer", layer, model, data)
+    entries = [ours] + [
+        Entry(name, rival, model, [x[:batch] for x in data]) for name, rival in rivals.items()
+    ]
+    # Taking turns lets a slow spell of the machine fall on all alike.
+    for _ in range(config.rounds):
+        for entry in entries:
+            entry.best = min(entry.best, timed(entry.run)[0])
+    return [
+        [
+            title,
+            entry.name,
+            entry.batch,
+            f"{entry.microseconds:.0f}",
+            f"{entry.microseconds / ours.microseconds:.2f}",
+            f"{max(entry.first_call - entry.best, 0):.1f}",
+            *(["", "", layer] if entry is ours else [*entry.differences(ours), ""]),
+        ]
+        for entry in entries
+    ]
+
+
+def run(config: Config, out: Path) -> None:
+    """Time a solve and its gradient through CVXPY layers. Differences are median / worst."""
+    if unknown := [case.model for case in config.cases if case.model not in MODELS]:
+        raise harness.ConfigError(f"unknown model {unknown[0]!r}; there are {', '.join(MODELS)}")
+    if not (0 < config.peer_batch <= config.batch and config.rounds > 0):
+        raise harness.ConfigError("rounds must be positive, and peer_batch from 1 to batch")
+
+    rows = []
+    with tqdm(total=len(config.cases) + 1, unit="model") as progress:
+        for case in config.cases:
+            model = MODELS[case.model](case.n)
+            peers = {
+                f"cvxpylayers, {name}": CvxpyLayer(*model[:3], solver=solver)
+                for name, solver in _BACKENDS.items()
+            }
+            rows += _compare(config, f"{case.model}, n = {case.n}", model, peers, config.peer_batch)
+            progress.update()
+
+        n = config.direct_n
+        A, b = np.eye(n)[:, None] * np.eye(n), np.ones(n)
+        direct = {"jaxnt.solve": lambda W: [jaxnt.solve(W, A, b, throw=True).X]}
+        rows += _compare(config, f"max_cut, n = {n}", max_cut(n), direct, config.batch)
+        progress.update()
+    harness.report(out / "benchmark_cvxpy.md", _HEADER, rows)
+
+
+if __name__ == "__main__":
+    harness.main("benchmark_cvxpy", Config, run)

@@ -1,0 +1,212 @@
+"""`jaxnt.cvxpy.Layer`, against cvxpylayers, closed forms and the direct call."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cvxpylayers.jax import CvxpyLayer
+from numpy.testing import assert_allclose
+
+import jaxnt
+from experiments import cvxpy_models as models
+from experiments.cvxpy_models import hermitian_part
+from jaxnt import Status
+from jaxnt.cvxpy import Layer, Solver
+
+N, BATCH = 4, 3
+
+
+def value_and_gradients(function, inputs):
+    """The first result, and the gradients of a fixed linear function of it."""
+    value, pullback = jax.vjp(lambda *x: function(*x)[0], *map(jnp.asarray, inputs))
+    weights = np.cos(np.arange(value.size)).reshape(value.shape)
+    return value, *pullback(weights + 1j * weights.mT if jnp.iscomplexobj(value) else weights)
+
+
+def assert_same(ours, theirs, inputs, atol):
+    found, expected = (value_and_gradients(f, inputs) for f in (ours, theirs))
+    for a, b in zip(found, expected, strict=True):
+        assert_allclose(a, b, atol=atol)
+
+
+@pytest.fixture(scope="module")
+def cut():
+    """Max-cut with any diagonal d, and an unused parameter. A negative d is infeasible."""
+    X, W = cp.Variable((N, N), PSD=True), cp.Parameter((N, N), symmetric=True)
+    d, unused = cp.Parameter(N), cp.Parameter()
+    diagonal = cp.diag(X) == d
+    problem = cp.Problem(cp.Minimize(cp.trace(W @ X)), [diagonal])
+    return Layer(problem, [W, d, unused], [X, diagonal.dual_variables[0]])
+
+
+def direct(W, d, **options):
+    return jaxnt.solve(W, np.eye(N)[:, None] * np.eye(N), d, **options)
+
+
+@pytest.mark.parametrize("name", ["nearest_correlation", "max_cut"])
+def test_agrees_with_cvxpylayers(rng, name):
+    model = models.MODELS[name](N)
+    peer = CvxpyLayer(*model[:3], solver_args={"eps": 1e-11, "mode": "dense"})
+    # cvxpylayers reads one triangle of a symmetric parameter, and jaxnt its symmetric part.
+    assert_same(Layer(*model[:3]), lambda C: peer(hermitian_part(C)), model.draw(rng, BATCH), 1e-6)
+
+
+def test_lyapunov_agrees_with_the_lyapunov_equation(rng):
+    def exact(A):
+        operator = jnp.kron(A.T, jnp.eye(N)) + jnp.kron(jnp.eye(N), A.T)
+        return (jnp.linalg.solve(operator, -jnp.eye(N).ravel()).reshape(N, N),)
+
+    model = models.lyapunov(N)
+    assert_same(Layer(*model[:3]), jax.jit(jax.vmap(exact)), model.draw(rng, BATCH), 1e-8)
+
+
+def test_discrimination_agrees_with_helstrom(rng):
+    @jax.jit
+    def exact(first, second):
+        values, vectors = jnp.linalg.eigh(hermitian_part(first - second))
+        return ((vectors * (values > 0)[..., None, :]) @ vectors.conj().mT,)
+
+    model = models.discrimination(3, complex_=True)
+    first, second = model.draw(rng, BATCH)
+    duals = [constraint.dual_variables[0] for constraint in model.problem.constraints]
+    layer = Layer(model.problem, model.parameters, model.variables + duals)
+    assert_same(layer, exact, [first, second[0]], 1e-8)
+
+    found = layer.solve(first, second)
+    distance = abs(np.linalg.eigvalsh(first - second)).sum(-1)
+    assert_allclose(found.objective, 1 / 2 + distance / 4, atol=1e-10)
+    *_, Z_first, Z_second, Y = found.variables
+    assert_allclose([Y - Z_first, Y - Z_second], [first / 2, second / 2], atol=1e-10)
+
+    for parameter, value in zip(model.parameters, (first, second), strict=True):
+        parameter.value = hermitian_part(value[0])
+    model.problem.solve(solver=Solver())
+    for variable, value in zip(model.variables + duals, found.variables, strict=True):
+        assert_allclose(variable.value, value[0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("model", "form"),
+    [
+        (models.max_cut(20), "primal form, m = 20, PSD(20), constant A"),
+        (models.nearest_correlation(10), "dual form, m = 46, PSD(10), SecondOrder(47), constant A"),
+        (models.lyapunov(10), "dual form, m = 55, PSD(10), PSD(10), parametrised A"),
+        (
+            models.discrimination(4, True),
+            "dual form, m = 16, Hermitian(4), Hermitian(4), constant A",
+        ),
+    ],
+)
+def test_the_smaller_form_is_chosen(model, form):
+    assert repr(Layer(*model[:3])) == f"Layer({form})"
+
+
+def test_is_the_direct_call_with_mixed_batches(cut, rng):
+    W, d = rng.normal(size=(BATCH, N, N)), rng.uniform(1, 2, N)
+    assert_same(cut, lambda W, d, _: [direct(W, d).X], [W, d, 0.0], 1e-8)
+    found, expected = cut.solve(W, d, np.zeros((2, 1))), direct(W, d)
+    assert found.status.shape == (2, BATCH) and "6 OPTIMAL" in repr(found)
+    assert_allclose(found.objective[1], expected.primal_objective, atol=1e-8)
+    assert_allclose(found.variables[1][1], -expected.y, atol=1e-8)
+    assert cut(W[0], d, 0)[0].shape == (N, N)
+
+
+def test_failures_raise_or_are_reported(cut, rng):
+    W, d = rng.normal(size=(N, N)), np.ones(N) * np.array([[1], [-1], [np.nan]])
+    with pytest.raises(RuntimeError, match=r"PRIMAL_INFEASIBLE.*problem \[1\]"):
+        cut(W, d, 0)
+    with pytest.raises(RuntimeError, match="PRIMAL_INFEASIBLE"):
+        jax.grad(lambda W: cut(W, d, 0)[0].sum())(W)
+    found = cut.solve(W, d, 0)
+    assert found.status.tolist() == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
+    assert found.objective[1] == np.inf and np.isfinite(found.variables[0]).all()
+
+
+def test_under_jit_and_vmap_failures_are_nan_and_spare_the_gradient(cut, rng):
+    W, d = rng.normal(size=(N, N)), np.ones(N) * np.array([[1], [-1], [np.nan]])
+
+    def loss(W):
+        X, y = jax.vmap(cut, (None, 0, None))(W, d, 0.0)
+        return (X**3).sum() + (y**2).sum(), X
+
+    step = jax.jit(jax.grad(loss, has_aux=True))
+    gradient, X = step(W)
+    assert "callback" not in step.lower(W).as_text()
+    assert np.isnan(X[1:]).all()
+    assert_allclose(X[0], direct(W, d[0]).X, atol=1e-8)
+    alone = jax.grad(lambda W: ((s := direct(W, d[0])).X ** 3).sum() + (s.y**2).sum())(W)
+    assert_allclose(gradient, alone, atol=1e-7)
+
+
+def test_method_and_smoothing(cut, rng):
+    W, d = hermitian_part(rng.normal(size=(N, N))), np.ones(N)
+    X, y = cut(W, d, 0, solver_args={"smoothing": 0.1, "method": jaxnt.AdaptiveNT()})
+    assert_allclose(X @ (W + np.diag(y)), 0.1 * np.eye(N), atol=1e-8)
+
+
+def test_precision_follows_the_inputs(cut, rng):
+    W, d = rng.normal(size=(N, N)), np.ones(N)
+    with jax.enable_x64(False):
+        wide, narrow = cut(W, d, 0)[0], cut(jnp.asarray(W), jnp.ones(N), 0)[0]
+    assert (wide.dtype, narrow.dtype) == (np.float64, np.float32)
+    assert_allclose(wide, direct(W, d).X, atol=1e-8)
+    assert_allclose(narrow, wide, atol=1e-4)
+
+
+def test_attributes_of_variables_and_parameters(rng):
+    D, x = cp.Variable((2, 2), diag=True), cp.Variable((1, 2), nonneg=True)
+    z, w = cp.Variable(1, complex=True), cp.Parameter(complex=True)
+    E, M = cp.Parameter((2, 2), diag=True), cp.Parameter((2, 2), PSD=True)
+    cost = cp.sum_squares(D - E - M) + cp.sum_squares(x - M[:1]) + cp.sum_squares(z - 1j * w)
+    layer = Layer(cp.Problem(cp.Minimize(cost)), [E, M, w], [D, x, z])
+    found = layer.solve(np.diag([1.0, 2]), np.array([[3.0, -1], [-1, 4]]), 1 + 2j)
+    answers = np.diag([4, 6]), [[3, 0]], [-2 + 1j]
+    for value, expected in zip(found.variables, answers, strict=True):
+        assert_allclose(value, expected, atol=1e-8)
+    assert found.objective == pytest.approx(3)
+
+
+def test_parameters_that_multiply_variables(rng):
+    x, A, b, a = cp.Variable(3), cp.Parameter((5, 3)), cp.Parameter(5), cp.Parameter(3)
+    constraints = [cp.sum(x) == b[0], a @ x == 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)), constraints)
+    layer = Layer(problem, [A, b, a], [x, *(c.dual_variables[0] for c in constraints)])
+
+    @jax.jit
+    def exact(A, b, a):
+        E = jnp.stack([jnp.ones(3), a])
+        system = jnp.block([[2 * A.T @ A, E.T], [E, jnp.zeros((2, 2))]])
+        return [jnp.linalg.solve(system, jnp.hstack([2 * A.T @ b, b[0], 1]))]
+
+    inputs = [rng.normal(size=parameter.shape) for parameter in (A, b, a)]
+    assert_same(lambda *values: [jnp.hstack(layer(*values))], exact, inputs, 1e-7)
+
+
+def test_models_are_refused_with_the_cause():
+    x, p = cp.Variable(3), cp.Parameter()
+    for cost, constraints, cause in [
+        (p * p * x[0], [], "not DPP"),
+        (-cp.norm(x), [], "not DCP"),
+        (cp.exp(x[0]), [], "exponential cones"),
+        (x[0], [cp.PowCone3D(x[0], x[1], x[2], 0.3)], "power cones"),
+        (x[0] + cp.Variable(integer=True), [], "integer"),
+        (x[0] + cp.Parameter(name="q"), [], "lacks the problem's q"),
+        (cp.Variable(), [], "neither a variable"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            Layer(cp.Problem(cp.Minimize(cost), constraints), [p], [x])
+
+
+def test_calls_are_refused_with_the_cause(cut):
+    W, d = np.eye(N), np.ones(N)
+    with pytest.raises(TypeError, match="a value for each"):
+        cut(W)
+    with pytest.raises(ValueError, match=r"parameter 1 .* must have shape \[\.\.\., 4\]"):
+        cut(W, d[1:], 0)
+    with pytest.raises(TypeError, match="must be real"):
+        cut(1j * W, d, 0)
+    with pytest.raises(ValueError, match="must broadcast"):
+        cut(W, np.ones((2, N)), np.ones(3))
+    with pytest.raises(ValueError, match="unknown solver option 'alpha'"):
+        cut(W, d, 0, solver_args={"alpha": 1})
