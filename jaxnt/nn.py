@@ -3,7 +3,6 @@
 import inspect
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +16,7 @@ from ._cones import Cone
 from ._input import Cones, _batch_axes, _broadcast, _check_cones, _named_blocks
 from ._solution import Solution
 from ._solve import solve
+from ._tracing import is_traced
 
 __all__ = ["SDPLayer", "maxcut", "rank_one", "shor"]
 
@@ -30,7 +30,6 @@ _OPTIONS = tuple(
 _LEAST_PIVOT = 1e-4
 
 
-@dataclass(frozen=True, repr=False)
 class _Fixed:
     """A constant array, as a leaf that Equinox saves but neither traces nor trains.
 
@@ -39,7 +38,15 @@ class _Fixed:
     So to NumPy this is one opaque scalar, which holds the array's bytes.
     """
 
-    npy: bytes
+    # Not a dataclass, whose bytes Equinox would print in full.
+    def __init__(self, npy: bytes) -> None:
+        self.npy = npy
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and self.npy == other.npy
+
+    def __hash__(self) -> int:
+        return hash(self.npy)
 
     @classmethod
     def of(cls, array: np.ndarray) -> "_Fixed":
@@ -67,11 +74,11 @@ class _Fixed:
 def _hold(name: str, value: Any, learned: bool) -> Any:
     """One block as a leaf of the layer."""
     array = as_array(name, value)
-    if not hasattr(value, "dtype"):
+    if learned or not hasattr(value, "dtype"):
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
     if learned:
         return jnp.asarray(array, jnp.result_type(array.dtype, float))
-    if isinstance(array, jax.core.Tracer):
+    if is_traced(array):
         raise TypeError(
             f"{name} is fixed, so it must be known while tracing, got a traced value. "
             "Name it in `learn`, or pass it when you call the layer."

@@ -84,6 +84,7 @@ def test_serialisation_restores_fixed_and_learned_data(rng):
     eqx.tree_serialise_leaves(file, saved)
     file.seek(0)
     loaded = eqx.tree_deserialise_leaves(file, skeleton)
+    assert "fixed complex128[4, 2, 2]" in repr(loaded)
     assert eqx.tree_equal(loaded, saved) and not eqx.tree_equal(skeleton, saved)
     assert eqx.tree_equal((loaded.C, loaded.A, loaded.b), (saved.C, saved.A, saved.b))
 
@@ -140,6 +141,13 @@ def test_rank_one_is_finite_where_it_is_not_unique():
     factor, tightness = rank_one(X)
     assert not factor[0].any() and tightness.tolist() == [0, 1 / 3]
     assert all(np.isfinite(part).all() for part in jax.jacrev(rank_one)(X))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_layer_works_in_float32():
+    with jax.enable_x64(False):
+        layer = SDPLayer(C, A, [0.1], learn="C")
+        assert eqx.filter_eval_shape(lambda layer: layer().X, layer).dtype == np.float32
 
 
 def test_helpers_keep_the_precision_of_their_input():
