@@ -20,6 +20,9 @@ from .cvxpy_models import MODELS, Model, hermitian_part, max_cut
 
 # The `solver` argument of each of cvxpylayers' backends.
 _BACKENDS = {"default": None, "Moreau": "MOREAU"}
+# A median difference this large is no matter of tolerance. cvxpylayers 1.2 leaves the PSD cones
+# out of what it tells Moreau, which then fails or solves another problem.
+_DISAGREEMENT = 1e-2
 _HEADER = (
     "model",
     "solver",
@@ -73,18 +76,28 @@ class Entry:
     def microseconds(self) -> float:
         return 1e6 * self.best / self.batch
 
-    def differences(self, reference: "Entry") -> list[str]:
-        """Relative differences of values and of gradients: the median problem's, and the worst."""
+    def differences(self, reference: "Entry", part: slice) -> np.ndarray:
+        """Each problem's relative difference in `part` of the results."""
+        own, other = (
+            np.hstack([x[: self.batch].reshape(self.batch, -1) for x in entry.results[part]])
+            for entry in (self, reference)
+        )
+        return abs(own - other).max(1) / (1 + abs(other).max(1))
 
-        def flat(entry: Entry, part: slice) -> np.ndarray:
-            return np.hstack([x[: self.batch].reshape(self.batch, -1) for x in entry.results[part]])
-
-        cells = []
-        for part in (slice(1), slice(1, None)):
-            own, other = flat(self, part), flat(reference, part)
-            errors = abs(own - other).max(1) / (1 + abs(other).max(1))
-            cells.append(f"{np.median(errors):.0e} / {errors.max():.0e}")
-        return cells
+    def cells(self, reference: "Entry") -> list[Any]:
+        values, gradients = (self.differences(reference, p) for p in (slice(1), slice(1, None)))
+        ratio = f"{self.microseconds / reference.microseconds:.2f}"
+        return [
+            self.name,
+            self.batch,
+            f"{self.microseconds:.0f}",
+            ratio if np.median(values) < _DISAGREEMENT else "answers differ",
+            f"{max(self.first_call - self.best, 0):.1f}",
+            *(
+                "" if self is reference else f"{np.median(errors):.0e} / {errors.max():.0e}"
+                for errors in (values, gradients)
+            ),
+        ]
 
 
 def _compare(
@@ -95,25 +108,19 @@ def _compare(
     data = model.draw(rng, config.batch)
     data.append(rng.normal(size=(config.batch, *model.variables[0].shape)))
     ours = Entry("jaxnt Layer", layer, model, data)
-    entries = [ours] + [
-        Entry(name, rival, model, [x[:batch] for x in data]) for name, rival in rivals.items()
-    ]
+    entries, failures = [ours], []
+    for name, rival in rivals.items():
+        try:
+            entries.append(Entry(name, rival, model, [x[:batch] for x in data]))
+        except Exception as error:
+            # A rival's failure is a result, and belongs in the table.
+            cause = str(error).strip().splitlines()[-1:] or [type(error).__name__]
+            failures.append([title, name, batch, f"fails ({cause[0]})", *[""] * (len(_HEADER) - 4)])
     # Taking turns lets a slow spell of the machine fall on all alike.
     for _ in range(config.rounds):
         for entry in entries:
             entry.best = min(entry.best, timed(entry.run)[0])
-    return [
-        [
-            title,
-            entry.name,
-            entry.batch,
-            f"{entry.microseconds:.0f}",
-            f"{entry.microseconds / ours.microseconds:.2f}",
-            f"{max(entry.first_call - entry.best, 0):.1f}",
-            *(["", "", layer] if entry is ours else [*entry.differences(ours), ""]),
-        ]
-        for entry in entries
-    ]
+    return [[title, *e.cells(ours), layer if e is ours else ""] for e in entries] + failures
 
 
 def run(config: Config, out: Path) -> None:

@@ -139,6 +139,31 @@ def test_under_jit_and_vmap_failures_are_nan_and_spare_the_gradient(cut, rng):
     assert_allclose(gradient, alone, atol=1e-7)
 
 
+@pytest.mark.parametrize("name", models.MODELS)
+def test_results_keep_an_explicit_sharding(name):
+    model = models.MODELS[name](10)
+    layer = Layer(*model[:3])
+    mesh = jax.sharding.AbstractMesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,))
+    sharding = jax.NamedSharding(mesh, jax.P("batch"))
+    inputs = [jax.ShapeDtypeStruct((4, *p.shape), float, sharding=sharding) for p in model[1]]
+    with jax.sharding.use_abstract_mesh(mesh):
+        gradient = jax.jit(jax.grad(lambda *x: layer(*x)[0].sum())).trace(*inputs).out_info
+    assert gradient.sharding.spec[0] == "batch"
+
+
+def test_a_large_parameter_of_which_little_is_used(rng):
+    X, p = cp.Variable((N, N), PSD=True), cp.Parameter((2, 20 * N, 20 * N))
+    problem = cp.Problem(
+        cp.Minimize(cp.trace((p[0, :N, :N] + p[1, :N, :N]) @ X)), [cp.diag(X) == 1]
+    )
+    layer = Layer(problem, [p], [X], canon_backend=cp.SCIPY_CANON_BACKEND)
+
+    def expected(p):
+        return [direct(p[..., :N, :N].sum(-3), np.ones(N)).X]
+
+    assert_same(layer, expected, [rng.normal(size=(BATCH, *p.shape))], 1e-8)
+
+
 def test_method_and_smoothing(cut, rng):
     W, d = hermitian_part(rng.normal(size=(N, N))), np.ones(N)
     X, y = cut(W, d, 0, solver_args={"smoothing": 0.1, "method": jaxnt.AdaptiveNT()})
@@ -210,3 +235,18 @@ def test_calls_are_refused_with_the_cause(cut):
         cut(W, np.ones((2, N)), np.ones(3))
     with pytest.raises(ValueError, match="unknown solver option 'alpha'"):
         cut(W, d, 0, solver_args={"alpha": 1})
+
+
+def test_the_primal_form_with_free_variables_agrees_with_clarabel(rng):
+    X, t = cp.Variable((N, N), PSD=True), cp.Variable()
+    M, a = cp.Parameter((N, N), symmetric=True), cp.Parameter()
+    constraints = [cp.trace(X) == 1, cp.trace(M @ X) == a * t, X[0, 0] >= a / 4]
+    problem = cp.Problem(cp.Minimize(t + X[0, 1] + a), constraints)
+    wanted = [X, t, *(constraint.dual_variables[0] for constraint in constraints)]
+    layer = Layer(problem, [M, a], wanted)
+    assert "primal form, m = 3, Free(1)" in repr(layer)
+    M.value, a.value = hermitian_part(rng.normal(size=(N, N))), 3.0
+    found = layer.solve(M.value, a.value)
+    assert found.objective == pytest.approx(problem.solve(solver=cp.CLARABEL), abs=1e-7)
+    for value, variable in zip(found.variables, wanted, strict=True):
+        assert_allclose(value, variable.value, atol=1e-4)

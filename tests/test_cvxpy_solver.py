@@ -138,3 +138,11 @@ def test_dependent_and_ill_conditioned_equalities(rng, shift, status):
     expected = np.inf if shift else plain.solve(solver=cp.CLARABEL)
     assert problem.solve(solver=Solver()) == pytest.approx(expected, abs=1e-6)
     assert problem.status == status
+
+
+def test_a_large_linear_term_beside_a_square(rng):
+    x, c = cp.Variable(6), 1e6 * rng.normal(size=6)
+    problem = cp.Problem(cp.Minimize(c @ x + cp.sum_squares(x)))
+    problem.solve(solver=Solver())
+    assert problem.status == cp.OPTIMAL
+    assert_allclose(x.value, -c / 2, rtol=1e-8)

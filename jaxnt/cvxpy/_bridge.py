@@ -43,11 +43,10 @@ class Bridge:
             return reduced
         return self.quadratic.reduce(self.equalities.origin(h), *reduced)
 
-    def data(self, values: Values) -> tuple[list[Any], Any]:
-        """C and b."""
+    def data(self, values: Values) -> tuple[Any, Any]:
+        """The flat C, and b."""
         c, h = evaluate(self.program.c, values), self.rows.reduce(values)
-        C, b = self.form.data(values, *self._reduce(values, c, h))
-        return split(self.cones, C), b
+        return self.form.data(values, *self._reduce(values, c, h))
 
     def restore(
         self, values: Values, X: Sequence[Any], y: Any, S: Sequence[Any], dual: bool

@@ -17,6 +17,7 @@ from .._arrays import backend, convert
 from .._solution import PerProblem, summarise
 from .._solve import raise_unless_optimal, solve
 from .._status import Status
+from ._blocks import split
 from ._bridge import Bridge
 from ._maps import Values, apply, evaluate, join
 from ._model import Model
@@ -197,10 +198,9 @@ class Layer:
 
     def _standard_form(self, one: Any, arrays: Sequence[Any]) -> tuple[Any, Any, Any]:
         values, finite = self._flatten(one, arrays)
-        (first, *rest), b = self._bridge.data(values)
+        C, b = self._bridge.data(values)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
-        finite = finite[..., None] if len(self._bridge.cones[0].shape) > 1 else finite
-        C = [backend(finite, first).where(finite, first, np.nan), *rest]
+        C = split(self._bridge.cones, backend(finite, C).where(finite, C, np.nan))
         return C, None if self._bridge.shares_A else self._bridge.A(values), b
 
     def _results(

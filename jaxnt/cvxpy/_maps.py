@@ -20,14 +20,20 @@ Values = Sequence[Any]
 _ZEROS_PER_ENTRY = 128
 
 
+def _zero(x: Any) -> Any:
+    """`[..., 1]` zeros with the batch axes of `x`. Unlike new zeros, they keep its sharding."""
+    return x[..., :0].sum(-1, keepdims=True)
+
+
 def apply(matrix: Sparse, x: Any) -> Any:
     """`matrix` times the last axis of `x`, in the precision of `x`."""
     (rows, columns), batch = matrix.shape, x.shape[:-1]
     matrix = sparse(matrix).astype(x.dtype)
     if backend(x) is np:
         return (matrix @ x.reshape(math.prod(batch), columns).T).T.reshape(*batch, rows)
+    zeros = _zero(x) + jnp.zeros(rows, x.dtype)
     if not matrix.nnz:
-        return jnp.zeros((*batch, rows), x.dtype)
+        return zeros
     entries = matrix.tocoo()
     if np.diff(matrix.indptr).max() == 1:
         source, weights = np.zeros(rows, int), np.zeros(rows, x.dtype)
@@ -37,13 +43,13 @@ def apply(matrix: Sparse, x: Any) -> Any:
         return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
     # With the batch last, the scatter moves whole rows.
     terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
-    return jnp.moveaxis(jnp.zeros((rows, *batch), x.dtype).at[entries.row].add(terms), 0, -1)
+    return jnp.moveaxis(jnp.moveaxis(zeros, -1, 0).at[entries.row].add(terms), 0, -1)
 
 
 def join(*parts: Any) -> Any:
     """Concatenate last axes, and broadcast the others."""
-    xp, batch = backend(*parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return xp.concatenate([xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts], -1)
+    zero = sum(map(_zero, parts))
+    return backend(*parts).concatenate([part + zero for part in parts], -1)
 
 
 def evaluate(matrix: Sparse, values: Values) -> Any:

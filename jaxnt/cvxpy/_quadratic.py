@@ -15,6 +15,8 @@ from ._sparse import Sparse, diagonal, occupied, row_sizes, selection, sparse
 _EPS = float(np.finfo(float).eps)
 # Where the curvature is below this share of its largest, constraints are likely to hold w first.
 _FLAT = 1e-4
+# At ρ = ‖u‖ the primal form's objective can cancel to zero, which makes the gap test absolute.
+_MARGIN = 2
 
 
 def _root(P: Sparse) -> Sparse:
@@ -77,7 +79,7 @@ class Quadratic:
         u, xp = apply(self.offset, origin), backend(origin, c, h)
         causes = join(u, apply(self.pull, c), xp.minimum(apply(self.push, h), 0))
         causes = causes if xp is np else jax.lax.stop_gradient(causes)
-        rho = xp.sqrt(1 + (causes * causes).sum(-1, keepdims=True))
+        rho = xp.sqrt(1 + _MARGIN**2 * (causes * causes).sum(-1, keepdims=True))
         return join(c, rho / 2), join(h, rho, rho, 2 * u)
 
     def restore(self, x: Any, z: Any) -> tuple[Any, Any]:

@@ -15,6 +15,7 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from .._status import Status
+from ._blocks import split
 from ._bridge import Bridge
 from ._maps import Pencil
 from ._options import solve_options
@@ -91,6 +92,7 @@ class Solver(ConicSolver):
         options, start = self._options | solve_options(solver_opts), time.perf_counter()
         bridge, values = Bridge(_program(data)), [np.ones(1)]
         (C, b), A = bridge.data(values), bridge.A(values)
+        C = split(bridge.cones, C)
         if verbose:
             print(f"jaxnt: {bridge}")
         built = time.perf_counter()
