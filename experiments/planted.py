@@ -110,9 +110,25 @@ def no_interior(rng: Generator, cones: Cones, batch: int, m: int) -> Planted:
     return problem._replace(b=np.where(primal[:, None], problem.b, 0))
 
 
+def _ray_constraints(
+    rng: Generator, cones: Cones, batch: int, m: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A, with a first row s in the dual cone, and an x in the cone with A(x) = 0.
+
+    Each holds the other to a face, so no certificate of either kind is in the interior.
+    """
+    n = blocks.rank(cones)
+    face = rng.permuted(np.arange(n) < rng.integers(1, n, (batch, 1)), axis=1)
+    x, s = _pair(rng, cones, face, ~face)
+    a = _orthogonal(_constraints(rng, cones, batch, m), x)
+    a[:, 0] = s
+    return a, x
+
+
 def infeasible(rng: Generator, cones: Cones, batch: int, m: int) -> Planted:
-    a, b = _constraints(rng, cones, batch, m), rng.normal(size=(batch, m))
-    a[:, 0], b[:, 0] = _interior(rng, cones, batch)[1], -(10 ** rng.uniform(-2, 1, batch))
+    """Half of these have certificates only on the cone's boundary."""
+    a, b = _ray_constraints(rng, cones, batch, m)[0], rng.normal(size=(batch, m))
+    a[::2, 0], b[:, 0] = _interior(rng, cones, batch)[1][::2], -(10 ** rng.uniform(-2, 1, batch))
     both = _mixed(rng, np.concatenate([a, b[..., None]], -1))
     problem = _solved_by(rng, both[..., :-1], *_interior(rng, cones, batch))
     return problem._replace(b=both[..., -1], status=Status.PRIMAL_INFEASIBLE)
@@ -126,8 +142,10 @@ def inconsistent(rng: Generator, cones: Cones, batch: int, m: int) -> Planted:
 
 
 def unbounded(rng: Generator, cones: Cones, batch: int, m: int) -> Planted:
-    ray = _interior(rng, cones, batch)[0]
-    a = _orthogonal(_constraints(rng, cones, batch, m), ray)
+    """Half of these have rays only on the cone's boundary."""
+    a, ray = _ray_constraints(rng, cones, batch, m)
+    ray[::2] = _interior(rng, cones, batch)[0][::2]
+    a = _orthogonal(a, ray)
     problem = _solved_by(rng, a, *_interior(rng, cones, batch))
     descent = 10 ** rng.uniform(-2, 0, (batch, 1)) * ray / np.linalg.norm(ray, axis=1)[:, None]
     c = _orthogonal(problem.c[:, None], ray)[:, 0] - descent

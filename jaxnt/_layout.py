@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ._arrays import backend
@@ -44,8 +45,12 @@ class Layout:
         ]
         if len(parts) == 1:
             return parts[0]
-        xp, lead = backend(*parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        return xp.concatenate([xp.broadcast_to(part, lead + part.shape[-1:]) for part in parts], -1)
+        if backend(*parts) is np:
+            lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+            return np.concatenate([np.broadcast_to(p, lead + p.shape[-1:]) for p in parts], -1)
+        # Under explicit sharding, blocks can be joined only once they all have the batch's.
+        zeros = sum(jnp.zeros_like(part[..., :1]) for part in parts if part.shape[:-1])
+        return jnp.concatenate([part + zeros for part in parts], -1)
 
     def unflatten(self, flat: Any) -> list[Any]:
         order = [(kind, i) for kind, members in self._members.items() for i in members]

@@ -160,7 +160,7 @@ class SolveJob(ProblemJob):
         if mu is not None or scales:
             point, error = polish(problem, point, error, near, mu, self.tol)
 
-        X, y, S = select(ray, outcome.last[:3], point[:3])
+        X, y, S = select(ray, outcome.ray[:3], point[:3])
         y, S = select(contradictory, (y_ray / presolved.multiplier, jnp.zeros_like(S)), (y, S))
         X, y, S = presolved.restore(X, y, S, *(jnp.where(ray, 0, v) for v in (data.C, data.b)))
         X = select(unbounded, X_ray, X)

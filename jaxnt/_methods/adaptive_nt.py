@@ -28,6 +28,11 @@ class AdaptiveNT(FullStepMethod):
     θ is never below 1/(8n), so the paper's bound holds. The arguments are `FullNT`'s, but `theta`.
     """
 
+    def __init__(
+        self, p: float = 1.0, tau: float = 1 / 16, zeta: float | None = None, scale: bool = True
+    ) -> None:
+        super().__init__(p, tau, zeta, scale)
+
     def _theta(
         self, problem: Problem, point: Point, memory: Memory, residuals: Residuals, active: Mask
     ) -> Scalar:

@@ -69,9 +69,7 @@ class FullStepMethod(Method):
 
     _failure: ClassVar[Status] = Status.ZETA_TOO_SMALL
 
-    def __init__(
-        self, p: float = 1.0, tau: float = 1 / 16, zeta: float | None = None, scale: bool = True
-    ) -> None:
+    def __init__(self, p: float, tau: float, zeta: float | None, scale: bool) -> None:
         self.p = number("p", p, "a number in [0, 1]", lambda p: 0 <= p <= 1)
         self.tau = number("tau", tau, "a number in (0, 1/√2]", lambda t: 0 < t <= NEIGHBOURHOOD)
         self.zeta = None if zeta is None else number("zeta", zeta, "a positive number or None")

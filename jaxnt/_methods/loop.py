@@ -25,7 +25,7 @@ _LATE_MU = 1e-10
 class Outcome(NamedTuple):
     best: Point  # the iterate with the least error, divided by τ
     error: Scalar
-    last: Point
+    ray: Point  # the iterate that came nearest to proving infeasibility
     status: Int[Array, " tile"]
     steps: Int[Array, " tile"]
     history: Float[Array, "steps fields tile"] | None
@@ -33,9 +33,10 @@ class Outcome(NamedTuple):
 
 class _State(NamedTuple):
     outcome: Outcome
+    point: Point
     memory: Any
     residuals: Residuals
-    rays: tuple[Scalar, Scalar]
+    rays: tuple[Scalar, Scalar]  # the errors of `outcome.ray`
     idle: Int[Array, " tile"]
     active: Mask
 
@@ -58,9 +59,9 @@ def iterate(
 
     def advance(state: _State) -> _State:
         old = state.outcome
-        step = method._step(problem, old.last, state.memory, state.residuals, state.active)
+        step = method._step(problem, state.point, state.memory, state.residuals, state.active)
         moved = state.active & ~step.failed
-        point = select(moved, step.point, old.last)
+        point = select(moved, step.point, state.point)
         residuals = problem.residuals(point)
         error = problem.error(point, residuals)
         better = moved & (error < old.error)
@@ -68,11 +69,12 @@ def iterate(
         steps = old.steps + state.active
 
         stopped = state.active & (step.failed | step.final)
-        rays, idle = state.rays, state.idle
+        ray_point, rays, idle = old.ray, state.rays, state.idle
         if method._homogeneous:
             rays = problem.ray_errors(point, residuals)
-            ray = jnp.minimum(*rays)
-            progress = better | (ray < jnp.minimum(*state.rays) / 2)
+            ray, least = jnp.minimum(*rays), jnp.minimum(*state.rays)
+            ray_point, rays = select(ray < least, (point, rays), (old.ray, state.rays))
+            progress = better | (ray < least / 2)
             idle = jnp.where(progress | (step.record.mu > _LATE_MU), 0, idle + 1)
             stopped |= state.active & ((ray < _RAY_GOAL) | (idle >= _PATIENCE))
         solved = moved & (error < goal)
@@ -85,16 +87,22 @@ def iterate(
             row = jnp.where(state.active, old.steps, limit)
             history = history.at[row, :, jnp.arange(len(row))].set(entry.T, mode="drop")
 
-        outcome = Outcome(best, select(better, error, old.error), point, status, steps, history)
+        outcome = Outcome(best, select(better, error, old.error), ray_point, status, steps, history)
         active = state.active & ~solved & ~stopped & (steps < limit)
-        return _State(outcome, step.memory, residuals, rays, idle, active)
+        return _State(outcome, point, step.memory, residuals, rays, idle, active)
 
     point, memory = method._begin(problem, start, tol)
     unknown = jnp.full_like(point.tau, jnp.inf)
     status = jnp.full_like(steps, Status.MAX_STEPS)
     outcome = Outcome(Point.plain(*point[:3]), unknown, point, status, steps, history)
     state = _State(
-        outcome, memory, problem.residuals(point), (unknown, unknown), jnp.zeros_like(steps), active
+        outcome,
+        point,
+        memory,
+        problem.residuals(point),
+        (unknown, unknown),
+        jnp.zeros_like(steps),
+        active,
     )
 
     if method._fixed_length:
@@ -111,4 +119,6 @@ def iterate(
     status = state.outcome.status
     proof = jnp.where(primal_ray <= dual_ray, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
     proved = (status != Status.OPTIMAL) & (jnp.minimum(primal_ray, dual_ray) < RAY_TOLERANCE)
+    # On its way to a huge solution the model passes by good rays, but then κ vanishes and not τ.
+    proved &= state.point.kappa > state.point.tau
     return state.outcome._replace(status=jnp.where(proved, proof, status).astype(steps.dtype))
