@@ -30,6 +30,19 @@ def finite_part(x: Array) -> tuple[Array, Mask]:
 
 
 @dataclass(frozen=True)
+class _Prepare:
+    groups: tuple[Group, ...]
+
+    def __call__(self, kernels: Kernels, A: Float[Array, "m raw tile"]) -> Constraints:
+        space, eps = Space(self.groups, kernels), float(jnp.finfo(A.dtype).eps)
+        A, finite = finite_part(A)
+        sizes = abs(A).max(1)
+        finite &= ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
+        A = space.pack(A.swapaxes(0, 1))
+        return Constraints(A, finite, Reduction.build(space, A, eps))
+
+
+@dataclass(frozen=True)
 class ProblemJob(Job):
     """A job whose first operands are A, C and b, flattened."""
 
@@ -39,13 +52,9 @@ class ProblemJob(Job):
         largest = max(group.algebra.rank for group in Space(self.groups).conic.groups)
         return largest, (m + 1) * (Space(self.groups).dim + m)
 
-    def prepare(self, kernels: Kernels, A: Float[Array, "m raw tile"]) -> Constraints:
-        space, eps = Space(self.groups, kernels), float(jnp.finfo(A.dtype).eps)
-        A, finite = finite_part(A)
-        sizes = abs(A).max(1)
-        finite &= ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
-        A = space.pack(A.swapaxes(0, 1))
-        return Constraints(A, finite, Reduction.build(space, A, eps))
+    @property
+    def prepare(self) -> _Prepare:
+        return _Prepare(self.groups)
 
     @staticmethod
     def data(constraints: Constraints, C: Array, b: Array) -> tuple[Data, Mask]:

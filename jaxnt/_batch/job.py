@@ -1,7 +1,7 @@
 """The contract between the batching machinery and the work that it runs."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -30,9 +30,13 @@ class Job(abc.ABC):
     def results(self, m: int, raw: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
         """One problem's results, for an A of shape (m, raw)."""
 
+    @property
     @abc.abstractmethod
-    def prepare(self, kernels: Kernels, A: Array) -> Any:
-        """The work that needs only A. When A is shared, it is done once, on a tile of one."""
+    def prepare(self) -> Callable[[Kernels, Array], Any]:
+        """The work that needs only A. When A is shared, it is done once, on a tile of one.
+
+        Jobs whose `prepare` compare equal share its compiled program.
+        """
 
     @abc.abstractmethod
     def run(self, constraints: Any, *operands: Array) -> list[Array]:

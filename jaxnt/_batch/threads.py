@@ -11,22 +11,23 @@ import math
 import os
 import threading
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .._linalg import Kernels
 from .._tracing import is_traced
 from . import plan as plans
 from .job import Job
-from .tiles import rows, run_tiles
+from .tiles import prepare_shared, rows, run_tiles
 
 # A chunk holds about this many of the numbers that `Job.sizes` counts: milliseconds of work,
 # which hides the cost of a call and still lets the threads finish together.
 _CHUNK_NUMBERS = 2**17
-_LEAST_CHUNK = 8
+_PROGRAMS = 256  # kept compiled
 _COMPILER_OPTIONS: dict[str, Any] = {
     # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
     "xla_cpu_prefer_vector_width": 512,
@@ -80,57 +81,89 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-@functools.lru_cache(maxsize=256)
-def _program(job: Job, plan: plans.Plan, operands: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
-    def chunk(used: jax.Array, *operands: jax.Array) -> list[jax.Array]:
-        return run_tiles(job, plan, operands, used)
-
+@contextlib.contextmanager
+def _on_cpu() -> Iterator[None]:
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        return jax.jit(chunk).lower(np.int32(0), *operands).compile(_COMPILER_OPTIONS)
+        yield
+
+
+@functools.lru_cache(maxsize=_PROGRAMS)
+def _preparation(prepare: Any, kernels: Kernels, A: jax.ShapeDtypeStruct) -> tuple[Future, Any]:
+    """The program for a shared A, and its results' shapes. It compiles while the job is traced."""
+    with _on_cpu():
+        lowered = jax.jit(functools.partial(prepare_shared, prepare, kernels)).lower(A)
+    pool = ThreadPoolExecutor(1)
+    program = pool.submit(_on_cpu()(lowered.compile), _COMPILER_OPTIONS)
+    pool.shutdown(wait=False)
+    return program, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
+
+
+@functools.lru_cache(maxsize=_PROGRAMS)
+def _programs(job: Job, plan: plans.Plan, operands: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
+    """The program for a shared A, or None, and the program for a chunk."""
+
+    def chunk(used: jax.Array, shared: Any, *operands: jax.Array) -> list[jax.Array]:
+        return run_tiles(job, plan, operands, used, shared)
+
+    A, prepare, shared = operands[0], None, None
+    if A.shape[0] == 1:
+        prepare, shared = _preparation(job.prepare, plan.kernels, A)
+    with _on_cpu():
+        program = jax.jit(chunk).lower(np.int32(0), shared, *operands).compile(_COMPILER_OPTIONS)
+    return prepare and prepare.result(), program
+
+
+def _chunk_size(job: Job, plan: plans.Plan, m: int) -> int:
+    """Whole tiles, and at least two problems, or each chunk's own A would look shared."""
+    return max(_CHUNK_NUMBERS // job.sizes(m)[1] // plan.tile * plan.tile, plan.tile, 2)
 
 
 def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
     batch, owns = job.batch(operands), job.batches(operands)
     count, m = math.prod(batch), operands[0].shape[-2]
-    outputs = [
-        _aligned((count, *result.shape), result.dtype) for result in job.results_for(operands)
-    ]
+    outputs = [_aligned(batch + result.shape, result.dtype) for result in job.results_for(operands)]
+    if count == 0:
+        return outputs
     flat = [
         np.asarray(x).reshape(math.prod(own), *x.shape[len(own) :])
         for x, own in zip(operands, owns, strict=True)
     ]
-    if count:
-        plan, numbers = plans.choose("cpu", job, m, count), job.sizes(m)[1]
-        size = plan.tile * max(_CHUNK_NUMBERS // (numbers * plan.tile), 1)
-        size = max(size, _LEAST_CHUNK) if numbers < _CHUNK_NUMBERS else size
-        # Only A is kept shared, so that one program serves every other way of broadcasting.
-        shared = len(flat[0]) == 1
-        shapes = [(1 if shared and i == 0 else size, *x.shape[1:]) for i, x in enumerate(flat)]
-        structs = tuple(
-            jax.ShapeDtypeStruct(shape, x.dtype) for shape, x in zip(shapes, flat, strict=True)
-        )
-        program = _program(job, plan, structs)
+    plan = plans.choose("cpu", job, m, count)
+    size = _chunk_size(job, plan, m)
+    # Only A is kept shared, so that one program serves every other way of broadcasting.
+    one_A = len(flat[0]) == 1
+    lengths = [1 if one_A else size] + [size] * (len(flat) - 1)
+    shapes = (
+        jax.ShapeDtypeStruct((length, *x.shape[1:]), x.dtype)
+        for length, x in zip(lengths, flat, strict=True)
+    )
+    prepare, program = _programs(job, plan, tuple(shapes))
+    with _on_cpu():
+        shared = prepare(flat[0]) if one_A else None
 
-        workers = min(_cores(), -(-count // plan.tile))
-        # Every worker gets a share of a batch that one chunk could hold.
-        stride = min(size, -(-count // (workers * plan.tile)) * plan.tile)
+    workers = min(_cores(), -(-count // plan.tile))
+    # Every worker gets a share of a batch that one chunk could hold.
+    stride = min(size, -(-count // (workers * plan.tile)) * plan.tile)
 
-        def work(start: int) -> None:
-            used = min(stride, count - start)
-            problems = np.minimum(np.arange(start, start + size), start + used - 1)
-            chunk = [
-                x if shape[0] == len(x) == 1 else x.take(rows(problems, batch, own), 0)
-                for x, own, shape in zip(flat, owns, shapes, strict=True)
+    def work(start: int) -> None:
+        used = min(stride, count - start)
+        problems = np.minimum(np.arange(start, start + size), start + used - 1)
+        chunk = [
+            x if length == len(x) == 1 else x.take(rows(problems, batch, own), 0)
+            for x, own, length in zip(flat, owns, lengths, strict=True)
+        ]
+        with _on_cpu():
+            results = program(np.int32(used), shared, *chunk)
+        for output, result in zip(outputs, results, strict=True):
+            output.reshape(count, *result.shape[1:])[start : start + used] = np.asarray(result)[
+                :used
             ]
-            with jax.enable_x64(True):
-                for output, result in zip(outputs, program(np.int32(used), *chunk), strict=True):
-                    output[start : start + used] = np.asarray(result)[:used]
 
-        starts = range(0, count, stride)
-        if workers == 1:
-            for start in starts:
-                work(start)
-        else:
-            with _one_blas_thread(), ThreadPoolExecutor(workers) as pool:
-                list(pool.map(work, starts))
-    return [output.reshape(batch + output.shape[1:]) for output in outputs]
+    starts = range(0, count, stride)
+    if workers == 1:
+        for start in starts:
+            work(start)
+    else:
+        with _one_blas_thread(), ThreadPoolExecutor(workers) as pool:
+            list(pool.map(work, starts))
+    return outputs

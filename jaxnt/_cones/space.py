@@ -48,6 +48,7 @@ def _spread(maps: Any, x: Vector, frame: Frame) -> Any:
     return jax.tree.map(lambda G: jnp.expand_dims(G, tuple(range(-1 - extra, -1))), maps)
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Space:
     """Free variables, if there are any, form the last group; `conic` leaves them out."""

@@ -15,6 +15,9 @@ Decomposition = tuple[Matrix, Float[Array, "n *batch"]]  # vectors and values
 
 # XLA fuses a sum's terms into it only if there are at most about this many.
 _MOST_TERMS = 14
+# A reduce compiles faster than a written-out sum. But from about this size XLA hands it to a
+# library that is slow across lanes.
+_LIBRARY_SIZE = 2**13
 
 
 def settle(value: Tree) -> Tree:
@@ -47,7 +50,8 @@ def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
 
 
 def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
-    return (u * v).sum(0)
+    terms = u * v
+    return total(terms) if terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE else terms.sum(0)
 
 
 def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:

@@ -29,33 +29,41 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     return functools.reduce(lax.add, outer)
 
 
-def _eliminate(M: Matrix) -> Matrix:
-    """Rows of L⁻¹M, where L is the Cholesky factor of M's leading square. NaN if it has none."""
-    n, width = M.shape[:2]
-    column = jnp.arange(width).reshape((width,) + (1,) * (M.ndim - 2))
+def _eliminate(M: Matrix, invert: bool) -> Matrix:
+    """Lᴴ or L⁻¹, row by row, where L is M's Cholesky factor. NaN if it has none.
+
+    Row j of L⁻¹ ends where row j of Lᴴ begins, so one array holds both while they are built.
+    """
+    column = jnp.arange(len(M)).reshape((-1,) + (1,) * (M.ndim - 2))
     pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
     def step(j: Array, U: Matrix) -> Matrix:
         # Rows of U from j on are still zero, so the sum needs no mask.
-        row = settle(pick(M, j, 0, False) - total(pick(U, j, 1).conj() * U))
+        row = settle(
+            jnp.where(column >= j, pick(M, j, 0, False), 0) - total(pick(U, j, 1).conj() * U)
+        )
         scale = settle(1 / jnp.sqrt(pick(row, j, 0).real))
-        row = jnp.where(column >= j, row * scale, 0)
-        return lax.dynamic_update_index_in_dim(U, row, j, 0, allow_negative_indices=False)
+        if not invert:
+            return put(U, jnp.where(column >= j, row * scale, 0), j, 0)
+        U, row = settle((U, row))
+        U = put(U, jnp.zeros_like(row), j, 1)
+        return put(U, jnp.where(column == j, 1, row) * scale, j, 0)
 
-    return lax.fori_loop(0, n, step, jnp.zeros_like(M))
+    return lax.fori_loop(0, len(M), step, jnp.zeros_like(M))
 
 
 def cholesky(M: Matrix) -> Matrix:
-    return adjoint(_eliminate(M))
+    return adjoint(_eliminate(M, invert=False))
+
+
+def inverse_cholesky(M: Matrix) -> Matrix:
+    return _eliminate(M, invert=True)
 
 
 def identity_like(M: Matrix) -> Matrix:
     identity = jnp.eye(len(M), dtype=M.dtype)
     return jnp.broadcast_to(jnp.expand_dims(identity, tuple(range(2, M.ndim))), M.shape)
-
-
-def inverse_cholesky(M: Matrix) -> Matrix:
-    return _eliminate(jnp.concatenate([M, identity_like(M)], 1))[:, len(M) :]
 
 
 def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:

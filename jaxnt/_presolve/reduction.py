@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Space, ratio
-from .._linalg import dot, matvec, norm, select, settle
+from .._linalg import Kernels, dot, matvec, norm, select, settle
 from .._problem import Mask, Multipliers, Scalar, Vector
 from .equilibration import equilibrate
 
@@ -22,6 +22,8 @@ Combinations = Float[Array, "m m tile"]
 # this many of its own rounding errors instead.
 _DEPENDENT = 1e-12
 _DEPENDENT_ROUNDINGS = 16
+# Up to this norm of their pseudoinverse, Cholesky gives unit rows a basis good to eight digits.
+_PLAINLY_INDEPENDENT = 1e4
 # A difference this far below its terms is cancellation noise, and becomes an exact zero.
 _CANCELLED = 1e-13
 _EPS = 2.0**-52
@@ -52,6 +54,17 @@ def _eliminate(A: Constraints, threshold: float) -> _Elimination:
     start = jnp.concatenate([A, identity]), jnp.zeros((m, tile), bool)
     both, picked = lax.fori_loop(0, min(m, dim), pick, start)
     return _Elimination(both[:dim], both[dim:], picked)
+
+
+def _orthonormalise(kernels: Kernels, A: Constraints, threshold: float) -> _Elimination:
+    """As `_eliminate`, but several times faster for each problem with plainly independent rows."""
+    inverse = kernels.inverse_cholesky(kernels.gram(A))
+    plain = norm(norm(inverse)) < min(_PLAINLY_INDEPENDENT, 1 / threshold)
+    combinations = inverse.swapaxes(0, 1)
+    quick = _Elimination(_matmul(A, combinations), combinations, jnp.ones(A.shape[1:], bool))
+    return lax.cond(
+        plain.all(), lambda: quick, lambda: select(plain, quick, _eliminate(A, threshold))
+    )
 
 
 def _matmul(a: Array, b: Array) -> Array:
@@ -109,7 +122,11 @@ class Reduction(NamedTuple):
             free = _Free(A[:dim], A[dim:], _pseudoinverse(solved), left)
             A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
 
-        elimination = _eliminate(A, threshold)
+        # A shared A is reduced only once, which is not worth a longer compilation.
+        many = A.shape[-1] > 1
+        elimination = (
+            _orthonormalise(space.kernels, A, threshold) if many else _eliminate(A, threshold)
+        )
         A = jnp.where(elimination.picked, A, 0)
         return cls(space, A, columns, rows, free, elimination, space.conic.support(A))
 
