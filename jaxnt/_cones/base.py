@@ -94,9 +94,12 @@ class Algebra(Coordinates, abc.ABC):
 
     @abc.abstractmethod
     def nt_frame(
-        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float
+        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: Any
     ) -> tuple[Any, Eigenvalues]:
-        """G and λ with G⁻¹ x G⁻ᵀ = Gᵀ s G = diag(λ). NaN unless x and s are inside the cone."""
+        """G and λ with G⁻¹ x G⁻ᵀ = Gᵀ s G = diag(λ). NaN unless x and s are inside the cone.
+
+        `near` is the G of a nearby pair, or None.
+        """
 
     @abc.abstractmethod
     def eigen_frame(self, kernels: Kernels, z: Packed, near: Any) -> tuple[Any, Eigenvalues]:

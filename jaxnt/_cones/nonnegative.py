@@ -32,7 +32,7 @@ class HalfLine(Algebra):
         return a * b
 
     def nt_frame(
-        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float
+        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: Any
     ) -> tuple[Array, Eigenvalues]:
         x, s = jnp.sqrt(x), jnp.sqrt(s)
         return x / s, x * s

@@ -131,12 +131,18 @@ class RealMatrices(Algebra):
         return self._hermitian_part(kernels.matmul(self._matrix(a), self._matrix(b)))
 
     def nt_frame(
-        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float
+        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: Any
     ) -> tuple[Matrix, Eigenvalues]:
         # With X = L Lᵀ, the eigendecomposition Lᵀ S L = Q Λ² Qᵀ gives G = L Q Λ^-½. Then G Gᵀ is
         # the paper's P, and G is its D followed by the rotation that makes V diagonal.
-        factors = kernels.cholesky(self._matrix(jnp.stack([x, s], 1)))
-        L, R = factors[:, :, 0], factors[:, :, 1]
+        if near is None or not kernels.iterates(near):
+            factors = kernels.cholesky(self._matrix(jnp.stack([x, s], 1)))
+            L, R = factors[:, :, 0], factors[:, :, 1]
+        else:
+            # Any R with S = R Rᵀ will do. With this one, Lᵀ R has nearly orthogonal columns.
+            L, pushed = kernels.cholesky(self._matrix(x)), kernels.matmul(self._matrix(s), near)
+            inverse = kernels.inverse_cholesky(kernels.matmul(adjoint(near), pushed))
+            R = kernels.matmul(pushed, adjoint(inverse))
         Q, values = kernels.left_singular(kernels.matmul(adjoint(L), R), accuracy)
         return settle(kernels.matmul(L, Q, fuse=True) * settle(1 / jnp.sqrt(values))), values
 

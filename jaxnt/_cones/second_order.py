@@ -92,7 +92,7 @@ class Lorentz(Algebra):
         return jnp.concatenate([diagonal, rest])
 
     def nt_frame(
-        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float
+        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: Any
     ) -> tuple[_Frame, Eigenvalues]:
         x, s = _turn(x), _turn(s)
         x_size, s_size = _hyperbolic_norm(x), _hyperbolic_norm(s)

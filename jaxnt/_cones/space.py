@@ -139,20 +139,19 @@ class Space:
     def product(self, a: Vector, b: Vector) -> Vector:
         return _join(self._each(lambda kind, a, b: kind.product(self.kernels, a, b), a, b))
 
-    @staticmethod
-    def _frame(parts: list[tuple[Any, Array]]) -> Frame:
-        return Frame(tuple(maps for maps, _ in parts), settle(_join([v for _, v in parts])))
+    def _frame(self, find: Callable[..., Any], near: Frame | None, *vectors: Vector) -> Frame:
+        guesses = (None,) * len(self.groups) if near is None else near.maps
+        parts = zip(self.groups, guesses, *map(self._split, vectors), strict=True)
+        maps, values = zip(*(find(group.algebra, *rest) for group, *rest in parts), strict=True)
+        return Frame(maps, settle(_join(list(values))))
 
-    def nt_frame(self, X: Vector, S: Vector, accuracy: float) -> Frame:
-        return self._frame(
-            self._each(lambda k, x, s: k.nt_frame(self.kernels, x, s, accuracy), X, S)
-        )
+    def nt_frame(self, X: Vector, S: Vector, accuracy: float, near: Frame | None = None) -> Frame:
+        """`near`, the frame of a nearby pair, saves work."""
+        return self._frame(lambda k, G, x, s: k.nt_frame(self.kernels, x, s, accuracy, G), near, X, S)
 
     def eigen_frame(self, Z: Vector, near: Frame | None = None) -> Frame:
         """`near`, the frame of a nearby point, saves work. A frame of zeros stands for none."""
-        guesses = (None,) * len(self.groups) if near is None else near.maps
-        parts = zip(self.groups, self._split(Z), guesses, strict=True)
-        return self._frame([g.algebra.eigen_frame(self.kernels, z, G) for g, z, G in parts])
+        return self._frame(lambda kind, G, z: kind.eigen_frame(self.kernels, z, G), near, Z)
 
     def to_frame(self, frame: Frame, S: Vector, support: tuple[Any, ...] | None = None) -> Vector:
         """Gᵀ S G. `support`, from the method of that name, says where S can be nonzero."""

@@ -58,9 +58,13 @@ class Kernels:
         """As `inverse_cholesky(gram(columns))`: slower, but the condition number is not squared."""
         return stock.invert_lower(stock.gram_factor(columns))
 
+    def iterates(self, M: Matrix) -> bool:
+        """Whether M would be decomposed by Jacobi's method, which gains from a good start."""
+        return _fits(self.eigen_limit, M)
+
     def eigh(self, M: Matrix, guess: Matrix | None = None) -> Decomposition:
         """Eigenvectors and eigenvalues, in no order. `guess` is an orthogonal matrix or zero."""
-        if not _fits(self.eigen_limit, M):
+        if not self.iterates(M):
             return stock.eigh(M)
         start = lanes.identity_like(M)
         if guess is not None:
@@ -70,7 +74,7 @@ class Kernels:
 
     def left_singular(self, B: Matrix, accuracy: float) -> Decomposition:
         """Left singular vectors, orthogonal to within `accuracy`, and singular values."""
-        if _fits(self.eigen_limit, B):
+        if self.iterates(B):
             return lanes.left_singular(B, accuracy)
         return stock.left_singular(B)
 

@@ -31,8 +31,8 @@ _EPSILON_MARGIN = 1e-4
 # A scan's length cannot depend on traced data. Where the first residuals do, it allows for this
 # size, which is beyond what float64 can reduce to any useful ε.
 _LARGEST_START = 1e24
-# Close to rounding, so that the iterates are the paper's.
-_FRAME_ACCURACY = 1e-13
+# The iterates are the paper's to this relative accuracy. Each step corrects the last one's error.
+_FRAME_ACCURACY = 1e-10
 
 
 class Memory(NamedTuple):
@@ -56,7 +56,7 @@ def full_step(
     DX, dy = system.solve(residuals.primal, R, space.diagonal(target))
     dX, dS = system.unscale(DX, dy, residuals.dual)
     point = Point.plain(point.X + dX, point.y + dy, point.S + dS)
-    return point, space.nt_frame(point.X, point.S, _FRAME_ACCURACY)
+    return point, space.nt_frame(point.X, point.S, _FRAME_ACCURACY, system.frame)
 
 
 class FullStepMethod(Method):
