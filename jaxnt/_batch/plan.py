@@ -8,7 +8,7 @@ from .job import Job
 # Measured on x86-64 with AVX-512: beyond these sizes LAPACK and XLA's own products win.
 CPU_KERNELS = Kernels(product_limit=16, factor_limit=24, inverse_limit=48, eigen_limit=24)
 # A tile's constraints should stay in the L2 cache, and its problems fill whole SIMD registers.
-_CPU_TILE_NUMBERS = 2**16
+_CPU_TILE_NUMBERS = 2**15
 _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
 # A batch smaller than this is not worth the lanes' longer compilation.

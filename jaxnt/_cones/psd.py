@@ -77,8 +77,7 @@ class RealMatrices(Algebra):
 
     def _vector(self, M: Matrix) -> Packed:
         """Pack a matrix that is already Hermitian."""
-        row, column = self.pairs
-        entries = take(M.reshape(self.raw, *M.shape[2:]), row * self.size + column)
+        entries = take(M, self.pairs)
         return (entries * widen(self._weights.conj(), entries).astype(M.dtype)).real
 
     def _hermitian_part(self, M: Matrix) -> Packed:

@@ -7,21 +7,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float, Inexact
 
 Tree = TypeVar("Tree")
 Matrix = Inexact[Array, "rows columns *batch"]
 Decomposition = tuple[Matrix, Float[Array, "n *batch"]]  # vectors and values
 
-# XLA fuses a sum's terms into it only if there are at most about this many.
+# More terms in one stage compile slowly, and run no faster.
 _MOST_TERMS = 14
 # A reduce compiles faster than a written-out sum. But from about this size XLA hands it to a
 # library that is slow across lanes.
 _LIBRARY_SIZE = 2**13
 
 
+@jax.jit
+def _identity(value: Tree) -> Tree:
+    return value
+
+
 def settle(value: Tree) -> Tree:
     """Have `value` computed once. XLA would fuse it into each reader and compute it for each."""
+    if jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu":
+        # That backend drops barriers before it fuses, but it cannot fuse through a call.
+        with set_xla_metadata(inlineable="false"):
+            value = _identity(value)
     return lax.optimization_barrier(value)
 
 
@@ -30,7 +40,7 @@ def select(mask: Bool[Array, "*batch"], chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
 
 
-def take(x: Array, index: np.ndarray | Array) -> Array:
+def take(x: Array, index: Any) -> Array:
     """`x[index]` without bounds checks, which would keep XLA from vectorising the gather."""
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -51,31 +61,31 @@ def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
 
 def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     terms = u * v
-    return total(terms) if terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE else terms.sum(0)
+    return total(*jnp.broadcast_arrays(u, v)) if terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE else terms.sum(0)
 
 
 def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     return jnp.sqrt(dot(u, u))
 
 
-@functools.partial(jax.jit, static_argnums=1, inline=True)
-def total(terms: Array, axis: int = 0) -> Array:
-    """A sum written out as additions, which XLA vectorises across lanes far better than a reduce.
+@functools.partial(jax.jit, static_argnames="axis", inline=True)
+def total(*factors: Array, axis: int = 0) -> Array:
+    """The sum of a product, written out: XLA vectorises that across lanes far better than a reduce.
 
     A long sum is folded in stages, so that the program stays short.
     """
-    while (count := terms.shape[axis]) > 1:
-        length = -(-count // _MOST_TERMS)
-        parts = [
-            lax.slice_in_dim(terms, start, min(start + length, count), axis=axis)
-            for start in range(0, count, length)
-        ]
-        if count % length:
-            ends = [(0, -count % length * (k == axis)) for k in range(terms.ndim)]
-            parts[-1] = jnp.pad(parts[-1], ends)
-        terms = functools.reduce(lax.add, parts)
-        terms = settle(terms) if length > 1 else terms
-    return terms.squeeze(axis)
+    count = factors[0].shape[axis]
+    length = -(-count // _MOST_TERMS)
+
+    def part(start: int) -> Array:
+        stop = min(start + length, count)
+        slices = (lax.slice_in_dim(x, start, stop, axis=axis) for x in factors)
+        terms = functools.reduce(lax.mul, slices)
+        ends = [(0, (start + length - stop) * (k == axis), 0) for k in range(terms.ndim)]
+        return terms if stop - start == length else lax.pad(terms, terms.dtype.type(0), ends)
+
+    folded = functools.reduce(lax.add, map(part, range(0, count, length)))
+    return folded.squeeze(axis) if length == 1 else total(settle(folded), axis=axis)
 
 
 def matvec(
@@ -84,7 +94,7 @@ def matvec(
     """`M v` or `Mᵀ v` for each problem, on one right-hand side or a stack of them."""
     if M.shape[-1] > 1:
         M = jnp.expand_dims(M, tuple(range(2, v.ndim)))
-        return settle(total(M * v[:, None]) if transpose else total(M * v[None], 1))
+        return settle(total(M, v[:, None]) if transpose else total(M, v[None], axis=1))
     # One M for all makes this a plain product, which is slow if it has to transpose M.
     M, columns = M[..., 0], v.reshape(len(v), -1)
     result = settle(product(settle(columns.T), M)).T if transpose else product(M, columns)

@@ -43,7 +43,7 @@ class Kernels:
 
     def gram(self, columns: Matrix) -> Matrix:
         if _fits(self.product_limit, columns[:1]):
-            return settle(total(columns[:, :, None].conj() * columns[:, None]))
+            return settle(total(columns[:, :, None].conj(), columns[:, None]))
         return stock.gram(columns)
 
     def cholesky(self, M: Matrix) -> Matrix:

@@ -41,7 +41,7 @@ def _eliminate(M: Matrix, invert: bool) -> Matrix:
     def step(j: Array, U: Matrix) -> Matrix:
         # Rows of U from j on are still zero, so the sum needs no mask.
         row = settle(
-            jnp.where(column >= j, pick(M, j, 0, False), 0) - total(pick(U, j, 1).conj() * U)
+            jnp.where(column >= j, pick(M, j, 0, False), 0) - total(pick(U, j, 1).conj(), U)
         )
         scale = settle(1 / jnp.sqrt(pick(row, j, 0).real))
         if not invert:
@@ -70,7 +70,7 @@ def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
     """Make each left column orthogonal to its right partner, then change partners."""
     left, right = halves
     difference = total(_square(right) - _square(left))
-    overlap = 2 * total(left.conj() * right)
+    overlap = 2 * total(left.conj(), right)
     # `tiny` turns 0/0, from columns that are already orthogonal, into no rotation.
     radius = jnp.sqrt(difference**2 + _square(overlap)) + jnp.finfo(difference.dtype).tiny
     tangent = settle(overlap / (difference + jnp.copysign(radius, difference)))
