@@ -1,13 +1,17 @@
 """Solve-and-gradient through `jaxnt.cvxpy.Layer`, cvxpylayers, and the direct call."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
+from cvxpylayers.interfaces import moreau_if
 from cvxpylayers.jax import CvxpyLayer
 from tqdm import tqdm
 
@@ -20,8 +24,7 @@ from .cvxpy_models import MODELS, Model, hermitian_part, max_cut
 
 # The `solver` argument of each of cvxpylayers' backends.
 _BACKENDS = {"default": None, "Moreau": "MOREAU"}
-# A median difference this large is no matter of tolerance. cvxpylayers 1.2 leaves the PSD cones
-# out of what it tells Moreau, which then fails or solves another problem.
+# A median difference this large is no matter of tolerance.
 _DISAGREEMENT = 1e-2
 _HEADER = (
     "model",
@@ -100,6 +103,24 @@ class Entry:
         ]
 
 
+@contextlib.contextmanager
+def _mended_moreau_backend() -> Iterator[None]:
+    """As released, cvxpylayers 1.2 tells Moreau nothing of PSD cones, and gets wrong answers.
+
+    It leaves them out of the list of cones, and ignores the cones that CVXPY moves onto variables.
+    """
+    convert = moreau_if._cvxpy_dims_to_moreau_cones
+
+    def with_psd(dims: dict) -> Any:
+        return convert(dims).model_copy(update={"psd_dims": list(dims["s"])})
+
+    with (
+        mock.patch.object(moreau_if, "_cvxpy_dims_to_moreau_cones", with_psd),
+        mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset()),
+    ):
+        yield
+
+
 def _compare(
     config: Config, title: str, model: Model, rivals: dict[str, Any], batch: int
 ) -> list[list[Any]]:
@@ -131,7 +152,7 @@ def run(config: Config, out: Path) -> None:
         raise harness.ConfigError("rounds must be positive, and peer_batch from 1 to batch")
 
     rows = []
-    with tqdm(total=len(config.cases) + 1, unit="model") as progress:
+    with _mended_moreau_backend(), tqdm(total=len(config.cases) + 1, unit="model") as progress:
         for case in config.cases:
             model = MODELS[case.model](case.n)
             peers = {

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._derivative import SensitivityJob
-from ._input import Cones, Input, Sense
+from ._input import Input, Sense
 from ._job import Constraints, ProblemJob
 from ._methods import FullNT, FullStepMethod
 from ._presolve import Presolved
+from ._shapes import Cones
 from ._solution import Solution
 from ._solve import smoothing_operands, tolerance
 

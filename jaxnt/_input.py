@@ -1,6 +1,6 @@
 """Checking a caller's problem, and putting it into the form that jobs take."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,62 +12,13 @@ from ._arrays import as_array, backend, cast, convert
 from ._batch import Job, run_job
 from ._cones import PSD, Cone, Free, Group, Hermitian, Nonnegative
 from ._layout import Layout
+from ._shapes import Cones, batch_axes, broadcast, check_cones, matrix_order, named_blocks
 from ._tracing import is_traced
 
-Cones = Cone | Sequence[Cone] | None
 Sense = str | Sequence[str]
 
 # The coefficient of a constraint's slack variable.
 _SLACK_SIGNS = {"==": 0, "<=": 1, ">=": -1}
-
-
-def _named_blocks(name: str, value: Any, cones: Cones) -> dict[str, Any]:
-    if cones is None or isinstance(cones, Cone):
-        return {name: value}
-    if not isinstance(value, list | tuple) or len(value) != len(cones):
-        came = f"{len(value)} blocks" if isinstance(value, list | tuple) else type(value).__name__
-        raise ValueError(
-            f"{name} must be a list or tuple of {len(cones)} blocks, one for each cone, got {came}"
-        )
-    return {f"{name}[{index}]": block for index, block in enumerate(value)}
-
-
-def _check_cones(cones: Any) -> None:
-    several = isinstance(cones, list | tuple) and cones and all(isinstance(c, Cone) for c in cones)
-    if not (cones is None or isinstance(cones, Cone) or several):
-        raise TypeError(
-            "cones must be a cone or a non-empty list of cones, such as [PSD(3), Nonnegative(2)], "
-            f"got {cones!r}"
-        )
-
-
-def _matrix_cone(name: str, C: Any, A: Any) -> Cone:
-    if C.ndim < 2 or C.shape[-1] != C.shape[-2] or C.shape[-1] == 0:
-        raise ValueError(f"{name} must have shape [..., n, n] with n ≥ 1, got {C.shape}")
-    return (Hermitian if jnp.iscomplexobj(C) or jnp.iscomplexobj(A) else PSD)(C.shape[-1])
-
-
-def _batch_axes(
-    name: str, array: Any, own: tuple[int, ...], reason: str, complex_: bool = False
-) -> tuple[int, ...]:
-    """The axes before `own`, which `array` must end in."""
-    lead = array.ndim - len(own)
-    if lead < 0 or array.shape[lead:] != own:
-        expected = ", ".join(["...", *map(str, own)])
-        raise ValueError(f"{name} must have shape [{expected}] {reason}, got {array.shape}")
-    if jnp.iscomplexobj(array) and not complex_:
-        raise TypeError(
-            f"{name} must be real, got {array.dtype}. Only Hermitian blocks are complex."
-        )
-    return array.shape[:lead]
-
-
-def _broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
-    try:
-        return np.broadcast_shapes(*batches.values())
-    except ValueError:
-        came = ", ".join(f"{name} {batch}" for name, batch in batches.items() if batch)
-        raise ValueError(f"batch axes must broadcast against each other, got {came}") from None
 
 
 def _slack_signs(sense: Any, m: int) -> np.ndarray:
@@ -109,28 +60,29 @@ class Input:
         names: Sequence[str] = ("C", "A", "b"),
     ) -> "Input":
         """`others` are the call's remaining array arguments. Errors use `names` for the data."""
-        _check_cones(cones)
+        check_cones(cones)
         C_name, A_name, b_name = names
-        named_C, named_A = _named_blocks(C_name, C, cones), _named_blocks(A_name, A, cones)
+        named_C, named_A = named_blocks(C_name, C, cones), named_blocks(A_name, A, cones)
         arrays, dtype = convert({**named_C, **named_A, b_name: b}, is_traced(others))
         single = cones is None or isinstance(cones, Cone)
         if cones is None:
-            cones = _matrix_cone(C_name, arrays[C_name], arrays[A_name])
+            complex_ = jnp.iscomplexobj(arrays[C_name]) or jnp.iscomplexobj(arrays[A_name])
+            cones = (Hermitian if complex_ else PSD)(matrix_order(C_name, arrays[C_name]))
         cones = (cones,) if isinstance(cones, Cone) else tuple(cones)
 
         b = arrays[b_name]
         if b.ndim == 0:
             raise ValueError(f"{b_name} must have shape [..., m], got a scalar")
         m = b.shape[-1]
-        batches = {b_name: _batch_axes(b_name, b, (m,), "")}
+        batches = {b_name: batch_axes(b_name, b, (m,), "")}
         for cone, cost, rows in zip(cones, named_C, named_A, strict=True):
             if m == 0 and arrays[rows].shape == (0,):
                 arrays[rows] = arrays[rows].reshape(0, *cone.shape)
             complex_ = isinstance(cone, Hermitian)
-            batches[cost] = _batch_axes(cost, arrays[cost], cone.shape, f"for {cone}", complex_)
+            batches[cost] = batch_axes(cost, arrays[cost], cone.shape, f"for {cone}", complex_)
             reason = f"for {cone} and {b_name} of shape {b.shape}"
-            batches[rows] = _batch_axes(rows, arrays[rows], (m, *cone.shape), reason, complex_)
-        batch = _broadcast(batches)
+            batches[rows] = batch_axes(rows, arrays[rows], (m, *cone.shape), reason, complex_)
+        batch = broadcast(batches)
 
         signs = _slack_signs(sense, m)
         slacks, cost = np.diag(signs)[:, signs != 0].astype(dtype), 0
@@ -157,10 +109,10 @@ class Input:
     def array(self, name: str, value: Any, own: tuple[int, ...], complex_: bool = False) -> Any:
         """Another argument, checked to end in the axes `own`, in this problem's precision."""
         array = cast(as_array(name, value), self.dtype)
-        _broadcast(
+        broadcast(
             {
                 "the problem": self.batch,
-                name: _batch_axes(name, array, own, "to fit the problem", complex_),
+                name: batch_axes(name, array, own, "to fit the problem", complex_),
             }
         )
         return array
@@ -172,7 +124,7 @@ class Input:
 
     def flatten(self, name: str, value: Any, hidden: Any = None) -> Any:
         """An argument shaped like C, in the form that jobs take. `hidden` is its slack block."""
-        named = _named_blocks(name, value, None if self.single else self.cones)
+        named = named_blocks(name, value, None if self.single else self.cones)
         blocks = [
             self.array(name, block, cone.shape, isinstance(cone, Hermitian))
             for cone, (name, block) in zip(self.cones, named.items(), strict=True)

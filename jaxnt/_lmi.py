@@ -6,8 +6,9 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from ._arrays import backend
-from ._input import Cones, Input
+from ._input import Input
 from ._options import flag
+from ._shapes import Cones
 from ._solution import History, PerProblem, Solution, summarise
 from ._solve import raise_unless_optimal, solve_input
 from ._status import Status

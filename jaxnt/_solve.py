@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._cones import Space
-from ._input import Cones, Input, Sense
+from ._input import Input, Sense
 from ._methods import Method, PredictorCorrector
 from ._options import count, flag, number
 from ._pipeline import SolveJob
+from ._shapes import Cones
 from ._solution import History, Solution
 from ._status import Status
 from ._tracing import is_traced

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from experiments import harness
+from experiments import benchmark_cvxpy, harness
 from experiments.benchmark import plain, suite
 from experiments.benchmark.peers import PEERS
 from experiments.benchmark.timing import ours
@@ -39,3 +39,11 @@ def test_small_configuration(tmp_path):
     suite.run(harness.load(suite.Config, harness.CONFIGS / "small" / "benchmark.toml"), tmp_path)
     assert all(name in (tmp_path / "solvers.md").read_text(encoding="utf-8") for name in PEERS)
     assert (tmp_path / "sizes.png").stat().st_size and (tmp_path / "large.md").stat().st_size
+
+
+@pytest.mark.slow
+def test_cvxpy_benchmark_compares_equal_answers(tmp_path):
+    path = harness.CONFIGS / "small" / "benchmark_cvxpy.toml"
+    benchmark_cvxpy.run(harness.load(benchmark_cvxpy.Config, path), tmp_path)
+    table = (tmp_path / "benchmark_cvxpy.md").read_text(encoding="utf-8")
+    assert "Moreau" in table and "fails" not in table and "answers differ" not in table

@@ -147,7 +147,9 @@ class Space:
 
     def nt_frame(self, X: Vector, S: Vector, accuracy: float, near: Frame | None = None) -> Frame:
         """`near`, the frame of a nearby pair, saves work."""
-        return self._frame(lambda k, G, x, s: k.nt_frame(self.kernels, x, s, accuracy, G), near, X, S)
+        return self._frame(
+            lambda k, G, x, s: k.nt_frame(self.kernels, x, s, accuracy, G), near, X, S
+        )
 
     def eigen_frame(self, Z: Vector, near: Frame | None = None) -> Frame:
         """`near`, the frame of a nearby point, saves work. A frame of zeros stands for none."""

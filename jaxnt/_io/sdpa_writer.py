@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax.core
 import numpy as np
 
 from .._arrays import as_array
 from .._cones import PSD, Cone, Nonnegative
-from .._input import Cones
+from .._shapes import Cones
+from .._tracing import is_traced
 from . import limits
 from .atomic import replacing
 from .text import FilePath
@@ -69,7 +69,7 @@ def _check_lists(C: Any, A: Any, cones: Any) -> None:
 
 def _real(name: str, value: Any) -> np.ndarray:
     array = as_array(name, value)
-    if isinstance(array, jax.core.Tracer):
+    if is_traced(array):
         raise TypeError(f"{name} must be known, got a traced value. Write the file outside `jit`.")
     if np.iscomplexobj(array):
         raise ValueError(f"an SDPA file holds only real data, but {name} is complex")

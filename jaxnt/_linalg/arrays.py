@@ -61,7 +61,9 @@ def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
 
 def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     terms = u * v
-    return total(*jnp.broadcast_arrays(u, v)) if terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE else terms.sum(0)
+    if terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE:
+        return total(*jnp.broadcast_arrays(u, v))
+    return terms.sum(0)
 
 
 def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:

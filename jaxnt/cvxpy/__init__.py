@@ -6,7 +6,7 @@ except ModuleNotFoundError as error:
     if error.name != "cvxpy":
         raise
     raise ModuleNotFoundError(
-        "jaxnt.cvxpy needs CVXPY. Install the extra: pip install 'jaxnt[cvxpy]'", name="cvxpy"
+        "jaxnt.cvxpy needs CVXPY. Install jaxnt[cvxpy], or run: pip install cvxpy", name="cvxpy"
     ) from error
 
 from ._layer import Layer, LayerSolution

@@ -14,6 +14,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Int
 
 from .._arrays import backend, convert
+from .._shapes import batch_axes, broadcast
 from .._solution import PerProblem, summarise
 from .._solve import raise_unless_optimal, solve
 from .._status import Status
@@ -166,20 +167,10 @@ class Layer:
             raise TypeError(f"the layer takes a value for each of [{names}], got {len(values)}")
         names = [f"parameter {i} ({p.name()})" for i, p in enumerate(self._parameters)]
         arrays, dtype = convert(dict(zip(names, values, strict=True)), traced)
-        batches = {}
-        for (name, array), parameter in zip(arrays.items(), self._parameters, strict=True):
-            lead = array.ndim - parameter.ndim
-            if lead < 0 or array.shape[lead:] != parameter.shape:
-                expected = ", ".join(["...", *map(str, parameter.shape)])
-                raise ValueError(f"{name} must have shape [{expected}], got {array.shape}")
-            if jnp.iscomplexobj(array) and not parameter.is_complex():
-                raise TypeError(f"{name} must be real, got {array.dtype}")
-            batches[name] = array.shape[:lead]
-        try:
-            np.broadcast_shapes(*batches.values())
-        except ValueError:
-            came = ", ".join(f"{name} {batch}" for name, batch in batches.items() if batch)
-            raise ValueError(f"batch axes must broadcast against each other, got {came}") from None
+        pairs = zip(arrays.items(), self._parameters, strict=True)
+        broadcast(
+            {name: batch_axes(name, x, p.shape, "", p.is_complex()) for (name, x), p in pairs}
+        )
         return list(arrays.values()), dtype
 
     def _flatten(self, one: Any, arrays: Sequence[Any]) -> tuple[Values, Any]:
