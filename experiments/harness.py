@@ -67,12 +67,16 @@ def main(name: str, kind: type[Config], run: Callable[[Config, Path], Any]) -> N
         parser.error(str(error))
 
 
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
 def report(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, and write it to `path`."""
-    lines = [header, ["---"] * len(header), *rows]
-    table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-    path.write_text(table, encoding="utf-8")
-    print(table)
+    text = table(header, rows)
+    path.write_text(text, encoding="utf-8")
+    print(text)
 
 
 def save(figure: Figure, path: Path) -> None:

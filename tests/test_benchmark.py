@@ -36,9 +36,11 @@ def test_plain_version_solves():
 
 
 def test_small_configuration(tmp_path):
-    suite.run(harness.load(suite.Config, harness.CONFIGS / "small" / "benchmark.toml"), tmp_path)
-    assert all(name in (tmp_path / "solvers.md").read_text(encoding="utf-8") for name in PEERS)
-    assert (tmp_path / "sizes.png").stat().st_size and (tmp_path / "large.md").stat().st_size
+    config = harness.load(suite.Config, harness.CONFIGS / "small" / "benchmark.toml")
+    page = suite.run(config, tmp_path)
+    text = page.read_text(encoding="utf-8")
+    assert all(f"| {name} |" in text for name in PEERS) and "Large batches" in text
+    assert page.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
-"""The benchmark's parts, each of which writes one table or figure."""
+"""The benchmark's parts, each of which gives one section of its page."""
 
+import functools
 import os
 from dataclasses import dataclass
 from importlib import metadata
@@ -32,6 +33,7 @@ class Case:
 
 @dataclass(frozen=True)
 class Config:
+    name: str  # of the page that is written
     seed: int
     cores: int  # 0 for all
     rounds: int
@@ -78,7 +80,7 @@ def _peak_flops() -> float:
     return 2 * len(M) ** 3 / min(timed(product)[0] for product in products for _ in range(3))
 
 
-def compare(config: Config, out: Path) -> None:
+def compare(config: Config) -> str:
     summary, details, peak = [], [], _peak_flops()
     for case in tqdm(config.families, "families"):
         data, compiled = _data(config, case), 0.0
@@ -117,7 +119,7 @@ def compare(config: Config, out: Path) -> None:
                     ]
                 )
     header = ["family", "batch", "task", "jaxnt, µs", "fastest peer, µs", "speed-up", "compile, s"]
-    harness.report(out / "summary.md", [*header, "Gflop/s"], summary)
+    first = harness.table([*header, "Gflop/s"], summary)
     header = [
         "family",
         "task",
@@ -127,10 +129,11 @@ def compare(config: Config, out: Path) -> None:
         "gradient against jaxnt",
         "compile, s",
     ]
-    harness.report(out / "solvers.md", header, details)
+    second = harness.table(header, details)
+    return f"## Against the fastest peer\n\n{first}\n## Every solver\n\n{second}"
 
 
-def full_nt(config: Config, out: Path) -> None:
+def full_nt(config: Config) -> str:
     rows, method = [], jaxnt.FullNT(zeta=_ZETA, scale=False)
     for case in tqdm(config.full_nt, "FullNT"):
         data = _data(config, case)
@@ -145,10 +148,10 @@ def full_nt(config: Config, out: Path) -> None:
             + [f"{costs[1] / costs[0]:.1f}x", f"{own.error:.0e} / {simple.error:.0e}"]
         )
     header = ["family", "batch", "iterations", "FullNT, µs", "plain vmap, µs", "speed-up", "errors"]
-    harness.report(out / "full_nt.md", header, rows)
+    return f"## FullNT against a plain vmap\n\n{harness.table(header, rows)}"
 
 
-def sweep(config: Config, out: Path) -> None:
+def sweep(config: Config, path: Path) -> str:
     curves: dict[str, list[tuple[int, float]]] = {}
     for case in tqdm(config.sweep, "sizes"):
         data, kind = _data(config, case), case.family.partition("-")[0]
@@ -171,10 +174,11 @@ def sweep(config: Config, out: Path) -> None:
     axes.set(xlabel="n, with m = n", ylabel="µs a problem", title=f"Cost on {cores()} cores")
     axes.grid(alpha=0.3)
     axes.legend()
-    harness.save(figure, out / "sizes.png")
+    harness.save(figure, path)
+    return f"## Sizes\n\n![Cost against n]({path.name})\n"
 
 
-def large(config: Config, out: Path) -> None:
+def large(config: Config) -> str:
     rows = []
     for case in tqdm(config.large, "large batches"):
         cost = scale.measure(case.family, case.batch, config.seed)
@@ -183,35 +187,39 @@ def large(config: Config, out: Path) -> None:
             [case.family, case.batch, f"{cost.microseconds:.0f}", *sizes, f"{cost.worst_error:.0e}"]
         )
     header = ["family", "batch", "µs", "inputs and outputs, GB", "peak memory, GB", "worst error"]
-    harness.report(out / "large.md", header, rows)
+    return f"## Large batches\n\n{harness.table(header, rows)}"
 
 
-def _versions(config: Config) -> list[list[str]]:
-    rows = [
-        ["JAX", jax.__version__],
-        ["device", jax.devices()[0].device_kind],
-        ["cores", str(cores())],
-    ]
+def _setup(config: Config) -> str:
+    versions = [f"JAX {jax.__version__}"]
     for name in dict.fromkeys(config.peers + config.sweep_peers):
         if name not in PEERS:
             raise harness.ConfigError(f"key 'peers' takes {', '.join(PEERS)}, got {name!r}")
         try:
-            rows.append([name, metadata.version(PEERS[name].package)])
+            versions.append(f"{name} {metadata.version(PEERS[name].package)}")
         except metadata.PackageNotFoundError:
-            raise harness.ConfigError(
-                f"{name} is missing: install the extra `benchmarks`"
-            ) from None
-    return rows
+            raise harness.ConfigError(f"{name} is missing: see the extra `benchmarks`") from None
+    return (
+        f"# Benchmark: {config.name}\n\nWritten by `python -m experiments.benchmark`. "
+        f"Times are for one problem.\n\nDevice: {jax.devices()[0].device_kind}. "
+        f"Cores: {cores()}. {', '.join(versions)}.\n"
+    )
 
 
-def run(config: Config, out: Path) -> None:
+def run(config: Config, out: Path) -> Path:
     """Time jaxnt beside other solvers, and check every answer."""
     if config.cores:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: config.cores])
-    harness.report(out / "setup.md", ["", "used"], _versions(config))
-    parts = compare, full_nt, sweep, large
-    for part, cases in zip(
-        parts, (config.families, config.full_nt, config.sweep, config.large), strict=True
+    release = ".".join(jax.__version__.split(".")[:2])
+    path, sections = out / f"{config.name}-jax-{release}.md", [_setup(config)]
+    for cases, part in (
+        (config.families, compare),
+        (config.full_nt, full_nt),
+        (config.sweep, functools.partial(sweep, path=path.with_suffix(".png"))),
+        (config.large, large),
     ):
         if cases:
-            part(config, out)
+            sections.append(part(config))
+            print(sections[-1], flush=True)
+            path.write_text("\n".join(sections), encoding="utf-8")
+    return path

@@ -17,7 +17,7 @@ Decomposition = tuple[Matrix, Float[Array, "n *batch"]]  # vectors and values
 # More terms in one stage compile slowly, and run no faster.
 _MOST_TERMS = 14
 # A reduce compiles faster than a written-out sum. But from about this size XLA hands it to a
-# library that is slow across lanes.
+# library, which is slow on a stack of tiles.
 _LIBRARY_SIZE = 2**13
 
 
@@ -61,7 +61,7 @@ def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
 
 def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     terms = u * v
-    if terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE:
+    if terms.ndim > 2 and terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE:
         return total(*jnp.broadcast_arrays(u, v))
     return terms.sum(0)
 
