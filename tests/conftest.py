@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from jaxnt._batch import threads
+
 ROOT = Path(__file__).resolve().parents[1]
 
 # Through the environment, so that subprocesses use the cache too.
@@ -21,6 +23,16 @@ jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", deadline=None, derandomize=True, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The usual suite skips LLVM's optimisations, which saves a quarter of its time.
+
+    `make test-all`, and the programs that tests start, compile as users do.
+    """
+    if config.getoption("markexpr") == "not slow":
+        jax.config.update("jax_disable_most_optimizations", True)
+        threads._COMPILER_OPTIONS["xla_backend_optimization_level"] = 0
 
 
 @pytest.fixture

@@ -81,6 +81,7 @@ def test_vmap_under_jit_reaches_the_tiles(method):
     assert "potrf" in program(*dense(1))
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_batch():
     C, A, b = dense(1)
     shapes = [jax.ShapeDtypeStruct((10**6, *x.shape[1:]), x.dtype) for x in (C, b)]

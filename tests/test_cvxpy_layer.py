@@ -170,6 +170,7 @@ def test_method_and_smoothing(cut, rng):
     assert_allclose(X @ (W + np.diag(y)), 0.1 * np.eye(N), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_precision_follows_the_inputs(cut, rng):
     W, d = rng.normal(size=(N, N)), np.ones(N)
     with jax.enable_x64(False):
@@ -192,6 +193,7 @@ def test_attributes_of_variables_and_parameters(rng):
     assert found.objective == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_parameters_that_multiply_variables(rng):
     x, A, b, a = cp.Variable(3), cp.Parameter((5, 3)), cp.Parameter(5), cp.Parameter(3)
     constraints = [cp.sum(x) == b[0], a @ x == 1]
@@ -237,6 +239,7 @@ def test_calls_are_refused_with_the_cause(cut):
         cut(W, d, 0, solver_args={"alpha": 1})
 
 
+@pytest.mark.slow
 def test_the_primal_form_with_free_variables_agrees_with_clarabel(rng):
     X, t = cp.Variable((N, N), PSD=True), cp.Variable()
     M, a = cp.Parameter((N, N), symmetric=True), cp.Parameter()

@@ -59,6 +59,7 @@ def test_only_free_variables():
     assert_close(solution.primal_objective[0], 2.0, 1e-9)
 
 
+@pytest.mark.slow
 def test_complex_data_with_sparse_constraints(rng):
     # Phase synchronisation without noise: the diagonal is fixed, and X = zzᴴ.
     z = np.exp(1j * rng.uniform(0, 6, (8, 3, 1)))

@@ -1,5 +1,7 @@
 """Scaling, certificates and honest statuses, checked without the solver's own measures."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -23,14 +25,14 @@ def test_stress(tmp_path):
     assert results["all well-posed"].solved.mean() >= 0.999
 
 
-def test_stress_checks_catch_wrong_answers(rng):
-    for make, field in [
-        (planted.regular, "false_optimal"),
-        (planted.infeasible, "false_certificate"),
-    ]:
-        problem, other = (make(rng, MATRIX, 16, MATRIX_ROWS) for _ in range(2))
-        wrong = jaxnt.solve(*other.data(MATRIX), MATRIX)
-        assert getattr(stress.examine(MATRIX, problem, wrong, True), field).all()
+@pytest.mark.parametrize(
+    "make, field", [(planted.regular, "false_optimal"), (planted.infeasible, "false_certificate")]
+)
+def test_stress_checks_catch_wrong_answers(make, field, rng):
+    problem = make(rng, MATRIX, 16, MATRIX_ROWS)
+    found = jaxnt.solve(*problem.data(MATRIX), MATRIX)
+    wrong = dataclasses.replace(found, y=-found.y)
+    assert getattr(stress.examine(MATRIX, problem, wrong, True), field).all()
 
 
 def test_certificates_under_jit(rng):
@@ -84,6 +86,7 @@ def test_unreachable_tolerance_gives_the_best_iterate_and_its_true_error():
     assert solution.error.max() < 1e-12 and error(data, solution).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_step_limit_and_history():
     data = dense()
     solution = jaxnt.solve(*data, max_steps=2, history=True)

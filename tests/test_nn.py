@@ -158,6 +158,7 @@ def test_helpers_keep_the_precision_of_their_input():
         assert rank_one(np.eye(3))[0].dtype == np.float64
 
 
+@pytest.mark.slow
 def test_maxcut_bounds_every_cut_and_finds_the_best_when_tight(rng):
     n = 10
     W = families.symmetric(rng.normal(size=(64, n, n)))

@@ -4,8 +4,9 @@ A peer takes C, a shared A, b and perhaps a cotangent of X, and returns a functi
 that can be done once for a batch is done before that function, so it is not counted.
 """
 
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -184,12 +185,26 @@ def cvxopt(C: Any, A: Any, b: Any, form: str, cotangent: None) -> Run:
     return run
 
 
+@contextlib.contextmanager
+def _silence() -> Iterator[None]:
+    """SDPA writes warnings to standard output whatever its options say."""
+    saved = os.dup(1)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
 def sdpa(C: Any, A: Any, b: Any, form: str, cotangent: None) -> Run:
     library, n, kept = import_module("sdpap"), C.shape[-1], _independent(A)
     rows = sparse.csc_matrix(A[kept].reshape(kept.sum(), -1))
     cones = library.SymCone(s=(n,)), library.SymCone(f=int(kept.sum()))
     options = {"print": "no", "numThreads": 1, "epsilonStar": TOLERANCE, "epsilonDash": TOLERANCE}
 
+    @_silence()
     def run() -> Result:
         X, y, seconds = [], [], 0.0
         for Ck, bk in zip(C, b, strict=True):

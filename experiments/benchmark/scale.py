@@ -38,6 +38,9 @@ def _measure(name: str, count: int, seed: int) -> Cost:
 
 
 def measure(name: str, count: int, seed: int) -> Cost:
-    """In a process of its own, because a process's peak memory never falls."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """In a process of its own, because a process's peak memory never falls.
+
+    A spawned process would inherit this one's peak.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_measure, name, count, seed).result()

@@ -171,6 +171,7 @@ def sweep(config: Config, path: Path) -> str:
         axes.loglog(*zip(*points, strict=True), "o-" if "jaxnt" in label else ".--", label=label)
     ticks = [2**k for k in range(1, 7)]
     axes.set_xticks(ticks, map(str, ticks))
+    axes.set_xticks([], minor=True)
     axes.set(xlabel="n, with m = n", ylabel="µs a problem", title=f"Cost on {cores()} cores")
     axes.grid(alpha=0.3)
     axes.legend()

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from .._linalg import Kernels
 from .job import Job
 
-# Measured on x86-64 with AVX-512: beyond these sizes LAPACK and XLA's own products win.
-CPU_KERNELS = Kernels(product_limit=16, factor_limit=24, inverse_limit=48, eigen_limit=24)
+# Measured on x86-64: beyond these sizes LAPACK and XLA's own products win.
+CPU_KERNELS = Kernels(product_limit=14, factor_limit=24, inverse_limit=48, eigen_limit=24)
 # A tile's constraints should stay in the L2 cache, and its problems fill whole SIMD registers.
 _CPU_TILE_NUMBERS = 2**15
 _LARGEST_TILED = 2**14
