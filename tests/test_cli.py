@@ -109,6 +109,7 @@ def test_an_empty_batch_prints_no_object(solve):
     assert solve("empty.npz") == (0, [], "")
 
 
+@pytest.mark.slow
 def test_single_precision_and_complex_data_keep_their_type(solve):
     cost = np.array([[3, 1j], [-1j, 3]], ">c8")
     np.savez("complex.npz", C=cost, A=A.astype(np.float32), b=[1])

@@ -164,6 +164,7 @@ def test_a_large_parameter_of_which_little_is_used(rng):
     assert_same(layer, expected, [rng.normal(size=(BATCH, *p.shape))], 1e-8)
 
 
+@pytest.mark.slow
 def test_method_and_smoothing(cut, rng):
     W, d = hermitian_part(rng.normal(size=(N, N))), np.ones(N)
     X, y = cut(W, d, 0, solver_args={"smoothing": 0.1, "method": jaxnt.AdaptiveNT()})
@@ -180,6 +181,7 @@ def test_precision_follows_the_inputs(cut, rng):
     assert_allclose(narrow, wide, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_attributes_of_variables_and_parameters(rng):
     D, x = cp.Variable((2, 2), diag=True), cp.Variable((1, 2), nonneg=True)
     z, w = cp.Variable(1, complex=True), cp.Parameter(complex=True)

@@ -127,6 +127,7 @@ def test_cvxpy_is_optional():
 
 
 @pytest.mark.parametrize(("shift", "status"), [(0, cp.OPTIMAL), (1e-3, cp.INFEASIBLE)])
+@pytest.mark.slow
 def test_dependent_and_ill_conditioned_equalities(rng, shift, status):
     x, inside, c = cp.Variable(6), rng.uniform(size=6), rng.normal(size=6)
     basis = rng.normal(size=(3, 6))

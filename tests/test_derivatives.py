@@ -35,6 +35,7 @@ def test_least_eigenvector(rng):
     assert_matches_closed_form(lambda C: jaxnt.solve(C, A, b).X, least_projector, C, rng)
 
 
+@pytest.mark.slow
 def test_procrustes_through_dependent_constraints(rng):
     A, b = families.rotation_constraints()
 
@@ -82,7 +83,7 @@ def pairing(a, b):
     return sum((x * y).sum().real for x, y in zip(*map(jax.tree.leaves, (a, b)), strict=True))
 
 
-@pytest.mark.parametrize("smoothing", [None, 0.05])
+@pytest.mark.parametrize("smoothing", [None, pytest.param(0.05, marks=pytest.mark.slow)])
 def test_every_cone_against_finite_differences_and_the_adjoint(smoothing, rng):
     data = *strictly_feasible(rng, MIXED, MIXED_ROWS), smoothing
 
@@ -99,6 +100,7 @@ def test_every_cone_against_finite_differences_and_the_adjoint(smoothing, rng):
         np.testing.assert_allclose(pairing(pulled, direction), pairing(cotangent, tangent), 1e-9)
 
 
+@pytest.mark.slow
 def test_smoothing_gives_the_central_path_point_in_the_callers_units(rng):
     C, A, b = strictly_feasible(rng, MIXED, MIXED_ROWS)
     mu = 10 ** np.linspace(-3, 6, 16)

@@ -26,10 +26,8 @@ def run_together(*commands):
             process.kill()
 
 
-@pytest.mark.parametrize(
-    "mode",
-    ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("explicit", "manual", "plain"))],
-)
+@pytest.mark.parametrize("mode", ["auto", "explicit", "manual", "plain"])
+@pytest.mark.slow
 def test_batch_stays_sharded(mode):
     run_together([mode])
 

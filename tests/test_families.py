@@ -10,7 +10,7 @@ from .problems import FAMILIES, error
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [*FAMILIES[:-1], pytest.param(FAMILIES[-1], marks=slow)])
 def test_default_method_solves_every_problem(name, rng):
     data = family(name)(rng, 1000)
     solution = jaxnt.solve(*data)

@@ -35,6 +35,7 @@ def test_stress_checks_catch_wrong_answers(make, field, rng):
     assert getattr(stress.examine(MATRIX, problem, wrong, True), field).all()
 
 
+@pytest.mark.slow
 def test_certificates_under_jit(rng):
     makers = planted.regular, planted.infeasible, planted.inconsistent, planted.unbounded
     parts = [make(rng, MATRIX, 4, MATRIX_ROWS) for make in makers]
@@ -79,6 +80,7 @@ def test_zero_cost_and_zero_right_side(rng):
         assert abs(found.primal_objective).max() <= 1e-8
 
 
+@pytest.mark.slow
 def test_unreachable_tolerance_gives_the_best_iterate_and_its_true_error():
     data = dense()
     solution = jaxnt.solve(*data, tol=1e-18)

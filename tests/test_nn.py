@@ -194,6 +194,7 @@ def test_shor_agrees_with_the_quadratics_at_rank_one_points(rng, kind):
     assert_close(traced, [problem[name] for name in "CAb"], 1e-15)
 
 
+@pytest.mark.slow
 def test_shor_projects_onto_a_disc_with_the_right_derivative(rng):
     def solved(target, radius):
         plane = np.zeros((1, 3, 3)), [[0, 0, 1]], None

@@ -21,7 +21,7 @@ OPTIMA = {
     "truss4": -9.0099963,
     "truss7": -900.0014,
 }
-QUICK = {"hinf1", "truss7"}
+QUICK = {"truss7"}
 
 
 def solve(folder, name):
