@@ -26,8 +26,8 @@ _REFINED = 1e-3
 # or is this small outright, or has had this many passes.
 _NEGLIGIBLE = 1e-14
 _MAX_PASSES = 12
-# Bounds on eigenvalues are good to 0.2% at this effort, well within the margin of a step.
-_STEP_EFFORT = 3
+# Bounds on eigenvalues are good to about 1% at this effort, and more would save no iteration.
+_STEP_EFFORT = 2
 
 
 def diagonal_matrix(entries: Multipliers) -> Float[Array, "m m tile"]:
@@ -51,7 +51,7 @@ class NewtonSystem(NamedTuple):
     def build(cls, problem: Problem, frame: Frame, active: Mask) -> "NewtonSystem":
         """Factor the Schur matrix. Problems that are not `active` never cause extra work."""
         kernels = problem.space.kernels
-        constraints = problem.constraints_in(frame)
+        constraints = problem.A.in_frame(frame)
         dropped = problem.dropped.astype(constraints.dtype)
         schur = settle(kernels.gram(constraints) + diagonal_matrix(dropped))
         inverse = kernels.inverse_cholesky(schur)
@@ -96,7 +96,7 @@ class NewtonSystem(NamedTuple):
 
     def unscale(self, DX: Vector, dy: Multipliers, R_C: Vector) -> tuple[Vector, Vector]:
         """ΔX and ΔS. ΔS comes from the dual equation, which therefore holds to rounding."""
-        return self.problem.space.from_frame(self.frame, DX), R_C - matvec(self.problem.A, dy)
+        return self.problem.space.from_frame(self.frame, DX), R_C - self.problem.A.combine(dy)
 
     def relative(self, D: Vector) -> Vector:
         """V^-½ D V^-½: a step along D leaves the cone when an eigenvalue of this reaches −1."""
@@ -106,4 +106,4 @@ class NewtonSystem(NamedTuple):
     def depth(self, DX: Vector, DS: Vector) -> Scalar:
         """An upper bound on the reciprocal of the longest step that stays in the cone."""
         both = settle(jnp.stack([self.relative(DX), self.relative(DS)], 1))
-        return self.problem.space.depth(both, _STEP_EFFORT).max(0)
+        return self.problem.space.depth(both, _STEP_EFFORT)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ._linalg import matvec, select, settle
+from ._linalg import select, settle
 from ._linearisation import Linearisation, split
 from ._problem import Mask, Point, Problem, Scalar
 
@@ -42,7 +42,7 @@ def polish(
         def step() -> tuple[Array, Array]:
             system = Linearisation.build(problem, frame, mu)
             dX, dy, _ = system.solve(*residuals, open_, _STEP_ACCURACY)
-            return Z + dX - (residuals.dual - matvec(problem.A, dy)), y + dy
+            return Z + dX - (residuals.dual - problem.A.combine(dy)), y + dy
 
         Z, y = lax.cond(open_.any(), step, lambda: (Z, y))
         return steps + 1, Z, y, best, least, error, frame, open_

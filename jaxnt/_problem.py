@@ -46,26 +46,48 @@ class Units(NamedTuple):
     offset: Scalar
 
 
+class ScaledConstraints(NamedTuple):
+    """`columns` · `entries` · `rows`. The scales stay apart, so that a shared A stays shared."""
+
+    space: Space
+    entries: Float[Array, "dim m #tile"]
+    support: tuple[Any, ...]
+    columns: Vector
+    rows: Multipliers
+
+    def apply(self, X: Vector) -> Multipliers:
+        """A(X)."""
+        return self.rows * matvec(self.entries, settle(self.columns * X), transpose=True)
+
+    def combine(self, y: Multipliers) -> Vector:
+        """Σ y_i A_i."""
+        return self.columns * matvec(self.entries, settle(self.rows * y))
+
+    def lengths(self) -> Multipliers:
+        squares = settle((self.entries**2, self.columns**2))
+        return self.rows * jnp.sqrt(matvec(*squares, transpose=True))
+
+    def in_frame(self, frame: Frame) -> Float[Array, "dim m tile"]:
+        """Gᵀ A_i G for every i."""
+        frame = self.space.scale_frame(frame, self.columns)
+        return self.space.to_frame(frame, self.entries, self.support, self.rows)
+
+
 class Problem(NamedTuple):
     space: Space
     C: Vector
-    A: Float[Array, "dim m tile"]
+    A: ScaledConstraints
     b: Multipliers
     dropped: Bool[Array, "m tile"]  # constraints that presolve set to zero
-    support: tuple[Any, ...]
     units: Units
     identity: Vector  # the caller's I, as X; as S it is `dual_identity`
     dual_identity: Vector
     absolute: bool  # whether errors are the paper's absolute ones
 
     def residuals(self, point: Point) -> Residuals:
-        primal = point.tau * self.b - matvec(self.A, point.X, transpose=True)
-        dual = point.tau * self.C - matvec(self.A, point.y) - point.S
+        primal = point.tau * self.b - self.A.apply(point.X)
+        dual = point.tau * self.C - self.A.combine(point.y) - point.S
         return settle(Residuals(primal, dual))
-
-    def constraints_in(self, frame: Frame) -> Float[Array, "dim m tile"]:
-        """Gᵀ A_i G for every i."""
-        return self.space.to_frame(frame, self.A, self.support)
 
     def error(self, point: Point, residuals: Residuals, mu: Scalar | float = 0.0) -> Scalar:
         """The distance from optimality, or from the central-path point at `mu`."""

@@ -6,17 +6,29 @@ from .._linalg import Kernels
 from .job import Job
 
 # Measured on x86-64: beyond these sizes LAPACK and XLA's own products win.
-CPU_KERNELS = Kernels(product_limit=14, factor_limit=24, inverse_limit=48, eigen_limit=24)
+CPU_KERNELS = Kernels(
+    product_limit=24,
+    gram_limit=32,
+    factor_limit=24,
+    inverse_limit=128,
+    eigen_limit=24,
+    rough_sizes=range(25, 41),
+    cache_bytes=2**15,
+)
 # A tile's constraints should stay in the L2 cache, and its problems fill whole SIMD registers.
 _CPU_TILE_NUMBERS = 2**15
 _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
+# Beyond this many numbers, the system takes a tile's working memory back after every call.
+_LARGEST_TILE = 3 * 2**16
 # A batch smaller than this is not worth the lanes' longer compilation.
 _LEAST_TILED_BATCH = 8
 
 # Not measured. Elementwise kernels fuse well on a GPU, but each Jacobi round is a launch, so
 # decompositions go to cuSOLVER's batched routines sooner than they go to LAPACK.
-GPU_KERNELS = Kernels(product_limit=16, factor_limit=8, inverse_limit=8, eigen_limit=4)
+GPU_KERNELS = Kernels(
+    product_limit=16, gram_limit=0, factor_limit=8, inverse_limit=8, eigen_limit=4
+)
 # A GPU wants all the problems at once; this keeps each large array near 256 MB.
 _GPU_TILE_NUMBERS = 2**25
 
@@ -40,6 +52,5 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
     if count < _LEAST_TILED_BATCH or order > CPU_KERNELS.eigen_limit or numbers > _LARGEST_TILED:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
         return Plan(CPU_KERNELS, 1)
-    return Plan(
-        CPU_KERNELS, min(max(_power_of_two_below(_CPU_TILE_NUMBERS // numbers), least), most)
-    )
+    tile = min(max(_power_of_two_below(_CPU_TILE_NUMBERS // numbers), least), most)
+    return Plan(CPU_KERNELS, tile // 2 if tile * numbers > _LARGEST_TILE else tile)

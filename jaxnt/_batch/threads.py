@@ -1,7 +1,7 @@
 """A job on data in host memory, outside `jit`, on all cores.
 
 One CPU device runs these small operations on one core. So the batch is cut into chunks of a fixed
-size, and a thread for each core runs one compiled program on them. The fixed size also means that
+size, and threads run one compiled program on them, on all cores. The fixed size also means that
 a new batch size needs no new compilation, and that memory beyond the results is bounded.
 """
 
@@ -27,6 +27,8 @@ from .tiles import prepare_shared, rows, run_tiles
 # A chunk holds about this many of the numbers that `Job.sizes` counts: milliseconds of work,
 # which hides the cost of a call and still lets the threads finish together.
 _CHUNK_NUMBERS = 2**17
+# A call moves on to XLA's own pool. A second one in waiting keeps that pool from going idle.
+_THREADS_A_CORE = 2
 _PROGRAMS = 256  # kept compiled
 _COMPILER_OPTIONS: dict[str, Any] = {
     # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
@@ -58,7 +60,8 @@ def on_host(x: Any) -> bool:
     return _default_device().platform == "cpu"
 
 
-def _cores() -> int:
+def cores() -> int:
+    """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -141,15 +144,14 @@ def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
     with _on_cpu():
         shared = prepare(flat[0]) if one_A else None
 
-    workers = min(_cores(), -(-count // plan.tile))
-    # Every worker gets a share of a batch that one chunk could hold.
-    stride = min(size, -(-count // (workers * plan.tile)) * plan.tile)
+    # Every core gets a share of a batch that one chunk could hold.
+    stride = min(size, -(-count // (cores() * plan.tile)) * plan.tile)
 
     def work(start: int) -> None:
         used = min(stride, count - start)
         problems = np.minimum(np.arange(start, start + size), start + used - 1)
         chunk = [
-            x if length == len(x) == 1 else x.take(rows(problems, batch, own), 0)
+            x if length == len(x) == 1 else x[rows(problems, batch, own)]
             for x, own, length in zip(flat, owns, lengths, strict=True)
         ]
         with _on_cpu():
@@ -160,10 +162,10 @@ def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
             ]
 
     starts = range(0, count, stride)
-    if workers == 1:
+    if cores() == 1 or len(starts) == 1:
         for start in starts:
             work(start)
     else:
-        with _one_blas_thread(), ThreadPoolExecutor(workers) as pool:
+        with _one_blas_thread(), ThreadPoolExecutor(_THREADS_A_CORE * cores()) as pool:
             list(pool.map(work, starts))
     return outputs

@@ -114,6 +114,10 @@ class Algebra(Coordinates, abc.ABC):
         """G x Gᵀ, the adjoint of `to_frame`."""
 
     @abc.abstractmethod
+    def scale_frame(self, frame: Any, scales: Packed) -> Any:
+        """The frame whose `to_frame` first multiplies by `scales`, factors such as `balance`'s."""
+
+    @abc.abstractmethod
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         """An upper bound on the largest |eigenvalue|, tighter with more `effort`."""
 

@@ -46,6 +46,9 @@ class HalfLine(Algebra):
     def from_frame(self, kernels: Kernels, frame: Array, x: Packed) -> Packed:
         return frame * x
 
+    def scale_frame(self, frame: Array, scales: Packed) -> Array:
+        return frame * scales
+
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         return abs(x[0])
 

@@ -8,13 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._linalg import STOCK, Kernels, adjoint, settle, take, widen
+from .._linalg import STOCK, Kernels, adjoint, norm, settle, take, widen
 from .base import Algebra, Cone, Coordinates, Eigenvalues, Packed, PerBlock, Raw, ratio
 
 Matrix = Inexact[Array, "n n blocks *batch"]
 
-# Squarings between rescalings. Three keep a matrix of unit norm within float32's range.
+# Squarings for each unit of effort.
 _SQUARINGS = 3
+# Powers of a matrix may be this many decades from 1 in float32, with room for its small entries.
+_SINGLE_DECADES = 30
 
 
 class PSD(Cone):
@@ -81,7 +83,7 @@ class RealMatrices(Algebra):
         return (entries * widen(self._weights.conj(), entries).astype(M.dtype)).real
 
     def _hermitian_part(self, M: Matrix) -> Packed:
-        return settle((self._vector(M) + self._vector(adjoint(M))) / 2)
+        return (self._vector(M) + self._vector(adjoint(M))) / 2
 
     def _square(self, flat: Any) -> Any:
         return flat.reshape(*flat.shape[:-1], self.size, self.size)
@@ -127,7 +129,7 @@ class RealMatrices(Algebra):
         return width if width <= self.size else None
 
     def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:
-        return self._hermitian_part(kernels.matmul(self._matrix(a), self._matrix(b)))
+        return settle(self._hermitian_part(kernels.matmul(self._matrix(a), self._matrix(b))))
 
     def nt_frame(
         self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: Any
@@ -149,10 +151,13 @@ class RealMatrices(Algebra):
         return kernels.eigh(self._matrix(z), near)
 
     def to_frame(self, kernels: Kernels, frame: Matrix, s: Packed) -> Packed:
-        return settle(self._vector(kernels.congruence(frame, self._matrix(s))))
+        return self._vector(kernels.congruence(frame, self._matrix(s)))
 
     def from_frame(self, kernels: Kernels, frame: Matrix, x: Packed) -> Packed:
-        return self.to_frame(kernels, adjoint(frame), x)
+        return settle(self.to_frame(kernels, adjoint(frame), x))
+
+    def scale_frame(self, frame: Matrix, scales: Packed) -> Matrix:
+        return settle(frame * jnp.sqrt(take(scales, self._places.diagonal()))[:, None])
 
     def sparse_to_frame(self, kernels: Kernels, frame: Matrix, s: Packed, support: Array) -> Packed:
         def along(x: Array, index: Array) -> Array:
@@ -165,23 +170,22 @@ class RealMatrices(Algebra):
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         # ‖Mᵖ‖_F^(1/p) is never below the radius, nor above n^(1/2p) times it. Repeated squaring
-        # reaches p = 8^effort for less than a decomposition, and needs no more than float32.
-        def normalised(M: Matrix) -> tuple[Matrix, PerBlock]:
-            size = settle(jnp.sqrt((M * M.conj()).real.sum((0, 1))))
-            return settle(M * settle(ratio(jnp.ones_like(size), size))), size
-
-        def raise_power(_: Any, state: tuple[Matrix, PerBlock, Array]) -> tuple[Any, ...]:
-            M, bound, exponent = state
+        # reaches p = 8^effort for less than a decomposition, and needs few digits.
+        def raise_power(_: Any, M: Matrix) -> Matrix:
             for _ in range(_SQUARINGS):
                 M = kernels.matmul(M, M)
-            M, size = normalised(M)
-            exponent = exponent / 2**_SQUARINGS
-            return M, bound * size**exponent, exponent
+            return M
 
-        size = settle(jnp.sqrt((x * x).sum(0)))
-        M = self._matrix((x * ratio(jnp.ones_like(size), size)).astype(jnp.float32))
-        start = M, jnp.ones(size.shape, jnp.float32), jnp.float32(1)
-        return size * lax.fori_loop(0, effort, raise_power, start)[1]
+        # In this unit the radius lies between n^(−¼) and n^¼, so its powers need no rescaling.
+        unit = settle(norm(x) / self.size**0.25)
+        narrow = math.log10(self.size) / 4 * 2 ** (_SQUARINGS * effort) < _SINGLE_DECADES
+        scaled = (x * ratio(jnp.ones_like(unit), unit)).astype(jnp.float32 if narrow else x.dtype)
+        M = lax.fori_loop(0, effort, raise_power, self._matrix(scaled))
+        M = M.astype(jnp.promote_types(M.dtype, x.dtype))
+        bound = settle((M * M.conj()).real).sum((0, 1))
+        for _ in range(_SQUARINGS * effort + 1):
+            bound = jnp.sqrt(bound)
+        return unit * bound
 
     def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
         # A Cholesky factor settles the matter for almost every answer, without eigenvalues.

@@ -114,6 +114,9 @@ class Lorentz(Algebra):
     def from_frame(self, kernels: Kernels, frame: _Frame, x: Packed) -> Packed:
         return _turn(_boost(frame, _reflect(frame, _turn(x))))
 
+    def scale_frame(self, frame: _Frame, scales: Packed) -> _Frame:
+        return frame._replace(stretch=frame.stretch * scales[0])
+
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         x = _turn(x)
         return (abs(x[0]) + norm(x[1:])) * _ROOT_HALF

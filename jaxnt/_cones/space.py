@@ -88,7 +88,7 @@ class Space:
         parts, start = [], 0
         for kind, blocks, _ in self.groups:
             part = raw[start : start + kind.raw * blocks].reshape(blocks, kind.raw, *raw.shape[1:])
-            parts.append(kind.pack(part.swapaxes(0, 1)))
+            parts.append(settle(kind.pack(part.swapaxes(0, 1))))
             start += kind.raw * blocks
         return settle(_join(parts))
 
@@ -155,8 +155,19 @@ class Space:
         """`near`, the frame of a nearby point, saves work. A frame of zeros stands for none."""
         return self._frame(lambda kind, G, z: kind.eigen_frame(self.kernels, z, G), near, Z)
 
-    def to_frame(self, frame: Frame, S: Vector, support: tuple[Any, ...] | None = None) -> Vector:
-        """Gᵀ S G. `support`, from the method of that name, says where S can be nonzero."""
+    def scale_frame(self, frame: Frame, scales: Vector) -> Frame:
+        """The frame whose `to_frame` first multiplies by `scales`, factors such as `balance`'s."""
+        parts = zip(self.groups, frame.maps, self._split(scales), strict=True)
+        return frame._replace(maps=tuple(g.algebra.scale_frame(G, x) for g, G, x in parts))
+
+    def to_frame(
+        self,
+        frame: Frame,
+        S: Vector,
+        support: tuple[Any, ...] | None = None,
+        factor: Array | None = None,
+    ) -> Vector:
+        """Gᵀ S G, times `factor`. `support`, from that method, says where S can be nonzero."""
         parts = []
         supports = support or (None,) * len(self.groups)
         for group, maps, s, where in zip(
@@ -164,9 +175,10 @@ class Space:
         ):
             maps = _spread(maps, S, frame)
             if where is None:
-                parts.append(group.algebra.to_frame(self.kernels, maps, s))
+                part = group.algebra.to_frame(self.kernels, maps, s)
             else:
-                parts.append(group.algebra.sparse_to_frame(self.kernels, maps, s, where))
+                part = group.algebra.sparse_to_frame(self.kernels, maps, s, where)
+            parts.append(settle(part if factor is None else part * factor))
         return settle(_join(parts))
 
     def from_frame(self, frame: Frame, X: Vector) -> Vector:
@@ -190,16 +202,19 @@ class Space:
         """An upper bound on the largest |eigenvalue|."""
         return self._largest(lambda kind, x: kind.radius(self.kernels, x, effort), x)
 
-    def depth(self, x: Vector, effort: int) -> Scalar:
-        """An upper bound on max(0, −λ_min)."""
+    def depth(self, pair: Float[Array, "dim 2 *batch"], effort: int) -> Scalar:
+        """An upper bound on max(0, −λ_min) over two points, tightest if their sum is near −I."""
 
         def bound(kind: Algebra, x: Array) -> Array:
-            # This shift leaves the least eigenvalue, if it is negative, the largest in magnitude.
-            shift = settle(norm(x) / 2)
+            # After either shift, no positive eigenvalue is larger than the answer in magnitude.
+            # The smaller the shift, the less it magnifies the radius's error.
             row, column = kind.pairs
-            return kind.radius(self.kernels, x - widen(row == column, x) * shift, effort) - shift
+            identity = widen(row == column, x)
+            excess = settle(x[:, :, :1] + x[:, :, 1:] + identity)
+            shift = settle(jnp.minimum(norm(x), norm(excess) - 1) / 2)
+            return kind.radius(self.kernels, x - identity * shift, effort) - shift
 
-        return jnp.maximum(self._largest(bound, x), 0)
+        return jnp.maximum(self._largest(bound, pair).max(0), 0)
 
     def violation(self, x: Vector, allowance: Scalar) -> Scalar:
         """How far x is outside the cone. Less than `allowance` may be given as 0."""

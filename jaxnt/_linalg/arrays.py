@@ -17,7 +17,7 @@ Decomposition = tuple[Matrix, Float[Array, "n *batch"]]  # vectors and values
 # More terms in one stage compile slowly, and run no faster.
 _MOST_TERMS = 14
 # A reduce compiles faster than a written-out sum. But from about this size XLA hands it to a
-# library, which is slow on a stack of tiles.
+# library, which is slow on tiles.
 _LIBRARY_SIZE = 2**13
 
 
@@ -61,7 +61,7 @@ def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
 
 def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     terms = u * v
-    if terms.ndim > 2 and terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE:
+    if terms.ndim > 1 and terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE:
         return total(*jnp.broadcast_arrays(u, v))
     return terms.sum(0)
 
@@ -99,5 +99,8 @@ def matvec(
         return settle(total(M, v[:, None]) if transpose else total(M, v[None], axis=1))
     # One M for all makes this a plain product, which is slow if it has to transpose M.
     M, columns = M[..., 0], v.reshape(len(v), -1)
-    result = settle(product(settle(columns.T), M)).T if transpose else product(M, columns)
+    if transpose and v.shape[-1] == 1:
+        result = settle(product(settle(columns.T), M)).T
+    else:
+        result = product(settle(M.T) if transpose else M, columns)
     return result.reshape(-1, *v.shape[1:])

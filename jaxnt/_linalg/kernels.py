@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from . import lanes, stock
-from .arrays import Decomposition, Matrix, adjoint, settle, total
+from .arrays import Decomposition, Matrix, adjoint, settle
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.
 _MIN_LANES = 8
 # A sum of this few outer products costs less than any library call.
 _FEW_TERMS = 2
+# With fewer terms in a stage, storing the sum costs more than the cache saves.
+_LEAST_TERMS = 4
+_MOST_GRAM_TERMS = 10
 
 
 def _fits(limit: int, *matrices: Matrix) -> bool:
@@ -25,25 +28,39 @@ class Kernels:
     """The largest size at which each operation runs on lanes instead of stock routines."""
 
     product_limit: int
+    gram_limit: int
     factor_limit: int
     inverse_limit: int
     eigen_limit: int
+    # At these sizes one matrix's own columns fill the lanes, if float32 is accurate enough.
+    rough_sizes: range = range(0)
+    cache_bytes: float = math.inf  # how much of a factor a product can read again cheaply
+
+    def _terms(self, factor: Matrix) -> int:
+        """How many of a product's terms to sum at once, so that their rows stay in the cache."""
+        stages = factor.size * factor.dtype.itemsize / self.cache_bytes
+        stages = max(min(math.ceil(stages), len(factor) // _LEAST_TERMS), 1)
+        return math.ceil(len(factor) / stages)
 
     def matmul(self, a: Matrix, b: Matrix, fuse: bool = False) -> Matrix:
         """`a b`. Set `fuse` if each entry is read once at most, so that none need be stored."""
         if len(b) > _FEW_TERMS and not _fits(self.product_limit, a, b):
             return stock.matmul(a, b)
-        return lanes.matmul(a, b) if fuse else settle(lanes.matmul(a, b))
+        if fuse:
+            return lanes.matmul(a, b)
+        return settle(lanes.staged_matmul(a, b, self._terms(b)))
 
     def congruence(self, G: Matrix, M: Matrix) -> Matrix:
-        """Gᴴ M G, to be read once."""
+        """Gᴴ M G for a Hermitian M, to be read once."""
         if len(G) > _FEW_TERMS and not _fits(self.product_limit, G, M):
             return stock.congruence(G, M)
-        return lanes.matmul(settle(lanes.matmul(adjoint(G), M)), G)
+        # The right factor is read again for each row, so it should be the smaller.
+        shared = M.shape[-1] < G.shape[-1]
+        return lanes.matmul(self.matmul(adjoint(G), M) if shared else adjoint(self.matmul(M, G)), G)
 
     def gram(self, columns: Matrix) -> Matrix:
-        if _fits(self.product_limit, columns[:1]):
-            return settle(total(columns[:, :, None].conj(), columns[:, None]))
+        if _fits(self.gram_limit, columns[:1]):
+            return lanes.gram(columns, min(self._terms(columns), _MOST_GRAM_TERMS))
         return stock.gram(columns)
 
     def cholesky(self, M: Matrix) -> Matrix:
@@ -51,7 +68,7 @@ class Kernels:
         return (lanes if _fits(self.factor_limit, M) else stock).cholesky(M)
 
     def inverse_cholesky(self, M: Matrix) -> Matrix:
-        # This needs no lanes: it vectorises along its long rows, as fast as LAPACK's two calls.
+        # This needs no lanes: it vectorises along its long rows, and beats LAPACK's two calls.
         return (lanes if len(M) <= self.inverse_limit else stock).inverse_cholesky(M)
 
     def inverse_gram_factor(self, columns: Matrix) -> Matrix:
@@ -74,9 +91,10 @@ class Kernels:
 
     def left_singular(self, B: Matrix, accuracy: float) -> Decomposition:
         """Left singular vectors, orthogonal to within `accuracy`, and singular values."""
-        if self.iterates(B):
+        rough = accuracy >= lanes.SINGLE_ACCURACY and len(B) in self.rough_sizes
+        if rough or self.iterates(B):
             return lanes.left_singular(B, accuracy)
         return stock.left_singular(B)
 
 
-STOCK = Kernels(0, 0, 0, 0)
+STOCK = Kernels(0, 0, 0, 0, 0)

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .arrays import Decomposition, Matrix, adjoint, select, settle, total
+from .arrays import Decomposition, Matrix, adjoint, select, settle, take, total
 
 # Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
 # rounding could sustain.
 _MAX_SWEEPS = 16
 # Down to this accuracy float32 will do, at twice the speed.
-_SINGLE_ACCURACY = 1e-4
+SINGLE_ACCURACY = 1e-4
+# A factorisation with more rows than the first number sums over them in bands of the second.
+_FEW_ROWS, _ROWS_AT_ONCE = 14, 8
 
 
 def _square(x: Array) -> Array:
@@ -29,6 +31,27 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     return functools.reduce(lax.add, outer)
 
 
+def staged_matmul(a: Matrix, b: Matrix, terms: int) -> Matrix:
+    """`matmul`, with the sum so far stored after every `terms` terms."""
+    result = matmul(a[:, :terms], b[:terms])
+    for k in range(terms, len(b), terms):
+        result = settle(result) + matmul(a[:, k : k + terms], b[k : k + terms])
+    return result
+
+
+def gram(columns: Matrix, terms: int) -> Matrix:
+    """The columns' inner products, summed over `terms` rows at a time."""
+    count, m, *batch = columns.shape
+
+    def add(band: Array, result: Matrix) -> Matrix:
+        index = band * terms + jnp.arange(terms)
+        inside = jnp.expand_dims(index < count, tuple(range(1, columns.ndim)))
+        rows = settle(jnp.where(inside, take(columns, jnp.minimum(index, count - 1)), 0))
+        return result + matmul(adjoint(rows), rows)
+
+    return lax.fori_loop(0, -(-count // terms), add, jnp.zeros((m, m, *batch), columns.dtype))
+
+
 def _eliminate(M: Matrix, invert: bool) -> Matrix:
     """Lᴴ or L⁻¹, row by row, where L is M's Cholesky factor. NaN if it has none.
 
@@ -38,19 +61,32 @@ def _eliminate(M: Matrix, invert: bool) -> Matrix:
     pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
+    height = -(-len(M) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE if len(M) > _FEW_ROWS else len(M)
+
     def step(j: Array, U: Matrix) -> Matrix:
-        # Rows of U from j on are still zero, so the sum needs no mask.
-        row = settle(
-            jnp.where(column >= j, pick(M, j, 0, False), 0) - total(pick(U, j, 1).conj(), U)
-        )
+        # Rows of U from j on are still zero, so the sum needs no mask, and may stop there.
+        def subtract(rows: Matrix, row: Array) -> Array:
+            return row - total(pick(rows, j, 1).conj(), rows)
+
+        def subtract_band(band: Array, row: Array) -> Array:
+            start = band * _ROWS_AT_ONCE
+            rows = lax.dynamic_slice_in_dim(U, start, _ROWS_AT_ONCE, allow_negative_indices=False)
+            return subtract(rows, row)
+
+        row = jnp.where(column >= j, pick(M, j, 0, False), 0)
+        if len(M) > _FEW_ROWS:
+            bands = lax.div(j + _ROWS_AT_ONCE - 1, _ROWS_AT_ONCE)
+            row = lax.fori_loop(0, bands, subtract_band, row)
+        else:
+            row = settle(subtract(U, row))
         scale = settle(1 / jnp.sqrt(pick(row, j, 0).real))
         if not invert:
             return put(U, jnp.where(column >= j, row * scale, 0), j, 0)
         U, row = settle((U, row))
-        U = put(U, jnp.zeros_like(row), j, 1)
+        U = put(U, jnp.zeros_like(U[:, 0]), j, 1)
         return put(U, jnp.where(column == j, 1, row) * scale, j, 0)
 
-    return lax.fori_loop(0, len(M), step, jnp.zeros_like(M))
+    return lax.fori_loop(0, len(M), step, jnp.zeros((height, *M.shape[1:]), M.dtype))[: len(M)]
 
 
 def cholesky(M: Matrix) -> Matrix:
@@ -66,7 +102,8 @@ def identity_like(M: Matrix) -> Matrix:
     return jnp.broadcast_to(jnp.expand_dims(identity, tuple(range(2, M.ndim))), M.shape)
 
 
-def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+@functools.partial(jax.jit, inline=True)
+def _rotate(halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
     """Make each left column orthogonal to its right partner, then change partners."""
     left, right = halves
     difference = total(_square(right) - _square(left))
@@ -89,19 +126,22 @@ def _rotate(_: Array, halves: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
 
 def left_singular(B: Matrix, accuracy: float) -> Decomposition:
     """One-sided Jacobi: rotate B's columns until every cosine between them is below `accuracy`."""
-    if accuracy >= _SINGLE_ACCURACY and jnp.finfo(B.dtype).bits > 32:
+    if accuracy >= SINGLE_ACCURACY and jnp.finfo(B.dtype).bits > 32:
         size = settle(jnp.sqrt(_square(B).sum((0, 1))))
         single = jnp.complex64 if jnp.iscomplexobj(B) else jnp.float32
         U, values = left_singular(settle((B * settle(1 / size)).astype(single)), accuracy)
         return U.astype(B.dtype), settle(values * size)
     n = len(B)
     half = (n + 1) // 2
-    # An odd size gets a zero column, which never rotates and is home again after each sweep.
-    B = jnp.pad(B, [(0, 0), (0, n % 2)] + [(0, 0)] * (B.ndim - 2))
+    # An odd size gets a zero column, which never rotates, in the seat that never moves.
+    B = jnp.pad(B, [(0, 0), (n % 2, 0)] + [(0, 0)] * (B.ndim - 2))
 
     def sweep(state: tuple[Array, Matrix, Array, Array]) -> tuple[Array, Matrix, Array, Array]:
         count, B, squares, open_ = state
-        halves = lax.fori_loop(0, 2 * half - 1, _rotate, (B[:, :half], B[:, half:]))
+        # Two rounds a pass end in the memory where they began, which saves XLA a copy.
+        halves = lax.fori_loop(
+            0, half, lambda _, halves: _rotate(_rotate(halves)), (B[:, :half], B[:, half:])
+        )
         B = settle(select(open_, jnp.concatenate(halves, 1), B))
         squares = settle(total(_square(B)))
         overlaps = _square(matmul(adjoint(B), B))
@@ -111,8 +151,8 @@ def left_singular(B: Matrix, accuracy: float) -> Decomposition:
 
     start = jnp.int32(0), B, jnp.zeros_like(B[0].real), jnp.ones(B.shape[2:], bool)
     _, B, squares, _ = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & s[3].any(), sweep, start)
-    values = settle(jnp.sqrt(squares[:n]))
-    return settle(B[:, :n] * settle(1 / values)), values
+    values = settle(jnp.sqrt(squares[n % 2 :]))
+    return settle(B[:, n % 2 :] * settle(1 / values)), values
 
 
 def eigh(M: Matrix, start: Matrix) -> Decomposition:

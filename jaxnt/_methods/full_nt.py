@@ -106,7 +106,7 @@ class FullStepMethod(Method):
         size = jnp.ones_like(y[0])
         if not self.scale:
             # What the size of the data says about the sizes of X and of S.
-            lengths = jnp.where(problem.dropped, 1, norm(problem.A))
+            lengths = jnp.where(problem.dropped, 1, problem.A.lengths())
             size = jnp.maximum(size, jnp.maximum(norm(problem.b / lengths), norm(problem.C)))
         start = _ZETA * size * problem.space.identity(problem.C)
         return Point.plain(start, y, start)

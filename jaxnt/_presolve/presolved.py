@@ -1,12 +1,13 @@
 """The part of presolve that each problem has to itself: units in which all data is near 1."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .._cones import ratio
 from .._linalg import norm, select, settle
-from .._problem import Mask, Multipliers, Problem, Scalar, Units, Vector
+from .._problem import Mask, Multipliers, Problem, Scalar, ScaledConstraints, Units, Vector
 from .equilibration import equilibrate
 from .reduction import Reduction
 
@@ -38,12 +39,13 @@ class Presolved(NamedTuple):
         b = jnp.where(dropped, 0, b)
         first_columns = reduction.columns[: space.dim]
 
+        constraints = functools.partial(ScaledConstraints, space, reduction.A, reduction.support)
         columns, rows, X_unit, S_unit = one / first_columns, one / reduction.rows, one, one
         if normalise:
             columns = select(
                 jnp.asarray(rescale_variable), equilibrate(space, reduction.A, C, b), columns
             )
-            rows = settle(ratio(one, norm(reduction.A * columns[:, None])))
+            rows = settle(ratio(one, constraints(columns, one).lengths()))
             # Units in which X = S = I is as large as the data suggests that the solution is.
             X_unit = settle(1 / ratio(jnp.sqrt((~dropped).sum(0)), norm(rows * b)))
             S_unit = settle(1 / ratio(space.rank**0.5 * one, norm(columns * C)))
@@ -57,9 +59,10 @@ class Presolved(NamedTuple):
         )
         problem = Problem(
             space,
-            *settle((C / slack, reduction.A * columns[:, None] * rows, b * rows / X_unit)),
+            settle(C / slack),
+            constraints(*settle((columns, rows))),
+            settle(b * rows / X_unit),
             dropped=jnp.broadcast_to(dropped, b.shape),
-            support=reduction.support,
             units=settle(units),
             identity=space.identity(C) / (primal * first_columns),
             dual_identity=space.identity(C) * first_columns / slack,
