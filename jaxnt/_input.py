@@ -1,5 +1,6 @@
 """Checking a caller's problem, and putting it into the form that jobs take."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -105,6 +106,10 @@ class Input:
     @property
     def groups(self) -> tuple[Group, ...]:
         return _layout(self.cones, self.slacks).groups(self.A)
+
+    def with_A(self, A: Any) -> "Input":
+        """The same problem with another A, which is flat already."""
+        return dataclasses.replace(self, A=as_array("A", A))
 
     def array(self, name: str, value: Any, own: tuple[int, ...], complex_: bool = False) -> Any:
         """Another argument, checked to end in the axes `own`, in this problem's precision."""

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ._arrays import backend
 from ._cones import Cone, Group
 from ._cones.base import Algebra
+from ._tracing import is_traced
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ class Layout:
 
     def flatten(self, blocks: Sequence[Any]) -> Any:
         """One array with the blocks' broadcast leading axes, and then one axis."""
+        return (_flatten_compiled if is_traced(blocks) else Layout._flatten)(self, blocks)
+
+    def _flatten(self, blocks: Sequence[Any]) -> Any:
         parts = [
             kind.flatten(blocks[i]) for kind, members in self._members.items() for i in members
         ]
@@ -58,3 +63,7 @@ class Layout:
         parts = backend(flat).split(flat, stops[:-1], -1) if len(order) > 1 else [flat]
         blocks = {i: kind.unflatten(part) for (kind, i), part in zip(order, parts, strict=True)}
         return [blocks[i] for i in range(len(order))]
+
+
+# Under a plain `jax.grad`, each operation on its own would copy the data.
+_flatten_compiled = jax.jit(Layout._flatten, static_argnums=0)

@@ -37,6 +37,10 @@ class Bridge:
     def A(self, values: Values) -> list[Any]:
         return split(self.cones, self.form.A.dense(values))
 
+    def constant_A(self, dtype: Any) -> list[np.ndarray]:
+        """A when all parameters are zero."""
+        return split(self.cones, self.form.A.constant.toarray().astype(dtype))
+
     def _reduce(self, values: Values, c: Any, h: Any) -> tuple[Any, Any]:
         reduced = self.equalities.reduce(values, c, h)
         if self.quadratic is None:

@@ -14,9 +14,11 @@ from jax.core import Tracer
 from jaxtyping import Array, Int
 
 from .._arrays import backend, convert
+from .._input import Input
+from .._layout import Layout
 from .._shapes import batch_axes, broadcast
 from .._solution import PerProblem, summarise
-from .._solve import raise_unless_optimal, solve
+from .._solve import raise_unless_optimal, solve_input
 from .._status import Status
 from ._blocks import split
 from ._bridge import Bridge
@@ -151,8 +153,9 @@ class Layer:
         arrays, dtype = self._convert(values, isinstance(options.get("smoothing"), Tracer))
         one, bridge = np.ones(1, dtype), self._bridge
         C, A, b = self._before(one, arrays)
-        # A constant A stays in NumPy, which is how `solve` learns that it is shared and sparse.
-        found = solve(C, bridge.A([one]) if A is None else A, b, bridge.cones, **options)
+        # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
+        problem = Input.build(C, bridge.constant_A(dtype), b, bridge.cones, "==", options)
+        found = solve_input(problem if A is None else problem.with_A(A), **options)
         in_jax = jax.dtypes.canonicalize_dtype(dtype) == dtype
         answer = found.X, found.y, found.S, found.status
         if backend(*arrays) is np and not isinstance(found.y, Tracer):
@@ -192,7 +195,10 @@ class Layer:
         C, b = self._bridge.data(values)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
         C = split(self._bridge.cones, backend(finite, C).where(finite, C, np.nan))
-        return C, None if self._bridge.shares_A else self._bridge.A(values), b
+        if self._bridge.shares_A:
+            return C, None, b
+        # By far the largest array is flattened here, where that needs no copy of it.
+        return C, Layout(self._bridge.cones).flatten(self._bridge.A(values)), b
 
     def _results(
         self, one: Any, arrays: Sequence[Any], X: Any, y: Any, S: Any, status: Any

@@ -18,6 +18,9 @@ Values = Sequence[Any]
 
 # XLA's dense product beats its scatter until a matrix has this many zeros for each entry.
 _ZEROS_PER_ENTRY = 128
+# The scatter also copies its result twice, which costs as much as a product with this many columns.
+_FEW_COLUMNS = 256
+_LARGEST_NARROW = 2**22  # entries of such a matrix
 
 
 def _zero(x: Any) -> Any:
@@ -39,7 +42,8 @@ def apply(matrix: Sparse, x: Any) -> Any:
         source, weights = np.zeros(rows, int), np.zeros(rows, x.dtype)
         source[entries.row], weights[entries.row] = entries.col, entries.data
         return x[..., source] * weights
-    if rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
+    narrow = columns <= _FEW_COLUMNS and rows * columns <= _LARGEST_NARROW
+    if narrow or rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
         return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
     # With the batch last, the scatter moves whole rows.
     terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
