@@ -9,33 +9,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ._central_path import central_point, warm_start
+from ._central_path import warm_start
+from ._convergence import converge, is_one_of
 from ._derivative import solution_tangents
 from ._job import Constraints, ProblemJob, finite_part
 from ._linalg import select
-from ._methods import Method, Record, iterate
-from ._polish import polish
+from ._methods import Method, Record, begin
 from ._presolve import Presolved
 from ._problem import Mask, Point, Scalar
 from ._status import Status
 from ._verdict import Answer, Data, judge, ray_tolerance
 
-# Methods aim this far below `tol`, for the rounding and the dropped rows that they do not see.
-_GOAL_SHARE = 0.5
-# With smoothing, the optimum is only a starting point, and a sign that the problem has one.
-_SMOOTHING_GOAL = 1e-6
-# Newton's method needs a start at least this good.
-_POLISHABLE = 1e-3
 # `Record`'s fields, then the two residuals and Tr(XS).
 HISTORY_FIELDS = len(Record._fields) + 3
 
 
-def _is(status: Array, *options: Status) -> Mask:
-    return (status == jnp.array(options)[:, None]).any(0)
-
-
 def _settled(status: Array) -> Mask:
-    return _is(status, Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+    return is_one_of(status, Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
 
 
 @dataclass(frozen=True)
@@ -134,38 +124,25 @@ class SolveJob(ProblemJob):
         history: Array | None,
         dtype: Any,
     ) -> tuple[Answer, Array, Array | None]:
-        problem, reduction, scales = presolved.problem, presolved.reduction, self.method._scales
+        problem, reduction = presolved.problem, presolved.reduction
         reduced_b = reduction.reduce(data.C, data.b)[1]
         contradictory, y_ray = reduction.contradiction(reduced_b, ray_tolerance(dtype))
         unbounded, X_ray = reduction.free_ray(data.C, ray_tolerance(dtype))
         active &= ~contradictory & ~unbounded
 
         mu = None if smoothing is None else presolved.mu(smoothing)
-        goal = jnp.full(active.shape, self.tol * (_GOAL_SHARE if scales else 1))
-        if mu is not None:
-            goal = jnp.maximum(goal, jnp.minimum(mu, _SMOOTHING_GOAL))
-        outcome = iterate(
-            self.method, problem, start, active, self.tol, goal, self.max_steps, steps, history
-        )
+        run = begin(self.method, problem, start, active, self.tol, steps, history)
+        outcome = converge(self.method, problem, run, self.tol, self.max_steps, mu)
         claim = jnp.where(unbounded, Status.DUAL_INFEASIBLE, outcome.status)
         claim = jnp.where(contradictory, Status.PRIMAL_INFEASIBLE, claim)
-        ray = _is(claim, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+        ray = is_one_of(claim, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
 
-        point, error = outcome.best, outcome.error
-        near = active & ~ray & (error < _POLISHABLE) & (claim != Status.MAX_STEPS)
-        problem = problem._replace(absolute=False)
-        if mu is not None:
-            # Only the polish's points are on the path exactly, so no other may pass for it.
-            point, error = central_point(problem, point, mu, near), jnp.full_like(error, jnp.inf)
-        if mu is not None or scales:
-            point, error = polish(problem, point, error, near, mu, self.tol)
-
-        X, y, S = select(ray, outcome.ray[:3], point[:3])
+        X, y, S = select(ray, outcome.ray[:3], outcome.best[:3])
         y, S = select(contradictory, (y_ray / presolved.multiplier, jnp.zeros_like(S)), (y, S))
         X, y, S = presolved.restore(X, y, S, *(jnp.where(ray, 0, v) for v in (data.C, data.b)))
         X = select(unbounded, X_ray, X)
         return (
-            judge(data, (X, y, S), claim, error, smoothing, self.tol, dtype),
+            judge(data, (X, y, S), claim, outcome.error, smoothing, self.tol, dtype),
             outcome.steps,
             outcome.history,
         )

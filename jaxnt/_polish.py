@@ -22,6 +22,10 @@ _GRACE = 2
 _STEP_ACCURACY = 1e-3
 
 
+def polished(error: Scalar, tol: float) -> Mask:
+    return error <= min(_POLISHED, tol / 2)
+
+
 def polish(
     problem: Problem, point: Point, error: Scalar, active: Mask, mu: Scalar | None, tol: float
 ) -> tuple[Point, Scalar]:
@@ -36,7 +40,7 @@ def polish(
         residuals = problem.residuals(candidate)
         error = problem.error(candidate, residuals, 0.0 if mu is None else mu)
         best, least = select(open_ & (error < least), (candidate, error), (best, least))
-        open_ &= (error > min(_POLISHED, tol / 2)) & (error < jnp.inf) & (steps < _MAX_STEPS)
+        open_ &= ~polished(error, tol) & (error < jnp.inf) & (steps < _MAX_STEPS)
         open_ &= (error < previous / 2) | (steps <= _GRACE)
 
         def step() -> tuple[Array, Array]:

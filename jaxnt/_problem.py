@@ -80,6 +80,7 @@ class Problem(NamedTuple):
     b: Multipliers
     dropped: Bool[Array, "m tile"]  # constraints that presolve set to zero
     units: Units
+    guess: Multipliers  # a y that leaves C − Σ y_i A_i about as large as I
     identity: Vector  # the caller's I, as X; as S it is `dual_identity`
     dual_identity: Vector
     absolute: bool  # whether errors are the paper's absolute ones

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import Kernels
+from .._linalg import Kernels, widen
 
 Raw = Float[Array, "raw blocks *batch"]
 Packed = Float[Array, "dim blocks *batch"]
@@ -87,6 +87,10 @@ class Algebra(Coordinates, abc.ABC):
     @abc.abstractmethod
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """For each packed entry, the two eigenvalues it couples: its row and its column."""
+
+    def identity(self, like: Packed) -> Any:
+        row, column = self.pairs
+        return widen((row == column).astype(like.dtype), like)
 
     @abc.abstractmethod
     def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:

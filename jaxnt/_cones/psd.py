@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._linalg import STOCK, Kernels, adjoint, norm, settle, take, widen
+from .._linalg import STOCK, Kernels, adjoint, dot, norm, settle, take, widen
 from .base import Algebra, Cone, Coordinates, Eigenvalues, Packed, PerBlock, Raw, ratio
 
 Matrix = Inexact[Array, "n n blocks *batch"]
@@ -181,16 +181,19 @@ class RealMatrices(Algebra):
         narrow = math.log10(self.size) / 4 * 2 ** (_SQUARINGS * effort) < _SINGLE_DECADES
         scaled = (x * ratio(jnp.ones_like(unit), unit)).astype(jnp.float32 if narrow else x.dtype)
         M = lax.fori_loop(0, effort, raise_power, self._matrix(scaled))
-        M = M.astype(jnp.promote_types(M.dtype, x.dtype))
-        bound = settle((M * M.conj()).real).sum((0, 1))
-        for _ in range(_SQUARINGS * effort + 1):
+        # No eigenvalue is further from their mean than this (Wolkowicz and Styan), which makes the
+        # bound exact when they are all equal, as they tend to be near a solution.
+        powers, identity = settle(self._vector(M).astype(x.dtype)), self.identity(x)
+        mean = dot(powers, identity) / self.size
+        spread = jnp.maximum(dot(powers, powers) - self.size * mean**2, 0)
+        bound = mean + jnp.sqrt((1 - 1 / self.size) * spread)
+        for _ in range(_SQUARINGS * effort):
             bound = jnp.sqrt(bound)
         return unit * bound
 
     def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
         # A Cholesky factor settles the matter for almost every answer, without eigenvalues.
-        row, column = self.pairs
-        shifted = self._matrix(x + widen(row == column, x) * allowance)
+        shifted = self._matrix(x + self.identity(x) * allowance)
         inside = jnp.isfinite(kernels.cholesky(shifted)[-1, -1])
 
         def measure() -> PerBlock:

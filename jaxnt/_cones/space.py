@@ -208,8 +208,7 @@ class Space:
         def bound(kind: Algebra, x: Array) -> Array:
             # After either shift, no positive eigenvalue is larger than the answer in magnitude.
             # The smaller the shift, the less it magnifies the radius's error.
-            row, column = kind.pairs
-            identity = widen(row == column, x)
+            identity = kind.identity(x)
             excess = settle(x[:, :, :1] + x[:, :, 1:] + identity)
             shift = settle(jnp.minimum(norm(x), norm(excess) - 1) / 2)
             return kind.radius(self.kernels, x - identity * shift, effort) - shift

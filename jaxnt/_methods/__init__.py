@@ -3,7 +3,7 @@
 from .adaptive_nt import AdaptiveNT
 from .base import Method, Record
 from .full_nt import FullNT, FullStepMethod
-from .loop import RAY_TOLERANCE, Outcome, iterate
+from .loop import RAY_TOLERANCE, Outcome, Run, begin, iterate
 from .predictor_corrector import PredictorCorrector
 
 __all__ = [
@@ -15,5 +15,7 @@ __all__ = [
     "Outcome",
     "PredictorCorrector",
     "Record",
+    "Run",
+    "begin",
     "iterate",
 ]

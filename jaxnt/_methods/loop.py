@@ -31,34 +31,61 @@ class Outcome(NamedTuple):
     history: Float[Array, "steps fields tile"] | None
 
 
-class _State(NamedTuple):
-    outcome: Outcome
+class Run(NamedTuple):
+    """A method's iteration on a tile, which can be stopped and taken up again."""
+
+    so_far: Outcome
     point: Point
     memory: Any
     residuals: Residuals
-    rays: tuple[Scalar, Scalar]  # the errors of `outcome.ray`
+    rays: tuple[Scalar, Scalar]  # the errors of `so_far.ray`
     idle: Int[Array, " tile"]
     active: Mask
 
+    @property
+    def outcome(self) -> Outcome:
+        (primal_ray, dual_ray), status = self.rays, self.so_far.status
+        proof = jnp.where(primal_ray <= dual_ray, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+        proved = (status != Status.OPTIMAL) & (jnp.minimum(primal_ray, dual_ray) < RAY_TOLERANCE)
+        # On its way to a huge solution the model passes good rays, but then κ vanishes and not τ.
+        proved &= self.point.kappa > self.point.tau
+        return self.so_far._replace(status=jnp.where(proved, proof, status).astype(status.dtype))
 
-def iterate(
+    def reopen(self, wanted: Mask, limit: int) -> "Run":
+        """Let problems that met their goal go on to a stricter one."""
+        status = jnp.where(wanted, Status.MAX_STEPS, self.so_far.status)
+        return self._replace(
+            so_far=self.so_far._replace(status=status.astype(self.so_far.status.dtype)),
+            active=wanted & (self.so_far.steps < limit),
+        )
+
+
+def begin(
     method: Method,
     problem: Problem,
     start: Point,
     active: Mask,
     tol: float,
-    goal: Scalar,
-    limit: int,
     steps: Int[Array, " tile"],
     history: Float[Array, "steps fields tile"] | None,
-) -> Outcome:
-    """Iterate until the error is below `goal`, or `steps`, which counts on, reaches `limit`.
+) -> Run:
+    """A run whose count and history go on from `steps` and `history`."""
+    point, memory = method._begin(problem, start, tol)
+    unknown = jnp.full_like(point.tau, jnp.inf)
+    status = jnp.full_like(steps, Status.MAX_STEPS)
+    outcome = Outcome(Point.plain(*point[:3]), unknown, point, status, steps, history)
+    residuals, idle = problem.residuals(point), jnp.zeros_like(steps)
+    return Run(outcome, point, memory, residuals, (unknown, unknown), idle, active)
+
+
+def iterate(method: Method, problem: Problem, run: Run, goal: Scalar, limit: int) -> Run:
+    """Iterate until the error is below `goal`, or the count of steps reaches `limit`.
 
     A problem that has finished is frozen, so its answer does not depend on its neighbours.
     """
 
-    def advance(state: _State) -> _State:
-        old = state.outcome
+    def advance(state: Run) -> Run:
+        old = state.so_far
         step = method._step(problem, state.point, state.memory, state.residuals, state.active)
         moved = state.active & ~step.failed
         point = select(moved, step.point, state.point)
@@ -89,36 +116,13 @@ def iterate(
 
         outcome = Outcome(best, select(better, error, old.error), ray_point, status, steps, history)
         active = state.active & ~solved & ~stopped & (steps < limit)
-        return _State(outcome, point, step.memory, residuals, rays, idle, active)
+        return Run(outcome, point, step.memory, residuals, rays, idle, active)
 
-    point, memory = method._begin(problem, start, tol)
-    unknown = jnp.full_like(point.tau, jnp.inf)
-    status = jnp.full_like(steps, Status.MAX_STEPS)
-    outcome = Outcome(Point.plain(*point[:3]), unknown, point, status, steps, history)
-    state = _State(
-        outcome,
-        point,
-        memory,
-        problem.residuals(point),
-        (unknown, unknown),
-        jnp.zeros_like(steps),
-        active,
-    )
+    if not method._fixed_length:
+        return lax.while_loop(lambda state: state.active.any(), advance, run)
 
-    if method._fixed_length:
+    def round_(state: Run, _: None) -> tuple[Run, None]:
+        # The predicate is one for the whole tile, so the rounds left over cost nothing.
+        return lax.cond(state.active.any(), advance, lambda state: state, state), None
 
-        def round_(state: _State, _: None) -> tuple[_State, None]:
-            # The predicate is one for the whole tile, so the rounds left over cost nothing.
-            return lax.cond(state.active.any(), advance, lambda state: state, state), None
-
-        state = lax.scan(round_, state, length=limit)[0]
-    else:
-        state = lax.while_loop(lambda state: state.active.any(), advance, state)
-
-    primal_ray, dual_ray = state.rays
-    status = state.outcome.status
-    proof = jnp.where(primal_ray <= dual_ray, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
-    proved = (status != Status.OPTIMAL) & (jnp.minimum(primal_ray, dual_ray) < RAY_TOLERANCE)
-    # On its way to a huge solution the model passes by good rays, but then κ vanishes and not τ.
-    proved &= state.point.kappa > state.point.tau
-    return state.outcome._replace(status=jnp.where(proved, proof, status).astype(steps.dtype))
+    return lax.scan(round_, run, length=limit)[0]

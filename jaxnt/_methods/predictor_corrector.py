@@ -37,13 +37,15 @@ class PredictorCorrector(Method):
 
     _failure: ClassVar[Status] = Status.NUMERICAL_ERROR
     _homogeneous: ClassVar[bool] = True
+    # From here the polish converges on all but a few in a thousand of problems in general position.
+    _handover: ClassVar[float | None] = 2e-6
 
     def _step_limit(self, rank: int, tol: float) -> int:
         return _STEP_LIMIT
 
     def _cold_start(self, problem: Problem) -> Point:
         identity = jnp.broadcast_to(problem.space.identity(problem.C), problem.C.shape)
-        return Point.plain(identity, jnp.zeros_like(problem.b), identity)
+        return Point.plain(identity, problem.guess, identity)
 
     def _begin(self, problem: Problem, point: Point, tol: float) -> tuple[Point, Mask]:
         """The memory is whether the start was warm. A cold one has μ = 1."""

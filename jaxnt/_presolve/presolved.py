@@ -6,10 +6,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._cones import ratio
-from .._linalg import norm, select, settle
+from .._linalg import matvec, norm, select, settle
 from .._problem import Mask, Multipliers, Problem, Scalar, ScaledConstraints, Units, Vector
 from .equilibration import equilibrate
 from .reduction import Reduction
+
+
+# However well the constraints explain C, this share of its size is left for S.
+_LEAST_SLACK = 1e-2
+# A y this much larger than C comes from nearly dependent constraints, and is no guide.
+_LARGEST_FIT = 1e3
+
+
+def _fit(reduction: Reduction, C: Vector, columns: Vector) -> tuple[Multipliers, Scalar]:
+    """A y that explains much of C, and the size of the rest, which is a guess at that of S."""
+    y = reduction.multipliers(C)
+    whole, rest = norm(columns * C), norm(columns * (C - matvec(reduction.A, y)))
+    useful = settle((rest < whole) & (norm(y) < _LARGEST_FIT * norm(C)))
+    size = jnp.where(useful, jnp.maximum(rest, _LEAST_SLACK * whole), whole)
+    return jnp.where(useful, y, 0), size
 
 
 class Presolved(NamedTuple):
@@ -41,6 +56,7 @@ class Presolved(NamedTuple):
 
         constraints = functools.partial(ScaledConstraints, space, reduction.A, reduction.support)
         columns, rows, X_unit, S_unit = one / first_columns, one / reduction.rows, one, one
+        y = jnp.zeros_like(b)
         if normalise:
             columns = select(
                 jnp.asarray(rescale_variable), equilibrate(space, reduction.A, C, b), columns
@@ -48,7 +64,8 @@ class Presolved(NamedTuple):
             rows = settle(ratio(one, constraints(columns, one).lengths()))
             # Units in which X = S = I is as large as the data suggests that the solution is.
             X_unit = settle(1 / ratio(jnp.sqrt((~dropped).sum(0)), norm(rows * b)))
-            S_unit = settle(1 / ratio(space.rank**0.5 * one, norm(columns * C)))
+            y, size = _fit(reduction, C, columns)
+            S_unit = settle(1 / ratio(space.rank**0.5 * one, size))
 
         primal, multiplier, slack = settle((X_unit * columns, S_unit * rows, S_unit / columns))
         units = Units(
@@ -64,6 +81,7 @@ class Presolved(NamedTuple):
             settle(b * rows / X_unit),
             dropped=jnp.broadcast_to(dropped, b.shape),
             units=settle(units),
+            guess=y / multiplier,
             identity=space.identity(C) / (primal * first_columns),
             dual_identity=space.identity(C) * first_columns / slack,
             absolute=not normalise,

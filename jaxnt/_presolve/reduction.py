@@ -158,8 +158,10 @@ class Reduction(NamedTuple):
         return self.columns * X, self.rows * y, S / self.columns
 
     def multipliers(self, R: Vector) -> Multipliers:
-        """The reduced y that brings Σ y_i A_i nearest to R."""
-        return matvec(_pseudoinverse(self.elimination), R, transpose=True)
+        """The reduced y that brings Σ y_i A_i nearest to R, roughly if A is near singular."""
+        combinations, picked = self.elimination[1:]
+        shares = matvec(combinations, matvec(self.A, R, transpose=True), transpose=True)
+        return matvec(combinations, settle(jnp.where(picked, shares, 0)))
 
     def contradiction(self, b: Multipliers, tolerance: float) -> tuple[Mask, Multipliers]:
         """Whether dependent constraints disagree on the reduced b, and a reduced y to show it."""

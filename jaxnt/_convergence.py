@@ -1,0 +1,65 @@
+"""From a starting point to the last digits: a method's iterations, and then the polish."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ._central_path import central_point
+from ._linalg import select
+from ._methods import Method, Outcome, Run, iterate
+from ._polish import polish, polished
+from ._problem import Mask, Problem, Scalar
+from ._status import Status
+
+# Methods aim this far below `tol`, for the rounding and the dropped rows that they do not see.
+_GOAL_SHARE = 0.5
+# With smoothing, the optimum is only a starting point, and a sign that the problem has one.
+_SMOOTHING_GOAL = 1e-6
+# Newton's method needs a start at least this good.
+_POLISHABLE = 1e-3
+
+
+def is_one_of(status: Array, *options: Status) -> Mask:
+    return (status == jnp.array(options)[:, None]).any(0)
+
+
+def converge(
+    method: Method, problem: Problem, run: Run, tol: float, limit: int, mu: Scalar | None
+) -> Outcome:
+    """The outcome of `run`, with its best point polished. `mu` is the smoothing."""
+    goal = tol * (_GOAL_SHARE if method._scales else 1)
+    relative = problem._replace(absolute=False)
+
+    def finish(outcome: Outcome, active: Mask) -> tuple:
+        point, error = outcome.best, outcome.error
+        unfinished = Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.MAX_STEPS
+        near = active & (error < _POLISHABLE) & ~is_one_of(outcome.status, *unfinished)
+        if mu is not None:
+            # Only the polish's points are on the path exactly, so no other may pass for it.
+            point, error = central_point(relative, point, mu, near), jnp.full_like(error, jnp.inf)
+        elif not method._scales:
+            return point, error
+        return polish(relative, point, error, near, mu, tol)
+
+    def go_on(state: tuple) -> tuple:
+        run, aim, kept, open_ = state
+        run = iterate(method, problem, run, aim, limit)
+        outcome = run.outcome
+        found = finish(outcome, open_)
+        kept = select(open_ & (found[1] < kept[1]), found, kept)
+        open_ &= (outcome.status == Status.OPTIMAL) & (outcome.error >= goal)
+        open_ &= ~polished(kept[1], tol)
+        return run.reopen(open_, limit), jnp.full_like(aim, goal), kept, open_
+
+    aim = jnp.full_like(run.so_far.error, goal)
+    if mu is None and method._handover is not None and method._handover > goal:
+        # Newton's method gains the last digits faster. Where it fails, the method goes on.
+        first = jnp.full_like(aim, method._handover)
+        start = run, first, (run.so_far.best, run.so_far.error), jnp.ones_like(run.active)
+        run, _, (point, error), _ = lax.while_loop(lambda state: state[-1].any(), go_on, start)
+    else:
+        if mu is not None:
+            aim = jnp.maximum(aim, jnp.minimum(mu, _SMOOTHING_GOAL))
+        active, run = run.active, iterate(method, problem, run, aim, limit)
+        point, error = finish(run.outcome, active)
+    return run.outcome._replace(best=point, error=error)
