@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from ._central_path import central_point
 from ._linalg import select
-from ._methods import Method, Outcome, Run, iterate
+from ._methods import Goal, Method, Outcome, Run, iterate
 from ._polish import polish, polished
 from ._problem import Mask, Problem, Scalar
 from ._status import Status
@@ -17,6 +17,8 @@ _GOAL_SHARE = 0.5
 _SMOOTHING_GOAL = 1e-6
 # Newton's method needs a start at least this good.
 _POLISHABLE = 1e-3
+# From here it converges on all but a few in a thousand of problems in general position.
+_HANDOVER = Goal(error=2e-6, brisk=5e-4)
 
 
 def is_one_of(status: Array, *options: Status) -> Mask:
@@ -42,24 +44,22 @@ def converge(
         return polish(relative, point, error, near, mu, tol)
 
     def go_on(state: tuple) -> tuple:
-        run, aim, kept, open_ = state
+        run, first, kept, open_ = state
+        aim = Goal(*(jnp.where(first, max(early, goal), goal) for early in _HANDOVER))
         run = iterate(method, problem, run, aim, limit)
         outcome = run.outcome
         found = finish(outcome, open_)
         kept = select(open_ & (found[1] < kept[1]), found, kept)
         open_ &= (outcome.status == Status.OPTIMAL) & (outcome.error >= goal)
         open_ &= ~polished(kept[1], tol)
-        return run.reopen(open_, limit), jnp.full_like(aim, goal), kept, open_
+        return run.reopen(open_, limit), False, kept, open_
 
-    aim = jnp.full_like(run.so_far.error, goal)
-    if mu is None and method._handover is not None and method._handover > goal:
+    if mu is None and method._hands_over:
         # Newton's method gains the last digits faster. Where it fails, the method goes on.
-        first = jnp.full_like(aim, method._handover)
-        start = run, first, (run.so_far.best, run.so_far.error), jnp.ones_like(run.active)
+        start = run, True, (run.so_far.best, run.so_far.error), jnp.ones_like(run.active)
         run, _, (point, error), _ = lax.while_loop(lambda state: state[-1].any(), go_on, start)
     else:
-        if mu is not None:
-            aim = jnp.maximum(aim, jnp.minimum(mu, _SMOOTHING_GOAL))
-        active, run = run.active, iterate(method, problem, run, aim, limit)
+        aim = goal if mu is None else jnp.maximum(goal, jnp.minimum(mu, _SMOOTHING_GOAL))
+        active, run = run.active, iterate(method, problem, run, Goal(aim, aim), limit)
         point, error = finish(run.outcome, active)
     return run.outcome._replace(best=point, error=error)

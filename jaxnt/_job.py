@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ._batch import Job
 from ._cones import Group, Space
-from ._linalg import Kernels
+from ._linalg import Kernels, dot, settle
 from ._presolve import Reduction
 from ._problem import Mask
 from ._verdict import Data
@@ -35,10 +35,10 @@ class _Prepare:
 
     def __call__(self, kernels: Kernels, A: Float[Array, "m raw tile"]) -> Constraints:
         space, eps = Space(self.groups, kernels), float(jnp.finfo(A.dtype).eps)
-        A, finite = finite_part(A)
-        sizes = abs(A).max(1)
-        finite &= ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
-        A = space.pack(A.swapaxes(0, 1))
+        A = settle(A.swapaxes(0, 1).astype(jnp.float64))
+        sizes = dot(abs(A), jnp.ones_like(A))
+        finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
+        A = space.pack(jnp.where(finite, A, 0))
         return Constraints(A, finite, Reduction.build(space, A, eps))
 
 

@@ -51,9 +51,9 @@ class NewtonSystem(NamedTuple):
     def build(cls, problem: Problem, frame: Frame, active: Mask) -> "NewtonSystem":
         """Factor the Schur matrix. Problems that are not `active` never cause extra work."""
         kernels = problem.space.kernels
-        constraints = problem.A.in_frame(frame)
+        constraints, schur = problem.A.schur(frame)
         dropped = problem.dropped.astype(constraints.dtype)
-        schur = settle(kernels.gram(constraints) + diagonal_matrix(dropped))
+        schur = settle(schur + diagonal_matrix(dropped))
         inverse = kernels.inverse_cholesky(schur)
         sizes = jnp.diagonal(schur).T
         sound = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT

@@ -67,10 +67,18 @@ class ScaledConstraints(NamedTuple):
         squares = settle((self.entries**2, self.columns**2))
         return self.rows * jnp.sqrt(matvec(*squares, transpose=True))
 
+    def _arguments(self, frame: Frame) -> tuple[Frame, Array, tuple[Any, ...], Multipliers]:
+        return self.space.scale_frame(frame, self.columns), self.entries, self.support, self.rows
+
     def in_frame(self, frame: Frame) -> Float[Array, "dim m tile"]:
         """Gᵀ A_i G for every i."""
-        frame = self.space.scale_frame(frame, self.columns)
-        return self.space.to_frame(frame, self.entries, self.support, self.rows)
+        return self.space.to_frame(*self._arguments(frame))
+
+    def schur(self, frame: Frame) -> tuple[Float[Array, "dim m tile"], Float[Array, "m m tile"]]:
+        """`in_frame`, and its constraints' inner products."""
+        arguments = self._arguments(frame)
+        framed = self.space.to_frame(*arguments)
+        return framed, self.space.gram(*arguments, framed)
 
 
 class Problem(NamedTuple):

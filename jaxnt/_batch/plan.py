@@ -7,20 +7,20 @@ from .job import Job
 
 # Measured on x86-64: beyond these sizes LAPACK and XLA's own products win.
 CPU_KERNELS = Kernels(
-    product_limit=24,
+    product_limit=28,
     gram_limit=32,
-    factor_limit=24,
+    factor_limit=28,
     inverse_limit=128,
-    eigen_limit=24,
-    rough_sizes=range(25, 41),
+    eigen_limit=28,
+    rough_sizes=range(29, 41),
     cache_bytes=2**15,
 )
 # A tile's constraints should stay in the L2 cache, and its problems fill whole SIMD registers.
 _CPU_TILE_NUMBERS = 2**15
 _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
-# Beyond this many numbers, the system takes a tile's working memory back after every call.
-_LARGEST_TILE = 3 * 2**16
+# A tile with more numbers is halved: it runs as fast, compiles faster, and keeps its memory.
+_LARGEST_TILE = 2**17
 # A batch smaller than this is not worth the lanes' longer compilation.
 _LEAST_TILED_BATCH = 8
 

@@ -133,6 +133,10 @@ class Algebra(Coordinates, abc.ABC):
         """`to_frame` for points that are zero outside the entries listed in `support`."""
         return self.to_frame(kernels, frame, s)
 
+    def sparse_gram(self, kernels: Kernels, frame: Any, s: Packed, support: Array) -> Array | None:
+        """The inner products of a stack of such points in the frame, if there is a short way."""
+        return None
+
 
 class Cone(eqx.Module):
     """One block of the variable. It holds no arrays, so it passes through `jax.jit` as is."""

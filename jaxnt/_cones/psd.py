@@ -17,6 +17,12 @@ Matrix = Inexact[Array, "n n blocks *batch"]
 _SQUARINGS = 3
 # Powers of a matrix may be this many decades from 1 in float32, with room for its small entries.
 _SINGLE_DECADES = 30
+# Below this order, an inner product has too few terms for a formula to save anything.
+_LEAST_SPARSE_ORDER = 6
+
+
+def _along(x: Array, index: Array) -> Array:
+    return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds")
 
 
 class PSD(Cone):
@@ -159,14 +165,34 @@ class RealMatrices(Algebra):
     def scale_frame(self, frame: Matrix, scales: Packed) -> Matrix:
         return settle(frame * jnp.sqrt(take(scales, self._places.diagonal()))[:, None])
 
-    def sparse_to_frame(self, kernels: Kernels, frame: Matrix, s: Packed, support: Array) -> Packed:
-        def along(x: Array, index: Array) -> Array:
-            return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds")
-
+    def _entries(self, s: Packed, support: Array) -> tuple[Array, Array, Array]:
+        """Rows, columns and values of a matrix whose Hermitian part is s."""
         row, column, weights = (take(jnp.asarray(c), support) for c in (*self.pairs, self._weights))
-        left = along(frame, row[:, None]) * (along(s, support) * weights).conj()[:, None]
-        right = along(frame, column[:, None])
+        return row, column, _along(s, support) * weights
+
+    def sparse_to_frame(self, kernels: Kernels, frame: Matrix, s: Packed, support: Array) -> Packed:
+        row, column, value = self._entries(s, support)
+        left = _along(frame, row[:, None]) * value.conj()[:, None]
+        right = _along(frame, column[:, None])
         return self._hermitian_part(kernels.matmul(adjoint(settle(left)), settle(right), fuse=True))
+
+    def sparse_gram(
+        self, kernels: Kernels, frame: Matrix, s: Packed, support: Array
+    ) -> Array | None:
+        # Tr(A_i W A_j W), for W = G Gᵀ. With one real entry in each A_i, this cancels no more than
+        # the inner product would. With more it can lose every digit.
+        if len(support) > 1 or jnp.iscomplexobj(frame) or self.size < _LEAST_SPARSE_ORDER:
+            return None
+        W = kernels.matmul(frame, adjoint(frame))
+        row, column, value = (x[0] for x in self._entries(s, support))
+        block = jnp.arange(len(row))[:, None, None]
+
+        def between(i: Array, j: Array) -> Array:
+            return take(W, (i, j.swapaxes(1, 2), block))
+
+        terms = between(row, row) * between(column, column)
+        terms += between(row, column) * between(column, row)
+        return settle(terms * (value[:, :, None] * value[:, None] / 2)).sum(0)
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         # ‖Mᵖ‖_F^(1/p) is never below the radius, nor above n^(1/2p) times it. Repeated squaring

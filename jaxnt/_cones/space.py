@@ -181,6 +181,25 @@ class Space:
             parts.append(settle(part if factor is None else part * factor))
         return settle(_join(parts))
 
+    def gram(
+        self, frame: Frame, A: Array, support: tuple[Any, ...], factor: Array, framed: Array
+    ) -> Float[Array, "m m tile"]:
+        """The inner products of `framed`, which is `to_frame` of the other arguments."""
+        short, long = [], []
+        for group, maps, a, where, part in zip(
+            self.groups, frame.maps, self._split(A), support, self._split(framed), strict=True
+        ):
+            algebra = group.algebra
+            found = None if where is None else algebra.sparse_gram(self.kernels, maps, a, where)
+            if found is None:
+                long.append(part)
+            else:
+                short.append(found)
+        if not short:
+            return self.kernels.gram(framed)
+        gram = sum(short) * factor[:, None] * factor
+        return gram + self.kernels.gram(_join(long)) if long else gram
+
     def from_frame(self, frame: Frame, X: Vector) -> Vector:
         """G X Gᵀ."""
         parts = zip(self.groups, frame.maps, self._split(X), strict=True)

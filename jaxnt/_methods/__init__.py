@@ -3,7 +3,7 @@
 from .adaptive_nt import AdaptiveNT
 from .base import Method, Record
 from .full_nt import FullNT, FullStepMethod
-from .loop import RAY_TOLERANCE, Outcome, Run, begin, iterate
+from .loop import RAY_TOLERANCE, Goal, Outcome, Run, begin, iterate
 from .predictor_corrector import PredictorCorrector
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "AdaptiveNT",
     "FullNT",
     "FullStepMethod",
+    "Goal",
     "Method",
     "Outcome",
     "PredictorCorrector",

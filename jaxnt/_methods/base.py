@@ -42,8 +42,8 @@ class Method(eqx.Module):
     _failure: ClassVar[Status]
     # Whether the iterates are those of the homogeneous model, which can prove infeasibility.
     _homogeneous: ClassVar[bool] = False
-    # The error from which the polish gets a first try, or None if it waits for `tol`.
-    _handover: ClassVar[float | None] = None
+    # Whether the polish gets a first try before `tol` is met.
+    _hands_over: ClassVar[bool] = False
     # Whether the loop is a `lax.scan` over the whole step limit.
     _fixed_length: ClassVar[bool] = False
 

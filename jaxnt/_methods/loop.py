@@ -20,6 +20,13 @@ _RAY_GOAL = 1e-11
 _PATIENCE = 8
 # counted once μ is this small; before that, errors may rise while the solution grows.
 _LATE_MU = 1e-10
+# A step that cuts the error this much shows that the problem has become nearly linear.
+_BRISK = 75
+
+
+class Goal(NamedTuple):
+    error: Scalar | float
+    brisk: Scalar | float  # the error that will do after a step that gained the factor `_BRISK`
 
 
 class Outcome(NamedTuple):
@@ -78,8 +85,8 @@ def begin(
     return Run(outcome, point, memory, residuals, (unknown, unknown), idle, active)
 
 
-def iterate(method: Method, problem: Problem, run: Run, goal: Scalar, limit: int) -> Run:
-    """Iterate until the error is below `goal`, or the count of steps reaches `limit`.
+def iterate(method: Method, problem: Problem, run: Run, goal: Goal, limit: int) -> Run:
+    """Iterate until `goal` is met, or the count of steps reaches `limit`.
 
     A problem that has finished is frozen, so its answer does not depend on its neighbours.
     """
@@ -104,7 +111,8 @@ def iterate(method: Method, problem: Problem, run: Run, goal: Scalar, limit: int
             progress = better | (ray < least / 2)
             idle = jnp.where(progress | (step.record.mu > _LATE_MU), 0, idle + 1)
             stopped |= state.active & ((ray < _RAY_GOAL) | (idle >= _PATIENCE))
-        solved = moved & (error < goal)
+        brisk = (old.error < jnp.inf) & (error * _BRISK < old.error)
+        solved = moved & (error < jnp.where(brisk, goal.brisk, goal.error))
         status = jnp.where(solved, Status.OPTIMAL, jnp.where(stopped, method._failure, old.status))
 
         history = old.history

@@ -37,8 +37,7 @@ class PredictorCorrector(Method):
 
     _failure: ClassVar[Status] = Status.NUMERICAL_ERROR
     _homogeneous: ClassVar[bool] = True
-    # From here the polish converges on all but a few in a thousand of problems in general position.
-    _handover: ClassVar[float | None] = 2e-6
+    _hands_over: ClassVar[bool] = True
 
     def _step_limit(self, rank: int, tol: float) -> int:
         return _STEP_LIMIT

@@ -46,7 +46,7 @@ class Presolved(NamedTuple):
         rescale_variable: Mask | bool = True,
     ) -> "Presolved":
         """Without `normalise`, the problem keeps the caller's units."""
-        space, dropped = reduction.space.conic, ~reduction.elimination.picked
+        space, dropped = reduction.space.conic, ~reduction.dependence.picked
         one = jnp.ones_like(b[0])
         # DIMACS errors are relative to these.
         C_size, b_size = 1 + reduction.space.largest_entry(C), 1 + abs(b).max(0)

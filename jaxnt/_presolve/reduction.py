@@ -56,15 +56,27 @@ def _eliminate(A: Constraints, threshold: float) -> _Elimination:
     return _Elimination(both[:dim], both[dim:], picked)
 
 
-def _orthonormalise(kernels: Kernels, A: Constraints, threshold: float) -> _Elimination:
-    """As `_eliminate`, but several times faster for each problem with plainly independent rows."""
+class _Dependence(NamedTuple):
+    """An `_Elimination` with only the lengths of its remainders."""
+
+    lengths: Multipliers
+    combinations: Combinations
+    picked: Bool[Array, "m tile"]
+
+
+def _dependence(kernels: Kernels, A: Constraints, threshold: float) -> _Dependence:
+    def careful() -> _Dependence:
+        remainders, combinations, picked = _eliminate(A, threshold)
+        return _Dependence(norm(remainders), combinations, picked)
+
+    # A shared A is reduced only once, which is not worth a longer compilation.
+    if A.shape[-1] == 1:
+        return careful()
+    # Cholesky is several times faster for each problem with plainly independent rows.
     inverse = kernels.inverse_cholesky(kernels.gram(A))
     plain = norm(norm(inverse)) < min(_PLAINLY_INDEPENDENT, 1 / threshold)
-    combinations = inverse.swapaxes(0, 1)
-    quick = _Elimination(_matmul(A, combinations), combinations, jnp.ones(A.shape[1:], bool))
-    return lax.cond(
-        plain.all(), lambda: quick, lambda: select(plain, quick, _eliminate(A, threshold))
-    )
+    quick = _Dependence(jnp.ones(A.shape[1:]), inverse.swapaxes(0, 1), jnp.ones(A.shape[1:], bool))
+    return lax.cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
 
 
 def _matmul(a: Array, b: Array) -> Array:
@@ -98,7 +110,7 @@ class Reduction(NamedTuple):
     columns: Vector  # X = columns · the scaled X
     rows: Multipliers  # y = rows · the scaled y
     free: _Free | None
-    elimination: _Elimination
+    dependence: _Dependence
     support: tuple[Any, ...]
 
     @classmethod
@@ -122,13 +134,9 @@ class Reduction(NamedTuple):
             free = _Free(A[:dim], A[dim:], _pseudoinverse(solved), left)
             A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
 
-        # A shared A is reduced only once, which is not worth a longer compilation.
-        many = A.shape[-1] > 1
-        elimination = (
-            _orthonormalise(space.kernels, A, threshold) if many else _eliminate(A, threshold)
-        )
-        A = jnp.where(elimination.picked, A, 0)
-        return cls(space, A, columns, rows, free, elimination, space.conic.support(A))
+        dependence = _dependence(space.kernels, A, threshold)
+        A = jnp.where(dependence.picked, A, 0)
+        return cls(space, A, columns, rows, free, dependence, space.conic.support(A))
 
     def _fixed_multipliers(self, C: Vector) -> Multipliers:
         """The part of y that the free variables' costs determine."""
@@ -159,15 +167,15 @@ class Reduction(NamedTuple):
 
     def multipliers(self, R: Vector) -> Multipliers:
         """The reduced y that brings Σ y_i A_i nearest to R, roughly if A is near singular."""
-        combinations, picked = self.elimination[1:]
+        combinations, picked = self.dependence[1:]
         shares = matvec(combinations, matvec(self.A, R, transpose=True), transpose=True)
         return matvec(combinations, settle(jnp.where(picked, shares, 0)))
 
     def contradiction(self, b: Multipliers, tolerance: float) -> tuple[Mask, Multipliers]:
         """Whether dependent constraints disagree on the reduced b, and a reduced y to show it."""
-        remainders, combinations, picked = self.elimination
+        lengths, combinations, picked = self.dependence
         values = jnp.where(picked, 0, matvec(combinations, b, transpose=True))
-        doubt = norm(remainders) + _EPS * norm(combinations)
+        doubt = lengths + _EPS * norm(combinations)
         values = jnp.where(abs(values) * tolerance > doubt * norm(b), values, 0)
         return (values != 0).any(0), matvec(combinations, values)
 

@@ -1,17 +1,20 @@
 """From a cone program to the arguments of `solve`, and from its solution back."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._layout import Layout
 from ._blocks import merge, split
 from ._equalities import Equalities
 from ._forms import choose_form
-from ._maps import Values, apply, evaluate
+from ._maps import Pencil, Values, apply, evaluate
 from ._program import Program
 from ._quadratic import Quadratic
 from ._rows import Rows
+from ._sparse import selection
 
 
 class Bridge:
@@ -36,6 +39,16 @@ class Bridge:
 
     def A(self, values: Values) -> list[Any]:
         return split(self.cones, self.form.A.dense(values))
+
+    @functools.cached_property
+    def _ordered_A(self) -> Pencil:
+        size = self.form.A.columns
+        order = Layout(self.cones).flatten(split(self.cones, np.arange(size, dtype=float)))
+        return self.form.A.times(selection(order.astype(int), size).T)
+
+    def flat_A(self, values: Values) -> Any:
+        """A as the solver stores it, which spares a batch of them several copies."""
+        return self._ordered_A.dense(values)
 
     def constant_A(self, dtype: Any) -> list[np.ndarray]:
         """A when all parameters are zero."""

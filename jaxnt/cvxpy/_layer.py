@@ -15,7 +15,6 @@ from jaxtyping import Array, Int
 
 from .._arrays import backend, convert
 from .._input import Input
-from .._layout import Layout
 from .._shapes import batch_axes, broadcast
 from .._solution import PerProblem, summarise
 from .._solve import raise_unless_optimal, solve_input
@@ -195,10 +194,7 @@ class Layer:
         C, b = self._bridge.data(values)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
         C = split(self._bridge.cones, backend(finite, C).where(finite, C, np.nan))
-        if self._bridge.shares_A:
-            return C, None, b
-        # By far the largest array is flattened here, where that needs no copy of it.
-        return C, Layout(self._bridge.cones).flatten(self._bridge.A(values)), b
+        return C, None if self._bridge.shares_A else self._bridge.flat_A(values), b
 
     def _results(
         self, one: Any, arrays: Sequence[Any], X: Any, y: Any, S: Any, status: Any

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import lax
 
 from .._arrays import backend
@@ -58,12 +59,10 @@ def join(*parts: Any) -> Any:
 
 def evaluate(matrix: Sparse, values: Values) -> Any:
     """`matrix` times the joined `values`. It has the batch axes of only those that it uses."""
-    matrix, start, terms = matrix.tocsc(), 0, []
-    for value in values:
-        part = matrix[:, start : (start := start + value.shape[-1])]
-        if part.nnz or not terms:
-            terms.append(apply(part, value))
-    return sum(terms[1:], terms[0])
+    matrix, stops = matrix.tocsc(), np.cumsum([value.shape[-1] for value in values])
+    parts = [matrix[:, stop - x.shape[-1] : stop] for x, stop in zip(values, stops, strict=True)]
+    used = [i for i, part in enumerate(parts) if part.nnz or i == 0]
+    return apply(sp.hstack([parts[i] for i in used]), join(*(values[i] for i in used)))
 
 
 @dataclass(frozen=True, eq=False)
