@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._linalg import STOCK, Kernels, adjoint, dot, norm, settle, take, widen
+from .._linalg import STOCK, Kernels, adjoint, dot, norm, settle, take, total, widen
 from .base import Algebra, Cone, Coordinates, Eigenvalues, Packed, PerBlock, Raw, ratio
 
 Matrix = Inexact[Array, "n n blocks *batch"]
@@ -192,7 +192,7 @@ class RealMatrices(Algebra):
 
         terms = between(row, row) * between(column, column)
         terms += between(row, column) * between(column, row)
-        return settle(terms * (value[:, :, None] * value[:, None] / 2)).sum(0)
+        return total(terms, value[:, :, None] * value[:, None] / 2)
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         # ‖Mᵖ‖_F^(1/p) is never below the radius, nor above n^(1/2p) times it. Repeated squaring

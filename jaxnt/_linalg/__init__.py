@@ -3,7 +3,7 @@
 Every array here and in the layers above has its own axes first and its batch axes last.
 """
 
-from .arrays import adjoint, dot, matvec, norm, select, settle, take, widen
+from .arrays import adjoint, dot, matvec, norm, select, settle, take, total, widen
 from .kernels import STOCK, Kernels
 
 __all__ = [
@@ -16,5 +16,6 @@ __all__ = [
     "select",
     "settle",
     "take",
+    "total",
     "widen",
 ]
