@@ -19,7 +19,7 @@ import jaxnt
 from jaxnt.cvxpy import Layer
 
 from . import harness
-from .benchmark.timing import timed
+from .benchmark.timing import Timing, race
 from .cvxpy_models import MODELS, Model, hermitian_part, max_cut
 
 # The `solver` argument of each of cvxpylayers' backends.
@@ -55,8 +55,8 @@ class Config:
     cases: list[Case]
 
 
-class Entry:
-    """One solver on one batch. Its first call, which compiles, is timed apart."""
+class Entry(Timing):
+    """One layer's values and gradients on one batch."""
 
     def __init__(self, name: str, function: Callable[..., Any], model: Model, data: list) -> None:
         def first_variable(*values: Any) -> Any:
@@ -72,17 +72,12 @@ class Entry:
             return [value, *pullback(cotangent)]
 
         *inputs, cotangent = map(jnp.asarray, data)
-        self.name, self.run, self.batch, self.best = name, run, len(cotangent), np.inf
-        self.first_call, self.results = timed(run)
-
-    @property
-    def microseconds(self) -> float:
-        return 1e6 * self.best / self.batch
+        super().__init__(name, run, len(cotangent))
 
     def differences(self, reference: "Entry", part: slice) -> np.ndarray:
         """Each problem's relative difference in `part` of the results."""
         own, other = (
-            np.hstack([x[: self.batch].reshape(self.batch, -1) for x in entry.results[part]])
+            np.hstack([x[: self.count].reshape(self.count, -1) for x in entry.result[part]])
             for entry in (self, reference)
         )
         return abs(own - other).max(1) / (1 + abs(other).max(1))
@@ -92,10 +87,10 @@ class Entry:
         ratio = f"{self.microseconds / reference.microseconds:.2f}"
         return [
             self.name,
-            self.batch,
+            self.count,
             f"{self.microseconds:.0f}",
             ratio if np.median(values) < _DISAGREEMENT else "answers differ",
-            f"{max(self.first_call - self.best, 0):.1f}",
+            f"{self.compile_seconds:.1f}",
             *(
                 "" if self is reference else f"{np.median(errors):.0e} / {errors.max():.0e}"
                 for errors in (values, gradients)
@@ -137,10 +132,7 @@ def _compare(
             # A rival's failure is a result, and belongs in the table.
             cause = str(error).strip().splitlines()[-1:] or [type(error).__name__]
             failures.append([title, name, batch, f"fails ({cause[0]})", *[""] * (len(_HEADER) - 4)])
-    # Taking turns lets a slow spell of the machine fall on all alike.
-    for _ in range(config.rounds):
-        for entry in entries:
-            entry.best = min(entry.best, timed(entry.run)[0])
+    race(entries, config.rounds)
     return [[title, *e.cells(ours), layer if e is ours else ""] for e in entries] + failures
 
 

@@ -4,7 +4,7 @@ A point is a list with one array for each cone, each with a leading batch axis.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -13,6 +13,12 @@ from jaxnt import PSD, Cone, Free, Hermitian, SecondOrder
 
 Blocks = list[np.ndarray]
 Cones = Sequence[Cone]
+
+
+class Point(NamedTuple):
+    X: Sequence[Any]
+    y: Any
+    S: Sequence[Any]
 
 
 def _is_matrix(cone: Cone) -> bool:
@@ -110,7 +116,7 @@ def _largest(blocks: Sequence[Any], cones: Cones) -> np.ndarray:
 
 
 def optimality_error(cones: Cones, C: Blocks, A: Blocks, b: np.ndarray, found: Any) -> np.ndarray:
-    """The worst of the six DIMACS errors of the solution `found`."""
+    """The worst of the six DIMACS errors of `found`, a `Point` or a solution."""
     b_size, C_size = 1 + abs(b).max(-1), 1 + _largest(C, cones)
     c, a, x, s = (flatten(cones, blocks) for blocks in (C, A, found.X, found.S))
     y = np.asarray(found.y, np.float64)

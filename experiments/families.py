@@ -7,6 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from jaxnt import PSD
+
+from .blocks import Point, optimality_error
+
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray]  # C and b have a batch axis; A is shared
 
 
@@ -78,13 +82,5 @@ def dimacs_error(C: Any, A: Any, b: Any, X: Any, y: Any, S: Any) -> np.ndarray:
     C, A, b, X, y, S = (np.asarray(v, np.float64) for v in (C, A, b, X, y, S))
     finite = np.isfinite(X.sum((-2, -1)) + S.sum((-2, -1)) + y.sum(-1))
     X, y, S = (np.nan_to_num(v, posinf=0, neginf=0) for v in (X, y, S))
-    b_size, C_size = 1 + abs(b).max(-1), 1 + abs(C).max((-2, -1))
-    primal, dual = (C * X).sum((-2, -1)), (b * y).sum(-1)
-    errors = [
-        np.linalg.norm(np.einsum("...kij,...ij->...k", A, X) - b, axis=-1) / b_size,
-        np.linalg.norm(np.einsum("...kij,...k->...ij", A, y) + S - C, axis=(-2, -1)) / C_size,
-        -np.linalg.eigvalsh(X)[..., 0] / b_size,
-        -np.linalg.eigvalsh(S)[..., 0] / C_size,
-        np.maximum(abs(primal - dual), abs((X * S).sum((-2, -1)))) / (1 + abs(primal) + abs(dual)),
-    ]
-    return np.where(finite, np.max(errors, 0), np.inf)
+    errors = optimality_error([PSD(C.shape[-1])], [C], [A], b, Point([X], y, [S]))
+    return np.where(finite, errors, np.inf)

@@ -26,6 +26,7 @@ import jaxnt
 from jaxnt import PSD, Status
 
 from . import harness
+from .blocks import Point, optimality_error
 
 _SUFFIXES = (".dat-s", ".dat-s.gz")
 _SWAPPED = {
@@ -67,22 +68,8 @@ def measure(problem: Any, status: str, X: Any, y: Any, S: Any) -> tuple[float, f
     """The format's objective, and the worst DIMACS error. A certificate has neither."""
     if "infeasible" in status or not all(np.isfinite(part).all() for part in (*X, y, *S)):
         return math.nan, math.nan
-    C, A, b, _ = problem
-
-    def flat(blocks: Any) -> np.ndarray:
-        return np.concatenate([np.ravel(block) for block in blocks])
-
-    def outside(blocks: Any) -> float:
-        return -min(float((np.linalg.eigvalsh(M) if M.ndim == 2 else M).min()) for M in blocks)
-
-    c, x, s, rows = flat(C), flat(X), flat(S), np.hstack([M.reshape(len(b), -1) for M in A])
-    b_size, C_size, primal, dual = 1 + abs(b).max(), 1 + abs(c).max(), c @ x, b @ y
-    errors = [
-        max(np.linalg.norm(rows @ x - b), outside(X)) / b_size,
-        max(np.linalg.norm(y @ rows + s - c), outside(S)) / C_size,
-        max(abs(primal - dual), abs(x @ s)) / (1 + abs(primal) + abs(dual)),
-    ]
-    return float(-dual), float(max(errors))
+    C, A, b, cones = problem
+    return float(-b @ y), float(optimality_error(cones, C, A, b, Point(X, y, S)))
 
 
 def run_jaxnt(problem: Any) -> Outcome:

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -38,6 +40,20 @@ def test_answer_does_not_depend_on_neighbours_or_batch_size():
     kept = np.r_[0, 4:9]
     found = jaxnt.solve(C[8::-1], A, b[8::-1])
     assert_close([x[::-1][kept] for x in point(found)], [x[kept] for x in point(expected)], 0)
+
+
+def test_strided_data_is_not_copied_whole(rng):
+    (C,), (A,), b = planted.regular(rng, MATRIX, 16, MATRIX_ROWS).data(MATRIX)
+    expected = jaxnt.solve(C, A, b)
+    data = [np.broadcast_to(x[0], (50_000, *x.shape[1:])) for x in (C, A, b)]
+    tracemalloc.start()
+    try:
+        found = jaxnt.solve(*data)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < data[1].nbytes
+    assert_close(found.X[-1], expected.X[0], 0)
 
 
 def test_empty_batch():

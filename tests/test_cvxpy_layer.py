@@ -12,6 +12,7 @@ import jaxnt
 from experiments import cvxpy_models as models
 from experiments.cvxpy_models import hermitian_part
 from jaxnt import Status
+from jaxnt._layout import Layout
 from jaxnt.cvxpy import Layer, Solver
 
 N, BATCH = 4, 3
@@ -210,6 +211,17 @@ def test_parameters_that_multiply_variables(rng):
 
     inputs = [rng.normal(size=parameter.shape) for parameter in (A, b, a)]
     assert_same(lambda *values: [jnp.hstack(layer(*values))], exact, inputs, 1e-7)
+
+
+def test_parametrised_blocks_reach_the_solver_in_its_own_order(rng):
+    x, M = cp.Variable(3), cp.Parameter((3, 3))
+    H = cp.Variable((2, 2), hermitian=True)
+    lmis = [cp.diag(M @ x) + 1 >> 0, H >> x[0] * np.eye(2), cp.diag(x) + M[0, 0] * x[1] >> 0]
+    problem = cp.Problem(cp.Minimize(cp.sum(x) + cp.real(cp.trace(H))), [*lmis, M[0] @ x == 1])
+    bridge = Layer(problem, [M], [x])._bridge
+    assert [type(cone).__name__ for cone in bridge.cones] == ["Free", "PSD", "Hermitian", "PSD"]
+    values = [np.ones(1), rng.normal(size=(BATCH, 9))]
+    assert_allclose(bridge.flat_A(values), Layout(bridge.cones).flatten(bridge.A(values)))
 
 
 def test_models_are_refused_with_the_cause():

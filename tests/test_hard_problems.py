@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import jaxnt
 from experiments import blocks, harness, planted, stress
-from jaxnt import Status
+from jaxnt import Status, _convergence
+from jaxnt._methods import Goal
 
 from .problems import MATRIX, MATRIX_ROWS, MIXED, MIXED_ROWS, assert_close, dense, error
 
@@ -70,6 +71,25 @@ def test_only_the_symmetric_part_counts(seed):
     K = rng.normal(size=A.shape)
     found = jaxnt.solve(C + K[0] - K[0].T, A + K - K.mT, b)
     assert_close(found.X, jaxnt.solve(C, A, b).X, 1e-7)
+
+
+def test_cost_that_the_constraints_explain_changes_only_y(rng):
+    C, A, b = dense(256)
+    shift = 30 * rng.normal(size=b.shape)
+    expected, found = jaxnt.solve(C, A, b), jaxnt.solve(C + np.tensordot(shift, A, 1), A, b)
+    assert_close((found.X, found.y - shift), (expected.X, expected.y), 1e-7)
+    assert found.iterations.mean() <= expected.iterations.mean() + 0.5
+
+
+def test_method_goes_on_where_an_early_polish_fails(monkeypatch):
+    data = dense(256)
+    expected = jaxnt.solve(*data)
+    # After one iteration, the polish is of no use. Another step limit makes another program.
+    monkeypatch.setattr(_convergence, "_HANDOVER", Goal(1e9, 1e9))
+    found = jaxnt.solve(*data, max_steps=199)
+    assert (found.status == Status.OPTIMAL).all() and error(data, found).max() <= 1e-11
+    assert 1 < found.iterations.mean() - expected.iterations.mean() < 4
+    assert_close(found.X, expected.X, 1e-8)
 
 
 def test_zero_cost_and_zero_right_side(rng):

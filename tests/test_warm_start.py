@@ -16,7 +16,7 @@ slow = pytest.mark.slow
     [
         FAMILIES[0],
         *(pytest.param(f, marks=slow) for f in FAMILIES[1:-1]),
-        pytest.param(FAMILIES[-1], marks=[slow, pytest.mark.xfail(reason="it needs 88%")]),
+        pytest.param(FAMILIES[-1], marks=[slow, pytest.mark.xfail(reason="it needs 89%")]),
     ],
 )
 def test_data_that_moved_by_a_hundredth_takes_few_iterations(name, rng):

@@ -236,7 +236,3 @@ PEERS = {
     "SDPA": Peer(sdpa, "sdpa-python", ("solve",), ("primal",)),
     "diffcp": Peer(diffcp, "diffcp", ("gradient",)),
 }
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import jaxnt
+from jaxnt._batch import cores
 
 from .. import harness
 from ..families import Batch, family, symmetric
 from . import plain, scale
-from .peers import PEERS, Result, cores
+from .peers import PEERS, Result
 from .timing import Entry, ours, peer, race, timed
 
 # An answer of jaxnt's with a larger error than this stops the benchmark.

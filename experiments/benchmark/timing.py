@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,29 +9,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxnt
+from jaxnt._batch import cores
 
 from ..families import Batch, dimacs_error
-from .peers import PEERS, Result, Run, cores
+from .peers import PEERS, Result, Run
 
 
-@dataclass
-class Entry:
-    """One solver on one task. Its first call, which compiles, is timed apart."""
+class Timing:
+    """A function that solves `count` problems. Its first call, which compiles, is timed apart."""
 
-    name: str
-    run: Run
-    data: Batch
-    credit: int = 1  # cores that it does not use, but is given the benefit of
-    first_call: float = 0.0
-    best: float = np.inf
-
-    def __post_init__(self) -> None:
+    def __init__(self, name: str, run: Callable[[], Any], count: int) -> None:
+        self.name, self.run, self.count, self.best = name, run, count, np.inf
         self.first_call, self.result = self._call()
 
-    def _call(self) -> tuple[float, Result]:
-        with threadpool_limits(1 if self.name in PEERS else None, "blas"):
-            seconds, result = timed(self.run)
-        return result.seconds or seconds, result
+    def _call(self) -> tuple[float, Any]:
+        return timed(self.run)
 
     def repeat(self) -> None:
         self.best = min(self.best, self._call()[0])
@@ -40,11 +31,24 @@ class Entry:
     @property
     def microseconds(self) -> float:
         """For one problem."""
-        return 1e6 * self.best / len(self.data[0]) / self.credit
+        return 1e6 * self.best / self.count
 
     @property
     def compile_seconds(self) -> float:
-        return self.first_call - self.best
+        return max(self.first_call - self.best, 0)
+
+
+class Entry(Timing):
+    """One solver on one task. `credit` counts cores that it is given the benefit of, unused."""
+
+    def __init__(self, name: str, run: Run, data: Batch, credit: int = 1) -> None:
+        self.data = data
+        super().__init__(name, run, credit * len(data[0]))
+
+    def _call(self) -> tuple[float, Result]:
+        with threadpool_limits(1 if self.name in PEERS else None, "blas"):
+            seconds, result = super()._call()
+        return result.seconds or seconds, result
 
     @property
     def error(self) -> float:
@@ -57,7 +61,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def race(entries: Sequence[Entry], rounds: int) -> None:
+def race(entries: Sequence[Timing], rounds: int) -> None:
     """Take turns, so that a slow spell of the machine falls on all alike."""
     for _ in range(rounds):
         for entry in entries:

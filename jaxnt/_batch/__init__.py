@@ -2,6 +2,6 @@
 
 from .job import Job
 from .primitive import run_job
-from .threads import on_host
+from .threads import cores, on_host
 
-__all__ = ["Job", "on_host", "run_job"]
+__all__ = ["Job", "cores", "on_host", "run_job"]

@@ -123,7 +123,7 @@ class Algebra(Coordinates, abc.ABC):
 
     @abc.abstractmethod
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
-        """An upper bound on the largest |eigenvalue|, tighter with more `effort`."""
+        """An upper bound on the largest |eigenvalue|, tighter with an `effort` of 2 than of 1."""
 
     @abc.abstractmethod
     def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:

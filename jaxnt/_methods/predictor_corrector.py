@@ -33,7 +33,7 @@ _LEAST_MU = 1e-30
 
 
 class PredictorCorrector(Method):
-    """The default method: about ten iterations, and certificates when there is no solution."""
+    """The default method: few iterations, and certificates when there is no solution."""
 
     _failure: ClassVar[Status] = Status.NUMERICAL_ERROR
     _homogeneous: ClassVar[bool] = True

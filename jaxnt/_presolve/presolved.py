@@ -11,7 +11,6 @@ from .._problem import Mask, Multipliers, Problem, Scalar, ScaledConstraints, Un
 from .equilibration import equilibrate
 from .reduction import Reduction
 
-
 # However well the constraints explain C, this share of its size is left for S.
 _LEAST_SLACK = 1e-2
 # A y this much larger than C comes from nearly dependent constraints, and is no guide.

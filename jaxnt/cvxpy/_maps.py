@@ -61,8 +61,11 @@ def evaluate(matrix: Sparse, values: Values) -> Any:
     """`matrix` times the joined `values`. It has the batch axes of only those that it uses."""
     matrix, stops = matrix.tocsc(), np.cumsum([value.shape[-1] for value in values])
     parts = [matrix[:, stop - x.shape[-1] : stop] for x, stop in zip(values, stops, strict=True)]
-    used = [i for i, part in enumerate(parts) if part.nnz or i == 0]
-    return apply(sp.hstack([parts[i] for i in used]), join(*(values[i] for i in used)))
+    used = [i for i, part in enumerate(parts) if i and part.nnz]
+    # The constant goes along with the first parameter, which saves a pass over the result.
+    first = [0, *used[:1]] if parts[0].nnz or not used else used[:1]
+    total = apply(sp.hstack([parts[i] for i in first]), join(*(values[i] for i in first)))
+    return sum((apply(parts[i], values[i]) for i in used[1:]), total)
 
 
 @dataclass(frozen=True, eq=False)
