@@ -19,7 +19,7 @@ CPU_KERNELS = Kernels(
 _CPU_TILE_NUMBERS = 2**15
 _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
-# A tile with more numbers is halved: it runs as fast, compiles faster, and keeps its memory.
+# A tile with more numbers is halved: it runs about as fast, and compiles faster.
 _LARGEST_TILE = 2**17
 # A batch smaller than this is not worth the lanes' longer compilation.
 _LEAST_TILED_BATCH = 8

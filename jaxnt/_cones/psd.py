@@ -195,8 +195,8 @@ class RealMatrices(Algebra):
         return total(terms, value[:, :, None] * value[:, None] / 2)
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
-        # ‖Mᵖ‖_F^(1/p) is never below the radius, nor above n^(1/2p) times it. Repeated squaring
-        # reaches p = 8^effort for less than a decomposition, and needs few digits.
+        # The p-th root of a bound for Mᵖ. It is at most n^(1/2p) times the radius, and repeated
+        # squaring reaches p = 8^effort for less than a decomposition.
         def raise_power(_: Any, M: Matrix) -> Matrix:
             for _ in range(_SQUARINGS):
                 M = kernels.matmul(M, M)

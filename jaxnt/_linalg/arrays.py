@@ -17,7 +17,7 @@ Decomposition = tuple[Matrix, Float[Array, "n *batch"]]  # vectors and values
 # More terms in one stage compile slowly, and run no faster.
 _MOST_TERMS = 14
 # A reduce compiles faster than a written-out sum. But from about this size XLA hands it to a
-# library, which is slow on tiles.
+# library, which is slow on a stack of tiles, and far slower if it has to form the terms too.
 _LIBRARY_SIZE = 2**13
 
 
@@ -61,9 +61,9 @@ def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
 
 def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     terms = u * v
-    if terms.ndim > 1 and terms.shape[-1] > 1 and terms.size >= _LIBRARY_SIZE:
-        return total(*jnp.broadcast_arrays(u, v))
-    return terms.sum(0)
+    if terms.shape[-1] == 1 or terms.size < _LIBRARY_SIZE:
+        return terms.sum(0)
+    return total(*jnp.broadcast_arrays(u, v)) if terms.ndim > 2 else settle(terms).sum(0)
 
 
 def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:

@@ -14,6 +14,7 @@ _MIN_LANES = 8
 _FEW_TERMS = 2
 # With fewer terms in a stage, storing the sum costs more than the cache saves.
 _LEAST_TERMS = 4
+# More in a Gram matrix's loop only make it longer to compile.
 _MOST_GRAM_TERMS = 10
 
 

@@ -60,7 +60,6 @@ def _eliminate(M: Matrix, invert: bool) -> Matrix:
     column = jnp.arange(len(M)).reshape((-1,) + (1,) * (M.ndim - 2))
     pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-
     height = -(-len(M) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE if len(M) > _FEW_ROWS else len(M)
 
     def step(j: Array, U: Matrix) -> Matrix:
