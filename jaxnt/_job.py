@@ -35,10 +35,10 @@ class _Prepare:
 
     def __call__(self, kernels: Kernels, A: Float[Array, "m raw tile"]) -> Constraints:
         space, eps = Space(self.groups, kernels), float(jnp.finfo(A.dtype).eps)
-        A = settle(A.swapaxes(0, 1).astype(jnp.float64))
+        A = space.pack(A.swapaxes(0, 1).astype(jnp.float64))
         sizes = dot(abs(A), jnp.ones_like(A))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
-        A = space.pack(jnp.where(finite, A, 0))
+        A = settle(jnp.where(finite, A, 0))
         return Constraints(A, finite, Reduction.build(space, A, eps))
 
 

@@ -14,6 +14,8 @@ from experiments.cvxpy_models import hermitian_part
 from jaxnt import Status
 from jaxnt._layout import Layout
 from jaxnt.cvxpy import Layer, Solver
+from jaxnt.cvxpy._maps import apply
+from jaxnt.cvxpy._sparse import sparse
 
 N, BATCH = 4, 3
 
@@ -222,6 +224,15 @@ def test_parametrised_blocks_reach_the_solver_in_its_own_order(rng):
     assert [type(cone).__name__ for cone in bridge.cones] == ["Free", "PSD", "Hermitian", "PSD"]
     values = [np.ones(1), rng.normal(size=(BATCH, 9))]
     assert_allclose(bridge.flat_A(values), Layout(bridge.cones).flatten(bridge.A(values)))
+
+
+def test_a_map_with_mostly_empty_rows(rng):
+    dense = np.zeros((40, 5))
+    dense[3:30:4] = rng.normal(size=(7, 5))
+    x = jnp.asarray(rng.normal(size=(BATCH, 5)))
+    for transform in (lambda f: f, jax.jacfwd, jax.jacrev, jax.hessian):
+        found = jax.jit(transform(lambda x: apply(sparse(dense), x**2)))(x)
+        assert_allclose(found, transform(lambda x: x**2 @ dense.T)(x), atol=1e-13)
 
 
 def test_models_are_refused_with_the_cause():

@@ -40,7 +40,7 @@ def test_full_step_methods_solve_every_problem_within_the_bound(name, method, rn
 
 
 @slow
-@pytest.mark.parametrize("n", [1, 2, 3, 7, 13, 17, 25])
+@pytest.mark.parametrize("n", [1, 2, 3, 7, 13, 17, 27, 29])
 def test_sizes_between_the_families(n, rng):
     data = family(f"dense-{n}")(rng, 40)
     solution = jaxnt.solve(*data)

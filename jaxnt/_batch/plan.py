@@ -8,7 +8,7 @@ from .job import Job
 # Measured on x86-64: beyond these sizes LAPACK and XLA's own products win.
 CPU_KERNELS = Kernels(
     product_limit=28,
-    gram_limit=32,
+    gram_limit=64,
     factor_limit=28,
     inverse_limit=128,
     eigen_limit=28,

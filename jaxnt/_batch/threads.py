@@ -26,7 +26,7 @@ from .tiles import prepare_shared, rows, run_tiles
 
 # A chunk holds about this many of the numbers that `Job.sizes` counts: milliseconds of work,
 # which hides the cost of a call and still lets the threads finish together.
-_CHUNK_NUMBERS = 2**17
+_CHUNK_NUMBERS = 2**18
 # A call moves on to XLA's own pool. A second one in waiting keeps that pool from going idle.
 _THREADS_A_CORE = 2
 _PROGRAMS = 256  # kept compiled
@@ -150,10 +150,14 @@ def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
     def work(start: int) -> None:
         used = min(stride, count - start)
         problems = np.minimum(np.arange(start, start + size), start + used - 1)
-        chunk = [
-            x if length == len(x) == 1 else x[rows(problems, batch, own)]
-            for x, own, length in zip(flat, owns, lengths, strict=True)
-        ]
+
+        def part(x: np.ndarray, own: tuple[int, ...], length: int) -> np.ndarray:
+            if length == len(x) == 1:
+                return x
+            whole = own == batch and used == size
+            return x[start : start + size] if whole else x[rows(problems, batch, own)]
+
+        chunk = map(part, flat, owns, lengths)
         with _on_cpu():
             results = program(np.int32(used), shared, *chunk)
         for output, result in zip(outputs, results, strict=True):

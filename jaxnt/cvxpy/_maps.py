@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import lax
 
 from .._arrays import backend
-from ._sparse import Sparse, product, selection, sparse
+from .._linalg import take
+from ._sparse import Sparse, occupied, product, selection, sparse
 
 # The parameters' values, each as `[..., size]`. The first is the constant 1.
 Values = Sequence[Any]
@@ -29,6 +31,24 @@ def _zero(x: Any) -> Any:
     return x[..., :0].sum(-1, keepdims=True)
 
 
+def _place(x: Any, places: np.ndarray, size: int) -> Any:
+    """Zeros, with `x` at `places`. Both this and its transpose are gathers, which XLA does fast."""
+    source = np.full(size, len(places))
+    source[places] = np.arange(len(places))
+
+    @jax.custom_jvp
+    def place(x: Any) -> Any:
+        return take(jnp.concatenate([x, _zero(x)], -1), (..., source))
+
+    @place.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        # Zeros that came from the primal would be stored for the backward pass.
+        zeros = _zero(*tangents) * np.ones(size, x.dtype)
+        return place(*primals), zeros.at[..., places].add(*tangents, unique_indices=True)
+
+    return place(x)
+
+
 def apply(matrix: Sparse, x: Any) -> Any:
     """`matrix` times the last axis of `x`, in the precision of `x`."""
     (rows, columns), batch = matrix.shape, x.shape[:-1]
@@ -43,6 +63,9 @@ def apply(matrix: Sparse, x: Any) -> Any:
         source, weights = np.zeros(rows, int), np.zeros(rows, x.dtype)
         source[entries.row], weights[entries.row] = entries.col, entries.data
         return x[..., source] * weights
+    filled = np.flatnonzero(occupied(matrix))
+    if 2 * len(filled) < rows:
+        return _place(apply(matrix[filled], x), filled, rows)
     narrow = columns <= _FEW_COLUMNS and rows * columns <= _LARGEST_NARROW
     if narrow or rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
         return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
