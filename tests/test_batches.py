@@ -7,6 +7,7 @@ import pytest
 import jaxnt
 from experiments import planted
 from jaxnt import PSD, Nonnegative, Status
+from jaxnt._batch import threads
 
 from .problems import MATRIX, MATRIX_ROWS, assert_close, dense, error, point
 
@@ -54,6 +55,17 @@ def test_strided_data_is_not_copied_whole(rng):
         tracemalloc.stop()
     assert peak < data[1].nbytes
     assert_close(found.X[-1], expected.X[0], 0)
+
+
+def test_a_long_history_makes_chunks_short(monkeypatch):
+    def refuse(job, plan, operands):
+        raise InterruptedError(operands[1].shape[0])
+
+    monkeypatch.setattr(threads, "_programs", refuse)
+    with pytest.raises(InterruptedError) as stop:
+        jaxnt.solve(*dense(1), history=True, max_steps=10_000)
+    # One problem's history takes 640 kB.
+    assert stop.value.args[0] <= 8
 
 
 def test_empty_batch():

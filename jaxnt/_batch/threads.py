@@ -116,9 +116,12 @@ def _programs(job: Job, plan: plans.Plan, operands: tuple[jax.ShapeDtypeStruct, 
     return prepare and prepare.result(), program
 
 
-def _chunk_size(job: Job, plan: plans.Plan, m: int) -> int:
+def _chunk_size(job: Job, plan: plans.Plan, operands: Sequence[Any]) -> int:
     """Whole tiles, and at least two problems, or each chunk's own A would look shared."""
-    return max(_CHUNK_NUMBERS // job.sizes(m)[1] // plan.tile * plan.tile, plan.tile, 2)
+    # With a history, a problem's results can be far larger than what it works on.
+    results = sum(math.prod(result.shape) for result in job.results_for(operands))
+    numbers = max(job.sizes(operands[0].shape[-2])[1], results)
+    return max(_CHUNK_NUMBERS // numbers // plan.tile * plan.tile, plan.tile, 2)
 
 
 def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
@@ -132,7 +135,7 @@ def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
         for x, own in zip(operands, owns, strict=True)
     ]
     plan = plans.choose("cpu", job, m, count)
-    size = _chunk_size(job, plan, m)
+    size = _chunk_size(job, plan, operands)
     # Only A is kept shared, so that one program serves every other way of broadcasting.
     one_A = len(flat[0]) == 1
     lengths = [1 if one_A else size] + [size] * (len(flat) - 1)
