@@ -26,7 +26,9 @@ def normal(rng, shape, complex_):
     return real + 1j * imaginary if complex_ else real
 
 
-@pytest.mark.parametrize("n, tile, complex_", [(14, 8, 0), (15, 8, 1), (24, 16, 0), (55, 1, 0)])
+@pytest.mark.parametrize(
+    "n, tile, complex_", [(14, 8, 0), (15, 8, 1), (24, 16, 0), (33, 8, 1), (55, 8, 0), (55, 1, 0)]
+)
 def test_factors(n, tile, complex_, rng):
     columns = normal(rng, (tile, 2 * n + 1, n), complex_)
     M = columns.mT.conj() @ columns

@@ -16,6 +16,8 @@ _FEW_TERMS = 2
 _LEAST_TERMS = 4
 # More in a Gram matrix's loop only make it longer to compile.
 _MOST_GRAM_TERMS = 10
+# A larger Gram matrix is formed in blocks, of at most the second size.
+_LARGEST_WHOLE, _BLOCK = 32, 24
 
 
 def _fits(limit: int, *matrices: Matrix) -> bool:
@@ -61,7 +63,10 @@ class Kernels:
 
     def gram(self, columns: Matrix) -> Matrix:
         if _fits(self.gram_limit, columns[:1]):
-            return lanes.gram(columns, min(self._terms(columns), _MOST_GRAM_TERMS))
+            m = columns.shape[1]
+            parts = math.ceil(m / _BLOCK) if m > _LARGEST_WHOLE else 1
+            terms = min(self._terms(columns[:, : math.ceil(m / parts)]), _MOST_GRAM_TERMS)
+            return lanes.gram(columns, terms, parts)
         return stock.gram(columns)
 
     def cholesky(self, M: Matrix) -> Matrix:

@@ -4,6 +4,7 @@ Loops over a matrix's columns stay loops: unrolling them gains little and compil
 """
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -39,17 +40,30 @@ def staged_matmul(a: Matrix, b: Matrix, terms: int) -> Matrix:
     return result
 
 
-def gram(columns: Matrix, terms: int) -> Matrix:
-    """The columns' inner products, summed over `terms` rows at a time."""
-    count, m, *batch = columns.shape
+def gram(columns: Matrix, terms: int, parts: int) -> Matrix:
+    """The columns' inner products, summed over `terms` rows at a time.
 
-    def add(band: Array, result: Matrix) -> Matrix:
+    With the columns in several `parts`, the blocks below the diagonal come by symmetry.
+    """
+    count, m, *batch = columns.shape
+    cuts = [slice(m * i // parts, m * (i + 1) // parts) for i in range(parts)]
+    sizes = [cut.stop - cut.start for cut in cuts]
+
+    def add(band: Array, blocks: dict[tuple[int, int], Matrix]) -> dict[tuple[int, int], Matrix]:
         index = band * terms + jnp.arange(terms)
         inside = jnp.expand_dims(index < count, tuple(range(1, columns.ndim)))
         rows = settle(jnp.where(inside, take(columns, jnp.minimum(index, count - 1)), 0))
-        return result + matmul(adjoint(rows), rows)
+        return {
+            (i, j): block + matmul(adjoint(rows[:, cuts[i]]), rows[:, cuts[j]])
+            for (i, j), block in blocks.items()
+        }
 
-    return lax.fori_loop(0, -(-count // terms), add, jnp.zeros((m, m, *batch), columns.dtype))
+    upper = itertools.combinations_with_replacement(range(parts), 2)
+    blocks = {(i, j): jnp.zeros((sizes[i], sizes[j], *batch), columns.dtype) for i, j in upper}
+    blocks = lax.fori_loop(0, -(-count // terms), add, blocks)
+    blocks = {(j, i): adjoint(block) for (i, j), block in blocks.items()} | blocks
+    strips = ([blocks[i, j] for j in range(parts)] for i in range(parts))
+    return jnp.concatenate([jnp.concatenate(strip, 1) for strip in strips])
 
 
 def _eliminate(M: Matrix, invert: bool) -> Matrix:
