@@ -4,6 +4,7 @@ Every derivative comes from one linear map, (dC, db) ↦ (dX, dy). It is the Hes
 value, so it is its own transpose. A change of A enters as dC = −dAᵀy and db = −dA(X).
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from ._batch import run_job
@@ -25,16 +25,6 @@ from ._verdict import Answer
 
 # Refinement gains about six digits a pass, so a correction this small leaves only rounding.
 _ACCURACY = 1e-8
-
-
-def _apply(A: Array, X: Array) -> Array:
-    """A(X), on flattened data with broadcast batch axes."""
-    return jnp.einsum("...kn,...n->...k", A, X, precision=lax.Precision.HIGHEST)
-
-
-def _combine(A: Array, y: Array) -> Array:
-    """Σ y_i A_i."""
-    return jnp.einsum("...kn,...k->...n", A, y, precision=lax.Precision.HIGHEST)
 
 
 def _total(like: Array, *terms: Array | None) -> Array:
@@ -81,8 +71,9 @@ class SensitivityJob(ProblemJob):
     def ranks(self) -> tuple[int, ...]:
         return (2, 1, 1, 1, 1, 0) + (0,) * self.smoothed + (1, 1)
 
-    def results(self, m: int, raw: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(shape, dtype) for shape in [(raw,), (m,)] + [()] * self.report]
+    def results(self, m: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
+        shapes = [(self.raw,), (m,)] + [()] * self.report
+        return [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
 
     def run(self, constraints: Constraints, *operands: Array) -> list[Array]:
         C, b, X, S, status, *smoothing, dC, db = operands
@@ -111,28 +102,29 @@ class SensitivityJob(ProblemJob):
         """Second derivatives of the solution: the same equations, differentiated once more."""
         (A, _, _, X, S, *_, dC, _), (dX, dy) = operands, results[:2]
         tA, _, _, tX, tS, *_, tdC, tdb = tangents
-        dS = dC - _combine(A, dy)
+        apply, combine = self.storage.apply, self.storage.combine
+        dS = dC - combine(A, dy)
         pairs = [(t, d) for t, d in ((tX, dS), (tS, dX)) if t is not None]
         U = _complementarity_shift(self.groups, X, S, *pairs) if pairs else None
         C_terms, b_terms = [tdC], [tdb]
         if tA is not None:
-            C_terms, b_terms = [*C_terms, -_combine(tA, dy)], [*b_terms, -_apply(tA, dX)]
+            C_terms, b_terms = [*C_terms, -combine(tA, dy)], [*b_terms, -apply(tA, dX)]
         if U is not None:
             U = jnp.where(operands[5][..., None] == Status.OPTIMAL, U, 0)
-            C_terms, b_terms = [*C_terms, -U], [*b_terms, -_apply(A, U)]
-        job = SensitivityJob(self.groups, self.smoothed)
+            C_terms, b_terms = [*C_terms, -U], [*b_terms, -apply(A, U)]
+        job = dataclasses.replace(self, report=False)
         tdX, tdy = run_job(job, *operands[:-2], _total(dX, *C_terms), _total(dy, *b_terms))
         return [_total(dX, tdX, U), tdy]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _right_sides(
-    groups: tuple[Group, ...], operands: Sequence[Array], answer: Answer, tangents: Sequence[Any]
+    job: SensitivityJob, operands: Sequence[Array], answer: Answer, tangents: Sequence[Any]
 ) -> tuple[Array, ...]:
     """dC and db with dA folded in, and dC again with dμ folded in too."""
     dA, dC, db, *dmu = tangents
-    dC = _total(answer.X, dC, None if dA is None else -_combine(dA, answer.y))
-    db = _total(answer.y, db, None if dA is None else -_apply(dA, answer.X))
+    dC = _total(answer.X, dC, None if dA is None else -job.storage.combine(dA, answer.y))
+    db = _total(answer.y, db, None if dA is None else -job.storage.apply(dA, answer.X))
     if not dmu or dmu[0] is None:
         return dC, db, dC
     # μ weighs the barrier, whose gradient is −X⁻¹ = −S/μ.
@@ -142,7 +134,7 @@ def _right_sides(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _assemble(
-    groups: tuple[Group, ...],
+    job: SensitivityJob,
     operands: Sequence[Array],
     answer: Answer,
     tangents: Sequence[Any],
@@ -150,8 +142,8 @@ def _assemble(
     dX: Array,
     dy: Array,
 ) -> list[Array]:
-    space, solved = Space(groups), answer.status == Status.OPTIMAL
-    dS = space.symmetrise(dC - _combine(operands[0], dy))
+    space, solved = Space(job.groups), answer.status == Status.OPTIMAL
+    dS = space.symmetrise(dC - job.storage.combine(operands[0], dy))
     # At an optimum, the objectives do not feel the solution's own movement.
     db, *dmu = tangents[2:]
     primal = dual = (answer.X * dC).sum(-1) + (0 if db is None else (answer.y * db).sum(-1))
@@ -164,7 +156,7 @@ def _assemble(
 
 
 def solution_tangents(
-    groups: tuple[Group, ...], operands: Sequence[Array], answer: Answer, tangents: Sequence[Any]
+    job: SensitivityJob, operands: Sequence[Array], answer: Answer, tangents: Sequence[Any]
 ) -> list[Array]:
     """Tangents of X, y, S and both objectives. Operands are A, C, b and perhaps μ."""
     A, C, b, *smoothing = operands
@@ -172,7 +164,6 @@ def solution_tangents(
         return []
     # An unsolved problem's tangents are cut off on the way in as well as out, so that in reverse
     # mode too its NaNs never reach data that it shares.
-    dC, db, driving = _right_sides(groups, operands, answer, tangents)
-    job = SensitivityJob(groups, bool(smoothing))
+    dC, db, driving = _right_sides(job, operands, answer, tangents)
     dX, dy = run_job(job, A, C, b, answer.X, answer.S, answer.status, *smoothing, driving, db)
-    return _assemble(groups, operands, answer, tangents, dC, dX, dy)
+    return _assemble(job, operands, answer, tangents, dC, dX, dy)

@@ -27,7 +27,7 @@ class _BoundJob(ProblemJob):
     def ranks(self) -> tuple[int, ...]:
         return 2, 1, 1
 
-    def results(self, m: int, raw: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
+    def results(self, m: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((), jnp.int32)]
 
     def run(self, constraints: Constraints, *operands: Array) -> list[Array]:
@@ -55,7 +55,8 @@ def iteration_bound(
     if not isinstance(method, FullStepMethod):
         raise TypeError(f"method must be FullNT(...) or AdaptiveNT(...), got {method!r}")
     problem = Input.build(C, A, b, cones, sense)
-    return problem.run(_BoundJob(problem.groups, method, tolerance(problem, tol)))[0]
+    job = _BoundJob(problem.groups, problem.storage, method, tolerance(problem, tol))
+    return problem.run(job)[0]
 
 
 def derivative_residual(
@@ -88,5 +89,5 @@ def derivative_residual(
     dC = np.zeros(problem.C.shape[-1], problem.dtype) if dC is None else problem.flatten("dC", dC)
     db = problem.vector("db", np.zeros(problem.m) if db is None else db)
     mu = smoothing_operands(problem, smoothing)
-    job = SensitivityJob(problem.groups, bool(mu), report=True)
+    job = SensitivityJob(problem.groups, problem.storage, bool(mu), report=True)
     return problem.run(job, *problem.point("solution", solution), solution.status, *mu, dC, db)[2]

@@ -1,6 +1,7 @@
 """Checking a caller's problem, and putting it into the form that jobs take."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from ._batch import Job, run_job
 from ._cones import PSD, Cone, Free, Group, Hermitian, Nonnegative
 from ._layout import Layout
 from ._shapes import Cones, batch_axes, broadcast, check_cones, matrix_order, named_blocks
+from ._storage import Storage
 from ._tracing import is_traced
 
 Sense = str | Sequence[str]
@@ -48,6 +50,7 @@ class Input:
     slacks: np.ndarray  # the constraints' coefficients for the hidden block
     batch: tuple[int, ...]
     dtype: np.dtype
+    storage: Storage = Storage()
 
     @classmethod
     def build(
@@ -105,11 +108,13 @@ class Input:
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        return _layout(self.cones, self.slacks).groups(self.A)
+        shared = isinstance(self.A, np.ndarray) and math.prod(self.A.shape[:-2]) == 1
+        A = self.storage.whole(self.A.reshape(self.A.shape[-2:])) if shared else None
+        return _layout(self.cones, self.slacks).groups(A)
 
-    def with_A(self, A: Any) -> "Input":
-        """The same problem with another A, which is flat already."""
-        return dataclasses.replace(self, A=as_array("A", A))
+    def with_A(self, A: Any, storage: Storage) -> "Input":
+        """The same problem with another A, which is in the form that jobs take already."""
+        return dataclasses.replace(self, A=as_array("A", A), storage=storage)
 
     def array(self, name: str, value: Any, own: tuple[int, ...], complex_: bool = False) -> Any:
         """Another argument, checked to end in the axes `own`, in this problem's precision."""

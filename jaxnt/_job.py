@@ -11,6 +11,7 @@ from ._cones import Group, Space
 from ._linalg import Kernels, dot, settle
 from ._presolve import Reduction
 from ._problem import Mask
+from ._storage import Storage
 from ._verdict import Data
 
 # Presolve squares the constraints. One that overflowed or vanished there would be lost.
@@ -32,14 +33,15 @@ def finite_part(x: Array) -> tuple[Array, Mask]:
 @dataclass(frozen=True)
 class _Prepare:
     groups: tuple[Group, ...]
+    storage: Storage
 
-    def __call__(self, kernels: Kernels, A: Float[Array, "m raw tile"]) -> Constraints:
+    def __call__(self, kernels: Kernels, A: Float[Array, "m width tile"]) -> Constraints:
         space, eps = Space(self.groups, kernels), float(jnp.finfo(A.dtype).eps)
-        A = space.pack(A.swapaxes(0, 1).astype(jnp.float64))
+        A = space.pack(self.storage.whole(A).swapaxes(0, 1).astype(jnp.float64))
         sizes = dot(abs(A), jnp.ones_like(A))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
         A = settle(jnp.where(finite, A, 0))
-        return Constraints(A, finite, Reduction.build(space, A, eps))
+        return Constraints(A, finite, Reduction.build(space, A, eps, self.storage.held))
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,12 @@ class ProblemJob(Job):
     """A job whose first operands are A, C and b, flattened."""
 
     groups: tuple[Group, ...]
+    storage: Storage
+
+    @property
+    def raw(self) -> int:
+        """How many numbers a flattened C holds."""
+        return sum(group.kind.raw * group.blocks for group in self.groups)
 
     def sizes(self, m: int) -> tuple[int, int]:
         largest = max(group.algebra.rank for group in Space(self.groups).conic.groups)
@@ -54,7 +62,7 @@ class ProblemJob(Job):
 
     @property
     def prepare(self) -> _Prepare:
-        return _Prepare(self.groups)
+        return _Prepare(self.groups, self.storage)
 
     @staticmethod
     def data(constraints: Constraints, C: Array, b: Array) -> tuple[Data, Mask]:

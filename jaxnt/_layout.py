@@ -27,16 +27,15 @@ class Layout:
             members.setdefault(cone._storage()[0], []).append(index)
         return dict(sorted(members.items(), key=lambda item: not isinstance(item[0], Algebra)))
 
-    def groups(self, A: Any = None) -> tuple[Group, ...]:
+    def groups(self, A: np.ndarray | None = None) -> tuple[Group, ...]:
         """Given a flat A that is known and shared, the groups also record how sparse it is."""
-        known = isinstance(A, np.ndarray) and A.size == A.shape[-2] * A.shape[-1]
         # Eliminating free variables mixes the constraints, and so fills them in.
-        known = known and all(isinstance(kind, Algebra) for kind in self._members)
+        A = A if all(isinstance(kind, Algebra) for kind in self._members) else None
         groups, start = [], 0
         for kind, members in self._members.items():
             blocks = sum(self.cones[i]._storage()[1] for i in members)
             part = slice(start, start := start + blocks * kind.raw)
-            width = kind.sparse_width(A[..., part].reshape(-1, kind.raw)) if known else None
+            width = None if A is None else kind.sparse_width(A[:, part].reshape(-1, kind.raw))
             groups.append(Group(kind, blocks, width))
         return tuple(groups)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ._central_path import warm_start
 from ._convergence import converge, is_one_of
-from ._derivative import solution_tangents
+from ._derivative import SensitivityJob, solution_tangents
 from ._job import Constraints, ProblemJob, finite_part
 from ._linalg import select
 from ._methods import Method, Record, begin
@@ -46,8 +46,8 @@ class SolveJob(ProblemJob):
     def ranks(self) -> tuple[int, ...]:
         return (2, 1, 1) + (0,) * self.smoothed + (1, 1) * self.warm
 
-    def results(self, m: int, raw: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
-        reals = [(raw,), (m,), (raw,)] + [()] * 6
+    def results(self, m: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
+        reals = [(self.raw,), (m,), (self.raw,)] + [()] * 6
         shapes = [(shape, dtype) for shape in reals] + [((), jnp.int32)] * 2
         shapes += [((self.max_steps, HISTORY_FIELDS), dtype)] * self.history
         return [jax.ShapeDtypeStruct(*shape) for shape in shapes]
@@ -57,7 +57,10 @@ class SolveJob(ProblemJob):
     ) -> list[Any]:
         used = 3 + self.smoothed
         return solution_tangents(
-            self.groups, operands[:used], Answer(*results[:10]), tangents[:used]
+            SensitivityJob(self.groups, self.storage, self.smoothed),
+            operands[:used],
+            Answer(*results[:10]),
+            tangents[:used],
         )
 
     def run(self, constraints: Constraints, *operands: Array) -> list[Array]:

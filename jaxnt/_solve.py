@@ -121,6 +121,7 @@ def solve_input(
 
     job = SolveJob(
         groups,
+        problem.storage,
         method,
         tol,
         count("max_steps", max_steps),

@@ -1,5 +1,8 @@
 """`jaxnt.cvxpy.Layer`, against cvxpylayers, closed forms and the direct call."""
 
+import math
+import re
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -55,13 +58,49 @@ def test_agrees_with_cvxpylayers(rng, name):
     assert_same(Layer(*model[:3]), lambda C: peer(hermitian_part(C)), model.draw(rng, BATCH), 1e-6)
 
 
-def test_lyapunov_agrees_with_the_lyapunov_equation(rng):
-    def exact(A):
-        operator = jnp.kron(A.T, jnp.eye(N)) + jnp.kron(jnp.eye(N), A.T)
-        return (jnp.linalg.solve(operator, -jnp.eye(N).ravel()).reshape(N, N),)
+def lyapunov_solution(A, Q):
+    """The P with AᴴP + PA = −Q."""
+    identity = jnp.eye(len(A))
+    operator = jnp.kron(A.T.conj(), identity) + jnp.kron(identity, A.T)
+    return (jnp.linalg.solve(operator, -Q.ravel()).reshape(A.shape),)
 
-    model = models.lyapunov(N)
-    assert_same(Layer(*model[:3]), jax.jit(jax.vmap(exact)), model.draw(rng, BATCH), 1e-8)
+
+def test_lyapunov_agrees_with_the_lyapunov_equation(rng):
+    model = models.lyapunov(6)
+    exact = jax.jit(jax.vmap(lambda A: lyapunov_solution(A, jnp.eye(6))))
+    assert_same(Layer(*model[:3]), exact, model.draw(rng, BATCH), 1e-8)
+
+
+def test_a_batch_of_parametrised_constraints_is_never_stored_whole(rng):
+    model, batch = models.lyapunov(10), 1024
+    layer = Layer(*model[:3])
+    gradient = jax.jit(jax.grad(lambda A: layer(A)[0].sum()))
+    shapes = re.findall(r"f64\[([\d,]+)\]", str(gradient.trace(*model.draw(rng, batch)).jaxpr))
+    # Each of the 55 constraints has 19 entries in one block's triangle and 1 in the other's.
+    assert max(math.prod(map(int, shape.split(","))) for shape in shapes) == batch * 55 * 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("shared", [False, True])
+def test_derivatives_of_both_orders_in_a_system_matrix(complex_, shared, rng):
+    n, batch = 6, 8
+    P = cp.Variable((n, n), **{"hermitian" if complex_ else "symmetric": True})
+    A, q = cp.Parameter((n, n), complex=complex_), cp.Parameter(n)
+    cost = cp.real(cp.trace(P)) if complex_ else cp.trace(P)
+    problem = cp.Problem(cp.Minimize(cost), [P >> 0, A.H @ P + P @ A << -cp.diag(q)])
+    layer = Layer(problem, [A, q], [P])
+    exact = jax.vmap(lambda A, q: lyapunov_solution(A, jnp.diag(q)), (None if shared else 0, 0))
+    real, imaginary = rng.normal(size=(2, 2, *(() if shared else (batch,)), n, n)) / 8
+    system, direction = real + 1j * imaginary if complex_ else real
+    weights = rng.uniform(1, 2, (batch, n))
+
+    def derivatives(function):
+        loss = jax.value_and_grad(lambda A: (abs(function(A, weights)[0]) ** 2).sum())
+        return jax.tree.leaves(jax.jvp(loss, (system - np.eye(n),), (direction,)))
+
+    for found, expected in zip(derivatives(layer), derivatives(exact), strict=True):
+        assert_allclose(found, expected, atol=1e-7)
 
 
 def test_discrimination_agrees_with_helstrom(rng):
@@ -223,7 +262,11 @@ def test_parametrised_blocks_reach_the_solver_in_its_own_order(rng):
     bridge = Layer(problem, [M], [x])._bridge
     assert [type(cone).__name__ for cone in bridge.cones] == ["Free", "PSD", "Hermitian", "PSD"]
     values = [np.ones(1), rng.normal(size=(BATCH, 9))]
-    assert_allclose(bridge.flat_A(values), Layout(bridge.cones).flatten(bridge.A(values)))
+    stored = bridge.storage.whole(np.moveaxis(bridge.stored_A(values), 0, -1))
+    blocks = Layout(bridge.cones).unflatten(np.moveaxis(stored, -1, 0))
+    for cone, found, expected in zip(bridge.cones, blocks, bridge.A(values), strict=True):
+        part = hermitian_part if len(cone.shape) == 2 else np.asarray
+        assert_allclose(part(found), part(expected), atol=1e-15)
 
 
 def test_a_map_with_mostly_empty_rows(rng):

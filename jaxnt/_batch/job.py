@@ -15,7 +15,8 @@ class Job(abc.ABC):
     """A hashable description of the work to do on each problem.
 
     An operand has batch axes, then the number of its own that `ranks` gives. All operands have
-    equally many batch axes, of the batch's size or of size 1. The first operand is A.
+    equally many batch axes, of the batch's size or of size 1. The first operand is A, with a
+    row for each of the m constraints.
     """
 
     @property
@@ -27,8 +28,8 @@ class Job(abc.ABC):
         """The largest matrix's order, and how many numbers one problem works on."""
 
     @abc.abstractmethod
-    def results(self, m: int, raw: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
-        """One problem's results, for an A of shape (m, raw)."""
+    def results(self, m: int, dtype: Any) -> list[jax.ShapeDtypeStruct]:
+        """One problem's results."""
 
     @property
     @abc.abstractmethod
@@ -62,5 +63,4 @@ class Job(abc.ABC):
         return np.broadcast_shapes(*self.batches(operands))
 
     def results_for(self, operands: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-        m, raw = operands[0].shape[-2:]
-        return self.results(m, raw, operands[0].dtype)
+        return self.results(operands[0].shape[-2], operands[0].dtype)

@@ -14,7 +14,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._linalg import Kernels, widen
 
@@ -129,11 +129,15 @@ class Algebra(Coordinates, abc.ABC):
     def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
         """max(0, −λ_min). It may be given as 0 when it is below `allowance`."""
 
-    def sparse_to_frame(self, kernels: Kernels, frame: Any, s: Packed, support: Array) -> Packed:
-        """`to_frame` for points that are zero outside the entries listed in `support`."""
+    def cover(self, held: Bool[np.ndarray, "blocks m raw"]) -> Any:
+        """A support for constraints with these entries, if using one would save work."""
+        return None
+
+    def sparse_to_frame(self, kernels: Kernels, frame: Any, s: Packed, support: Any) -> Packed:
+        """`to_frame` for points that are zero outside `support`: a list of entries, or a cover."""
         return self.to_frame(kernels, frame, s)
 
-    def sparse_gram(self, kernels: Kernels, frame: Any, s: Packed, support: Array) -> Array | None:
+    def sparse_gram(self, kernels: Kernels, frame: Any, s: Packed, support: Any) -> Array | None:
         """The inner products of a stack of such points in the frame, if there is a short way."""
         return None
 

@@ -1,12 +1,12 @@
 """Positive semidefinite matrices, real and complex."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._linalg import STOCK, Kernels, adjoint, dot, norm, settle, take, total, widen
 from .base import Algebra, Cone, Coordinates, Eigenvalues, Packed, PerBlock, Raw, ratio
@@ -19,9 +19,21 @@ _SQUARINGS = 3
 _SINGLE_DECADES = 30
 # Below this order, an inner product has too few terms for a formula to save anything.
 _LEAST_SPARSE_ORDER = 6
+# A cover saves work if the matrix has at least this many rows for each of its own.
+_ORDER_A_LINE = 3
 
 
-def _along(x: Array, index: Array) -> Array:
+class Cover(NamedTuple):
+    """Rows that, with the same columns, hold all of a constraint, as two do in each of AᵀP + PA.
+
+    The constraint is the Hermitian part of those rows alone, with their columns weighted.
+    """
+
+    rows: Int[Array | np.ndarray, "lines blocks m 1"]
+    weights: Float[Array | np.ndarray, "n blocks m 1"]
+
+
+def _along(x: Array, index: Any) -> Array:
     return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds")
 
 
@@ -170,15 +182,35 @@ class RealMatrices(Algebra):
         row, column, weights = (take(jnp.asarray(c), support) for c in (*self.pairs, self._weights))
         return row, column, _along(s, support) * weights
 
-    def sparse_to_frame(self, kernels: Kernels, frame: Matrix, s: Packed, support: Array) -> Packed:
-        row, column, value = self._entries(s, support)
-        left = _along(frame, row[:, None]) * value.conj()[:, None]
-        right = _along(frame, column[:, None])
+    def cover(self, held: Bool[np.ndarray, "blocks m raw"]) -> Cover | None:
+        left, index = self._square(held), np.arange(self.size)
+        left, covered, rows = left | left.mT, np.zeros(left.shape[:-1], bool), []
+        while left.any() or not rows:
+            if len(rows) >= self.size // _ORDER_A_LINE:
+                return None
+            rows.append(np.where(covered, -1, left.sum(-1)).argmax(-1))
+            covered |= index == rows[-1][..., None]
+            left &= ~covered[..., None] & ~covered[..., None, :]
+        return Cover(np.stack(rows)[..., None], np.moveaxis(2.0 - covered, -1, 0)[..., None])
+
+    def sparse_to_frame(
+        self, kernels: Kernels, frame: Matrix, s: Packed, support: Array | Cover
+    ) -> Packed:
+        if isinstance(support, Cover):
+            rows = support.rows[:, None]
+            lines = settle(_along(self._matrix(s), rows) * support.weights)
+            left, right = _along(frame, rows), kernels.matmul(lines, frame)
+        else:
+            row, column, value = self._entries(s, support)
+            left = _along(frame, row[:, None]) * value.conj()[:, None]
+            right = _along(frame, column[:, None])
         return self._hermitian_part(kernels.matmul(adjoint(settle(left)), settle(right), fuse=True))
 
     def sparse_gram(
-        self, kernels: Kernels, frame: Matrix, s: Packed, support: Array
+        self, kernels: Kernels, frame: Matrix, s: Packed, support: Array | Cover
     ) -> Array | None:
+        if isinstance(support, Cover):
+            return None
         # Tr(A_i W A_j W), for W = G Gᵀ. With one real entry in each A_i, this cancels no more than
         # the inner product would. With more it can lose every digit.
         if len(support) > 1 or jnp.iscomplexobj(frame) or self.size < _LEAST_SPARSE_ORDER:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._linalg import STOCK, Kernels, norm, settle, take, widen
 from .base import Algebra, Coordinates
@@ -207,15 +207,28 @@ class Space:
             g.algebra.from_frame(self.kernels, _spread(G, X, frame), x) for g, G, x in parts
         )
 
-    def support(self, A: Float[Array, "dim m 1"]) -> tuple[Any, ...]:
-        """For each sparse group, packed entries that include all of each constraint's nonzeros."""
+    def support(
+        self, A: Float[Array, "dim m tile"], held: Bool[np.ndarray, "m raw"] | None = None
+    ) -> tuple[Any, ...]:
+        """For each sparse group, a part of its blocks with all of each constraint's nonzeros.
+
+        `held`, if it is known, marks the entries that can be nonzero in any problem.
+        """
 
         def nonzeros(part: Array, width: int) -> Array:
             marks = jnp.moveaxis(part != 0, 0, -1).astype(jnp.float32)
             return jnp.moveaxis(lax.top_k(marks, width)[1], -1, 0)
 
-        parts = zip(self.groups, self._split(A), strict=True)
-        return tuple(g.sparse_width and nonzeros(part, g.sparse_width) for g, part in parts)
+        supports, start = [], 0
+        for group, part in zip(self.groups, self._split(A), strict=True):
+            own = slice(start, start := start + group.kind.raw * group.blocks)
+            if group.sparse_width or held is None:
+                supports.append(group.sparse_width and nonzeros(part, group.sparse_width))
+            else:
+                supports.append(
+                    group.algebra.cover(np.stack(np.hsplit(held[:, own], group.blocks)))
+                )
+        return tuple(supports)
 
     def radius(self, x: Vector, effort: int) -> Scalar:
         """An upper bound on the largest |eigenvalue|."""

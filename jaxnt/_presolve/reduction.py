@@ -7,6 +7,7 @@ known while tracing: a constraint that goes becomes a row of zeros.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -114,8 +115,10 @@ class Reduction(NamedTuple):
     support: tuple[Any, ...]
 
     @classmethod
-    def build(cls, space: Space, A: Constraints, eps: float) -> "Reduction":
-        """`eps` is the rounding unit of the caller's data."""
+    def build(
+        cls, space: Space, A: Constraints, eps: float, held: np.ndarray | None
+    ) -> "Reduction":
+        """`eps` is the rounding unit of the caller's data. `held` is as in `Space.support`."""
         threshold = max(_DEPENDENT, _DEPENDENT_ROUNDINGS * eps)
         columns = equilibrate(space, A)
         lengths = norm(A * columns[:, None])
@@ -136,7 +139,9 @@ class Reduction(NamedTuple):
 
         dependence = _dependence(space.kernels, A, threshold)
         A = jnp.where(dependence.picked, A, 0)
-        return cls(space, A, columns, rows, free, dependence, space.conic.support(A))
+        # Eliminating free variables mixes the constraints.
+        support = space.conic.support(A, held if free is None else None)
+        return cls(space, A, columns, rows, free, dependence, support)
 
     def _fixed_multipliers(self, C: Vector) -> Multipliers:
         """The part of y that the free variables' costs determine."""

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from .._cones import PSD, Cone, Hermitian
 from ._maps import join
-from ._sparse import Sparse, identity, sparse
+from ._sparse import Sparse, identity, selection, sparse
 
 _ROOT_HALF = math.sqrt(0.5)
 
@@ -39,6 +39,17 @@ def dimension(cone: Cone) -> int:
 def expansion(cones: Sequence[Cone]) -> Sparse:
     """The isometry from coordinates to flat blocks. A Hermitian H is flat as Re H + Im H."""
     return sparse(sp.block_diag([_expansion(cone) for cone in cones]))
+
+
+def folding(cones: Sequence[Cone]) -> Sparse:
+    """The map on flat blocks that adds each real matrix's lower triangle to its upper one."""
+
+    def fold(cone: Cone) -> Sparse:
+        places = np.arange(math.prod(cone.shape)).reshape(cone.shape)
+        places = np.minimum(places, places.T) if isinstance(cone, PSD) else places
+        return selection(places.ravel(), places.size).T
+
+    return sparse(sp.block_diag([fold(cone) for cone in cones]))
 
 
 def embedding(n: int) -> Sparse:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._layout import Layout
-from ._blocks import merge, split
+from .._storage import Pattern, Storage
+from ._blocks import folding, merge, split
 from ._equalities import Equalities
 from ._forms import choose_form
 from ._maps import Pencil, Values, apply, evaluate
@@ -15,6 +16,9 @@ from ._program import Program
 from ._quadratic import Quadratic
 from ._rows import Rows
 from ._sparse import selection
+
+# A is stored without its zeros if no constraint fills more than this share of its entries.
+_SPARSE_SHARE = 0.5
 
 
 class Bridge:
@@ -44,11 +48,22 @@ class Bridge:
     def _ordered_A(self) -> Pencil:
         size = self.form.A.columns
         order = Layout(self.cones).flatten(split(self.cones, np.arange(size, dtype=float)))
-        return self.form.A.times(selection(order.astype(int), size).T)
+        # The solver reads only a matrix's symmetric part, so one triangle can hold it.
+        return self.form.A.times((selection(order.astype(int), size) @ folding(self.cones)).T)
 
-    def flat_A(self, values: Values) -> Any:
+    @functools.cached_property
+    def storage(self) -> Storage:
+        pattern = Pattern.build(self._ordered_A.occupied)
+        return pattern if pattern.width <= _SPARSE_SHARE * self.form.A.columns else Storage()
+
+    @functools.cached_property
+    def _stored_A(self) -> Pencil:
+        storage, A = self.storage, self._ordered_A
+        return A.moved(storage.columns, storage.width) if isinstance(storage, Pattern) else A
+
+    def stored_A(self, values: Values) -> Any:
         """A as the solver stores it, which spares a batch of them several copies."""
-        return self._ordered_A.dense(values)
+        return self._stored_A.dense(values)
 
     def constant_A(self, dtype: Any) -> list[np.ndarray]:
         """A when all parameters are zero."""

@@ -154,7 +154,8 @@ class Layer:
         C, A, b = self._before(one, arrays)
         # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
         problem = Input.build(C, bridge.constant_A(dtype), b, bridge.cones, "==", options)
-        found = solve_input(problem if A is None else problem.with_A(A), **options)
+        problem = problem if A is None else problem.with_A(A, bridge.storage)
+        found = solve_input(problem, **options)
         in_jax = jax.dtypes.canonicalize_dtype(dtype) == dtype
         answer = found.X, found.y, found.S, found.status
         if backend(*arrays) is np and not isinstance(found.y, Tracer):
@@ -194,7 +195,7 @@ class Layer:
         C, b = self._bridge.data(values)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
         C = split(self._bridge.cones, backend(finite, C).where(finite, C, np.nan))
-        return C, None if self._bridge.shares_A else self._bridge.flat_A(values), b
+        return C, None if self._bridge.shares_A else self._bridge.stored_A(values), b
 
     def _results(
         self, one: Any, arrays: Sequence[Any], X: Any, y: Any, S: Any, status: Any

@@ -133,6 +133,17 @@ class Pencil:
         row, _, parameter = self._entries()[1]
         return np.isin(np.arange(self.rows), row[parameter > 0])
 
+    @property
+    def occupied(self) -> np.ndarray:
+        """Which entries can be nonzero."""
+        return (selection(self.row, self.rows).T @ abs(self.terms)).toarray() > 0
+
+    def moved(self, columns: np.ndarray, width: int) -> "Pencil":
+        """The matrix that has entry (i, j) of this one at (i, columns[i, j])."""
+        data, (row, column, parameter) = self._entries()
+        shape = self.rows, width, self.parameters
+        return Pencil.build(data, (row, columns[row, column], parameter), shape)
+
     @functools.cached_property
     def T(self) -> "Pencil":
         data, (row, column, parameter) = self._entries()
