@@ -21,9 +21,6 @@ Values = Sequence[Any]
 
 # XLA's dense product beats its scatter until a matrix has this many zeros for each entry.
 _ZEROS_PER_ENTRY = 128
-# The scatter also copies its result twice, which costs as much as a product with this many columns.
-_FEW_COLUMNS = 256
-_LARGEST_NARROW = 2**22  # entries of such a matrix
 
 
 def _zero(x: Any) -> Any:
@@ -66,8 +63,7 @@ def apply(matrix: Sparse, x: Any) -> Any:
     filled = np.flatnonzero(occupied(matrix))
     if 2 * len(filled) < rows:
         return _place(apply(matrix[filled], x), filled, rows)
-    narrow = columns <= _FEW_COLUMNS and rows * columns <= _LARGEST_NARROW
-    if narrow or rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
+    if rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
         return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
     # With the batch last, the scatter moves whole rows.
     terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
