@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from . import plan as plans
+from .cache import make_room
 from .devices import choose_split, run_split
 from .job import Job
 from .threads import on_host, run_threads
@@ -78,6 +79,7 @@ def _lower(platform: str, context: Any, *values: Any, job: Job) -> Any:
             x.update(manual_axis_type=x.manual_axis_type.update(varying=frozenset())) for x in avals
         ]
 
+    make_room()
     context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
     with jax.enable_x64(True):
         return mlir.lower_fun(tiles, multiple_results=True)(context, *values)

@@ -21,6 +21,7 @@ from threadpoolctl import ThreadpoolController
 from .._linalg import Kernels
 from .._tracing import is_traced
 from . import plan as plans
+from .cache import cached
 from .job import Job
 from .tiles import prepare_shared, rows, run_tiles
 
@@ -29,7 +30,6 @@ from .tiles import prepare_shared, rows, run_tiles
 _CHUNK_NUMBERS = 2**18
 # A call moves on to XLA's own pool. A second one in waiting keeps that pool from going idle.
 _THREADS_A_CORE = 2
-_PROGRAMS = 256  # kept compiled
 _COMPILER_OPTIONS: dict[str, Any] = {
     # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
     "xla_cpu_prefer_vector_width": 512,
@@ -90,7 +90,7 @@ def _on_cpu() -> Iterator[None]:
         yield
 
 
-@functools.lru_cache(maxsize=_PROGRAMS)
+@cached
 def _preparation(prepare: Any, kernels: Kernels, A: jax.ShapeDtypeStruct) -> tuple[Future, Any]:
     """The program for a shared A, and its results' shapes. It compiles while the job is traced."""
     with _on_cpu():
@@ -101,7 +101,7 @@ def _preparation(prepare: Any, kernels: Kernels, A: jax.ShapeDtypeStruct) -> tup
     return program, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
 
 
-@functools.lru_cache(maxsize=_PROGRAMS)
+@cached
 def _programs(job: Job, plan: plans.Plan, operands: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
     """The program for a shared A, or None, and the program for a chunk."""
 
