@@ -16,7 +16,7 @@ from ._cones import PSD, Cone, Free, Group, Hermitian, Nonnegative
 from ._layout import Layout
 from ._shapes import Cones, batch_axes, broadcast, check_cones, matrix_order, named_blocks
 from ._storage import Storage
-from ._tracing import is_traced
+from ._tracing import is_traced, usual_promotion
 
 Sense = str | Sequence[str]
 
@@ -143,6 +143,7 @@ class Input:
             blocks.append(np.zeros(self.slacks.shape[1], self.dtype) if hidden is None else hidden)
         return _layout(self.cones, self.slacks).flatten(blocks)
 
+    @usual_promotion()
     def point(self, name: str, solution: Any) -> tuple[Any, Any]:
         """A solution's X and S, flattened, with the slack variables that it leaves out."""
         X, x, s = self.flatten(f"{name}.X", solution.X), None, None

@@ -12,7 +12,7 @@ import numpy as np
 from ._arrays import backend
 from ._cones import Cone, Group
 from ._cones.base import Algebra
-from ._tracing import is_traced
+from ._tracing import is_traced, usual_promotion
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Layout:
         """One array with the blocks' broadcast leading axes, and then one axis."""
         return (_flatten_compiled if is_traced(blocks) else Layout._flatten)(self, blocks)
 
+    @usual_promotion()
     def _flatten(self, blocks: Sequence[Any]) -> Any:
         parts = [
             kind.flatten(blocks[i]) for kind, members in self._members.items() for i in members
@@ -56,6 +57,7 @@ class Layout:
         zeros = sum(jnp.zeros_like(part[..., :1]) for part in parts if part.shape[:-1])
         return jnp.concatenate([part + zeros for part in parts], -1)
 
+    @usual_promotion()
     def unflatten(self, flat: Any) -> list[Any]:
         order = [(kind, i) for kind, members in self._members.items() for i in members]
         stops = np.cumsum([kind.raw * self.cones[i]._storage()[1] for kind, i in order])

@@ -1,5 +1,7 @@
-"""Telling known values from those that a JAX transformation is tracing."""
+"""Living with the caller's JAX transformations and modes."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,3 +10,10 @@ from jax.core import Tracer
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Set aside the caller's strict rules for ranks and dtypes, which are for their own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

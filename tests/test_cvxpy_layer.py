@@ -17,7 +17,7 @@ from experiments.cvxpy_models import hermitian_part
 from jaxnt import Status
 from jaxnt._layout import Layout
 from jaxnt.cvxpy import Layer, Solver
-from jaxnt.cvxpy._maps import apply
+from jaxnt.cvxpy._maps import Pencil, apply
 from jaxnt.cvxpy._sparse import sparse
 
 N, BATCH = 4, 3
@@ -34,6 +34,13 @@ def assert_same(ours, theirs, inputs, atol):
     found, expected = (value_and_gradients(f, inputs) for f in (ours, theirs))
     for a, b in zip(found, expected, strict=True):
         assert_allclose(a, b, atol=atol)
+
+
+def largest_array(layer, *inputs):
+    """How many numbers the largest array holds, in a solve and its gradient."""
+    program = jax.make_jaxpr(jax.grad(lambda inputs: layer(*inputs)[0].sum()))(inputs)
+    shapes = re.findall(r"f64\[([\d,]+)\]", str(program))
+    return max(math.prod(map(int, shape.split(","))) for shape in shapes)
 
 
 @pytest.fixture(scope="module")
@@ -73,11 +80,8 @@ def test_lyapunov_agrees_with_the_lyapunov_equation(rng):
 
 def test_a_batch_of_parametrised_constraints_is_never_stored_whole(rng):
     model, batch = models.lyapunov(10), 1024
-    layer = Layer(*model[:3])
-    gradient = jax.jit(jax.grad(lambda A: layer(A)[0].sum()))
-    shapes = re.findall(r"f64\[([\d,]+)\]", str(gradient.trace(*model.draw(rng, batch)).jaxpr))
     # Each of the 55 constraints has 19 entries in one block's triangle and 1 in the other's.
-    assert max(math.prod(map(int, shape.split(","))) for shape in shapes) == batch * 55 * 20
+    assert largest_array(Layer(*model[:3]), *model.draw(rng, batch)) == batch * 55 * 20
 
 
 @pytest.mark.slow
@@ -191,6 +195,43 @@ def test_results_keep_an_explicit_sharding(name):
     with jax.sharding.use_abstract_mesh(mesh):
         gradient = jax.jit(jax.grad(lambda *x: layer(*x)[0].sum())).trace(*inputs).out_info
     assert gradient.sharding.spec[0] == "batch"
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_strict_jax_modes_are_respected(complex_):
+    P = cp.Variable((6, 6), **{"hermitian" if complex_ else "symmetric": True})
+    A, q = cp.Parameter((6, 6), complex=complex_), cp.Parameter(6)
+    lmi = A.H @ P + P @ A << -cp.diag(q)
+    cost = cp.real(cp.trace(P)) if complex_ else cp.trace(P)
+    layer = Layer(cp.Problem(cp.Minimize(cost), [P >> 0, lmi]), [A, q], [P, *lmi.dual_variables])
+
+    def loss(q, A):
+        return sum(x.real.sum() for x in layer(A, q))
+
+    inputs = np.ones((2, 6)), np.ones((2, 6, 6), complex if complex_ else float)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradients = jax.eval_shape(jax.grad(loss, (0, 1)), *inputs)
+        assert jax.eval_shape(jax.hessian(loss), *inputs).shape == (2, 6, 2, 6)
+    assert [(x.shape, x.dtype) for x in gradients] == [(x.shape, x.dtype) for x in inputs]
+
+
+def test_a_shared_parameter_is_not_copied_for_each_problem(rng):
+    X, U, b = cp.Variable((8, 8), PSD=True), cp.Parameter((10, 64)), cp.Parameter(10)
+    constraints = [U @ cp.vec(X - np.eye(8), order="C") == b]
+    layer = Layer(cp.Problem(cp.Minimize(cp.trace(X)), constraints), [U, b], [X])
+    assert "primal form" in repr(layer)
+    assert largest_array(layer, np.ones(U.shape), np.ones((1000, 10))) <= 1000 * X.size
+
+
+@pytest.mark.parametrize("own", [(), (2, 1), (2, 30)])
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_pencil_times_vectors(own, xp, rng):
+    tensor = rng.normal(size=(4, 5, 3)) * (rng.random((4, 5, 3)) < 0.3)
+    pencil = Pencil.build(tensor[tensor != 0], tensor.nonzero(), tensor.shape)
+    p, x = rng.normal(size=(*own, 2)), rng.normal(size=(2, 30, 5))
+    matrix = tensor[..., 0] + np.einsum("ijk,...k->...ij", tensor[..., 1:], p)
+    found = pencil.apply([np.ones(1), xp.asarray(p)], xp.asarray(x))
+    assert_allclose(found, (matrix @ x[..., None])[..., 0], atol=1e-13)
 
 
 def test_a_large_parameter_of_which_little_is_used(rng):

@@ -72,3 +72,23 @@ def test_strict_jax_modes_are_respected():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         gradient = jax.grad(lambda C: jaxnt.solve(C, A, b).primal_objective.sum())(C)
     np.testing.assert_allclose(gradient, jaxnt.solve(C, A, b).X, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_strict_jax_modes_are_respected_by_every_cone(dtype):
+    cones = [jaxnt.Hermitian(2), jaxnt.PSD(2), jaxnt.SecondOrder(3), jaxnt.Free(1)]
+    real = np.finfo(dtype).dtype
+    kinds = [dtype, real, real, real]
+    A = [np.ones((2, *cone.shape), kind) for cone, kind in zip(cones, kinds, strict=True)]
+    b, mu = np.ones((3, 2), real), np.ones(3, real)
+
+    def loss(b, A, mu):
+        data = [block[0] for block in A], A, b, cones
+        first = jaxnt.solve(*data, sense="<=", smoothing=mu)
+        second = jaxnt.solve(*data, sense="<=", warm_start=first, throw=True)
+        return sum(x.real.sum() for x in (*first.X, *second.S, first.primal_objective))
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradients = jax.eval_shape(jax.grad(loss, (0, 1, 2)), b, A, mu)
+        assert jax.eval_shape(jax.hessian(loss), b, A, mu).shape == (3, 2, 3, 2)
+    assert [x.dtype for x in jax.tree.leaves(gradients)] == [real, *kinds, real]

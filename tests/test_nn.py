@@ -238,3 +238,14 @@ MISTAKES = {
 def test_errors_name_their_cause(message):
     with pytest.raises((TypeError, ValueError), match=message):
         MISTAKES[message]()
+
+
+def test_strict_jax_modes_are_respected():
+    def loss(W, Q):
+        problems = maxcut(W), shor((Q, W[..., 0], W[..., 0, 0]), (W[:, None], None, None))
+        return sum(rank_one(jaxnt.solve(**data).X)[0].real.sum() for data in problems)
+
+    inputs = np.ones((2, 3, 3)), np.ones((2, 3, 3), complex)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradients = jax.eval_shape(jax.grad(loss, (0, 1)), *inputs)
+    assert [(x.shape, x.dtype) for x in gradients] == [(x.shape, x.dtype) for x in inputs]

@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .._tracing import usual_promotion
 from . import plan as plans
 from .cache import make_room
 from .devices import choose_split, run_split
@@ -103,7 +104,9 @@ def _jvp(
     operands: Sequence[Array], tangents: Sequence[Any], *, job: Job
 ) -> tuple[list[Array], list[Any]]:
     results = _bind(job, *operands)
-    found = job.jvp(operands, results, [None if isinstance(t, ad.Zero) else t for t in tangents])
+    present = [None if isinstance(t, ad.Zero) else t for t in tangents]
+    with usual_promotion():
+        found = job.jvp(operands, results, present)
     return results, found + [
         ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(found) :]
     ]

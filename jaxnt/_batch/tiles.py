@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._linalg import Kernels, settle, take
+from .._tracing import usual_promotion
 from .job import Job
 from .plan import Plan
 
@@ -34,11 +35,7 @@ def _own_modes() -> Iterator[None]:
     The arithmetic is always float64: the Schur matrix's condition number grows as 1/μ², which
     float32 could follow for only three digits.
     """
-    with (
-        jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
+    with jax.enable_x64(True), usual_promotion():
         yield
 
 

@@ -19,6 +19,7 @@ from .._shapes import batch_axes, broadcast
 from .._solution import PerProblem, summarise
 from .._solve import raise_unless_optimal, solve_input
 from .._status import Status
+from .._tracing import usual_promotion
 from ._blocks import split
 from ._bridge import Bridge
 from ._maps import Values, apply, evaluate, join
@@ -83,7 +84,7 @@ def _build(
 
 def _compiled_for_jax(function: Callable[..., Any]) -> Callable[..., Any]:
     """NumPy arguments need no compilation. Others get one program, and not one an operation."""
-    compiled = jax.jit(function)
+    compiled = jax.jit(usual_promotion()(function))
     return lambda *args: (function if backend(*jax.tree.leaves(args)) is np else compiled)(*args)
 
 

@@ -14,6 +14,7 @@ from jax import lax
 
 from .._arrays import backend
 from .._linalg import take
+from .._tracing import usual_promotion
 from ._sparse import Sparse, occupied, product, selection, sparse
 
 # The parameters' values, each as `[..., size]`. The first is the constant 1.
@@ -38,6 +39,7 @@ def _place(x: Any, places: np.ndarray, size: int) -> Any:
         return take(jnp.concatenate([x, _zero(x)], -1), (..., source))
 
     @place.defjvp
+    @usual_promotion()
     def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
         # Zeros that came from the primal would be stored for the backward pass.
         zeros = _zero(*tangents) * np.ones(size, x.dtype)
@@ -174,4 +176,9 @@ class Pencil:
         if not self.parameter.any():
             return apply(self.constant, x)
         weights = evaluate(selection(self.parameter, self.parameters), values)
+        count = math.prod(np.broadcast_shapes(weights.shape[:-1], x.shape[:-1]))
+        if math.prod(weights.shape[:-1]) * self.rows * self.columns < count * len(self.row):
+            # The matrices themselves take less memory than each problem's terms would.
+            exact = {} if backend(weights, x) is np else {"precision": lax.Precision.HIGHEST}
+            return backend(weights, x).einsum("...ij,...j->...i", self.dense(values), x, **exact)
         return apply(selection(self.row, self.rows).T, weights * apply(self.terms, x))

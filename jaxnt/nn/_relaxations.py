@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import backend, convert
 from .._shapes import batch_axes, broadcast, matrix_order
+from .._tracing import usual_promotion
 
 
 def maxcut(weights: Any) -> dict[str, Any]:
@@ -23,11 +24,13 @@ def maxcut(weights: Any) -> dict[str, Any]:
     n = matrix_order("weights", W)
     batch_axes("weights", W, (n, n), "")
     identity = np.eye(n, dtype=dtype)
-    W = backend(W).where(identity, 0, (W + W.mT) / 2)
-    laplacian = W.sum(-1)[..., None] * identity - W
+    with usual_promotion():
+        W = backend(W).where(identity, 0, (W + W.mT) / 2)
+        laplacian = W.sum(-1)[..., None] * identity - W
     return {"C": -laplacian / 4, "A": identity[:, None] * identity[..., None], "b": identity.sum(0)}
 
 
+@usual_promotion()
 def _concatenate(parts: Sequence[Any], axis: int, rank: int) -> Any:
     """Join arrays along one of their last `rank` axes. The axes before those broadcast."""
     xp, batch = backend(*parts), np.broadcast_shapes(*(part.shape[:-rank] for part in parts))

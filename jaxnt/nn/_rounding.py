@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._arrays import convert
 from .._shapes import matrix_order
+from .._tracing import usual_promotion
 
 # An entry below this share of the largest may be a solver's noise, so it cannot set the sign.
 _LEAST_PIVOT = 1e-4
@@ -26,6 +27,7 @@ def _leading_pair(X: Array) -> tuple[Array, Array]:
 
 
 @_leading_pair.defjvp
+@usual_promotion()
 def _leading_pair_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """`eigh`'s own rule divides by the gaps between all eigenvalues. Only the first's matter."""
     (X,), (dX,) = primals, tangents
@@ -39,6 +41,7 @@ def _leading_pair_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[An
 
 
 @jax.jit
+@usual_promotion()
 def _rank_one(X: Array) -> tuple[Array, Array]:
     X = (X + X.mT.conj()) / 2
     value, u = _leading_pair(X)
