@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._batch import run_job
+from ._batch import UNTILED_KERNELS, run_job
 from ._cones import Group, Space
 from ._job import Constraints, ProblemJob, finite_part
 from ._linalg import settle
@@ -41,7 +41,7 @@ def _complementarity_shift(
     groups: tuple[Group, ...], X: Array, S: Array, *pairs: tuple[Array, Array]
 ) -> Array:
     """The U with (X + S)∘U = −Σ a∘b over `pairs`, where ∘ is the Jordan product."""
-    space, shape = Space(groups), jnp.broadcast_shapes(X.shape, pairs[0][0].shape)
+    space, shape = Space(groups, UNTILED_KERNELS), jnp.broadcast_shapes(X.shape, pairs[0][0].shape)
     conic = space.conic
 
     def packed(flat: Array) -> Array:

@@ -3,5 +3,6 @@
 from .job import Job
 from .primitive import run_job
 from .threads import cores, on_host
+from .untiled import UNTILED_KERNELS, eigh
 
-__all__ = ["Job", "cores", "on_host", "run_job"]
+__all__ = ["UNTILED_KERNELS", "Job", "cores", "eigh", "on_host", "run_job"]

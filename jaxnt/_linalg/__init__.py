@@ -3,16 +3,19 @@
 Every array here and in the layers above has its own axes first and its batch axes last.
 """
 
-from .arrays import adjoint, dot, matvec, norm, select, settle, take, total, widen
+from .arrays import adjoint, dot, matvec, norm, product, select, settle, take, total, widen
 from .kernels import STOCK, Kernels
+from .stock import BATCHES_DEADLOCK
 
 __all__ = [
+    "BATCHES_DEADLOCK",
     "STOCK",
     "Kernels",
     "adjoint",
     "dot",
     "matvec",
     "norm",
+    "product",
     "select",
     "settle",
     "take",

@@ -1,11 +1,21 @@
 """Kernels that call JAX's own linear algebra: LAPACK on a CPU, cuSOLVER and cuBLAS on a GPU."""
 
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .arrays import Decomposition, Matrix, adjoint, product, settle
+
+# These versions' LAPACK calls cut a batch into tasks for XLA's thread pool, and wait for them on a
+# thread of that pool. With a call on each thread, all wait for ever. One matrix is never cut.
+BATCHES_DEADLOCK = jax.__version_info__ < (0, 11, 1)
 
 
 def _batch_first(M: Matrix) -> Array:
@@ -14,6 +24,19 @@ def _batch_first(M: Matrix) -> Array:
 
 def _batch_last(M: Array) -> Matrix:
     return jnp.moveaxis(M, (-2, -1), (0, 1))
+
+
+def _each(routine: Callable[[Array], Any], M: Matrix) -> Any:
+    """A LAPACK or cuSOLVER routine's results for each matrix, with the batch axes first."""
+    batch = M.shape[2:]
+    if not BATCHES_DEADLOCK or math.prod(batch) == 1:
+        return routine(_batch_first(M))
+
+    def in_turn(matrices: Array) -> Any:
+        results = lax.map(routine, matrices.reshape(-1, *M.shape[:2]))
+        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
+
+    return lax.platform_dependent(_batch_first(M), cpu=in_turn, default=routine)
 
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
@@ -38,13 +61,15 @@ def congruence(G: Matrix, M: Matrix) -> Matrix:
 
 
 def cholesky(M: Matrix) -> Matrix:
-    return _batch_last(lax.linalg.cholesky(_batch_first(M), symmetrize_input=False))
+    return _batch_last(_each(functools.partial(lax.linalg.cholesky, symmetrize_input=False), M))
 
 
 def invert_lower(L: Matrix) -> Matrix:
-    first = _batch_first(L)
-    identity = jnp.broadcast_to(jnp.eye(len(L), dtype=L.dtype), first.shape)
-    return _batch_last(lax.linalg.triangular_solve(first, identity, left_side=True, lower=True))
+    def invert(first: Array) -> Array:
+        identity = jnp.broadcast_to(jnp.eye(len(L), dtype=L.dtype), first.shape)
+        return lax.linalg.triangular_solve(first, identity, left_side=True, lower=True)
+
+    return _batch_last(_each(invert, L))
 
 
 def inverse_cholesky(M: Matrix) -> Matrix:
@@ -53,13 +78,14 @@ def inverse_cholesky(M: Matrix) -> Matrix:
 
 def gram_factor(columns: Matrix) -> Matrix:
     """A lower triangular L with L Lᵀ = columnsᵀ columns, by QR: the product is never formed."""
-    return adjoint(_batch_last(jnp.linalg.qr(_batch_first(columns), mode="r")))
+    return adjoint(_batch_last(_each(functools.partial(jnp.linalg.qr, mode="r"), columns)))
 
 
 def eigh(M: Matrix) -> Decomposition:
     # One NaN can stall or fail a whole batched call, so it is kept out and put back afterwards.
     finite = jnp.isfinite(M).all((0, 1))
-    Q, values = lax.linalg.eigh(_batch_first(jnp.where(finite, M, 0)), symmetrize_input=False)
+    decompose = functools.partial(lax.linalg.eigh, symmetrize_input=False)
+    Q, values = _each(decompose, jnp.where(finite, M, 0))
     return _batch_last(Q), jnp.where(finite, jnp.moveaxis(values, -1, 0), jnp.nan)
 
 

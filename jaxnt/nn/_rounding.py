@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._arrays import convert
+from .._batch import eigh
+from .._linalg import product
 from .._shapes import matrix_order
 from .._tracing import usual_promotion
 
@@ -21,8 +23,23 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 
 @jax.custom_jvp
+def _inverse(M: Array) -> Array:
+    """The inverse of a Hermitian M, without the eigenvalues that are zero to rounding."""
+    values, V = eigh(M)
+    noise = 10 * M.shape[-1] * jnp.finfo(M.dtype).eps * abs(values).max(-1, keepdims=True)
+    scales = 1 / jnp.where(abs(values) <= noise, jnp.inf, values)
+    return product(V * scales[..., None, :].astype(V.dtype), V.mT.conj())
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -product(inverse, product(tangents[0], inverse))
+
+
+@jax.custom_jvp
 def _leading_pair(X: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(X)
+    values, vectors = eigh(X)
     return values[..., -1], vectors[..., -1]
 
 
@@ -36,7 +53,7 @@ def _leading_pair_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[An
     dvalue = (u.conj() * pushed).sum(-1).real
     # λI − X is singular along u, where the right side has no part. Adding λuuᴴ fills that in.
     filled = jnp.eye(X.shape[-1], dtype=X.dtype) + u[..., :, None] * u[..., None, :].conj()
-    inverse = jnp.linalg.pinv(value[..., None, None] * filled - X, hermitian=True)
+    inverse = _inverse(value[..., None, None] * filled - X)
     return (value, u), (dvalue, _apply(inverse, pushed - dvalue[..., None] * u))
 
 
