@@ -73,6 +73,9 @@ for function in (solve, jax.jit(solve)):
     status, X, z = function(*data)
     assert (status == jaxnt.Status.OPTIMAL).all()
     np.testing.assert_allclose((z**2).sum(-1), np.linalg.eigvalsh(X)[:, -1], atol=1e-12)
+
+last = jax.devices()[-1]
+assert rank_one(jax.device_put(X, last))[0].devices() == {last}
 """
 
 

@@ -55,7 +55,8 @@ def choose_split(job: Job, operands: Sequence[Any]) -> Split | None:
     # CPU devices stand in for cores. Accelerators are the caller's to assign, with a mesh.
     devices = [device for device in jax.local_devices() if device.platform == "cpu"]
     pinned = jax.config.jax_default_device is not None  # pyright: ignore[reportAttributeAccessIssue]
-    if pinned or len(devices) <= 1 or max(batch) < _LEAST_SHARE * len(devices) or not _staging():
+    worthwhile = job.spreads and len(devices) > 1 and max(batch) >= _LEAST_SHARE * len(devices)
+    if pinned or not worthwhile or not _staging():
         return None
     return Split(Mesh(np.array(devices), ("problems",)), _along(batch, ("problems",), len(devices)))
 

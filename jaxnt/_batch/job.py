@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -18,6 +18,9 @@ class Job(abc.ABC):
     equally many batch axes, of the batch's size or of size 1. The first operand is A, with a
     row for each of the m constraints.
     """
+
+    # Whether it is worth spreading over CPU devices unasked, which rules out committed inputs.
+    spreads: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod

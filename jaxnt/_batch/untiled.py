@@ -25,6 +25,8 @@ def _unchanged(kernels: Kernels, M: Array) -> Array:
 class _EighJob(Job):
     """The matrix takes A's place. Results: eigenvalues and eigenvectors."""
 
+    spreads = False
+
     @property
     def ranks(self) -> tuple[int, ...]:
         return (2,)
