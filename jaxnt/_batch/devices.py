@@ -48,7 +48,7 @@ def choose_split(job: Job, operands: Sequence[Any]) -> Split | None:
         if any(spec):
             return Split(mesh, spec)
         automatic = all(kind == AxisType.Auto for kind in mesh.axis_types)
-        if automatic and max(batch) >= mesh.size > 1:
+        if job.spreads and automatic and max(batch) >= mesh.size > 1:
             return Split(mesh, _along(batch, mesh.axis_names, mesh.size))
         return None
 

@@ -19,7 +19,8 @@ class Job(abc.ABC):
     row for each of the m constraints.
     """
 
-    # Whether it is worth spreading over CPU devices unasked, which rules out committed inputs.
+    # Whether to split it over devices when no explicit axis says so. That can conflict with an
+    # input that is committed to one device.
     spreads: ClassVar[bool] = True
 
     @property
