@@ -53,6 +53,10 @@ def main(mode, coordinator=None, process=None):
             assert shard.data.shape == (64, 2, 2)
             np.testing.assert_allclose(shard.data, np.asarray(expected)[shard.index], atol=1e-8)
 
+    if mode == "auto":
+        moved = jax.device_put(given * 1, jax.devices()[-1])
+        np.testing.assert_allclose(jaxnt.solve(moved, A, b).X, least_projector(C), atol=1e-8)
+
 
 if __name__ == "__main__":
     main(*sys.argv[1:])

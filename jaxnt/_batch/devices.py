@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._tracing import is_traced
 from .job import Job
+from .threads import on_host
 
 # A batch that was not sharded is spread over CPU devices once each would get this many problems.
 _LEAST_SHARE = 64
@@ -39,7 +40,8 @@ def choose_split(job: Job, operands: Sequence[Any]) -> Split | None:
     batch, context = job.batch(operands), jax.sharding.get_abstract_mesh()
     if context.manual_axes or math.prod(batch) <= 1:
         return None
-    shardings = [jax.typeof(x).sharding for x in operands]
+    # An array that was moved from a mesh to one device still has that mesh in its type.
+    shardings = [jax.typeof(x).sharding for x in operands if not on_host(x)]
     mesh = next((mesh for mesh in (context, *(s.mesh for s in shardings)) if not mesh.empty), None)
     if mesh is not None:
         # Explicit mesh axes say how the batch is sharded. Automatic ones leave it to us.
