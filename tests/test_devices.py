@@ -32,6 +32,14 @@ def test_batch_stays_sharded(mode):
     run_together([mode])
 
 
+def test_a_mesh_of_one_device_is_kept():
+    C, A, b = eigenvector(4, n=2)
+    mesh = jax.make_mesh((1,), ("batch",), (jax.sharding.AxisType.Explicit,))
+    X = jaxnt.solve(jax.device_put(C, jax.NamedSharding(mesh, jax.P("batch"))), A, b).X
+    assert X.sharding.spec[0] == "batch"
+    assert_close(np.asarray(X), least_projector(C), 1e-8)
+
+
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

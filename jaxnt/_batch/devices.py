@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from .._tracing import is_traced
 from .job import Job
-from .threads import on_host
 
 # A batch that was not sharded is spread over CPU devices once each would get this many problems.
 _LEAST_SHARE = 64
@@ -29,6 +28,12 @@ def _staging() -> bool:
     return is_traced(jax.lax.stop_gradient(jax.lax.iota(np.int32, 1)))
 
 
+def _off_mesh(x: Any) -> bool:
+    """Whether `x` is known to be on no mesh. Its type may still name one that it was moved from."""
+    known = isinstance(x, jax.Array) and not is_traced(x)
+    return known and not isinstance(x.sharding, jax.NamedSharding)
+
+
 def _along(batch: tuple[int, ...], names: tuple[Any, ...], devices: int) -> tuple[Any, ...]:
     """Split the first batch axis that divides evenly, or else the longest."""
     even = [axis for axis, size in enumerate(batch) if size % devices == 0]
@@ -40,8 +45,7 @@ def choose_split(job: Job, operands: Sequence[Any]) -> Split | None:
     batch, context = job.batch(operands), jax.sharding.get_abstract_mesh()
     if context.manual_axes or math.prod(batch) <= 1:
         return None
-    # An array that was moved from a mesh to one device still has that mesh in its type.
-    shardings = [jax.typeof(x).sharding for x in operands if not on_host(x)]
+    shardings = [jax.typeof(x).sharding for x in operands if not _off_mesh(x)]
     mesh = next((mesh for mesh in (context, *(s.mesh for s in shardings)) if not mesh.empty), None)
     if mesh is not None:
         # Explicit mesh axes say how the batch is sharded. Automatic ones leave it to us.
