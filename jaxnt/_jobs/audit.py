@@ -29,8 +29,14 @@ _REACH = 16
 ZERO = 1e-6
 # At the point itself, and then disturbed to either side.
 _SIGNS = (0.0, 1.0, -1.0)
+# Steps of inverse iteration, which turn noise into the worst disturbance.
+_PROBES = 2
 
-_Sides = tuple[Multipliers, Vector]
+
+class _Probes(NamedTuple):
+    disturbance: tuple[Multipliers, Vector]
+    shift: Vector
+    response: Direction
 
 
 class _Trials(NamedTuple):
@@ -75,15 +81,21 @@ def respond_carefully(
         error = Exactness.of(problem, frame, Z, residuals, mu).residual
         system = RankRevealing.build(problem, frame, mu, error)
 
-        def respond(disturbance: _Sides, last: Array) -> tuple[_Sides, tuple[Direction, Vector]]:
+        def respond(number: Array, state: _Probes) -> _Probes:
             """The system is symmetric, so its response to noise is nearly the worst disturbance."""
-            sides = select(last, (r, R), disturbance)
+            last = number == _PROBES
+            sides = select(last, (r, R), state.disturbance)
             dX, dy, _ = response = system.solve(*sides)
             scale = ratio(size, jnp.hypot(norm(dX), norm(dy)))
-            return (scale * dy, scale * dX), (response, dX - sides[1] + problem.A.combine(dy))
+            shift = jnp.where(last, state.shift, dX - sides[1] + problem.A.combine(dy))
+            return _Probes((scale * dy, scale * dX), shift, response)
 
-        _, (responses, shifts) = lax.scan(respond, noise, jnp.array([False, False, True]))
-        (dX, dy, defect), shift = (v[-1] for v in responses), shifts[1]
+        # Only an audit's first trial needs the probes that come before the true right-hand side.
+        begin = _Probes(noise, state.shift, Direction(Z, r, size))
+        probed = lax.fori_loop(
+            jnp.where(first & (audit != 0), 0, _PROBES), _PROBES + 1, respond, begin
+        )
+        dX, dy, defect = probed.response
 
         least = ZERO * norm(jnp.concatenate([dX, dy, R, r]))
         floors = presolved.restore(
@@ -96,8 +108,8 @@ def respond_carefully(
         )
         residual = _relative(defect[None], norm(jnp.concatenate([R, r])))
         doubt = jnp.maximum(state.doubt, jnp.where(first, residual, ERROR_WEIGHT * moved / _REACH))
-        found = select(first, (shift, dX, dy), (state.shift, state.dX, state.dy))
-        return _Trials(state.number + 1, *found, doubt)
+        found = select(first, (dX, dy), (state.dX, state.dy))
+        return _Trials(state.number + 1, probed.shift, *found, doubt)
 
     # The derivative in A is made of the X and y that were given.
     given_Z = given.X - given.S

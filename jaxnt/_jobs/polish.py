@@ -70,9 +70,7 @@ class Polished(NamedTuple):
     pinned: Mask  # it meets the tolerance, and is the solution as far as float64 can tell
 
     def beats(self, other: "Polished") -> Mask:
-        """Norms cannot choose between points at rounding level, so there the later one wins."""
-        lower = self.error < jnp.maximum(other.error, _ROUNDING)
-        return jnp.where(self.pinned == other.pinned, lower, self.pinned)
+        return jnp.where(self.pinned == other.pinned, self.error < other.error, self.pinned)
 
 
 class _Polishing(NamedTuple):
@@ -111,6 +109,8 @@ def polish(
         candidate = Polished(point, error, exactness.pinned & ~unseen & (error <= goal))
         better, halved = candidate.beats(best), error < previous / 2
         if careful:
+            # Norms cannot choose between pinned points at rounding level, so the later one wins.
+            better |= candidate.pinned & (error < _ROUNDING)
             previous, idle = jnp.minimum(error, previous), jnp.where(halved, 0, idle + 1)
             # One step more than the norms ask for gives small rows their own last digits.
             going = ~(best.pinned & candidate.pinned & ~halved) & (idle < _PATIENCE)

@@ -4,6 +4,9 @@ Far bounds are left out at first, and come in as answers break them. After that,
 tried in other units. A *probe* is an attempt with the cost set aside, which asks only whether there
 is a feasible point. One follows a ray that runs into a far bound, since out there rounding would
 hide a contradiction; and one follows a ray that is to prove a model unbounded.
+
+An optimum that rests on a far bound has few digits left for its small entries. So it is sought once
+more, with the origin moved out there.
 """
 
 from typing import NamedTuple
@@ -17,8 +20,9 @@ from jaxtyping import Array
 from .._linalg import select
 from .._presolve import Bounds, Presolved, Reduction, Sides
 from .._status import Status
-from .._systems import Mask
+from .._systems import Mask, Multipliers
 from .attempt import NO_STATUS, Attempt, Progress, Task, is_ray, is_settled
+from .convergence import is_one_of
 from .preparation import rounding_unit
 from .verdict import Answer, judge
 
@@ -41,6 +45,28 @@ class _Attempts(NamedTuple):
     open_: Mask
 
 
+class _Searches(NamedTuple):
+    moved: Array  # whether this is the second
+    origin: Multipliers
+    kept: Answer
+    progress: Progress
+    open_: Mask
+
+
+class _View(NamedTuple):
+    """The caller's problem, and the same in y − `origin`."""
+
+    given: Bounds
+    seen: Bounds
+    origin: Multipliers
+
+    def probe(self, certificate: Array) -> "_View":
+        """Without the cost that this certificate lowers: C for a ray in X, and b for one in y."""
+        in_C, in_b = certificate == Status.DUAL_INFEASIBLE, certificate == Status.PRIMAL_INFEASIBLE
+        given, seen = (bounds.without_cost(in_C, in_b) for bounds in (self.given, self.seen))
+        return _View(given, seen, jnp.where(in_C, 0, self.origin))
+
+
 def _improves(new: Answer, old: Answer) -> Mask:
     new_near, old_near = (answer.status == Status.INACCURATE for answer in (new, old))
     return is_settled(new.status) | jnp.where(
@@ -48,9 +74,9 @@ def _improves(new: Answer, old: Answer) -> Mask:
     )
 
 
-def _judged(task: Task, bounds: Bounds, out: Sides, attempt: Attempt) -> tuple[Answer, Sides]:
+def _judged(task: Task, view: _View, out: Sides, attempt: Attempt) -> tuple[Answer, Sides]:
     """The verdict on the whole problem, and the bounds that the answer breaks."""
-    whole, claim = bounds.without(bounds.infinite), attempt.outcome.status
+    whole, claim = view.given.without(view.given.infinite), attempt.outcome.status
     error, rounded = attempt.outcome.error, False
     if task.smoothing is None and task.method._scales:
         own = attempt.presolved.problem.own_error(attempt.outcome.best)
@@ -58,7 +84,9 @@ def _judged(task: Task, bounds: Bounds, out: Sides, attempt: Attempt) -> tuple[A
 
     def verdict(claim: Array) -> tuple[Answer, Sides]:
         ray = is_ray(claim)
-        point, broken = bounds.restore(out, *attempt.point(ray), jnp.where(ray, 0.0, 1.0))
+        weight = jnp.where(ray, 0.0, 1.0)
+        (X, y, S), broken = view.seen.restore(out, *attempt.point(ray), weight)
+        point = X, y + weight * view.origin, S
         # Each certificate has one side only.
         entries = broken.entries & (claim != Status.DUAL_INFEASIBLE)
         broken = Sides(entries, broken.rows & (claim != Status.PRIMAL_INFEASIBLE))
@@ -84,13 +112,10 @@ def _still_out(bounds: Bounds, out: Sides, broken: Sides, relaxations: Array) ->
     )
 
 
-def solve_carefully(
-    task: Task,
-    bounds: Bounds,
-    held: np.ndarray | None,
-    valid: Mask,
-    progress: Progress,
+def _search(
+    task: Task, view: _View, held: np.ndarray | None, valid: Mask, progress: Progress
 ) -> tuple[Answer, Progress]:
+    bounds = view.seen
     eps, method, doubted = rounding_unit(task.dtype), task.method, task.doubted
 
     def make_attempt(state: _Attempts, variant: Bounds) -> Attempt:
@@ -104,11 +129,8 @@ def solve_carefully(
 
     def try_once(state: _Attempts) -> _Attempts:
         relaxations, out, later, first_choice, probed, confirming, confirmed, kept, _, open_ = state
-        # A ray in X lowers C, and a ray in y raises b.
-        variant = bounds.without_cost(
-            probed == Status.DUAL_INFEASIBLE, probed == Status.PRIMAL_INFEASIBLE
-        )
-        attempt = make_attempt(state, variant)
+        variant = view.probe(probed)
+        attempt = make_attempt(state, variant.seen)
         answer, broken = _judged(task, variant, out, attempt)
         claim, probing, proved = attempt.outcome.status, probed != NO_STATUS, is_ray(answer.status)
         kept = select(open_ & jnp.where(probing, proved, _improves(answer, kept)), answer, kept)
@@ -148,7 +170,28 @@ def solve_carefully(
     far, invalid = bounds.far, Answer.invalid(bounds.data)
     start = _Attempts(none, far, far, yes, none + NO_STATUS, ~yes, ~yes, invalid, progress, valid)
     end = lax.while_loop(lambda state: state.open_.any(), try_once, start)
-    answer, progress = end.kept.failed(end.confirming), end.progress
+    return end.kept.failed(end.confirming), end.progress
+
+
+def solve_carefully(
+    task: Task, bounds: Bounds, held: np.ndarray | None, valid: Mask, progress: Progress
+) -> tuple[Answer, Progress]:
+    def search(state: _Searches) -> _Searches:
+        moved, origin, kept, progress, open_ = state
+        view = _View(bounds, bounds.seen_from(origin), origin)
+        answer, progress = _search(task, view, held, open_, progress)
+        kept = select(open_ & (~moved | (answer.status == Status.OPTIMAL)), answer, kept)
+        origin = bounds.outlying(kept.y)
+        open_ &= ~moved & (origin != 0).any(0) & (progress.steps < task.max_steps)
+        # The methods that promise a bound on their iterations do without.
+        open_ &= (
+            is_one_of(kept.status, Status.OPTIMAL, Status.INACCURATE) & task.method._homogeneous
+        )
+        return _Searches(jnp.array(True), origin, kept, progress, open_)
+
+    origin, invalid = jnp.zeros_like(bounds.data.b), Answer.invalid(bounds.data)
+    start = _Searches(jnp.array(False), origin, invalid, progress, valid)
+    _, _, answer, progress, _ = lax.while_loop(lambda state: state.open_.any(), search, start)
 
     entries, slacks = bounds.infinite.entries, bounds.slack_entries(bounds.infinite.rows)
     slack = jnp.where(is_ray(answer.status) | ~valid, 0, _INFINITE_SLACK)

@@ -18,6 +18,8 @@ from .._systems import Data, Mask, Multipliers, Scalar, Vector
 
 # Bounds up to this many times further than the rest of the data cost too few digits to matter.
 _FAR = 1e3
+# Beside a variable this many times larger, the others' share of the gap is near the tolerance.
+_OUTLYING = 1e6
 
 
 class Sides(NamedTuple):
@@ -112,6 +114,19 @@ class Bounds(NamedTuple):
         triples = zip(self.far, self._sizes(X, y), self.scales, strict=True)
         on_y, on_X = (far.any(0) & (size > factor * jnp.maximum(s, 1)) for far, size, s in triples)
         return on_y | on_X
+
+    def outlying(self, y: Multipliers) -> Multipliers:
+        """The entries of y that far bounds have let go far beyond the rest of the data."""
+        distances = self.distances.entries
+        nearest = jnp.where(distances > 0, distances, jnp.inf).min(0)
+        scale = jnp.where(self.scales.entries > 0, self.scales.entries, nearest)
+        return jnp.where(self.far.entries.any(0) & (abs(y) > _OUTLYING * scale), y, 0)
+
+    def seen_from(self, origin: Multipliers) -> "Bounds":
+        """The same problem in y − `origin`, from where other bounds may be far."""
+        (space, C, A, b), infinite = self.data, self.infinite
+        C = jnp.where(infinite.entries, C, C - matvec(A, origin))
+        return self.find(Data(space, C, A, b), infinite)
 
     def _sizes(self, X: Vector, y: Multipliers) -> Sides:
         return Sides(norm(y), norm(jnp.where(self.slack_entries(self.distances.rows > 0), 0, X)))
