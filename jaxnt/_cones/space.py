@@ -133,6 +133,10 @@ class Space:
 
         return _join(self._each(spread, *vectors))
 
+    def block_norms(self, x: Vector) -> Vector:
+        # A plain reduce keeps the program's size apart from the number of blocks.
+        return self.blockwise(lambda _, x: jnp.sqrt(settle(x * x).sum(0)), x)
+
     def pack(self, raw: Float[Array, "raw *batch"]) -> Vector:
         parts, start = [], 0
         for kind, blocks, _ in self.groups:

@@ -3,7 +3,8 @@
 Far bounds are left out at first, and come in as answers break them. After that, the problem is
 tried in other units. A *probe* is an attempt with the cost set aside, which asks only whether there
 is a feasible point. One follows a ray that runs into a far bound, since out there rounding would
-hide a contradiction; and one follows a ray that is to prove a model unbounded.
+hide a contradiction; one follows a ray that is to prove a model unbounded; and one follows a ray
+that fell just short of a proof.
 
 An optimum that rests on a far bound has few digits left for its small entries. So it is sought once
 more, with the origin moved out there.
@@ -11,7 +12,6 @@ more, with the origin moved out there.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,10 +24,13 @@ from .._systems import Mask, Multipliers
 from .attempt import NO_STATUS, Attempt, Progress, Task, is_ray, is_settled
 from .convergence import is_one_of
 from .preparation import rounding_unit
-from .verdict import Answer, judge
+from .variant import Variant, is_decisive
+from .verdict import Answer
 
 # After this many attempts without some of the bounds, all finite ones are taken in.
 _MOST_RELAXATIONS = 4
+# A thin contradiction's ray stalls at about 1e-8.
+_NEARLY_PROVED = 1e-5
 # The slack that stands for an infinite one, since results are finite. It fits float32.
 _INFINITE_SLACK = 1e30
 
@@ -37,7 +40,7 @@ class _Attempts(NamedTuple):
     out: Sides
     later: Sides  # the bounds that stay out once this variant has been tried
     first_choice: Mask  # of units
-    probed: Array  # in a probe, the certificate that caused it
+    probed: Array  # in a probe, the certificate whose cost is set aside
     confirming: Mask  # whether `kept` is a certificate that waits for a feasible point
     confirmed: Mask  # whether a probe has found such a point
     kept: Answer
@@ -53,20 +56,6 @@ class _Searches(NamedTuple):
     open_: Mask
 
 
-class _View(NamedTuple):
-    """The caller's problem, and the same in y − `origin`."""
-
-    given: Bounds
-    seen: Bounds
-    origin: Multipliers
-
-    def probe(self, certificate: Array) -> "_View":
-        """Without the cost that this certificate lowers: C for a ray in X, and b for one in y."""
-        in_C, in_b = certificate == Status.DUAL_INFEASIBLE, certificate == Status.PRIMAL_INFEASIBLE
-        given, seen = (bounds.without_cost(in_C, in_b) for bounds in (self.given, self.seen))
-        return _View(given, seen, jnp.where(in_C, 0, self.origin))
-
-
 def _improves(new: Answer, old: Answer) -> Mask:
     new_near, old_near = (answer.status == Status.INACCURATE for answer in (new, old))
     return is_settled(new.status) | jnp.where(
@@ -74,30 +63,16 @@ def _improves(new: Answer, old: Answer) -> Mask:
     )
 
 
-def _judged(task: Task, view: _View, out: Sides, attempt: Attempt) -> tuple[Answer, Sides]:
-    """The verdict on the whole problem, and the bounds that the answer breaks."""
-    whole, claim = view.given.without(view.given.infinite), attempt.outcome.status
-    error, rounded = attempt.outcome.error, False
-    if task.smoothing is None and task.method._scales:
-        own = attempt.presolved.problem.own_error(attempt.outcome.best)
-        rounded = task.for_model & (own <= task.tol)
+def _hint(attempt: Attempt) -> Array:
+    """The probe that would finish a certificate which the attempt came near, if there is one.
 
-    def verdict(claim: Array) -> tuple[Answer, Sides]:
-        ray = is_ray(claim)
-        weight = jnp.where(ray, 0.0, 1.0)
-        (X, y, S), broken = view.seen.restore(out, *attempt.point(ray), weight)
-        point = X, y + weight * view.origin, S
-        # Each certificate has one side only.
-        entries = broken.entries & (claim != Status.DUAL_INFEASIBLE)
-        broken = Sides(entries, broken.rows & (claim != Status.PRIMAL_INFEASIBLE))
-        answer = judge(whole, point, claim, error, task.smoothing, task.tol, task.dtype, rounded)
-        return answer.failed(broken.any()), broken
-
-    # Past `tol`, a method can find a ray in data that is only feasible to within its rounding.
-    claims = jnp.stack([claim, jnp.where(is_ray(claim), int(Status.NUMERICAL_ERROR), claim)])
-    both = lax.map(verdict, claims)
-    claimed, (modest, broken) = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
-    return select(modest.status == Status.OPTIMAL, (modest, broken), claimed)
+    A ray in X is spoilt by what is left of b, and one in y by what is left of C.
+    """
+    problem, ray = attempt.presolved.problem, attempt.outcome.ray
+    in_y, in_X = problem.ray_errors(ray, problem.residuals(ray))
+    probe = jnp.where(in_X < in_y, int(Status.PRIMAL_INFEASIBLE), int(Status.DUAL_INFEASIBLE))
+    near = (jnp.minimum(in_y, in_X) < _NEARLY_PROVED) & (ray.kappa > ray.tau)
+    return jnp.where(near, probe, NO_STATUS).astype(jnp.int32)
 
 
 def _still_out(bounds: Bounds, out: Sides, broken: Sides, relaxations: Array) -> Sides:
@@ -113,7 +88,7 @@ def _still_out(bounds: Bounds, out: Sides, broken: Sides, relaxations: Array) ->
 
 
 def _search(
-    task: Task, view: _View, held: np.ndarray | None, valid: Mask, progress: Progress
+    task: Task, view: Variant, held: np.ndarray | None, valid: Mask, progress: Progress
 ) -> tuple[Answer, Progress]:
     bounds = view.seen
     eps, method, doubted = rounding_unit(task.dtype), task.method, task.doubted
@@ -131,7 +106,7 @@ def _search(
         relaxations, out, later, first_choice, probed, confirming, confirmed, kept, _, open_ = state
         variant = view.probe(probed)
         attempt = make_attempt(state, variant.seen)
-        answer, broken = _judged(task, variant, out, attempt)
+        answer, broken = variant.judged(task, out, attempt)
         claim, probing, proved = attempt.outcome.status, probed != NO_STATUS, is_ray(answer.status)
         kept = select(open_ & jnp.where(probing, proved, _improves(answer, kept)), answer, kept)
 
@@ -144,7 +119,10 @@ def _search(
         # A probe that only looked for a contradiction leaves the plan that it interrupted.
         looked = probing & ~confirming
         confirming = jnp.where(open_, to_confirm | (confirming & ~proved & ~feasible), confirming)
-        to_look = ~probing & is_ray(claim) & broken.any() & (relaxations == 0)
+        blocked = is_ray(claim) & broken.any()
+        hint = _hint(attempt) if method._homogeneous else NO_STATUS
+        probe = jnp.where(blocked | to_confirm, claim, hint)
+        to_look = ~probing & ~is_settled(answer.status) & (probe != NO_STATUS) & (relaxations == 0)
         stay = to_confirm | to_look
         later = select(looked, later, _still_out(bounds, out, broken, relaxations))
         # Bounds that it keeps cannot help a search for a feasible point, and far ones deceive it.
@@ -158,7 +136,7 @@ def _search(
             select(stay | ~widening, out, later),
             later,
             first_choice & (stay | widening),
-            jnp.where(stay, claim, jnp.where(confirming, probed, NO_STATUS)),
+            jnp.where(stay, probe, jnp.where(confirming, probed, NO_STATUS)),
             confirming,
             confirmed,
             kept,
@@ -178,9 +156,10 @@ def solve_carefully(
 ) -> tuple[Answer, Progress]:
     def search(state: _Searches) -> _Searches:
         moved, origin, kept, progress, open_ = state
-        view = _View(bounds, bounds.seen_from(origin), origin)
+        view = Variant(bounds, bounds.seen_from(origin), origin)
         answer, progress = _search(task, view, held, open_, progress)
-        kept = select(open_ & (~moved | (answer.status == Status.OPTIMAL)), answer, kept)
+        stands = (answer.status == Status.OPTIMAL) | is_decisive(bounds.data, answer, task.tol)
+        kept = select(open_ & (~moved | stands), answer, kept)
         origin = bounds.outlying(kept.y)
         open_ &= ~moved & (origin != 0).any(0) & (progress.steps < task.max_steps)
         # The methods that promise a bound on their iterations do without.

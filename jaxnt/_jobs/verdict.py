@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Int
 
-from .._linalg import dot, matvec, norm, settle, widen
+from .._linalg import dot, matvec, norm, row_norms, settle, widen
 from .._methods import RAY_TOLERANCE
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
@@ -90,7 +90,7 @@ def _worst_row(
     terms = matvec(sizes, X, transpose=True)
     worst = _row_error(primal, abs(b), terms, norm(A), norm(X), tol)
     own, terms = space.magnitudes(abs(C)), space.magnitudes(matvec(sizes, y) + tol * abs(S))
-    return jnp.maximum(worst, _row_error(dual, own, terms, norm(A.swapaxes(0, 1)), norm(y), tol))
+    return jnp.maximum(worst, _row_error(dual, own, terms, row_norms(A), norm(y), tol))
 
 
 def ray_tolerance(dtype: DTypeLike) -> float:
@@ -131,7 +131,7 @@ def judge(
 
     quadratic = space.quadratic(X)
     primal, dual = settle((dot(C, X) + quadratic, dot(b, y) - quadratic))
-    primal_terms, dual_terms = norm(norm(A.swapaxes(0, 1)) * X), norm(norm(A) * y)
+    primal_terms, dual_terms = norm(row_norms(A) * X), norm(norm(A) * y)
     # A ray's size is the reciprocal of the data's, so beside 1 a small one would pass any test.
     reach = norm(norm(A))
     ray_size = jnp.clip(reach * jnp.hypot(norm(X), norm(y)), jnp.finfo(X.dtype).tiny, 1)

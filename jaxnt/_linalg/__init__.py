@@ -6,7 +6,19 @@ Every array here and in the layers above has its own axes first and its batch ax
 from .control import Forms, in_lockstep, loop, repeat, settle, using
 from .kernels import STOCK, Kernels
 from .stock import BATCHES_DEADLOCK, svd
-from .vectors import adjoint, dot, matvec, norm, product, select, take, total, widen
+from .vectors import (
+    adjoint,
+    dot,
+    matvec,
+    norm,
+    product,
+    row_norms,
+    select,
+    sums,
+    take,
+    total,
+    widen,
+)
 
 __all__ = [
     "BATCHES_DEADLOCK",
@@ -21,8 +33,10 @@ __all__ = [
     "norm",
     "product",
     "repeat",
+    "row_norms",
     "select",
     "settle",
+    "sums",
     "svd",
     "take",
     "total",

@@ -51,11 +51,23 @@ def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array
     terms = u * v
     if terms.shape[-1] == 1 or terms.size < _LIBRARY_SIZE:
         return terms.sum(0)
-    return total(*jnp.broadcast_arrays(u, v)) if terms.ndim > 2 else settle(terms).sum(0)
+    return sums(*jnp.broadcast_arrays(u, v)) if terms.ndim > 2 else settle(terms).sum(0)
 
 
 def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     return jnp.sqrt(dot(u, u))
+
+
+def sums(*factors: Float[Array, "i j *batch"], axis: int = 0) -> Array:
+    """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
+    terms = functools.reduce(lax.mul, factors)
+    if terms.shape[-1] == 1 or terms.size < _LIBRARY_SIZE:
+        return terms.sum(axis)
+    return settle(total(*factors, axis=axis))
+
+
+def row_norms(M: Float[Array, "i j *batch"]) -> Float[Array, "i *batch"]:
+    return jnp.sqrt(sums(M, M, axis=1))
 
 
 @functools.partial(jax.jit, static_argnames="axis", inline=True)

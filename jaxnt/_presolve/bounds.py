@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Coordinates, Space, Symmetric
-from .._linalg import dot, matvec, norm, settle, widen
+from .._linalg import dot, matvec, norm, row_norms, settle, widen
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
 
 # Bounds up to this many times further than the rest of the data cost too few digits to matter.
@@ -32,22 +32,13 @@ class Sides(NamedTuple):
         return self.entries.any(0) | self.rows.any(0)
 
 
-def _length(x: Array) -> Array:
-    """`norm`, in the form that compiles fastest, since this runs once a solve."""
-    return jnp.sqrt(settle(x * x).sum(0))
-
-
-def _block_norms(space: Space, x: Vector) -> Vector:
-    return space.blockwise(lambda _, x: _length(x), x)
-
-
 def _depth(kind: Coordinates, C: Array) -> Array:
     """For a symmetric cone, a lower bound on the least eigenvalue. No other makes a bound."""
     if not isinstance(kind, Symmetric) or not kind.degree:
         return jnp.zeros_like(C[0])
     identity = kind.identity(C)
     mean = (C * identity).sum(0) / (identity**2).sum()
-    return mean - _length(C - mean * identity)
+    return mean - jnp.sqrt(settle((C - mean * identity) ** 2).sum(0))
 
 
 def _violation(space: Space, S: Vector) -> Vector:
@@ -69,12 +60,12 @@ class Bounds(NamedTuple):
     def find(cls, data: Data, infinite: Sides) -> "Bounds":
         """`infinite` marks the numbers in C and b whose signs stand for infinities."""
         space, C, A, b = data
-        lengths = _block_norms(space, norm(A.swapaxes(0, 1)))
+        lengths = space.block_norms(row_norms(A))
         depths = space.blockwise(_depth, C)
         entries = jnp.where((depths > 0) & (lengths > 0), depths / lengths, 0)
         half_lines = widen(space.half_lines, C)
         entries = jnp.where(infinite.entries & half_lines & (C > 0), jnp.inf, entries)
-        y_scale = jnp.where((entries == 0) & (lengths > 0), _block_norms(space, C) / lengths, 0)
+        y_scale = jnp.where((entries == 0) & (lengths > 0), space.block_norms(C) / lengths, 0)
 
         slacks, rows, lengths = None, jnp.zeros_like(b), norm(A)
         if space.half_lines.any():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._cones import Space, ratio
-from .._linalg import dot, loop, matvec, select, settle
+from .._linalg import dot, loop, matvec, select, settle, sums
 from .._systems import Mask, Multipliers, Vector
 
 # A square this far below its row's sum is rounding noise, which must not be scaled up.
@@ -31,12 +31,10 @@ class _Balancing(NamedTuple):
     open_: Mask
 
 
-def _squares(x: Array, most: Array | None = None) -> tuple[Array, Array]:
-    """The squares that are no noise beside their sum, or beside `most`; and where they are."""
-    squares = x * x
-    sums = squares.sum(0)
-    counts = squares > _NOISE * (sums if most is None else jnp.minimum(sums, most))
-    return settle((jnp.where(counts, squares, 0), counts.astype(x.dtype)))
+def _squares(x: Array, most: Array | None = None) -> Array:
+    """The squares that are no noise beside their sum, or beside `most`."""
+    whole = dot(x, x) if most is None else jnp.minimum(dot(x, x), most)
+    return settle(jnp.where(x * x > _NOISE * whole, x * x, 0))
 
 
 def equilibrate(
@@ -48,13 +46,15 @@ def equilibrate(
     """A scale for each packed entry, which together form an automorphism of the cone."""
     most = None
     if C is None and space.blocks > 1:
-        blocks = space.blockwise(lambda _, x: x.sum(0), (A * A).sum(1))
+        blocks = space.blockwise(lambda _, x: x.sum(0), sums(A, A, axis=1))
         most = jnp.maximum(blocks, _ORDINARY)[:, None]
-    A, counts = _squares(A, most)
-    row_targets, targets = counts.sum(0), counts.sum(1)
+    A = _squares(A, most)
+    row_counts, targets = (sums(jnp.sign(A), axis=axis) for axis in range(2))
+    row_targets = row_counts
     sides = None
     if C is not None and b is not None:
-        (C, C_counts), (b, b_counts) = _squares(C), _squares(b)
+        C, b = _squares(C), _squares(b)
+        C_counts, b_counts = jnp.sign(C), jnp.sign(b)
         row_targets, targets = row_targets + b_counts, targets + C_counts
         sides = C, C_counts.sum(0), b, b_counts.sum(0)
 
@@ -75,7 +75,7 @@ def equilibrate(
     b_scale = jnp.ones_like(targets[0])
     if sides is not None:
         _, _, b, b_target = sides
-        b_scale = ratio(b_target, dot(b, ratio(counts.sum(0), A.sum(0))))
+        b_scale = ratio(b_target, dot(b, ratio(row_counts, sums(A))))
     start = _Balancing(jnp.int32(0), jnp.ones_like(targets), b_scale, jnp.ones(b_scale.shape, bool))
     end = loop(lambda s: (s.passes < _MAX_PASSES) & s.open_.any(), rebalance, start, _USUAL_PASSES)
     return settle(jnp.sqrt(end.scales))
