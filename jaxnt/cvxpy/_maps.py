@@ -23,6 +23,8 @@ _ZEROS_PER_ENTRY = 128
 # What rounding may leave in a sum, beside the size of its terms. In float64 the solver's own
 # rounding counts too, and in float32 only that of its results and of these maps.
 _ROUNDINGS = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 1e-6}
+# Rows are padded to the longest, unless that makes this many times more terms.
+_MOST_PADDING = 4
 # One sum, unlike a whole solve, is no further off than this share of that.
 _ONE_SUM = 1 / 8
 
@@ -220,3 +222,28 @@ class Pencil:
             exact = {} if backend(weights, x) is np else {"precision": lax.Precision.HIGHEST}
             return backend(weights, x).einsum("...ij,...j->...i", self.dense(values), x, **exact)
         return apply(selection(self.row, self.rows).T, weights * apply(self.terms, x))
+
+    def measure(self, values: Values, x: AnyArray) -> AnyArray:
+        """`apply` for what is not differentiated. In JAX it then needs no array of all terms."""
+        data, (row, column, parameter) = self._entries()
+        shape = np.bincount(row, minlength=1).max(), self.rows
+        few = math.prod(shape) <= _MOST_PADDING * len(self.row)
+        if backend(*values, x) is np or not parameter.any() or not few:
+            return self.apply(values, x)
+        # Each row's k-th term goes to the k-th line of the tables.
+        order, line = np.argsort(row, kind="stable"), np.empty_like(row)
+        line[order] = np.arange(len(row)) - np.searchsorted(row[order], row[order])
+        used, parameter = np.unique(parameter, return_inverse=True)
+        tables = [np.zeros(shape, dtype) for dtype in (x.dtype, np.int32, np.int32)]
+        with np.errstate(over="ignore"):
+            for table, entries in zip(tables, (data, parameter, len(used) + column), strict=True):
+                table[line, row] = entries
+        # With the batch last, the gathers move whole rows.
+        both = jnp.moveaxis(join(evaluate(selection(used, self.parameters), values), x), -1, 0)
+
+        def term(coefficients: AnyArray, i: AnyArray, j: AnyArray) -> AnyArray:
+            return coefficients.reshape(-1, *[1] * (both.ndim - 1)) * take(both, i) * take(both, j)
+
+        first, rest = term(*(table[0] for table in tables)), [table[1:] for table in tables]
+        total, _ = lax.scan(lambda total, line: (total + term(*line), None), first, rest)
+        return jnp.moveaxis(total, 0, -1)

@@ -47,7 +47,8 @@ def optimal_value(program: Program, values: Values, x: AnyArray, z: AnyArray) ->
     @value.defjvp
     @usual_promotion()
     def _(primals: AnyArray, tangents: AnyArray) -> tuple[AnyArray, AnyArray]:
-        held = functools.partial(lagrangian, *primals[1:])
+        # Most callers differentiate only the variables, so nothing is stored for this.
+        held = jax.checkpoint(functools.partial(lagrangian, *primals[1:]))
         return value(*primals), jax.jvp(held, primals[:1], tangents[:1])[1]
 
     return value(list(values), x, z)

@@ -88,9 +88,9 @@ class Verdict:
             evaluate(c, values),
             constraints.conic.stop,
         )
-        r, terms = G.apply(values, x) + h, self.G_size.apply(sizes, abs(x)) + abs(h)
+        r, terms = G.measure(values, x) + h, self.G_size.measure(sizes, abs(x)) + abs(h)
         # Where every constant is huge, so is the rounding error of a variable that should be zero.
-        lengths = self.G_size.apply(sizes, xp.ones(x.shape[-1], x.dtype))
+        lengths = self.G_size.measure(sizes, xp.ones(x.shape[-1], x.dtype))
         known = (h != 0) & (lengths > 0)
         reach = xp.where(known, abs(h), xp.inf) / xp.where(known, lengths, 1)
         spread = xp.minimum(unit * _worst(abs(x)), tol * reach.min(-1, initial=xp.inf))
@@ -98,10 +98,10 @@ class Verdict:
 
         # A square's multiplier is a residual, and has the rounding of one.
         weights = abs(z) + xp.where(constraints.is_square, unit / tol * terms, 0)
-        force, forces = G.T.apply(values, z), self.G_size.T.apply(sizes, weights)
+        force, forces = G.T.measure(values, z), self.G_size.T.measure(sizes, weights)
         gradient, pulls = c, abs(c) + forces
         if P.terms.nnz:
-            gradient, pulls = c + P.apply(values, x), pulls + self.P_size.apply(sizes, abs(x))
+            gradient, pulls = c + P.measure(values, x), pulls + self.P_size.measure(sizes, abs(x))
         errors.append(_worst(abs(gradient - force) / (1 + pulls)))
 
         # The gap is zᵀr over the constraints, ½‖r + z‖² over the squares, and xᵀ(Px + c − Gᵀz).
@@ -109,7 +109,7 @@ class Verdict:
         gap = _dot(z[..., :first], r[..., :first]) + _dot(squares, squares) / 2
         gap = gap - xp.clip(gap, 0, barrier)
         noise = unit * (_dot(abs(z[..., :first]), terms[..., :first]) + barrier)
-        own = pulls + self.G_size.T.apply(sizes, xp.where(constraints.is_square, terms, 0))
+        own = pulls + self.G_size.T.measure(sizes, xp.where(constraints.is_square, terms, 0))
         unbalanced = xp.sign(gradient - force) * _beyond(gradient - force, unit * own)
         gap = xp.maximum(abs(gap), abs(gap + _dot(x, unbalanced)))
         errors.append(_beyond(gap, noise) / (1 + 2 * abs(objective)))
