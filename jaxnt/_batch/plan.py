@@ -19,7 +19,7 @@ CPU_KERNELS = Kernels(
 _CPU_TILE_NUMBERS = 2**15
 _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
-# A tile with more numbers is halved: it runs about as fast, and compiles faster.
+# A tile with more numbers is made narrower, since they would no longer fit that cache at all.
 _LARGEST_TILE = 2**17
 # A batch smaller than this is not worth the lanes' longer compilation.
 _LEAST_TILED_BATCH = 8
@@ -93,4 +93,4 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
         return Plan(CPU_KERNELS, 1)
     tile = min(max(_power_of_two_below(_CPU_TILE_NUMBERS // numbers), least), most)
-    return Plan(CPU_KERNELS, tile // 2 if tile * numbers > _LARGEST_TILE else tile)
+    return Plan(CPU_KERNELS, min(tile, _power_of_two_below(_LARGEST_TILE // numbers)))

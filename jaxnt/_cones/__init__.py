@@ -3,7 +3,7 @@
 import sys
 
 from . import cone
-from .algebra import Algebra, Coordinates, Motion, Support, ratio
+from .algebra import Algebra, Coordinates, Motion, ratio
 from .cone import Cone, dual_cone
 from .exponential import Exponential
 from .free import Free
@@ -12,6 +12,7 @@ from .power import Power
 from .psd import PSD, Hermitian
 from .second_order import SecondOrder
 from .space import Frame, Group, Space
+from .sparsity import Sparsity, reach
 from .squares import Squares
 from .symmetric import Symmetric
 
@@ -34,8 +35,9 @@ __all__ = [
     "SecondOrder",
     "Space",
     "Squares",
-    "Support",
+    "Sparsity",
     "Symmetric",
     "dual_cone",
     "ratio",
+    "reach",
 ]

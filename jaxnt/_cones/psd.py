@@ -12,6 +12,7 @@ from .._common import AnyArray
 from .._linalg import STOCK, Kernels, adjoint, dot, norm, repeat, settle, take, total, widen
 from .algebra import Coordinates, Eigenvalues, FrameMap, Packed, PerBlock, Raw, ratio
 from .cone import Cone
+from .sparsity import along
 from .symmetric import Symmetric
 
 Matrix = Inexact[Array, "n n blocks *batch"]
@@ -34,10 +35,6 @@ class Cover(NamedTuple):
 
     rows: Int[Array | np.ndarray, "lines blocks m 1"]
     weights: Float[Array | np.ndarray, "n blocks m 1"]
-
-
-def _along(x: Array, index: AnyArray) -> Array:
-    return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds")
 
 
 class PSD(Cone):
@@ -190,7 +187,7 @@ class RealMatrices(Symmetric):
     def _entries(self, s: Packed, support: Array) -> tuple[Array, Array, Array]:
         """Rows, columns and values of a matrix whose Hermitian part is s."""
         row, column, weights = (take(jnp.asarray(c), support) for c in (*self.pairs, self._weights))
-        return row, column, _along(s, support) * weights
+        return row, column, along(s, support) * weights
 
     def cover(self, held: Bool[np.ndarray, "blocks m raw"]) -> Cover | None:
         left: np.ndarray = self._square(held)
@@ -209,12 +206,12 @@ class RealMatrices(Symmetric):
     ) -> Packed:
         if isinstance(support, Cover):
             rows = support.rows[:, None]
-            lines = settle(_along(self._matrix(s), rows) * support.weights)
-            left, right = _along(frame, rows), kernels.matmul(lines, frame)
+            lines = settle(along(self._matrix(s), rows) * support.weights)
+            left, right = along(frame, rows), kernels.matmul(lines, frame)
         else:
             row, column, value = self._entries(s, support)
-            left = _along(frame, row[:, None]) * value.conj()[:, None]
-            right = _along(frame, column[:, None])
+            left = along(frame, row[:, None]) * value.conj()[:, None]
+            right = along(frame, column[:, None])
         return self._hermitian_part(kernels.matmul(adjoint(settle(left)), settle(right), fuse=True))
 
     def short_gram(

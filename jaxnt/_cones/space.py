@@ -2,20 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray
 from .._linalg import STOCK, Kernels, dot, settle, take, widen
-from .algebra import Algebra, Coordinates, FrameMap, Motion, Support
+from .algebra import Algebra, Coordinates, FrameMap, Motion
 from .nonnegative import HalfLine
+from .sparsity import Sparsity, marked, reached_gram
 from .squares import Residual
 from .symmetric import Symmetric
 
@@ -29,6 +30,7 @@ class Group(NamedTuple):
     kind: Coordinates
     blocks: int
     sparse_width: int | None = None
+    reach: int | None = None  # as in sparsity.py
 
     @property
     def algebra(self) -> Algebra:
@@ -108,7 +110,7 @@ class Space:
 
     def _split(self, x: Array, length: str = "dim") -> Iterator[Array]:
         start = 0
-        for kind, blocks, _ in self.groups:
+        for kind, blocks, *_ in self.groups:
             stop = start + getattr(kind, length) * blocks
             yield x[start:stop].reshape(getattr(kind, length), blocks, *x.shape[1:])
             start = stop
@@ -139,7 +141,7 @@ class Space:
 
     def pack(self, raw: Float[Array, "raw *batch"]) -> Vector:
         parts, start = [], 0
-        for kind, blocks, _ in self.groups:
+        for kind, blocks, *_ in self.groups:
             part = raw[start : start + kind.raw * blocks].reshape(blocks, kind.raw, *raw.shape[1:])
             parts.append(settle(kind.pack(part.swapaxes(0, 1))))
             start += kind.raw * blocks
@@ -153,7 +155,7 @@ class Space:
         batch, stops = flat.shape[:-1], np.cumsum([g.kind.raw * g.blocks for g in self.groups])
         parts = [
             kind.symmetrise(part.reshape(*batch, blocks, kind.raw)).reshape(part.shape)
-            for (kind, blocks, _), part in zip(
+            for (kind, blocks, *_), part in zip(
                 self.groups, jnp.split(flat, stops[:-1], -1), strict=True
             )
         ]
@@ -184,7 +186,7 @@ class Space:
     def _constant(self, entries: Callable[[Algebra], np.ndarray], like: Array) -> AnyArray:
         parts = [
             np.broadcast_to(entries(kind) if isinstance(kind, Algebra) else 0, (kind.dim, blocks))
-            for kind, blocks, _ in self.groups
+            for kind, blocks, *_ in self.groups
         ]
         return widen(np.concatenate(parts, None).astype(like.dtype), like)
 
@@ -267,13 +269,13 @@ class Space:
         self,
         frame: Frame,
         S: Vector,
-        support: tuple[Support, ...] | None = None,
+        support: tuple[Sparsity, ...] | None = None,
         factor: Array | None = None,
     ) -> Vector:
         """Gᵀ S G, times `factor`. `support`, from that method, says where S can be nonzero."""
         parts = []
-        supports = support or (None,) * len(self.groups)
-        for group, maps, s, where in zip(
+        supports = support or (Sparsity(),) * len(self.groups)
+        for group, maps, s, (where, _) in zip(
             self.groups, frame.maps, self._split(S), supports, strict=True
         ):
             maps = _spread(maps, S, frame)
@@ -285,23 +287,26 @@ class Space:
         return settle(_join(parts))
 
     def gram(
-        self, frame: Frame, A: Array, support: tuple[Support, ...], factor: Array, framed: Array
+        self, framed: Array, support: tuple[Sparsity, ...], known: Sequence[Array | None] = ()
     ) -> Float[Array, "m m tile"]:
-        """The inner products of `framed`, which is `to_frame` of the other arguments."""
+        """The inner products of framed constraints, given the groups' shares that are `known`."""
         short, long = [], []
-        for group, maps, a, where, part in zip(
-            self.groups, frame.maps, self._split(A), support, self._split(framed), strict=True
-        ):
-            algebra = group.algebra
-            found = algebra.short_gram(self.kernels, maps, a, where)
-            if found is None:
+        for part, (_, blocks), share in zip_longest(self._split(framed), support, known):
+            if share is None and blocks is None:
                 long.append(part)
             else:
-                short.append(found)
-        if not short:
-            return self.kernels.gram(framed)
-        gram = sum(short) * factor[:, None] * factor
-        return gram + self.kernels.gram(_join(long)) if long else gram
+                short.append(reached_gram(part, blocks) if share is None else share)
+        if long:
+            short.append(self.kernels.gram(_join(long) if short else framed))
+        return functools.reduce(jnp.add, short)
+
+    def short_grams(
+        self, frame: Frame, A: Array, support: tuple[Sparsity, ...], factor: Array
+    ) -> list[Array | None]:
+        """Each group's share in the `gram` of `to_frame` of these, if it has a formula for it."""
+        parts = zip(self.groups, frame.maps, self._split(A), support, strict=True)
+        found = (g.algebra.short_gram(self.kernels, G, a, at.entries) for g, G, a, at in parts)
+        return [None if share is None else share * factor[:, None] * factor for share in found]
 
     def from_frame(self, frame: Frame, X: Vector) -> Vector:
         """G X Gᵀ."""
@@ -312,25 +317,20 @@ class Space:
 
     def support(
         self, A: Float[Array, "dim m tile"], held: Bool[np.ndarray, "m raw"] | None = None
-    ) -> tuple[Support, ...]:
+    ) -> tuple[Sparsity, ...]:
         """For each sparse group, a part of its blocks with all of each constraint's nonzeros.
 
         `held`, if it is known, marks the entries that can be nonzero in any problem.
         """
-
-        def nonzeros(part: Array, width: int) -> Array:
-            marks = jnp.moveaxis(part != 0, 0, -1).astype(jnp.float32)
-            return jnp.moveaxis(lax.top_k(marks, width)[1], -1, 0)
-
         supports, start = [], 0
         for group, part in zip(self.groups, self._split(A), strict=True):
             own = slice(start, start := start + group.kind.raw * group.blocks)
             if group.sparse_width or held is None:
-                supports.append(group.sparse_width and nonzeros(part, group.sparse_width))
+                entries = group.sparse_width and marked(part != 0, group.sparse_width)
             else:
-                supports.append(
-                    group.algebra.cover(np.stack(np.hsplit(held[:, own], group.blocks)))
-                )
+                entries = group.algebra.cover(np.stack(np.hsplit(held[:, own], group.blocks)))
+            blocks = marked((part != 0).any(0), group.reach) if group.reach else None
+            supports.append(Sparsity(entries, blocks))
         return tuple(supports)
 
     def depth(self, frame: Frame, pair: Float[Array, "dim 2 *batch"], effort: int) -> Scalar:

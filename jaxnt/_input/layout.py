@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common import AnyArray, backend, is_traced, usual_promotion
-from .._cones import Algebra, Cone, Coordinates, Group
+from .._cones import Algebra, Cone, Coordinates, Group, reach
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,12 @@ class Layout:
         for kind, members in self._members.items():
             blocks = sum(self.cones[i]._storage()[1] for i in members)
             part = slice(start, start := start + blocks * kind.raw)
-            width = None if A is None else kind.sparse_width(A[:, part].reshape(-1, kind.raw))
-            groups.append(Group(kind, blocks, width))
+            if A is None:
+                groups.append(Group(kind, blocks))
+                continue
+            own = A[:, part].reshape(len(A), blocks, kind.raw)
+            width = kind.sparse_width(own.reshape(-1, kind.raw))
+            groups.append(Group(kind, blocks, width, reach(kind, own != 0)))
         return tuple(groups)
 
     def flatten(self, blocks: Sequence[AnyArray]) -> AnyArray:

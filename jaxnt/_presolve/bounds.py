@@ -10,6 +10,7 @@ variable of its own. Either way the origin keeps it, and its *distance* is how f
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Coordinates, Space, Symmetric
@@ -30,6 +31,17 @@ class Sides(NamedTuple):
 
     def any(self) -> Mask:
         return self.entries.any(0) | self.rows.any(0)
+
+
+def _lines(space: Space) -> slice:
+    """The half-lines' entries, which form one group."""
+    first, last = np.flatnonzero(space.half_lines)[[0, -1]]
+    return slice(first, last + 1)
+
+
+def _spread(space: Space, x: Array) -> Array:
+    """The vector that is `x` on the half-lines, and zero elsewhere."""
+    return jnp.pad(x, ((_lines(space).start, space.dim - _lines(space).stop), (0, 0)))
 
 
 def _depth(kind: Coordinates, C: Array) -> Array:
@@ -53,7 +65,8 @@ def _violation(space: Space, S: Vector) -> Vector:
 class Bounds(NamedTuple):
     data: Data  # with ±1 in the place of each infinite bound
     distances: Sides  # zero for what is no bound
-    slacks: Float[Array, "dim m tile"] | None  # for each bound on X, 1/a at its slack's entry a
+    # For each bound on X, 1/a at its slack's entry a. Only half-lines have a row here.
+    slacks: Float[Array, "lines m tile"] | None
     scales: Sides  # the sizes of y and of X that the rest of the data suggests
 
     @classmethod
@@ -69,10 +82,12 @@ class Bounds(NamedTuple):
 
         slacks, rows, lengths = None, jnp.zeros_like(b), norm(A)
         if space.half_lines.any():
-            alone = half_lines & ((A != 0).sum(1) == 1) & (C == 0)
-            fits = alone[:, None] & (A * b > 0)
-            fits &= jnp.arange(len(A))[:, None, None] == fits.argmax(0)
-            slacks, lengths = jnp.where(fits, 1 / A, 0), norm(jnp.where(fits, 0, A))
+            lines = _lines(space)
+            own, others = A[lines], norm(jnp.where(half_lines[:, None], 0, A))
+            fits = (((own != 0).sum(1) == 1) & (C[lines] == 0))[:, None] & (own * b > 0)
+            fits &= jnp.arange(len(own))[:, None, None] == fits.argmax(0)
+            slacks = jnp.where(fits, 1 / own, 0)
+            lengths = jnp.hypot(others, norm(jnp.where(fits, 0, own)))
             rows = jnp.where(infinite.rows, jnp.inf, jnp.where(lengths > 0, abs(b) / lengths, 0))
             rows = jnp.where(fits.any(0), rows, 0)
         X_scale = jnp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
@@ -130,7 +145,7 @@ class Bounds(NamedTuple):
     def slack_entries(self, rows: Bool[Array, "m tile"]) -> Bool[Array, "dim tile"]:
         if self.slacks is None:
             return jnp.zeros(self.data.C.shape, bool)
-        return ((self.slacks != 0) & rows).any(1)
+        return _spread(self.data.space, ((self.slacks != 0) & rows).any(1))
 
     def spare(self, out: Sides) -> Bool[Array, "dim tile"]:
         """The entries that are in no constraint, once the bounds `out` are gone."""
@@ -156,13 +171,15 @@ class Bounds(NamedTuple):
         if self.slacks is None:
             return jnp.zeros_like(X)
         left = b - matvec(self.data.A, jnp.where(self.spare(out), 0, X), transpose=True)
-        return matvec(self.slacks, jnp.where(out.rows, left, 0))
+        return _spread(self.data.space, matvec(self.slacks, jnp.where(out.rows, left, 0)))
 
     def _slack_multipliers(self, out: Sides, S: Vector) -> Multipliers:
         """The y that the rows `out` need, to explain S at their slacks."""
         if self.slacks is None:
             return jnp.zeros_like(self.data.b)
-        return jnp.where(out.rows, matvec(self.slacks, S, transpose=True), 0)
+        return jnp.where(
+            out.rows, matvec(self.slacks, S[_lines(self.data.space)], transpose=True), 0
+        )
 
     def restore(
         self, out: Sides, X: Vector, y: Multipliers, S: Vector, weight: Scalar

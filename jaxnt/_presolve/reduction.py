@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._cones import Space, Support, ratio
+from .._cones import Space, Sparsity, ratio
 from .._linalg import Kernels, dot, matvec, norm, select, settle
 from .._systems import Mask, Multipliers, Scalar, Vector
 from .equilibration import equilibrate
@@ -112,7 +112,7 @@ class Reduction(NamedTuple):
     rows: Multipliers  # y = rows · the scaled y
     free: _Free | None
     dependence: _Dependence
-    support: tuple[Support, ...]
+    support: tuple[Sparsity, ...]
 
     @classmethod
     def build(

@@ -60,7 +60,8 @@ class Linearisation(NamedTuple):
         # Heavy smoothing makes every weight small, and the ridge must stay below them.
         ridge = _RHO if mu is None else _RHO * jnp.minimum(weights.max(0), 1)
         constraints = problem.A.in_frame(frame)
-        schur = space.kernels.gram(settle(constraints * settle(jnp.sqrt(weights))[:, None]))
+        weighted = settle(constraints * settle(jnp.sqrt(weights))[:, None])
+        schur = space.gram(weighted, problem.A.support)
         schur = settle(schur + diagonal_matrix(problem.dropped + ridge))
         return cls(problem, frame, constraints, alpha, beta, space.kernels.inverse_cholesky(schur))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._cones import Frame, Space, Support
+from .._cones import Frame, Space, Sparsity
 from .._linalg import dot, matvec, norm, settle
 
 Vector = Float[Array, "dim tile"]
@@ -68,7 +68,7 @@ class ScaledConstraints(NamedTuple):
 
     space: Space
     entries: Float[Array, "dim m #tile"]
-    support: tuple[Support, ...]
+    support: tuple[Sparsity, ...]
     columns: Vector
     rows: Multipliers
 
@@ -84,7 +84,7 @@ class ScaledConstraints(NamedTuple):
         squares = settle((self.entries**2, self.columns**2))
         return self.rows * jnp.sqrt(matvec(*squares, transpose=True))
 
-    def _arguments(self, frame: Frame) -> tuple[Frame, Array, tuple[Support, ...], Multipliers]:
+    def _arguments(self, frame: Frame) -> tuple[Frame, Array, tuple[Sparsity, ...], Multipliers]:
         return self.space.scale_frame(frame, self.columns), self.entries, self.support, self.rows
 
     def in_frame(self, frame: Frame) -> Float[Array, "dim m tile"]:
@@ -95,7 +95,7 @@ class ScaledConstraints(NamedTuple):
         """`in_frame`, and its constraints' inner products."""
         arguments = self._arguments(frame)
         framed = self.space.to_frame(*arguments)
-        return framed, self.space.gram(*arguments, framed)
+        return framed, self.space.gram(framed, self.support, self.space.short_grams(*arguments))
 
 
 class Problem(NamedTuple):
