@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Int
 
-from .._linalg import dot, matvec, norm, row_norms, settle, widen
+from .._linalg import dot, matvec, norm, row_norms, settle, sums, widen
 from .._methods import RAY_TOLERANCE
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
@@ -16,6 +16,8 @@ from .._systems import Data, Mask, Multipliers, Scalar, Vector
 _EPS = 2.0**-52
 # Results of lower precision cannot meet RAY_TOLERANCE, and get this many roundings instead.
 _RAY_ROUNDINGS = 100
+# No rounding explains a defect of this share of the most that a row's terms could be.
+_PLAIN_DEFECT = 1e-4
 # OPTIMAL also needs the normalised problem's error within this many `tol`. It is the only real
 # test when C or b is tiny.
 _NORMALISED_SLACK = 10
@@ -91,6 +93,25 @@ def _worst_row(
     worst = _row_error(primal, abs(b), terms, norm(A), norm(X), tol)
     own, terms = space.magnitudes(abs(C)), space.magnitudes(matvec(sizes, y) + tol * abs(S))
     return jnp.maximum(worst, _row_error(dual, own, terms, row_norms(A), norm(y), tol))
+
+
+def _hidden_defect(data: Data, X: Vector, y: Multipliers, dual: Vector) -> Mask:
+    """Whether a ray breaks a block or an inequality whose units are too small for norms to see."""
+    space, C, A, _ = data
+    if space.blocks == 1:
+        return jnp.zeros(X.shape[1:], bool)
+    lengths = space.block_norms(row_norms(A))
+    hidden = ((lengths > 0) & (abs(dual) > _PLAIN_DEFECT * lengths * norm(y))).any(0)
+    if not space.half_lines.any():
+        return hidden
+    # A slack's coefficient says nothing of the size of its row.
+    signs = jnp.sign(A)
+    slacks = widen(space.half_lines, C) & (sums(abs(signs), axis=1) == 1) & (C == 0)
+    X, slacks = jnp.where(slacks, 0, X), slacks.astype(X.dtype)
+    sense, count = (matvec(v, slacks, transpose=True) for v in (signs, abs(signs)))
+    excess = jnp.where(abs(sense) == count, jnp.sign(sense) * matvec(A, X, transpose=True), 0)
+    lengths = jnp.sqrt(matvec(A * A, 1 - slacks, transpose=True))
+    return hidden | (excess > _PLAIN_DEFECT * lengths * norm(X)).any(0)
 
 
 def ray_tolerance(dtype: DTypeLike) -> float:
@@ -174,7 +195,7 @@ def judge(
     failure = jnp.where(claim == Status.OPTIMAL, Status.NUMERICAL_ERROR, claim)
     status = jnp.where(near & (claim != Status.MAX_STEPS), Status.INACCURATE, failure)
     status = jnp.where(optimal, Status.OPTIMAL, status)
-    proved = (gain > 0) & (error <= ray_tolerance(dtype))
+    proved = (gain > 0) & (error <= ray_tolerance(dtype)) & ~_hidden_defect(data, X, y, R_C)
     status = jnp.where(ray, jnp.where(proved, claim, Status.NUMERICAL_ERROR), status)
 
     value = jnp.where(proved, jnp.where(no_primal, jnp.inf, -jnp.inf), jnp.nan)
