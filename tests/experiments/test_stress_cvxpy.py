@@ -11,6 +11,7 @@ from experiments.stress_cvxpy import checks, kinds, suite
 from experiments.stress_cvxpy.checks import Answers
 from experiments.stress_cvxpy.models import FAMILIES, Parametrised
 from jaxnt import Status
+from jaxnt.cvxpy import Layer
 
 SMALL = harness.load(suite.Config, harness.CONFIGS / "small" / "stress_cvxpy.toml")
 CASES = [(f, kind) for f in FAMILIES for kind in kinds.KINDS if kinds.applies(kind, FAMILIES[f])]
@@ -105,5 +106,26 @@ def test_a_value_out_of_range_is_an_error_that_names_its_key(key, value, tmp_pat
 def test_the_small_run_makes_no_false_claim(tmp_path):
     found = suite.run(SMALL, tmp_path)["all"]
     assert found.false_optimal == found.false_certificates == found.disagreements == 0
-    if found.solved < 0.999 * found.problems:
-        pytest.xfail(f"{found.solved} of {found.problems} are solved, and the target is 99.9%")
+    assert found.solved >= 0.999 * found.problems
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, kind, seed",
+    [
+        # The small entries beside the far one have their own digits.
+        ("SDP, an LMI", "a far bound binds", 0),
+        # A thin contradiction's ray stalls, and out at the box rounding would hide it.
+        ("LP", "contradiction", 2),
+        # In tiny units, a point within `tol` does not show that there is a feasible one.
+        ("QP", "contradiction and ray", 2),
+        # The ray's zeros are in far larger units than the rest of it.
+        ("SOCP", "contradiction", 0),
+    ],
+)
+def test_hard_models_are_all_solved(name, kind, seed):
+    config, family = dataclasses.replace(SMALL, seed=seed, batch=256), FAMILIES[name]
+    planted = suite.make(config, name, kind)
+    model = Parametrised.build(family, planted.data)
+    layer = Layer(model.problem, model.parameters, [model.variable])
+    assert examine(family, planted, checks.by_layer(layer, model, planted.data)).solved.all()

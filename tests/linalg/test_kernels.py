@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from experiments.families import symmetric
+from jaxnt import PSD, Nonnegative
 from jaxnt._batch.plan import CPU_KERNELS
 from jaxnt._cones import Frame, Group, Space
 from jaxnt._cones.nonnegative import HalfLine
 from jaxnt._cones.psd import RealMatrices
+from jaxnt._input import Layout
 from jaxnt._systems import ScaledConstraints
 
 from ..problems import assert_close
@@ -92,3 +94,18 @@ def test_sparse_schur_matrix(width, rng):
     framed = np.concatenate([(DG.mT @ A @ DG).reshape(tile, m, -1), 2 * g[:, None] * a], -1)
     framed *= rows[..., None]
     assert_close(run(schur, np.moveaxis(G, 1, -1), g, scales, rows), framed @ framed.mT, 1e-10)
+
+
+@pytest.mark.parametrize("own", [1, 8])
+def test_gram_of_constraints_that_reach_few_blocks(own, rng):
+    m, lines, tile = 40, 20, 8
+    a = rng.normal(size=(m, lines)) * (rng.permuted(np.tile(np.arange(lines), (m, 1)), axis=1) < 2)
+    a[0], a[1, a[1].argmax()] = 0, 0
+    A = np.hstack([rng.normal(size=(m, 4)), a])
+    groups = Layout((PSD(2), Nonnegative(lines))).groups(A)
+    assert [group.reach for group in groups] == [None, 2]
+    space = Space(groups, CPU_KERNELS)
+    packed = space.pack(jnp.asarray(A).T[..., None])
+    framed = packed * rng.normal(size=(space.dim, 1, tile))
+    found = jax.jit(space.gram)(framed, space.support(jnp.tile(packed, own)))
+    assert_close(found, np.einsum("kit,kjt->ijt", framed, framed), 1e-12)

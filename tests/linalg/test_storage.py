@@ -60,7 +60,7 @@ def test_congruence_through_a_cover(kind, tile, rng):
     def framed(G, raw):
         A = space.pack(raw.reshape(tile, m, -1).T)
         support = space.support(A, held.reshape(m, -1))
-        assert isinstance(support[0], Cover) and len(support[0].rows) == 2
+        assert isinstance(support[0].entries, Cover) and len(support[0].entries.rows) == 2
         frame = Frame((G.transpose(2, 3, 1, 0),), jnp.ones((n * blocks, tile)))
         return space.unpack(space.to_frame(frame, A, support)).T
 

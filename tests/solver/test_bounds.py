@@ -63,7 +63,7 @@ def test_far_bound_that_is_active():
     # Further out, x₀ is below the objective's rounding, and the solve may fail.
     assert solved[FAR <= 1e11].all() and found.status[-1] == Status.DUAL_INFEASIBLE
     np.testing.assert_allclose(found.x[solved, 1], FAR[solved], 1e-8)
-    assert (abs(found.x[solved, 0] - 0.75) <= 0.25 + 1e-8).all()
+    np.testing.assert_allclose(found.x[solved, 0], 0.5, 1e-8)
 
 
 @pytest.mark.parametrize("lower, upper", [(np.inf, 1), (0, -np.inf), (np.nan, np.inf)])
@@ -96,3 +96,26 @@ def test_idle_inequalities_and_the_gradient(rng):
 def test_a_huge_side_does_not_hide_a_contradiction():
     data, options = bounded_eigenvector(eigenvector(len(FAR), n=3)[0], 1.0001, FAR)
     assert (jaxnt.solve(*data, **options).status == Status.PRIMAL_INFEASIBLE).all()
+
+
+TINY = 10.0 ** np.arange(-27, 0, 3)
+
+
+def test_an_inequality_in_tiny_units_stops_a_ray():
+    C = eigenvector(1, n=3)[0][0] - 5 * np.eye(3)
+    A = TINY[:, None, None, None] * np.eye(3)
+    found = jaxnt.solve(C, A, TINY[:, None], sense="<=")
+    solved = found.status == Status.OPTIMAL
+    assert np.isin(found.status[~solved], [Status.INACCURATE, Status.NUMERICAL_ERROR]).all()
+    assert solved[-1] and np.allclose(found.X[solved], least_projector(C), atol=1e-8)
+
+
+def test_a_block_in_tiny_units_stops_a_ray():
+    # x ≥ 0, and in tiny units x₀ + x₁ ≤ 1.
+    F0 = [np.zeros((2, 2)), TINY[:, None, None] * np.eye(2)]
+    F = [np.eye(2)[:, None] * np.eye(2), -F0[1][:, None] * np.ones((2, 1, 1))]
+    found = jaxnt.solve_lmi([-1.0, -1.5], F0, F, [PSD(2), PSD(2)])
+    solved = found.status == Status.OPTIMAL
+    # Far smaller coefficients pass for rounding noise when units are chosen, and may fail.
+    assert solved[TINY >= 1e-18].all() and (found.status[~solved] == Status.NUMERICAL_ERROR).all()
+    assert_close(found.x[solved], np.tile([0.0, 1], (solved.sum(), 1)), 1e-8)
