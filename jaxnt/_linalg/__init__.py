@@ -4,6 +4,7 @@ Every array here and in the layers above has its own axes first and its batch ax
 """
 
 from .control import Forms, in_lockstep, loop, repeat, settle, using
+from .factor import Factor
 from .kernels import STOCK, Kernels
 from .stock import BATCHES_DEADLOCK, svd
 from .vectors import (
@@ -23,6 +24,7 @@ from .vectors import (
 __all__ = [
     "BATCHES_DEADLOCK",
     "STOCK",
+    "Factor",
     "Forms",
     "Kernels",
     "adjoint",

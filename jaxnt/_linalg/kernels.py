@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from . import lanes, stock
 from .control import settle
+from .factor import Factor
 from .vectors import Decomposition, Matrix, adjoint
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.
@@ -77,6 +78,17 @@ class Kernels:
     def inverse_cholesky(self, M: Matrix) -> Matrix:
         # This needs no lanes: it vectorises along its long rows, and beats LAPACK's two calls.
         return (lanes if len(M) <= self.inverse_limit else stock).inverse_cholesky(M)
+
+    def factor(self, M: Matrix) -> Factor:
+        """For solves with M. In two blocks, half of the inverse is never formed."""
+        if len(M) <= _LARGEST_WHOLE or not _fits(self.gram_limit, M):
+            return Factor(self.inverse_cholesky(M))
+        half = len(M) // 2
+        rows = lanes.inverse_cholesky(M[:half])
+        coupling = rows[:, half:]
+        return Factor(
+            rows[:, :half], coupling, self.factor(settle(M[half:, half:] - self.gram(coupling)))
+        )
 
     def inverse_gram_factor(self, columns: Matrix) -> Matrix:
         """As `inverse_cholesky(gram(columns))`: slower, but the condition number is not squared."""

@@ -74,8 +74,9 @@ def _eliminate(M: Matrix, invert: bool) -> Matrix:
     """Lᴴ or L⁻¹, row by row, where L is M's Cholesky factor. NaN if it has none.
 
     Row j of L⁻¹ ends where row j of Lᴴ begins, so one array holds both while they are built.
+    If M is only the first rows of a matrix, its further columns end as those of Lᴴ.
     """
-    column = jnp.arange(len(M)).reshape((-1,) + (1,) * (M.ndim - 2))
+    column = jnp.arange(M.shape[1]).reshape((-1,) + (1,) * (M.ndim - 2))
     pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
     height = -(-len(M) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE if len(M) > _FEW_ROWS else len(M)

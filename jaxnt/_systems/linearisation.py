@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import dot, loop, matvec, norm, settle
-from .newton import diagonal_matrix, solve_factored
+from .._linalg import Factor, dot, loop, matvec, norm, settle
+from .newton import diagonal_matrix
 from .problem import Mask, Multipliers, Problem, Scalar, Vector
 
 # Regularisation that makes the system solvable when constraints are dependent on the optimal
@@ -50,7 +50,7 @@ class Linearisation(NamedTuple):
     constraints: Float[Array, "dim m tile"]
     alpha: Vector  # α dX + β dS = 0, with α + β = 1
     beta: Vector
-    inverse: Float[Array, "m m tile"]
+    factor: Factor
 
     @classmethod
     def build(cls, problem: Problem, frame: Frame, mu: Scalar | None) -> "Linearisation":
@@ -63,7 +63,7 @@ class Linearisation(NamedTuple):
         weighted = settle(constraints * settle(jnp.sqrt(weights))[:, None])
         schur = space.gram(weighted, problem.A.support)
         schur = settle(schur + diagonal_matrix(problem.dropped + ridge))
-        return cls(problem, frame, constraints, alpha, beta, space.kernels.inverse_cholesky(schur))
+        return cls(problem, frame, constraints, alpha, beta, space.kernels.factor(schur))
 
     def solve(
         self, r: Multipliers, R: Vector, active: Mask, accuracy: float, last: bool = True
@@ -83,7 +83,7 @@ class Linearisation(NamedTuple):
             dX = solution[:dim]
             free = settle(-(alpha * dX + beta * dS) * damping)
             left = r - matvec(self.constraints, settle(dX + free), transpose=True)
-            dy = solve_factored(self.inverse, left)
+            dy = self.factor.solve(left)
             pushed = matvec(self.constraints, dy)
             change = settle(jnp.concatenate([free + beta * damping * pushed, dy]))
             size = dot(change, change)

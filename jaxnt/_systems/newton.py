@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import loop, matvec, norm, select, settle
+from .._linalg import Factor, loop, matvec, norm, select, settle
 from .problem import Mask, Multipliers, Problem, Scalar, Vector
 
 # With this condition number, a solve by Cholesky has about three digits left.
@@ -36,11 +36,6 @@ def diagonal_matrix(entries: Multipliers) -> Float[Array, "m m tile"]:
     return jnp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
 
 
-def solve_factored(inverse: Float[Array, "m m tile"], r: Array) -> Array:
-    """M⁻¹r, given the inverse of M's Cholesky factor."""
-    return matvec(inverse, matvec(inverse, r), transpose=True)
-
-
 class _Refinement(NamedTuple):
     passes: Array
     DX: Array
@@ -54,7 +49,7 @@ class NewtonSystem(NamedTuple):
     problem: Problem
     frame: Frame
     constraints: Float[Array, "dim m tile"]
-    inverse: Float[Array, "m m tile"]
+    factor: Factor
     active: Mask
     unsound: Mask
     # Only for a careful problem: `constraints`, or their orthonormal basis where `unsound`.
@@ -67,10 +62,11 @@ class NewtonSystem(NamedTuple):
         constraints, schur = problem.A.schur(frame)
         dropped = problem.dropped.astype(constraints.dtype)
         schur = settle(schur + diagonal_matrix(dropped))
-        inverse = kernels.inverse_cholesky(schur)
         if not problem.sturdy:
-            return cls(problem, frame, constraints, inverse, active, jnp.zeros_like(active))
-        sizes = jnp.diagonal(schur).T
+            return cls(
+                problem, frame, constraints, kernels.factor(schur), active, jnp.zeros_like(active)
+            )
+        inverse, sizes = kernels.inverse_cholesky(schur), jnp.diagonal(schur).T
         sound = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
         # Degenerate problems make the Schur matrix singular to rounding near μ = 1e-7, while
         # the constraints themselves keep their rank until about 1e-14.
@@ -86,15 +82,15 @@ class NewtonSystem(NamedTuple):
 
         unused = constraints if problem.careful else None
         factor, basis = lax.cond(unsound.any(), by_qr, lambda: (inverse, unused))
-        return cls(problem, frame, constraints, factor, active, unsound, basis)
+        return cls(problem, frame, constraints, Factor(factor), active, unsound, basis)
 
     def _correction(self, left: Array, open_: Mask) -> tuple[Array, Array]:
         """The least D_X that removes a defect in the constraints, and its Δy."""
-        half = matvec(self.inverse, left)
-        dy = settle(jnp.where(open_, matvec(self.inverse, half, transpose=True), 0))
+        dy = settle(jnp.where(open_, self.factor.solve(left), 0))
         if self.basis is None:
             return matvec(self.constraints, dy), dy
         # Through Δy, rounding would leave a defect that grows as the condition number squared.
+        half = matvec(self.factor.inverse, left)
         return matvec(self.basis, select(self.unsound, jnp.where(open_, half, 0), dy)), dy
 
     def solve(self, r: Array, R: Array, target: Array) -> tuple[Array, Array]:

@@ -20,9 +20,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import adjoint, matvec, norm, settle, svd
+from .._linalg import Factor, adjoint, matvec, norm, settle, svd
 from .linearisation import Direction
-from .newton import diagonal_matrix, solve_factored
+from .newton import diagonal_matrix
 from .problem import Multipliers, Problem, Scalar, Vector
 
 # A singular value is real if it is this many times the point's relative error,
@@ -89,7 +89,7 @@ class RankRevealing(NamedTuple):
             first = matvec(self.loose, dS, transpose=True)
             dX = jnp.where(alpha > 0, weights * (matvec(framed, first) - dS), dX)
             left = jnp.where(self.unseen, along - matvec(framed, dX, transpose=True), 0)
-            second = solve_factored(self.inverse, left)
+            second = Factor(self.inverse).solve(left)
             dX += weights * matvec(framed, second)
             dX += matvec(self.loose, along - matvec(framed, dX, transpose=True))
             return dX, eta + first + second

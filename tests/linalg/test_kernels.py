@@ -109,3 +109,13 @@ def test_gram_of_constraints_that_reach_few_blocks(own, rng):
     framed = packed * rng.normal(size=(space.dim, 1, tile))
     found = jax.jit(space.gram)(framed, space.support(jnp.tile(packed, own)))
     assert_close(found, np.einsum("kit,kjt->ijt", framed, framed), 1e-12)
+
+
+@pytest.mark.parametrize("m", [32, 33, 64])
+def test_solve_by_a_factor_in_blocks(m, rng):
+    Q, expected = np.linalg.qr(rng.normal(size=(8, m, m)))[0], rng.normal(size=(8, m, 2))
+    M = Q * np.geomspace(1, 1e-6, m) @ Q.mT
+    M[0, -1, -1] = -1
+    found = run(lambda M, r: CPU_KERNELS.factor(M).solve(r), M, M @ expected)
+    assert np.isnan(found[0]).all()
+    assert_close(found[1:], expected[1:], 1e-8)

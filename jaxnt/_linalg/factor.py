@@ -1,0 +1,25 @@
+"""A positive definite matrix, factored so that a solve needs only products."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .control import settle
+from .vectors import Matrix, matvec
+
+
+class Factor(NamedTuple):
+    """The inverse of a Cholesky factor L, or those of its two diagonal blocks."""
+
+    inverse: Matrix
+    coupling: Matrix | None = None  # the transpose of L's block below `inverse`
+    rest: "Factor | None" = None
+
+    def solve(self, r: Array) -> Array:
+        half = matvec(self.inverse, r[: len(self.inverse)])
+        if self.coupling is None or self.rest is None:
+            return matvec(self.inverse, half, transpose=True)
+        tail = self.rest.solve(settle(r[len(half) :] - matvec(self.coupling, half, transpose=True)))
+        head = matvec(self.inverse, settle(half - matvec(self.coupling, tail)), transpose=True)
+        return jnp.concatenate([head, tail])
