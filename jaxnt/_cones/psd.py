@@ -12,7 +12,7 @@ from .._common import AnyArray
 from .._linalg import STOCK, Kernels, adjoint, dot, norm, repeat, settle, take, total, widen
 from .algebra import Coordinates, Eigenvalues, FrameMap, Packed, PerBlock, Raw, ratio
 from .cone import Cone
-from .sparsity import along
+from .sparsity import along, rounded_up
 from .symmetric import Symmetric
 
 Matrix = Inexact[Array, "n n blocks *batch"]
@@ -146,8 +146,7 @@ class RealMatrices(Symmetric):
     def sparse_width(self, flat: np.ndarray) -> int | None:
         nonzero: np.ndarray = self._square(flat != 0)
         counts = (nonzero | nonzero.swapaxes(-1, -2))[(..., *self.pairs)].sum(-1)
-        # A power of two, so that similar patterns share one compiled program.
-        width = 1 << (max(int(counts.max()), 1) - 1).bit_length()
+        width = rounded_up(int(counts.max()))
         # Each entry costs an outer product, and the dense route costs 2n of them.
         return width if width <= self.size else None
 

@@ -30,7 +30,7 @@ class Group(NamedTuple):
     kind: Coordinates
     blocks: int
     sparse_width: int | None = None
-    reach: int | None = None  # as in sparsity.py
+    reach: int | None = None  # the most blocks in which one constraint is nonzero
 
     @property
     def algebra(self) -> Algebra:
@@ -292,10 +292,12 @@ class Space:
         """The inner products of framed constraints, given the groups' shares that are `known`."""
         short, long = [], []
         for part, (_, blocks), share in zip_longest(self._split(framed), support, known):
-            if share is None and blocks is None:
-                long.append(part)
+            if share is not None:
+                short.append(share)
+            elif blocks is not None:
+                short.append(reached_gram(part, blocks))
             else:
-                short.append(reached_gram(part, blocks) if share is None else share)
+                long.append(part)
         if long:
             short.append(self.kernels.gram(_join(long) if short else framed))
         return functools.reduce(jnp.add, short)

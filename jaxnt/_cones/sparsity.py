@@ -1,4 +1,4 @@
-"""Constraints that each reach only a few of a group's many blocks, as bounds on variables do.
+"""Where a group's constraints are nonzero, and what follows if each reaches only a few blocks.
 
 A frame mixes no blocks, so the framed constraints reach the same ones.
 """
@@ -27,11 +27,15 @@ class Sparsity(NamedTuple):
     blocks: Int[Array, "reach m #tile"] | None = None
 
 
+def rounded_up(count: int) -> int:
+    """A power of two, so that similar patterns share one compiled program."""
+    return 1 << (max(count, 1) - 1).bit_length()
+
+
 def reach(kind: Coordinates, nonzero: Bool[np.ndarray, "m blocks raw"]) -> int | None:
     """A bound on the blocks that one constraint reaches, if using it would save work."""
     m, blocks, _ = nonzero.shape
-    # A power of two, so that similar patterns share one compiled program.
-    most = 1 << (max(int(nonzero.any(-1).sum(-1).max()), 1) - 1).bit_length()
+    most = rounded_up(int(nonzero.any(-1).sum(-1).max()))
     large = m >= _LEAST_CONSTRAINTS and blocks * kind.dim >= _LEAST_ENTRIES
     return most if large and most * kind.dim <= _MOST_TERMS and _COST * most <= blocks else None
 

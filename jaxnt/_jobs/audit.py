@@ -92,9 +92,8 @@ def respond_carefully(
 
         # Only an audit's first trial needs the probes that come before the true right-hand side.
         begin = _Probes(noise, state.shift, Direction(Z, r, size))
-        probed = lax.fori_loop(
-            jnp.where(first & (audit != 0), 0, _PROBES), _PROBES + 1, respond, begin
-        )
+        skipped = jnp.where(first & (audit != 0), 0, _PROBES)
+        probed = lax.fori_loop(skipped, _PROBES + 1, respond, begin)
         dX, dy, defect = probed.response
 
         least = ZERO * norm(jnp.concatenate([dX, dy, R, r]))

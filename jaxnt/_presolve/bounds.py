@@ -177,9 +177,8 @@ class Bounds(NamedTuple):
         """The y that the rows `out` need, to explain S at their slacks."""
         if self.slacks is None:
             return jnp.zeros_like(self.data.b)
-        return jnp.where(
-            out.rows, matvec(self.slacks, S[_lines(self.data.space)], transpose=True), 0
-        )
+        S = S[_lines(self.data.space)]
+        return jnp.where(out.rows, matvec(self.slacks, S, transpose=True), 0)
 
     def restore(
         self, out: Sides, X: Vector, y: Multipliers, S: Vector, weight: Scalar

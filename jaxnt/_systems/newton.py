@@ -63,9 +63,8 @@ class NewtonSystem(NamedTuple):
         dropped = problem.dropped.astype(constraints.dtype)
         schur = settle(schur + diagonal_matrix(dropped))
         if not problem.sturdy:
-            return cls(
-                problem, frame, constraints, kernels.factor(schur), active, jnp.zeros_like(active)
-            )
+            factor = kernels.factor(schur)
+            return cls(problem, frame, constraints, factor, active, jnp.zeros_like(active))
         inverse, sizes = kernels.inverse_cholesky(schur), jnp.diagonal(schur).T
         sound = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
         # Degenerate problems make the Schur matrix singular to rounding near μ = 1e-7, while

@@ -230,16 +230,20 @@ class Pencil:
         few = math.prod(shape) <= _MOST_PADDING * len(self.row)
         if backend(*values, x) is np or not parameter.any() or not few:
             return self.apply(values, x)
+        used, parameter = np.unique(parameter, return_inverse=True)
+        weights = evaluate(selection(used, self.parameters), values)
+        if math.prod(weights.shape[:-1]) < math.prod(x.shape[:-1]):
+            # Problems that share the matrix must not each get a copy of its values.
+            return self.apply(values, x)
         # Each row's k-th term goes to the k-th line of the tables.
         order, line = np.argsort(row, kind="stable"), np.empty_like(row)
         line[order] = np.arange(len(row)) - np.searchsorted(row[order], row[order])
-        used, parameter = np.unique(parameter, return_inverse=True)
         tables = [np.zeros(shape, dtype) for dtype in (x.dtype, np.int32, np.int32)]
         with np.errstate(over="ignore"):
             for table, entries in zip(tables, (data, parameter, len(used) + column), strict=True):
                 table[line, row] = entries
         # With the batch last, the gathers move whole rows.
-        both = jnp.moveaxis(join(evaluate(selection(used, self.parameters), values), x), -1, 0)
+        both = jnp.moveaxis(join(weights, x), -1, 0)
 
         def term(coefficients: AnyArray, i: AnyArray, j: AnyArray) -> AnyArray:
             return coefficients.reshape(-1, *[1] * (both.ndim - 1)) * take(both, i) * take(both, j)
