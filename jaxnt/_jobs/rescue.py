@@ -22,7 +22,6 @@ from .._presolve import Bounds, Presolved, Reduction, Sides
 from .._status import Status
 from .._systems import Mask, Multipliers
 from .attempt import NO_STATUS, Attempt, Progress, Task, is_ray, is_settled
-from .convergence import is_one_of
 from .preparation import rounding_unit
 from .variant import Variant, is_decisive
 from .verdict import Answer
@@ -31,6 +30,8 @@ from .verdict import Answer
 _MOST_RELAXATIONS = 4
 # A thin contradiction's ray stalls at about 1e-8.
 _NEARLY_PROVED = 1e-5
+# A point with a larger error is no guide to where the optimum lies.
+_NEAR = 1e-4
 # The slack that stands for an infinite one, since results are finite. It fits float32.
 _INFINITE_SLACK = 1e30
 
@@ -161,11 +162,10 @@ def solve_carefully(
         stands = (answer.status == Status.OPTIMAL) | is_decisive(bounds.data, answer, task.tol)
         kept = select(open_ & (~moved | stands), answer, kept)
         origin = bounds.outlying(kept.y)
-        open_ &= ~moved & (origin != 0).any(0) & (progress.steps < task.max_steps)
+        near = (kept.status == Status.OPTIMAL) | (kept.error < _NEAR)
+        open_ &= ~moved & near & ~is_ray(kept.status) & (origin != 0).any(0)
         # The methods that promise a bound on their iterations do without.
-        open_ &= (
-            is_one_of(kept.status, Status.OPTIMAL, Status.INACCURATE) & task.method._homogeneous
-        )
+        open_ &= (progress.steps < task.max_steps) & task.method._homogeneous
         return _Searches(jnp.array(True), origin, kept, progress, open_)
 
     origin, invalid = jnp.zeros_like(bounds.data.b), Answer.invalid(bounds.data)

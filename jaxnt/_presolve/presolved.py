@@ -15,6 +15,8 @@ from .reduction import Reduction
 _LEAST_SLACK = 1e-2
 # A y this much larger than C comes from nearly dependent constraints, and is no guide.
 _LARGEST_FIT = 1e3
+# Beside squares that nothing else stretches, the normalised b is no smaller than this.
+_LEAST_PULL = 1e-3
 
 
 def _fit(reduction: Reduction, C: Vector, columns: Vector) -> tuple[Multipliers, Scalar]:
@@ -46,7 +48,10 @@ def _with_squares(
     # A y that b pulls far from where C holds it is stopped by the cones, or else by the squares.
     pulled = jnp.where(compliance < jnp.inf, compliance * X_size, 0)
     S_unit = _or_one(jnp.where(first_choice & (S_size > 0), S_size, jnp.maximum(S_size, pulled)))
-    X_unit = _or_one(jnp.maximum(X_size, S_size / compliance))
+    # A bound that the origin keeps does not stretch the squares, and must not drown b.
+    forced = norm(jnp.where(used & ~(widen(space.half_lines, C) & (C > 0)), columns * C, 0))
+    most = jnp.where(X_size > 0, jnp.maximum(X_size / _LEAST_PULL, forced / compliance), jnp.inf)
+    X_unit = _or_one(jnp.maximum(X_size, jnp.minimum(S_size / compliance, most)))
     # A block that is in no constraint says nothing of the others' size.
     costs = space.blockwise(lambda _, x: x.max(0), abs(C))
     columns = jnp.where(used | (costs == 0), columns, S_unit / costs)

@@ -115,6 +115,8 @@ def test_the_small_run_makes_no_false_claim(tmp_path):
     [
         # The small entries beside the far one have their own digits.
         ("SDP, an LMI", "a far bound binds", 0),
+        # The far bound must not set the scale of the squares.
+        ("lasso", "a far bound binds", 2),
         # A thin contradiction's ray stalls, and out at the box rounding would hide it.
         ("LP", "contradiction", 2),
         # In tiny units, a point within `tol` does not show that there is a feasible one.
