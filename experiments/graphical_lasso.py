@@ -116,6 +116,8 @@ def draw(config: Config, findings: Findings) -> Figure:
     axes[0].plot(findings.penalties[:-1], findings.losses, ".", label="steps through the layer")
     axes[0].axvline(findings.penalties[-1], c="C3", lw=1, label="learned")
     axes[0].set(xscale="log", xlabel="penalty", ylabel="validation loss, nats")
+    axes[0].set_xticks(config.grid, [f"{penalty:g}" for penalty in config.grid])
+    axes[0].minorticks_off()
     axes[0].legend(frameon=False)
     axes[1].hist(np.log10(np.maximum(findings.difference, np.finfo(float).eps)), 30)
     axes[1].set(xlabel="log₁₀ of the difference from scikit-learn", ylabel="problems")
