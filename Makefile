@@ -8,6 +8,9 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 SOURCE := $(wildcard jaxnt/*.py jaxnt/*/ experiments/*.py experiments/*/)
 TORCH_SOURCE := jaxnt/torch/ experiments/benchmark_torch.py
 FLOOR := .venv-floor
+# Packages are installed without bytecode. Unless it may be kept, each process that a test starts
+# spends seconds on parsing JAX.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-more test-torch test-floor test-all lint lint-torch benchmark clean
 .PRECIOUS: $(VENV)/has-%

@@ -265,14 +265,9 @@ class Space:
         parts = zip(self.groups, frame.maps, self._split(scales), strict=True)
         return frame._replace(maps=tuple(g.algebra.scale_frame(G, x) for g, G, x in parts))
 
-    def to_frame(
-        self,
-        frame: Frame,
-        S: Vector,
-        support: tuple[Sparsity, ...] | None = None,
-        factor: Array | None = None,
+    def _to_frame(
+        self, frame: Frame, S: Vector, support: tuple[Sparsity, ...] | None, factor: Array | None
     ) -> Vector:
-        """Gᵀ S G, times `factor`. `support`, from that method, says where S can be nonzero."""
         parts = []
         supports = support or (Sparsity(),) * len(self.groups)
         for group, maps, s, (where, _) in zip(
@@ -284,7 +279,17 @@ class Space:
             else:
                 part = group.algebra.sparse_to_frame(self.kernels, maps, s, where)
             parts.append(settle(part if factor is None else part * factor))
-        return settle(_join(parts))
+        return _join(parts)
+
+    def to_frame(
+        self,
+        frame: Frame,
+        S: Vector,
+        support: tuple[Sparsity, ...] | None = None,
+        factor: Array | None = None,
+    ) -> Vector:
+        """Gᵀ S G, times `factor`. `support`, from that method, says where S can be nonzero."""
+        return settle(self._to_frame(frame, S, support, factor))
 
     def gram(
         self, framed: Array, support: tuple[Sparsity, ...], known: Sequence[Array | None] = ()
@@ -299,16 +304,19 @@ class Space:
             else:
                 long.append(part)
         if long:
-            short.append(self.kernels.gram(_join(long) if short else framed))
+            short.append(self.kernels.gram(settle(_join(long) if short else framed)))
         return functools.reduce(jnp.add, short)
 
-    def short_grams(
+    def schur(
         self, frame: Frame, A: Array, support: tuple[Sparsity, ...], factor: Array
-    ) -> list[Array | None]:
-        """Each group's share in the `gram` of `to_frame` of these, if it has a formula for it."""
+    ) -> tuple[Float[Array, "dim m tile"], Float[Array, "m m tile"]]:
+        """`to_frame` of these and its `gram`, by a formula for each group that has one."""
         parts = zip(self.groups, frame.maps, self._split(A), support, strict=True)
         found = (g.algebra.short_gram(self.kernels, G, a, at.entries) for g, G, a, at in parts)
-        return [None if share is None else share * factor[:, None] * factor for share in found]
+        known = [None if share is None else share * factor[:, None] * factor for share in found]
+        # Before it is settled, XLA can still read each group's part without a copy.
+        framed = self._to_frame(frame, A, support, factor)
+        return settle(framed), self.gram(framed, support, known)
 
     def from_frame(self, frame: Frame, X: Vector) -> Vector:
         """G X Gᵀ."""

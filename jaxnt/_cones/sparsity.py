@@ -46,7 +46,7 @@ def marked(marks: Bool[Array, "places *batch"], count: int) -> Int[Array, "count
 
 
 def along(x: Array, index: Array | np.ndarray) -> Array:
-    return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds")
+    return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def reached_gram(

@@ -65,11 +65,8 @@ class Attempt(NamedTuple):
         active: Mask,
         progress: Progress,
     ) -> "Attempt":
-        problem, reduction, tolerance = (
-            presolved.problem,
-            presolved.reduction,
-            ray_tolerance(task.dtype),
-        )
+        problem, reduction = presolved.problem, presolved.reduction
+        tolerance = ray_tolerance(task.dtype)
         _, reduced_b, _ = reduction.reduce(data.C, data.b)
         contradiction = contradictory, _ = reduction.contradiction(reduced_b, tolerance)
         free_ray = unbounded, _ = reduction.free_ray(data.C, tolerance)

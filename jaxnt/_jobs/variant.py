@@ -52,16 +52,14 @@ class Variant(NamedTuple):
             # Each certificate has one side only.
             entries = broken.entries & (claim != Status.DUAL_INFEASIBLE)
             broken = Sides(entries, broken.rows & (claim != Status.PRIMAL_INFEASIBLE))
-            point, settings = (
-                (X, y + weight * self.origin, S),
-                (task.smoothing, task.tol, task.dtype),
+            point = X, y + weight * self.origin, S
+            answer = judge(
+                whole, point, claim, error, task.smoothing, task.tol, task.dtype, rounded
             )
-            answer = judge(whole, point, claim, error, *settings, rounded)
             return answer.failed(broken.any()), broken
 
-        claims = jnp.stack(
-            [claim, claim, jnp.where(is_ray(claim), int(Status.NUMERICAL_ERROR), claim)]
-        )
+        no_ray = jnp.where(is_ray(claim), int(Status.NUMERICAL_ERROR), claim)
+        claims = jnp.stack([claim, claim, no_ray])
         readings = lax.map(verdict, (claims, jnp.array([0, _VANISHING, 0])))
         claimed, cleared, modest = (jax.tree.map(lambda x, i=i: x[i], readings) for i in range(3))
         claimed = select(is_ray(cleared[0].status) & ~is_ray(claimed[0].status), cleared, claimed)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Int
 
-from .._linalg import dot, matvec, norm, row_norms, settle, sums, widen
+from .._linalg import dot, matvec, norm, row_norms, settle, widen
 from .._methods import RAY_TOLERANCE
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
@@ -97,7 +97,7 @@ def _worst_row(
 
 def _hidden_defect(data: Data, X: Vector, y: Multipliers, dual: Vector) -> Mask:
     """Whether a ray breaks a block or an inequality whose units are too small for norms to see."""
-    space, C, A, _ = data
+    space, _, A, _ = data
     if space.blocks == 1:
         return jnp.zeros(X.shape[1:], bool)
     lengths = space.block_norms(row_norms(A))
@@ -105,8 +105,7 @@ def _hidden_defect(data: Data, X: Vector, y: Multipliers, dual: Vector) -> Mask:
     if not space.half_lines.any():
         return hidden
     # A slack's coefficient says nothing of the size of its row.
-    signs = jnp.sign(A)
-    slacks = widen(space.half_lines, C) & (sums(abs(signs), axis=1) == 1) & (C == 0)
+    signs, slacks = jnp.sign(A), data.slacks
     X, slacks = jnp.where(slacks, 0, X), slacks.astype(X.dtype)
     sense, count = (matvec(v, slacks, transpose=True) for v in (signs, abs(signs)))
     excess = jnp.where(abs(sense) == count, jnp.sign(sense) * matvec(A, X, transpose=True), 0)
@@ -189,9 +188,8 @@ def judge(
         within = (jnp.stack([primal_residual, dual_residual, gap]) <= allowed).all(0)
         optimal |= rounded & within & (outside <= tol)
     optimal &= rows <= tol
-    near = jnp.maximum(jnp.maximum(error, rows), normalised_error) <= jnp.maximum(
-        tol**0.5, _NEARLY_SOLVED
-    )
+    worst = jnp.maximum(jnp.maximum(error, rows), normalised_error)
+    near = worst <= jnp.maximum(tol**0.5, _NEARLY_SOLVED)
     failure = jnp.where(claim == Status.OPTIMAL, Status.NUMERICAL_ERROR, claim)
     status = jnp.where(near & (claim != Status.MAX_STEPS), Status.INACCURATE, failure)
     status = jnp.where(optimal, Status.OPTIMAL, status)

@@ -86,9 +86,8 @@ class Kernels:
         half = len(M) // 2
         rows = lanes.inverse_cholesky(M[:half])
         coupling = rows[:, half:]
-        return Factor(
-            rows[:, :half], coupling, self.factor(settle(M[half:, half:] - self.gram(coupling)))
-        )
+        rest = settle(M[half:, half:] - self.gram(coupling))
+        return Factor(rows[:, :half], coupling, self.factor(rest))
 
     def inverse_gram_factor(self, columns: Matrix) -> Matrix:
         """As `inverse_cholesky(gram(columns))`: slower, but the condition number is not squared."""

@@ -47,9 +47,13 @@ def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
     return M.swapaxes(0, 1).conj()
 
 
+def _reduces_well(terms: Array) -> bool:
+    return terms.shape[-1] == 1 or terms.size < _LIBRARY_SIZE
+
+
 def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     terms = u * v
-    if terms.shape[-1] == 1 or terms.size < _LIBRARY_SIZE:
+    if _reduces_well(terms):
         return terms.sum(0)
     return sums(*jnp.broadcast_arrays(u, v)) if terms.ndim > 2 else settle(terms).sum(0)
 
@@ -61,9 +65,7 @@ def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
 def sums(*factors: Float[Array, "i j *batch"], axis: int = 0) -> Array:
     """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
     terms = functools.reduce(lax.mul, factors)
-    if terms.shape[-1] == 1 or terms.size < _LIBRARY_SIZE:
-        return terms.sum(axis)
-    return settle(total(*factors, axis=axis))
+    return terms.sum(axis) if _reduces_well(terms) else settle(total(*factors, axis=axis))
 
 
 def row_norms(M: Float[Array, "i j *batch"]) -> Float[Array, "i *batch"]:

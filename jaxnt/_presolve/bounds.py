@@ -84,7 +84,7 @@ class Bounds(NamedTuple):
         if space.half_lines.any():
             lines = _lines(space)
             own, others = A[lines], norm(jnp.where(half_lines[:, None], 0, A))
-            fits = (((own != 0).sum(1) == 1) & (C[lines] == 0))[:, None] & (own * b > 0)
+            fits = data.slacks[lines, None] & (own * b > 0)
             fits &= jnp.arange(len(own))[:, None, None] == fits.argmax(0)
             slacks = jnp.where(fits, 1 / own, 0)
             lengths = jnp.hypot(others, norm(jnp.where(fits, 0, own)))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Frame, Space, Sparsity
-from .._linalg import dot, matvec, norm, settle
+from .._linalg import dot, matvec, norm, settle, sums, widen
 
 Vector = Float[Array, "dim tile"]
 Multipliers = Float[Array, "m tile"]
@@ -53,6 +53,12 @@ class Data(NamedTuple):
     A: Float[Array, "dim m #tile"]
     b: Multipliers
 
+    @property
+    def slacks(self) -> Bool[Array, "dim tile"]:
+        """The half-lines that cost nothing and are in one constraint, making it an inequality."""
+        counts = sums(abs(jnp.sign(self.A)), axis=1)
+        return widen(self.space.half_lines, self.C) & (counts == 1) & (self.C == 0)
+
 
 class Units(NamedTuple):
     """What turns the presolved problem's residuals and objective into the caller's."""
@@ -93,9 +99,7 @@ class ScaledConstraints(NamedTuple):
 
     def schur(self, frame: Frame) -> tuple[Float[Array, "dim m tile"], Float[Array, "m m tile"]]:
         """`in_frame`, and its constraints' inner products."""
-        arguments = self._arguments(frame)
-        framed = self.space.to_frame(*arguments)
-        return framed, self.space.gram(framed, self.support, self.space.short_grams(*arguments))
+        return self.space.schur(*self._arguments(frame))
 
 
 class Problem(NamedTuple):
