@@ -27,8 +27,9 @@ COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels take longer to compile these simple loops, and run them no faster.
     "xla_backend_optimization_level": 1,
-    # It cuts each sum of over 32 terms into three kernels, which run no faster than the one.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # The first cuts each sum of over 32 terms into three kernels, which run no faster than the one.
+    # The second splits kernels over threads, while every core already has a chunk of its own.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 
 _Function = tuple[Callable[..., Any], tuple[Any, ...]]  # and its arguments' shapes
