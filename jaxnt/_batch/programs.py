@@ -30,6 +30,8 @@ COMPILER_OPTIONS: dict[str, Any] = {
     # The first cuts each sum of over 32 terms into three kernels, which run no faster than the one.
     # The second splits kernels over threads, while every core already has a chunk of its own.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    # A chunk's kernels run in turn, so they may share memory, and more of it stays in the cache.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 
 _Function = tuple[Callable[..., Any], tuple[Any, ...]]  # and its arguments' shapes
@@ -62,7 +64,9 @@ def _placed(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
 
 
-def _make(build: Callable[..., _Function], *key: Any) -> jax.stages.Compiled:
+def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.stages.Compiled:
+    # With no call to a thread pool in it, XLA can make a whole loop into one kernel.
+    options = COMPILER_OPTIONS | {"xla_cpu_multi_thread_eigen": threaded}
     folder = store.folder()
 
     def lower() -> jax.stages.Lowered:
@@ -74,12 +78,14 @@ def _make(build: Callable[..., _Function], *key: Any) -> jax.stages.Compiled:
         return jax.jit(function, keep_unused=True).lower(*jax.tree.map(_placed, arguments))
 
     if folder:
-        return store.fetch(folder, (build, *key), lower, COMPILER_OPTIONS, _device())
-    return lower().compile(COMPILER_OPTIONS)
+        return store.fetch(folder, (build, *key), lower, options, _device())
+    return unstable.compile_with(lower(), options)
 
 
-def _start(build: Callable[..., _Function], *key: Any) -> Future:
+def _start(build: Callable[..., _Function], threaded: bool, *key: Any) -> Future:
     """Load or compile `build(*key)` on a new thread, where no mesh, trace or mode is the caller's.
+
+    Its matrix products may use several threads if it is `threaded`.
 
     The future is there at once, so threads that want the same program share one compilation.
     """
@@ -93,7 +99,7 @@ def _start(build: Callable[..., _Function], *key: Any) -> Future:
                 jax.log_compiles(logged),
                 jax.default_device(_device()),
             ):
-                future.set_result(_make(build, *key))
+                future.set_result(_make(build, threaded, *key))
         except BaseException as error:
             future.set_exception(error)
 
@@ -138,6 +144,7 @@ class Programs(NamedTuple):
 
 def programs(job: Job, plan: Plan, operands: tuple[jax.ShapeDtypeStruct, ...]) -> Programs:
     A, *_ = operands
-    first = _program(_preparation, job.prepare, plan.kernels, A) if A.shape[0] == 1 else None
-    chunk = _program(_chunk, job.without_settings(), plan, operands)
+    shared, threaded = A.shape[0] == 1, plan.threaded
+    first = _program(_preparation, threaded, job.prepare, plan.kernels, A) if shared else None
+    chunk = _program(_chunk, threaded, job.without_settings(), plan, operands)
     return Programs(first.result() if first else None, chunk.result())

@@ -184,10 +184,21 @@ def on_device(device: Any) -> jax.sharding.Sharding:
     return _find("jax.sharding", name)(device)
 
 
+def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """XLA's options only tune a program, so any that a release no longer has is left out."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if len(known) == len(options):
+            raise
+    return compile_with(lowered, known)
+
+
 def compile_uncached(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Keep a program out of JAX's cache: one that came from there serialises without its code."""
     with _find("jax._src.config", "persistent_cache_min_compile_time_secs")(float("inf")):
-        return lowered.compile(options)
+        return compile_with(lowered, options)
 
 
 def serialise(program: jax.stages.Compiled) -> bytes:

@@ -22,9 +22,9 @@ def made(monkeypatch, own_programs):
     """The job of each chunk's program that is loaded or compiled."""
     jobs, make = [], programs._make
 
-    def record(build, job, *rest):
+    def record(build, threaded, job, *rest):
         jobs.extend([job] if build is programs._chunk else [])
-        return make(build, job, *rest)
+        return make(build, threaded, job, *rest)
 
     monkeypatch.setattr(programs, "_make", record)
     return jobs

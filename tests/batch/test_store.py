@@ -59,6 +59,11 @@ def test_new_source_is_traced_and_new_flags_are_compiled(run, monkeypatch):
     assert [run(), run()] == [(2, 2), (0, 0)]
 
 
+def test_an_option_that_xla_no_longer_has_is_left_out(run, monkeypatch):
+    monkeypatch.setitem(programs.COMPILER_OPTIONS, "xla_cpu_withdrawn", True)
+    assert [run(), run()] == [(2, 2), (0, 0)]
+
+
 @pytest.mark.parametrize("kind, compiled", [("shortcut", 0), ("program", 2)])
 def test_damaged_entries_are_made_again(run, tmp_path, kind, compiled):
     run()
