@@ -15,8 +15,8 @@ from typing import Any
 import jax
 
 _MOST_PROGRAMS = 256
-# The rest is for the program about to be compiled, which may hold several solves.
-_MAPPINGS_SHARE = 0.8
+# The rest is for the program about to be compiled, which may hold several solves and their rescues.
+_MAPPINGS_SHARE = 0.6
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()  # the last is the most recently used
 _lock = threading.RLock()

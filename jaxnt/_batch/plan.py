@@ -21,7 +21,8 @@ _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
 # A tile with more numbers is made narrower, since they would no longer fit that cache at all.
 _LARGEST_TILE = 2**17
-# A larger problem's products take long enough to repay the threads that they wake.
+# A larger problem's products repay the threads that they wake. A rescue, whose few problems leave
+# cores idle, may always use them.
 _LARGEST_UNTHREADED = 2**18
 # A batch smaller than this is not worth the lanes' longer compilation.
 _LEAST_TILED_BATCH = 8
@@ -94,6 +95,6 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
     large = order > CPU_KERNELS.eigen_limit or numbers > _LARGEST_TILED
     if count < _LEAST_TILED_BATCH or large or job.uneven:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
-        return Plan(CPU_KERNELS, 1, threaded=numbers > _LARGEST_UNTHREADED)
+        return Plan(CPU_KERNELS, 1, threaded=job.uneven or numbers > _LARGEST_UNTHREADED)
     tile = min(max(_power_of_two_below(_CPU_TILE_NUMBERS // numbers), least), most)
     return Plan(CPU_KERNELS, min(tile, _power_of_two_below(_LARGEST_TILE // numbers)))
