@@ -17,7 +17,7 @@ def machine(monkeypatch):
     """A process with room for three programs, and a record of what happens in it."""
     state = {"others": 0, "compiled": []}
     monkeypatch.setattr(cache, "_programs", OrderedDict())
-    monkeypatch.setattr(cache, "_mapping_limit", lambda: 3000)
+    monkeypatch.setattr(cache, "_mapping_limit", lambda: 2400 / cache._MAPPINGS_SHARE)
     monkeypatch.setattr(cache, "_mappings", lambda: 1000 * len(cache._programs) + state["others"])
     monkeypatch.setattr(jax, "clear_caches", lambda: state.update(others=0))
     return cache.cached(lambda name: state["compiled"].append(name) or name), state
