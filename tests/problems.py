@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from experiments import families
+from experiments.generators import families
 from jaxnt import PSD, Free, Hermitian, Nonnegative, SecondOrder
 
 # The shapes of configs/small/stress.toml.

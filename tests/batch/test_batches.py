@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import planted
+from experiments.generators import planted
 from jaxnt import PSD, Nonnegative, Status
 from jaxnt._batch import threads
 

@@ -57,7 +57,7 @@ import os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
 
 import jax, numpy as np, jaxnt
-from experiments import planted
+from experiments.generators import planted
 from jaxnt.nn import rank_one
 
 jax.config.update("jax_enable_x64", True)

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import families, planted, stress
-from experiments.stress_gradients import suite
+from experiments.generators import families, planted
+from experiments.stress_runs import stress
+from experiments.stress_runs.stress_gradients import suite
 from jaxnt._batch import padded, plan, primitive, tiles
 from jaxnt._input import Input
 

@@ -12,8 +12,8 @@ from cvxpylayers.jax import CvxpyLayer
 from numpy.testing import assert_allclose
 
 import jaxnt
-from experiments import cvxpy_models as models
-from experiments.cvxpy_models import hermitian_part
+from experiments.generators import cvxpy_models as models
+from experiments.generators.cvxpy_models import hermitian_part
 from jaxnt import Status
 from jaxnt._input import Layout
 from jaxnt.cvxpy import Layer, Solver

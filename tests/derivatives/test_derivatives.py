@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import blocks, families, planted
+from experiments.generators import blocks, families, planted
 from jaxnt import Status
 
 from ..problems import (

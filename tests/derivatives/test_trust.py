@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import families
-from experiments.stress_gradients import suite
+from experiments.generators import families
+from experiments.stress_runs.stress_gradients import suite
 from jaxnt._jobs import SensitivityJob, SolveJob
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, eigenvector, relative_errors

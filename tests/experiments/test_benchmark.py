@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from experiments import benchmark_cvxpy, harness
-from experiments.benchmark import plain, starts, suite
-from experiments.benchmark.peers import PEERS
-from experiments.benchmark.timing import ours
-from experiments.families import dimacs_error, symmetric
+from experiments import harness
+from experiments.benchmarks import benchmark_cvxpy
+from experiments.benchmarks.benchmark import plain, starts, suite
+from experiments.benchmarks.benchmark.peers import PEERS
+from experiments.benchmarks.benchmark.timing import ours
+from experiments.generators.families import dimacs_error, symmetric
 
 from ..problems import assert_close, dense
 

@@ -7,16 +7,9 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import (
-    digits,
-    families,
-    graphical_lasso,
-    harness,
-    lyapunov,
-    paper,
-    quantum,
-    rotation,
-)
+from experiments import harness
+from experiments.demonstrations import digits, graphical_lasso, lyapunov, paper, quantum, rotation
+from experiments.generators import families
 from jaxnt import Status
 
 pytestmark = pytest.mark.thorough

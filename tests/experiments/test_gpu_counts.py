@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from experiments.gpu_counts import hlo
-from experiments.gpu_counts.trips import SITE, Trips, marking
+from experiments.benchmarks.gpu_counts import hlo
+from experiments.benchmarks.gpu_counts.trips import SITE, Trips, marking
 
 _MODULE = """
 %step (p: f64[10]) -> f64[10] {

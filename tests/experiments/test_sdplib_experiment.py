@@ -9,7 +9,7 @@ import pytest
 
 import jaxnt
 from experiments import harness
-from experiments import sdplib as experiment
+from experiments.benchmarks import sdplib as experiment
 
 pytestmark = pytest.mark.thorough
 

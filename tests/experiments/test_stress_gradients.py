@@ -8,9 +8,18 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from experiments import blocks, harness
-from experiments.stress_gradients import conic, control, extended, geometry, layers, qcqp, suite
-from experiments.stress_gradients.cases import relative_error
+from experiments import harness
+from experiments.generators import blocks
+from experiments.stress_runs.stress_gradients import (
+    conic,
+    control,
+    extended,
+    geometry,
+    layers,
+    qcqp,
+    suite,
+)
+from experiments.stress_runs.stress_gradients.cases import relative_error
 from jaxnt import PSD, Free, Hermitian, Nonnegative, SecondOrder, Status
 
 SMALL = harness.load(suite.Config, harness.CONFIGS / "small" / "stress_gradients.toml")

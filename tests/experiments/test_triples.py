@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from experiments import blocks, harness, planted, stress, triples
-from experiments.stress_gradients import conic
+from experiments import harness
+from experiments.generators import blocks, planted, triples
+from experiments.stress_runs import stress
+from experiments.stress_runs.stress_gradients import conic
 from jaxnt import Exponential, Power, Status
 
 from .test_stress_gradients import TIGHT, check_by_differences

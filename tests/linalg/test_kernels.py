@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.families import symmetric
+from experiments.generators.families import symmetric
 from jaxnt import PSD, Nonnegative
 from jaxnt._batch.plan import CPU_KERNELS
 from jaxnt._cones import Frame, Group, Space

@@ -10,7 +10,7 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxnt
-from experiments import families
+from experiments.generators import families
 from jaxnt import PSD, Nonnegative, Status
 from jaxnt.nn import SDPLayer, maxcut, rank_one, shor
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments.families import family
+from experiments.generators.families import family
 from jaxnt import AdaptiveNT, FullNT, Status
 
 from ..problems import FAMILIES, error

@@ -10,7 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxnt
-from experiments import blocks, harness, planted, stress
+from experiments import harness
+from experiments.generators import blocks, planted
+from experiments.stress_runs import stress
 from jaxnt import Status
 from jaxnt._batch import cache
 from jaxnt._jobs import convergence

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import families
+from experiments.generators import families
 from jaxnt import FullNT, Status
 
 pytestmark = pytest.mark.thorough

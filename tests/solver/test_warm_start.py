@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments.families import family
+from experiments.generators.families import family
 from jaxnt import Status
 
 from ..problems import FAMILIES, assert_close, dense, error

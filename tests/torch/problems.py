@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import torch
 
-from experiments import families
+from experiments.generators import families
 from jaxnt.torch import solve
 
 from ..problems import assert_close

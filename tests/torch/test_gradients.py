@@ -7,7 +7,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import jaxnt
-from experiments import blocks
+from experiments.generators import blocks
 from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, Power, SecondOrder, Status
 from jaxnt.torch import derivative_residual, solve, solve_lmi
 

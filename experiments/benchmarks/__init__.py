@@ -1,0 +1,1 @@
+"""What jaxnt costs, beside other solvers and layers."""

@@ -1,0 +1,106 @@
+"""Solve-and-gradient through `jaxnt.cvxpy.Layer`, cvxpylayers, and the direct call."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
+from cvxpylayers.interfaces import moreau_if
+from cvxpylayers.jax import CvxpyLayer
+from tqdm import tqdm
+
+import jaxnt
+from jaxnt.cvxpy import Layer
+
+from .. import harness
+from ..generators.cvxpy_models import MODELS, Model, max_cut
+from .benchmark.timing import race
+from .layer_timing import Config, Entry, direct_max_cut, jax_entry, symmetrised
+
+# The `solver` argument of each of cvxpylayers' backends.
+_BACKENDS = {"default": None, "Moreau": "MOREAU"}
+_HEADER = (
+    "model",
+    "solver",
+    "batch",
+    "µs a problem",
+    "time / Layer's",
+    "compile s",
+    "value difference",
+    "gradient difference",
+    "standard form",
+)
+
+
+def _cells(entry: Entry, reference: Entry) -> list[Any]:
+    return [
+        entry.name,
+        entry.count,
+        f"{entry.microseconds:.0f}",
+        entry.ratio(reference),
+        f"{entry.compile_seconds:.1f}",
+        *(["", ""] if entry is reference else entry.differences(reference)),
+    ]
+
+
+@contextlib.contextmanager
+def _mended_moreau_backend() -> Iterator[None]:
+    """As released, cvxpylayers 1.2 tells Moreau nothing of PSD cones, and gets wrong answers.
+
+    It leaves them out of the list of cones, and ignores the cones that CVXPY moves onto variables.
+    """
+    convert = moreau_if._cvxpy_dims_to_moreau_cones
+
+    def with_psd(dims: dict) -> Any:
+        return convert(dims).model_copy(update={"psd_dims": list(dims["s"])})
+
+    with (
+        mock.patch.object(moreau_if, "_cvxpy_dims_to_moreau_cones", with_psd),
+        mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset()),
+    ):
+        yield
+
+
+def _compare(
+    config: Config, title: str, model: Model, rivals: dict[str, Any], batch: int
+) -> list[list[Any]]:
+    """Rows for the layer, and for `rivals` on the first `batch` of its problems."""
+    layer, data = Layer(*model[:3]), config.draw(model)
+    ours = jax_entry("jaxnt Layer", symmetrised(layer, model), data)
+    entries, failures = [ours], []
+    for name, rival in rivals.items():
+        try:
+            entries.append(jax_entry(name, symmetrised(rival, model), [x[:batch] for x in data]))
+        except Exception as error:
+            # A rival's failure is a result, and belongs in the table.
+            cause = str(error).strip().splitlines()[-1:] or [type(error).__name__]
+            failures.append([title, name, batch, f"fails ({cause[0]})", *[""] * (len(_HEADER) - 4)])
+    race(entries, config.rounds)
+    return [[title, *_cells(e, ours), layer if e is ours else ""] for e in entries] + failures
+
+
+def run(config: Config, out: Path) -> None:
+    """Time a solve and its gradient through CVXPY layers. Differences are median / worst."""
+    config.check()
+    rows = []
+    with _mended_moreau_backend(), tqdm(total=len(config.cases) + 1, unit="model") as progress:
+        for case in config.cases:
+            model = MODELS[case.model](case.n)
+            peers = {
+                f"cvxpylayers, {name}": CvxpyLayer(*model[:3], solver=solver)
+                for name, solver in _BACKENDS.items()
+            }
+            rows += _compare(config, f"{case.model}, n = {case.n}", model, peers, config.peer_batch)
+            progress.update()
+
+        n = config.direct_n
+        direct = {"jaxnt.solve": direct_max_cut(jaxnt.solve, n)}
+        rows += _compare(config, f"max_cut, n = {n}", max_cut(n), direct, config.batch)
+        progress.update()
+    harness.report(out / "benchmark_cvxpy.md", _HEADER, rows)
+
+
+if __name__ == "__main__":
+    harness.main("benchmark_cvxpy", Config, run)
