@@ -1,6 +1,7 @@
 """Thousands of small semidefinite programs at once, with exact derivatives."""
 
 from . import nn
+from ._batch import execution
 from ._cones import PSD, Cone, Exponential, Free, Hermitian, Nonnegative, Power, SecondOrder
 from ._diagnostics import derivative_residual, iteration_bound
 from ._io import read_sdpa, write_sdpa
@@ -28,6 +29,7 @@ __all__ = [
     "Solution",
     "Status",
     "derivative_residual",
+    "execution",
     "iteration_bound",
     "nn",
     "read_sdpa",

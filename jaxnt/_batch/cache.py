@@ -48,6 +48,10 @@ def make_room() -> None:
         gc.collect()
 
 
+def is_cached(compile_: Callable[..., Any], *arguments: Hashable) -> bool:
+    return (compile_, *arguments) in _programs
+
+
 def cached(compile_: Callable[..., Any]) -> Callable[..., Any]:
     """Keep a function's results, which are compiled programs, for as long as there is room."""
 

@@ -16,7 +16,8 @@ from .._common import unstable
 from . import plan as plans
 from .cache import make_room
 from .contract import Job
-from .threads import Pass, rescue
+from .execution import Way, logger
+from .host import Pass, rescue
 from .tiles import run_tiles
 
 # Work on this few of the numbers that `Job.sizes` counts takes little longer than a call back. In a
@@ -48,14 +49,15 @@ def _call(fill: _Fill, job: Job, operands: Sequence[Array], *more: Array) -> lis
     return unstable.call_host(guarded, [*operands, *more], results)
 
 
-def _in_line(job: Job, plan: plans.Plan, operands: Sequence[Array]) -> list[Array]:
+def _in_line(job: Job, plan: plans.Plan, way: Way, operands: Sequence[Array]) -> list[Array]:
     """The quick pass as part of the program, which calls back only for a rescue."""
 
     def fill(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
         for output, quick in zip(outputs, inputs[len(operands) :], strict=True):
             output[...] = quick
-        rescue(job, inputs[: len(operands)], outputs)
+        rescue(job, way, inputs[: len(operands)], outputs)
 
+    logger.info("compiling %s into a jitted loop, because it is brief", job.describe(operands))
     make_room()
     results = run_tiles(job, plan, operands)
     if job.rescue is None:
@@ -64,16 +66,20 @@ def _in_line(job: Job, plan: plans.Plan, operands: Sequence[Array]) -> list[Arra
     return lax.cond(needed, lambda: _call(fill, job, operands, *results), lambda: results)
 
 
-def call_threads(job: Job, operands: Sequence[Array]) -> list[Array]:
-    """The job's results, for a batch that is not empty. Its quick pass is compiled now."""
+def call_threads(job: Job, way: Way, operands: Sequence[Array]) -> list[Array]:
+    """The job's results, for a batch that is not empty. A quick pass is compiled now."""
     m, count = job.constraint_count(operands), math.prod(job.batch(operands))
     plan = plans.choose("cpu", job, m, count)
-    if plan.tile == 1 and count * job.sizes(m)[1] <= _BRIEF_NUMBERS and unstable.lowering_a_loop():
-        return _in_line(job, plan, operands)
-    quick = Pass(job, operands, count)
+    compiled = way == "compiled" or (way == "auto" and not job.uneven)
+    brief = plan.tile == 1 and count * job.sizes(m)[1] <= _BRIEF_NUMBERS
+    if compiled and brief and unstable.lowering_a_loop():
+        return _in_line(job, plan, way, operands)
+    quick = Pass(job, way, operands, count)
+    if compiled:
+        quick.hold("it is called under jit")
 
     def fill(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
         quick.fill(inputs, outputs)
-        rescue(job, inputs, outputs)
+        rescue(job, way, inputs, outputs)
 
     return _call(fill, job, operands)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -17,6 +17,15 @@ Operands = TypeVar("Operands")
 Results = TypeVar("Results")
 # A field of a job's operands or results: an array, or its rank, shape or tangent in its place.
 Field: TypeAlias = Any
+
+
+class Effort(NamedTuple):
+    """What a job costs, as far as the choice between NumPy and a compiled program needs it."""
+
+    # The length of its code, which sets both the time to compile it and Python's own time. A solve
+    # on one real matrix has 1.
+    length: float = 1.0
+    trips: float = 1.0  # how many steps of its loops a tile usually takes
 
 
 class Job(abc.ABC, Generic[Operands, Results]):
@@ -73,6 +82,14 @@ class Job(abc.ABC, Generic[Operands, Results]):
         return False
 
     @property
+    def effort(self) -> Effort:
+        return Effort()
+
+    def describe(self, operands: Sequence[AnyArray]) -> str:
+        """The job in a few words, for the log."""
+        return f"a job on {self.constraint_count(operands)} rows"
+
+    @property
     def settings(self) -> tuple[str, ...]:
         """The fields, all Python numbers, that `run` also takes as traced scalars."""
         return ()
@@ -96,8 +113,8 @@ class Job(abc.ABC, Generic[Operands, Results]):
         """The job that stands for all that differ from this one only in their settings."""
         return self._replacing(type(value)(1) for value in self.setting_values())
 
-    def with_settings(self, values: Array) -> Self:
-        """The job with traced settings, from a float64 vector."""
+    def with_settings(self, values: AnyArray) -> Self:
+        """The job with arrays for its settings, from a float64 vector."""
         return self._replacing(
             values[i] if isinstance(old, float) else values[i].astype(np.int32)
             for i, old in enumerate(self.setting_values())

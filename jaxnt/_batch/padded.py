@@ -13,6 +13,7 @@ from jaxtyping import Array
 from .._linalg import take
 from . import plan as plans
 from .contract import Job
+from .execution import logger
 from .tiles import flatten, rows, run_tiles
 
 
@@ -26,6 +27,7 @@ def _gather(job: Job, operands: list[Array], problems: Array) -> list[Array]:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _program(job: Job, plan: plans.Plan, settings: Array, operands: list[Array]) -> list[Array]:
+    logger.info("compiling %s, because it is on an accelerator", job.describe(operands))
     return run_tiles(job.with_settings(settings), plan, operands)
 
 

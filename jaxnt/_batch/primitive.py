@@ -6,7 +6,7 @@ come from the job, with nothing unrolled. Kernels are chosen when the platform i
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,13 +19,14 @@ from .cache import make_room
 from .callback import call_threads
 from .contract import Job, Operands, Results
 from .devices import choose_split, run_split
+from .execution import Way, chosen_way, execution, logger
+from .host import default_device, on_host, run_on_host
 from .padded import run_padded
-from .threads import default_device, on_host, run_threads
 from .tiles import run_in_line
 
 
 def _bind(job: Job, *operands: Array) -> list[Array]:
-    return _primitive(*operands, job=job)
+    return _primitive(*operands, job=job, way=chosen_way())
 
 
 def _run(job: Job, *operands: Any) -> list[Array]:
@@ -45,34 +46,48 @@ _compiled = jax.jit(_bind, static_argnums=0)
 
 
 @jax.disable_jit(False)
-def _evaluate(*operands: Any, job: Job) -> list[Array]:
+def _evaluate(*operands: Any, job: Job, way: Way) -> list[Array]:
     arrays = [x for x in operands if isinstance(x, jax.Array)]
     if any(len(x.sharding.device_set) > 1 for x in arrays):
         return _compiled(job, *operands)
     committed = next((next(iter(x.devices())) for x in arrays if x.committed), None)
     platform = (committed or default_device()).platform
     if platform == "cpu" or all(map(on_host, operands)):
-        return [jax.device_put(x, committed, may_alias=True) for x in run_threads(job, operands)]
+        return jax.device_put(run_on_host(job, way, operands), committed, may_alias=True)
     plans.check_platform(platform)
     if not math.prod(job.batch(operands)):
         return _compiled(job, *operands)
     return run_padded(job, operands, committed)
 
 
-def _types(*operands: Any, job: Job) -> list[Any]:
+def _types(*operands: Any, job: Job, way: Way) -> list[Any]:
     batch = job.batch(operands)
     results = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in job.results_for(operands)]
     return unstable.result_types(operands, results)
 
 
-def _expand(*operands: Array, job: Job, platforms: Sequence[str], here: bool) -> list[Array]:
+def _expand(
+    *operands: Array, job: Job, way: Way, platforms: Sequence[str], here: bool
+) -> list[Array]:
     for platform in platforms:
         plans.check_platform(platform)
     platform, *_ = platforms
     if platform == "cpu" and here and math.prod(job.batch(operands)):
-        return call_threads(job, operands)
+        return call_threads(job, way, operands)
+    why = "it is for an export, a mesh or an accelerator"
+    logger.info("compiling %s into a jitted program, because %s", job.describe(operands), why)
     make_room()
     return run_in_line(job, platform, operands)
+
+
+def _in_its_way(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A job's batches and derivatives run as it does, wherever they are asked for."""
+
+    def wrapped(*arguments: Any, job: Job, way: Way) -> Any:
+        with execution(way):
+            return rule(*arguments, job=job)
+
+    return wrapped
 
 
 def _vmap(
@@ -124,7 +139,7 @@ _primitive = unstable.define_primitive(
     evaluate=_evaluate,
     types=_types,
     expand=_expand,
-    vmap=_vmap,
-    jvp=_jvp,
-    transpose=_transpose,
+    vmap=_in_its_way(_vmap),
+    jvp=_in_its_way(_jvp),
+    transpose=_in_its_way(_transpose),
 )

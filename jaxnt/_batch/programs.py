@@ -7,6 +7,7 @@ jitted program can thus wait for these programs from any of its threads: they ne
 import contextlib
 import functools
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -17,8 +18,9 @@ import numpy as np
 from .._common import unstable
 from .._linalg import Kernels
 from . import store
-from .cache import cached
+from .cache import cached, is_cached
 from .contract import Job
+from .execution import logger
 from .plan import Plan
 from .tiles import prepare_shared, run_tiles
 
@@ -33,6 +35,8 @@ COMPILER_OPTIONS: dict[str, Any] = {
     # A chunk's kernels run in turn, so they may share memory, and more of it stays in the cache.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+
+_COMPILING, _LOADING = ("compiling", "compiled"), ("loading", "loaded")
 
 _Function = tuple[Callable[..., Any], tuple[Any, ...]]  # and its arguments' shapes
 
@@ -64,10 +68,13 @@ def _placed(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
 
 
-def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.stages.Compiled:
+def _options(threaded: bool) -> dict[str, Any]:
     # With no call to a thread pool in it, XLA can make a whole loop into one kernel.
-    options = COMPILER_OPTIONS | {"xla_cpu_multi_thread_eigen": threaded}
-    folder = store.folder()
+    return COMPILER_OPTIONS | {"xla_cpu_multi_thread_eigen": threaded}
+
+
+def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.stages.Compiled:
+    options, folder = _options(threaded), store.folder()
 
     def lower() -> jax.stages.Lowered:
         function, arguments = build(*key)
@@ -142,9 +149,36 @@ class Programs(NamedTuple):
     chunk: jax.stages.Compiled
 
 
-def programs(job: Job, plan: Plan, operands: tuple[jax.ShapeDtypeStruct, ...]) -> Programs:
-    A, *_ = operands
+class Shape(NamedTuple):
+    """All that tells one chunk's program from another."""
+
+    job: Job  # without its settings
+    plan: Plan
+    operands: tuple[jax.ShapeDtypeStruct, ...]
+
+    @property
+    def in_memory(self) -> bool:
+        return is_cached(_start, _chunk, self.plan.threaded, *self)
+
+    @property
+    def on_disk(self) -> bool:
+        folder = store.folder()
+        return bool(folder) and store.holds(folder, (_chunk, *self), _options(self.plan.threaded))
+
+    def __str__(self) -> str:
+        return f"{self.job.describe(self.operands)}, in tiles of {self.plan.tile}"
+
+
+def programs(shape: Shape, why: str) -> Programs:
+    """`why` they are wanted is for the log."""
+    (job, plan, (A, *_)), start = shape, time.perf_counter()
+    verbs = None if shape.in_memory else _LOADING if shape.on_disk else _COMPILING
+    if verbs:
+        logger.info("%s %s, because %s", verbs[0], shape, why)
     shared, threaded = A.shape[0] == 1, plan.threaded
     first = _program(_preparation, threaded, job.prepare, plan.kernels, A) if shared else None
-    chunk = _program(_chunk, threaded, job.without_settings(), plan, operands)
-    return Programs(first.result() if first else None, chunk.result())
+    chunk = _program(_chunk, threaded, *shape)
+    found = Programs(first.result() if first else None, chunk.result())
+    if verbs:
+        logger.info("%s %s in %.1f s", verbs[1], shape, time.perf_counter() - start)
+    return found

@@ -25,7 +25,7 @@ from .._common import unstable
 
 _PACKAGE = Path(__file__).parents[1]
 # These only call the solver, so no program holds their code.
-_CALLERS = ("cvxpy", "nn", "torch", "_cli", "_io")
+_CALLERS = ("cvxpy", "nn", "poly", "torch", "_cli", "_io")
 # The lines of /proc/cpuinfo that say which instructions there are, on x86 and on Arm.
 _PROCESSOR_FIELDS = ("vendor_id", "model", "flags", "Features", "CPU implementer", "CPU part")
 # Options with these in their names say where programs are kept and what is said about them.
@@ -140,6 +140,13 @@ def _load(path: Path, device: Any) -> jax.stages.Compiled | None:
         return None if content is None else unstable.deserialise(content, device)
     except (ValueError, RuntimeError):
         return None
+
+
+def holds(place: Path, key: tuple[Any, ...], options: dict[str, Any]) -> bool:
+    """Whether `fetch` is likely to find the program without tracing it."""
+    shortcut = shortcut_name((key, tuple(options.items())))
+    target = _read(place / shortcut) if shortcut else None
+    return bool(target) and os.path.isfile(place / target.decode())
 
 
 def fetch(

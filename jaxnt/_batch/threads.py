@@ -1,4 +1,4 @@
-"""A job on data in host memory, on all cores.
+"""A job's compiled program on data in host memory, on all cores.
 
 One CPU device runs these small operations on one core. So the batch is cut into chunks of a fixed
 size, and threads run one compiled program on them, on all cores. The fixed size also means that
@@ -12,10 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._common import is_traced, unstable
 from . import plan as plans
 from .contract import Job
-from .programs import programs, running_modes
+from .programs import Programs, Shape, running_modes
 from .tiles import rows
 from .workers import cores, spread
 
@@ -28,33 +27,6 @@ _MOST_UNTILED = 8
 _LEAST_SHARE = 2**11
 # Where costs differ widely, a core's work comes in this many shares, so that all end together.
 _UNEVEN_SHARES = 4
-# JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
-_ALIGNMENT = 64
-
-
-def default_device() -> Any:
-    device = unstable.option("jax_default_device")
-    return (
-        jax.local_devices(backend=device)[0]
-        if device is None or isinstance(device, str)
-        else device
-    )
-
-
-def on_host(x: Any) -> bool:
-    """Whether `x` is a known value that NumPy can read in place, and belongs on one CPU device."""
-    if is_traced(x):
-        return False
-    if isinstance(x, jax.Array):
-        return len(x.sharding.device_set) == 1 and next(iter(x.devices())).platform == "cpu"
-    return default_device().platform == "cpu"
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def _chunk_size(job: Job, plan: plans.Plan, operands: Sequence[Any]) -> int:
@@ -66,14 +38,14 @@ def _chunk_size(job: Job, plan: plans.Plan, operands: Sequence[Any]) -> int:
     return min(size, _MOST_UNTILED) if plan.tile == 1 else size
 
 
-class Pass:
+class Threads:
     """A job's work on `count` problems of a batch, for any operands that are shaped like these.
 
     All that does not depend on their values is done here, since a jitted loop calls it often.
     """
 
     def __init__(self, job: Job, operands: Sequence[Any], count: int) -> None:
-        self.job, self.count = job, count
+        self.count = count
         self.batch, self.owns = job.batch(operands), job.batches(operands)
         m = job.constraint_count(operands)
         plan = plans.choose("cpu", job, m, count)
@@ -89,7 +61,7 @@ class Pass:
             jax.ShapeDtypeStruct((length, *shape[1:]), x.dtype)
             for length, shape, x in zip(self.lengths, self.flat_shapes, operands, strict=True)
         )
-        self.programs = programs(job, plan, tuple(shapes))
+        self.shape = Shape(job.without_settings(), plan, tuple(shapes))
         self.settings = job.setting_values()
         # Every core gets a share of a batch that one chunk could hold.
         even = max(-(-count // cores()), _LEAST_SHARE // job.sizes(m)[1])
@@ -97,30 +69,31 @@ class Pass:
         self.stride = min(self.size, -(-share // plan.tile) * plan.tile)
         self.last_A: tuple[bytes | None, list[jax.Array]] = None, []
 
-    def _shared(self, A: np.ndarray) -> list[jax.Array]:
-        if self.programs.preparation is None:
+    def _shared(self, programs: Programs, A: np.ndarray) -> list[jax.Array]:
+        if programs.preparation is None:
             return []
         (seen, shared), given = self.last_A, A.tobytes()
         if given != seen:
             with running_modes():
-                shared = self.programs.preparation(A)
+                shared = programs.preparation(A)
             self.last_A = given, shared
         return shared
 
     def fill(
         self,
+        programs: Programs,
         operands: Sequence[np.ndarray],
         outputs: Sequence[np.ndarray],
         chosen: np.ndarray | None = None,
     ) -> None:
         """Write the results of all problems, or of those whose flat numbers are `chosen`."""
-        batch, size = self.batch, self.size
+        batch, size, count = self.batch, self.size, self.count if chosen is None else len(chosen)
         flat = list(map(np.ndarray.reshape, operands, self.flat_shapes))
         places = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in outputs]
-        shared = self._shared(flat[0])
+        shared = self._shared(programs, flat[0])
 
         def work(start: int) -> None:
-            used = min(self.stride, self.count - start)
+            used = min(self.stride, count - start)
             problems = np.minimum(np.arange(start, start + size), start + used - 1)
             problems = problems if chosen is None else chosen[problems]
 
@@ -132,29 +105,9 @@ class Pass:
 
             chunk = map(part, flat, self.owns, self.lengths)
             with running_modes():
-                results = self.programs.chunk(
-                    np.array([used, *self.settings], float), shared, *chunk
-                )
+                results = programs.chunk(np.array([used, *self.settings], float), shared, *chunk)
                 where = slice(start, start + used) if chosen is None else problems[:used]
                 for place, result in zip(places, results, strict=True):
                     place[where] = np.asarray(result)[:used]
 
-        spread(work, range(0, self.count, self.stride))
-
-
-def rescue(job: Job, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
-    """Write the rescue's results over those that are unfinished. Only then is it compiled."""
-    if (careful := job.rescue) is not None:
-        left = np.flatnonzero(job.unfinished(job.name_results(outputs)))
-        if len(left):
-            Pass(careful, operands, len(left)).fill(operands, outputs, left)
-
-
-def run_threads(job: Job, operands: Sequence[Any]) -> list[np.ndarray]:
-    batch = job.batch(operands)
-    outputs = [_aligned(batch + result.shape, result.dtype) for result in job.results_for(operands)]
-    if count := math.prod(batch):
-        operands = list(map(np.asarray, operands))
-        Pass(job, operands, count).fill(operands, outputs)
-        rescue(job, operands, outputs)
-    return outputs
+        spread(work, range(0, count, self.stride))

@@ -6,14 +6,14 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import ThreadpoolController
 
 # A call moves on to XLA's own pool. A second one in waiting keeps that pool from going idle.
 _THREADS_A_CORE = 2
-# Batches that use all cores take turns, so that each restores the BLAS setting that it found.
+# Batches that use all cores take turns.
 _ALL_CORES = threading.Lock()
 
 
@@ -26,6 +26,30 @@ def cores() -> int:
 def _blas(lapack_loaded: bool) -> ThreadpoolController:
     """The libraries are looked for again once JAX has loaded SciPy's."""
     return ThreadpoolController().select(user_api="blas")
+
+
+class _Blas:
+    """Holds the process's BLAS to one thread for as long as any solve asks for that."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.limits = threading.Lock(), 0, contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def on_one_thread(self) -> Iterator[None]:
+        with self.lock:
+            if not self.users:
+                self.limits.enter_context(_blas("scipy.linalg" in sys.modules).limit(limits=1))
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.limits.close()
+
+
+blas = _Blas()
 
 
 @functools.cache
@@ -54,7 +78,7 @@ def spread(work: Callable[[int], None], items: Sequence[int]) -> None:
         return
     waiting, helpers, most = deque(items), [], _THREADS_A_CORE * cores()
     # LAPACK's own threads would fight ours, which can triple the time.
-    with _ALL_CORES, _blas("scipy.linalg" in sys.modules).limit(limits=1):
+    with _ALL_CORES, blas.on_one_thread():
         try:
             # While Python shuts down, the pool takes no more work, and this thread does it all.
             with contextlib.suppress(RuntimeError):

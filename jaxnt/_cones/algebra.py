@@ -11,14 +11,13 @@ symmetric.py has what the self-dual cones share, and nonsymmetric.py what the ot
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray
-from .._linalg import Kernels
+from .._linalg import Kernels, xp
 
 Raw = Float[Array, "raw blocks *batch"]
 Packed = Float[Array, "dim blocks *batch"]
@@ -49,6 +48,9 @@ class Coordinates:
     """How one block is stored. The defaults suit a plain vector."""
 
     size: int
+
+    # The length of its code, where that of real matrices is 1.
+    length: ClassVar[float] = 0.3
 
     @property
     def raw(self) -> int:
@@ -92,11 +94,11 @@ class Coordinates:
 
     def magnitudes(self, x: Packed) -> Packed:
         """For each entry, the size that an error in it is measured against. x is nonnegative."""
-        return jnp.broadcast_to(x.max(0), x.shape)
+        return xp.broadcast_to(x.max(0), x.shape)
 
     def balance(self, mass: Packed, target: Packed) -> Packed:
         """Factors that move `mass` towards `target`, among those that map the cone to itself."""
-        return jnp.broadcast_to(ratio(target.sum(0), mass.sum(0)), mass.shape)
+        return xp.broadcast_to(ratio(target.sum(0), mass.sum(0)), mass.shape)
 
     def sparse_width(self, flat: np.ndarray) -> int | None:
         """A bound on a constraint's nonzero packed entries, if using it would save work."""
@@ -105,7 +107,7 @@ class Coordinates:
 
 def ratio(target: Array, mass: Array) -> Array:
     """`target / mass`, or 1 where there is nothing to scale."""
-    return jnp.where(mass > 0, target / mass, 1)
+    return xp.where(mass > 0, target / mass, 1)
 
 
 class Algebra(Coordinates, abc.ABC):

@@ -7,12 +7,11 @@ point's three entries first, then blocks, then any other axes.
 import abc
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray
-from .._linalg import settle, total
+from .._linalg import settle, total, xp
 from .algebra import Packed, PerBlock
 
 Basis = Float[Array, "3 columns blocks *batch"]
@@ -83,20 +82,20 @@ class Barrier(abc.ABC):
 
 
 def vector(*entries: Array | float) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*entries))
+    return xp.stack(xp.broadcast_arrays(*entries))
 
 
 def combine(G: Basis, x: Packed) -> Packed:
     """G x."""
-    return total(*jnp.broadcast_arrays(G, x[None]), axis=1)
+    return total(*xp.broadcast_arrays(G, x[None]), axis=1)
 
 
 def project(G: Basis, s: Packed) -> Packed:
     """Gᵀ s."""
-    return total(*jnp.broadcast_arrays(G, s[:, None]))
+    return total(*xp.broadcast_arrays(G, s[:, None]))
 
 
 def halves(z: Array, product: Array) -> tuple[Array, Array]:
     """The positive x and s with x − s = z and this product."""
-    large = settle((abs(z) + jnp.sqrt(z * z + 4 * product)) / 2)
-    return jnp.where(z > 0, large, product / large), jnp.where(z > 0, product / large, large)
+    large = settle((abs(z) + xp.sqrt(z * z + 4 * product)) / 2)
+    return xp.where(z > 0, large, product / large), xp.where(z > 0, product / large, large)

@@ -4,11 +4,10 @@ Its barrier is −log ψ − log y − log z, where ψ = yℓ − x and ℓ = lo
 gradient is (−b, b(ℓ − 1) + 1/y, (by + 1)/z).
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import settle
+from .._linalg import settle, xp
 from .algebra import Coordinates, Packed, PerBlock
 from .barrier import Candidate, Chart, halves, vector
 from .nonsymmetric import Nonsymmetric, Triples
@@ -42,7 +41,7 @@ class ExponentialRows(Nonsymmetric):
 
     def magnitudes(self, x: Packed) -> Packed:
         # The cone's automorphisms scale z apart from the other two, and mix only those.
-        side = jnp.maximum(x[0], x[1])
+        side = xp.maximum(x[0], x[1])
         return vector(side, side, x[2])
 
     def from_dual(self, s: Packed) -> Packed:
@@ -50,30 +49,30 @@ class ExponentialRows(Nonsymmetric):
 
     def inside(self, x: Packed) -> Bool[Array, "blocks *batch"]:
         x, y, z = x
-        return (y > 0) & (y * jnp.log(z / y) > x)
+        return (y > 0) & (y * xp.log(z / y) > x)
 
     def distance(self, x: Packed) -> PerBlock:
-        (x, _, _), (y, z), (y_short, z_short) = x, jnp.maximum(x[1:], 0), jnp.maximum(-x[1:], 0)
+        (x, _, _), (y, z), (y_short, z_short) = x, xp.maximum(x[1:], 0), xp.maximum(-x[1:], 0)
         # The shortest of three ways in: along x, along z, and to the face y = 0.
-        curved = jnp.fmin(x - y * jnp.log(z / y), y * jnp.exp(x / y) - z)
-        curved = jnp.where((y > 0) & (z / y < jnp.inf), jnp.maximum(curved, 0), jnp.inf)
-        return jnp.minimum(curved, jnp.maximum(x, 0) + y) + y_short + z_short
+        curved = xp.fmin(x - y * xp.log(z / y), y * xp.exp(x / y) - z)
+        curved = xp.where((y > 0) & (z / y < np.inf), xp.maximum(curved, 0), np.inf)
+        return xp.minimum(curved, xp.maximum(x, 0) + y) + y_short + z_short
 
     def chart(self, x: Packed) -> Chart:
         x, y, z = x
-        psi, one = settle(y * jnp.log(z / y) - x), jnp.ones_like(x)
-        axes = jnp.stack([vector(-psi, 0.0, 0.0), vector(-y, 0.0, -z)])
+        psi, one = settle(y * xp.log(z / y) - x), xp.ones_like(x)
+        axes = xp.stack([vector(-psi, 0.0, 0.0), vector(-y, 0.0, -z)])
         rates = one * np.array([[1.0, 0, 0], [0, 0, -1]])[..., None, None]
-        curvature = jnp.where(psi > 0, y / psi, jnp.nan)
+        curvature = xp.where(psi > 0, y / psi, np.nan)
         return Chart(axes, np.ones((3, 1, 1)), rates, curvature, vector(one, -2 / 3))
 
     def conjugate(self, s: Packed) -> Packed:
         # v = ψ/y solves v + log(1 + v) = gap.
         b = -s[0]
-        gap = settle(s[1] / b + 1 + jnp.log(s[2] / b))
-        v = gap - jnp.log1p(gap / 2)
+        gap = settle(s[1] / b + 1 + xp.log(s[2] / b))
+        v = gap - xp.log1p(gap / 2)
         for _ in range(_NEWTON_STEPS):
-            v = settle(v - (v + jnp.log1p(v) - gap) * (1 + v) / (2 + v))
+            v = settle(v - (v + xp.log1p(v) - gap) * (1 + v) / (2 + v))
         y = 1 / (v * b)
         return vector(y * (s[1] / b + 1 - 2 * v), y, (1 + 1 / v) / s[2])
 
@@ -83,15 +82,15 @@ class ExponentialRows(Nonsymmetric):
         y = settle(halves(z[0] * t + z[1], 2 * mu * width)[0] / width)
         b = t * y
         height, dual_height = halves(z[2], mu + b * y)
-        ell = settle(jnp.log(height / y))
+        ell = settle(xp.log(height / y))
         # Either entry then gives the ℓ that it needs, and the larger divisor gives more digits.
-        needed = jnp.where(t < 1, (z[0] - b + mu / b) / y, 1 + (y - mu / y - z[1]) / b)
+        needed = xp.where(t < 1, (z[0] - b + mu / b) / y, 1 + (y - mu / y - z[1]) / b)
 
-        slack = _ROUNDINGS * jnp.finfo(z.dtype).eps * (1 + abs(ell))
+        slack = _ROUNDINGS * np.finfo(z.dtype).eps * (1 + abs(ell))
         x = vector(y * (ell - slack) - mu / b, y, height)
         s = vector(-b, b * (ell - 1 + slack) + mu / y, dual_height)
-        root = jnp.sqrt(mu)
+        root = xp.sqrt(mu)
         diagonal = vector(0.0, root / y, root / height) ** 2
-        tangent = jnp.sqrt(b * y) * vector(0.0, 1 / y, -1 / height)
+        tangent = xp.sqrt(b * y) * vector(0.0, 1 / y, -1 / height)
         normal = b / root * vector(-1.0, ell - 1, y / height)
         return Candidate(ell - needed, x, s, diagonal, tangent, normal, root)

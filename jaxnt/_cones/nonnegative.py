@@ -1,10 +1,9 @@
 """The nonnegative orthant, as a stack of half-lines."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg import Kernels
+from .._linalg import Kernels, xp
 from .algebra import Coordinates, Eigenvalues, FrameMap, Packed, PerBlock
 from .cone import Cone
 from .symmetric import Symmetric
@@ -34,13 +33,13 @@ class HalfLine(Symmetric):
     def nt_frame(
         self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
     ) -> tuple[Array, Eigenvalues]:
-        x, s = jnp.sqrt(x), jnp.sqrt(s)
+        x, s = xp.sqrt(x), xp.sqrt(s)
         return x / s, x * s
 
     def decompose(
         self, kernels: Kernels, z: Packed, near: FrameMap | None
     ) -> tuple[Array, Eigenvalues]:
-        return jnp.ones_like(z), z
+        return xp.ones_like(z), z
 
     def to_frame(self, kernels: Kernels, frame: Array, s: Packed) -> Packed:
         return frame * s
@@ -55,4 +54,4 @@ class HalfLine(Symmetric):
         return abs(x[0])
 
     def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
-        return jnp.maximum(-x[0], 0)
+        return xp.maximum(-x[0], 0)

@@ -11,13 +11,11 @@ from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._common import AnyArray
-from .._linalg import Kernels, settle
+from .._linalg import Kernels, fori_loop, settle, xp
 from .algebra import Algebra, Eigenvalues, FrameMap, Motion, Packed, Pair, PerBlock, PerPair
 from .barrier import Barrier, Basis, combine, project
 from .cone import Cone
@@ -75,6 +73,8 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
 
     mirrored: bool
 
+    length = 3.0
+
     def _sides(self, x: T, s: T) -> tuple[T, T]:
         """The barrier's side and then the other, from x's and s's; and the other way round."""
         return (s, x) if self.mirrored else (x, s)
@@ -108,7 +108,7 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
         points = settle(self._sides(x, s))
         scaling = scale(self, *points)
         G, _ = self._sides(scaling.G, scaling.inverse)
-        return _Interior(G, points, scaling), jnp.broadcast_to(scaling.size, x.shape)
+        return _Interior(G, points, scaling), xp.broadcast_to(scaling.size, x.shape)
 
     def asymmetry(self, frame: _Interior) -> Packed:
         return frame.scaling.gradient() - 1 / frame.scaling.size
@@ -120,21 +120,21 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
         (x, s), scaling = frame.points, frame.scaling
         dx, ds = self._sides(pair[:, :, 0], pair[:, :, 1])
         dx, ds = settle((combine(scaling.G, dx), combine(scaling.inverse, ds)))
-        points = settle(jnp.stack([x, self.from_dual(s)], 2))
-        steps = settle(jnp.stack([dx, self.from_dual(ds)], 2) * scaling.size[:, None])
+        points = settle(xp.stack([x, self.from_dual(s)], 2))
+        steps = settle(xp.stack([dx, self.from_dual(ds)], 2) * scaling.size[:, None])
 
         # Bisection on the step's square root, so that it also resolves short steps.
         def halve(_: Array, state: tuple[PerPair, Array]) -> tuple[PerPair, Array]:
             root, width = state
             inside = self.inside(points + _LONGEST_STEP * (root + width) ** 2 * steps)
-            return jnp.where(inside, root + width, root), width / 2
+            return xp.where(inside, root + width, root), width / 2
 
-        start = jnp.zeros_like(points[0]), jnp.asarray(0.5, pair.dtype)
-        root, _ = lax.fori_loop(0, _HALVINGS[effort - 1], halve, start)
+        start = xp.zeros_like(points[0]), xp.asarray(0.5, pair.dtype)
+        root, _ = fori_loop(0, _HALVINGS[effort - 1], halve, start)
         return 1 / (_LONGEST_STEP * (root[:, ::-1] if self.mirrored else root) ** 2)
 
     def affine_depth(self, kernels: Kernels, frame: _Interior, x: Packed, effort: int) -> PerBlock:
-        return self.depth(kernels, frame, jnp.stack([x, -x], 2) - 0.5, effort).max(1) - 0.5
+        return self.depth(kernels, frame, xp.stack([x, -x], 2) - 0.5, effort).max(1) - 0.5
 
     def eigen_frame(
         self, kernels: Kernels, z: Packed, near: FrameMap | None, mu: Array | None
@@ -143,7 +143,7 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
         # Centred, the matrix is never tiny, and its eigenvalues are all equally accurate.
         half = np.eye(3)[..., None, None] / 2
         G, values = kernels.eigh(settle(found.jacobian - half))
-        pair = settle(jnp.stack(self._sides(found.x, found.s), 2))
+        pair = settle(xp.stack(self._sides(found.x, found.s), 2))
         return _Boundary(G, pair, found.clearance), 0.5 + (-values if self.mirrored else values)
 
     def split(
@@ -153,18 +153,18 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
 
     def shares(self, values: Eigenvalues, mu: Array | None) -> tuple[Packed, Packed]:
         edge = _ROUNDED_SHARE if mu is None else 0
-        beta = jnp.where(values < edge, 0, jnp.where(values > 1 - edge, 1, values))
+        beta = xp.where(values < edge, 0, xp.where(values > 1 - edge, 1, values))
         return 1 - beta, beta
 
     def clearance(self, frame: _Boundary, values: Eigenvalues) -> PerBlock:
         return frame.clearance
 
     def bend(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
-        tangents = (jnp.zeros_like(dx) if t is None else t for t in (point.dx, point.ds))
+        tangents = (xp.zeros_like(dx) if t is None else t for t in (point.dx, point.ds))
         z, tangent, dz = (
-            jnp.subtract(*self._sides(*pair)) for pair in ((point.x, point.s), tangents, (dx, ds))
+            xp.subtract(*self._sides(*pair)) for pair in ((point.x, point.s), tangents, (dx, ds))
         )
-        dmu = point.dmu if point.mu is None or point.dmu is not None else jnp.zeros_like(point.mu)
+        dmu = point.dmu if point.mu is None or point.dmu is not None else xp.zeros_like(point.mu)
         # Since x − s is linear in z, both have this second derivative.
         return jax.jvp(
             lambda z, mu: combine(split(self, z, mu).jacobian, dz), (z, point.mu), (tangent, dmu)
@@ -172,5 +172,5 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
 
     def violation(self, kernels: Kernels, x: Pair, allowance: Array) -> PerPair:
         x, s = self._sides(x[:, :, 0], x[:, :, 1])
-        distances = self.distance(settle(jnp.stack([x, self.from_dual(s)], 2)))
+        distances = self.distance(settle(xp.stack([x, self.from_dual(s)], 2)))
         return distances[:, ::-1] if self.mirrored else distances

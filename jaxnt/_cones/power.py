@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray, is_traced
-from .._linalg import settle, widen
+from .._linalg import settle, widen, xp
 from .algebra import Coordinates, Packed, PerBlock, ratio
 from .barrier import Candidate, Chart, halves, vector
 from .nonsymmetric import Nonsymmetric, Triples
@@ -89,8 +88,8 @@ class PowerRows(Nonsymmetric):
         return np.sqrt([1 + alpha, 2 - alpha, 0 * alpha])
 
     def magnitudes(self, x: Packed) -> Packed:
-        mean = jnp.prod(x[:2] ** np.stack(self._exponents(x[0])), 0)
-        return vector(x[0], x[1], jnp.maximum(x[2], mean))
+        mean = xp.prod(x[:2] ** np.stack(self._exponents(x[0])), 0)
+        return vector(x[0], x[1], xp.maximum(x[2], mean))
 
     def balance(self, mass: Packed, target: Packed) -> Packed:
         # x and y have a factor each, and z has their mean, so each answers for a share of z.
@@ -108,40 +107,40 @@ class PowerRows(Nonsymmetric):
 
     def distance(self, x: Packed) -> PerBlock:
         exponents = np.stack(self._exponents(x[0]))
-        sides, z = jnp.maximum(x[:2], 0), abs(x[2])
-        g = jnp.prod(sides**exponents, 0)
+        sides, z = xp.maximum(x[:2], 0), abs(x[2])
+        g = xp.prod(sides**exponents, 0)
         # The shortest of three ways in: along x, along y, and along z.
         needed = z * (z / sides[::-1]) ** (exponents[::-1] / exponents)
-        curved = jnp.minimum((needed - sides).min(0), z - g)
-        return jnp.where(z <= g, 0, jnp.maximum(curved, 0)) + jnp.maximum(-x[:2], 0).sum(0)
+        curved = xp.minimum((needed - sides).min(0), z - g)
+        return xp.where(z <= g, 0, xp.maximum(curved, 0)) + xp.maximum(-x[:2], 0).sum(0)
 
     def chart(self, x: Packed) -> Chart:
         (x, y, z), (alpha, beta) = x, self._exponents(x[0])
         g = settle(_mean(x, y, alpha))
         plus, minus = (g + z) / g, (g - z) / g
-        axes = jnp.stack([vector(0.0, 0.0, g * plus * minus), vector(beta * x, -alpha * y, 0.0)])
-        zero = jnp.zeros_like(x)
-        rates = jnp.stack([vector(minus, -plus, 0.0, 0.0), vector(zero, 0.0, beta, -alpha)])
+        axes = xp.stack([vector(0.0, 0.0, g * plus * minus), vector(beta * x, -alpha * y, 0.0)])
+        zero = xp.zeros_like(x)
+        rates = xp.stack([vector(minus, -plus, 0.0, 0.0), vector(zero, 0.0, beta, -alpha)])
         weights = np.stack(np.broadcast_arrays(1.0, 1.0, beta, alpha))
-        curvature = jnp.where(g > abs(z), 2 * alpha * beta / (plus * minus), jnp.nan)
+        curvature = xp.where(g > abs(z), 2 * alpha * beta / (plus * minus), np.nan)
         return Chart(axes, weights, rates, curvature, vector(-2 * z / g, 2 * (beta - alpha) / 3))
 
     def conjugate(self, s: Packed) -> Packed:
         alpha, beta = self._exponents(s[0])
         g = settle(_mean(s[0] / alpha, s[1] / beta, alpha))
-        tilt = jnp.maximum((s[2] / g) ** 2, _LEAST_TILT)
+        tilt = xp.maximum((s[2] / g) ** 2, _LEAST_TILT)
         gap = (g - s[2]) * (g + s[2]) / g**2 / tilt
         # v = 1/w solves (1 + av)^2α (1 + bv)^2β / (1 + 2v) − 1 = gap. The left side is between 2v
         # and 4.5v, so its logarithm is nearly linear in that of v.
         a, b, v = (1 + alpha) / alpha, (1 + beta) / beta, gap / 4
         for _ in range(_NEWTON_STEPS):
-            logarithm = 2 * (alpha * jnp.log1p(a * v) + beta * jnp.log1p(b * v)) - jnp.log1p(2 * v)
-            left = settle(jnp.expm1(logarithm))
+            logarithm = 2 * (alpha * xp.log1p(a * v) + beta * xp.log1p(b * v)) - xp.log1p(2 * v)
+            left = settle(xp.expm1(logarithm))
             slope = (1 + alpha) / (1 + a * v) + (1 + beta) / (1 + b * v) - 1 / (1 + 2 * v)
             v = settle(v * (gap / left) ** (left / (2 * v * slope * (1 + left))))
         x, y = (1 + alpha + alpha / v) / s[0], (1 + beta + beta / v) / s[1]
         # This z keeps the distance from the boundary as accurate as v is.
-        return vector(x, y, -jnp.sign(s[2]) * _mean(x, y, alpha) / jnp.sqrt(1 + 2 * v))
+        return vector(x, y, -xp.sign(s[2]) * _mean(x, y, alpha) / xp.sqrt(1 + 2 * v))
 
     def candidate(self, z: Packed, mu: PerBlock, t: PerBlock) -> Candidate:
         # t is the ratio in which x and −s share z's last entry. Their product is μw.
@@ -152,15 +151,15 @@ class PowerRows(Nonsymmetric):
         y, v = halves(z[1], mu * (1 + beta) + beta * w)
         # What g² must be, for that w.
         square = height**2 + 2 * mu * t
-        mismatch = jnp.log(square / y**2) - 2 * alpha * jnp.log(x / y)
+        mismatch = xp.log(square / y**2) - 2 * alpha * xp.log(x / y)
 
-        inside = 1 - _ROUNDINGS * jnp.finfo(z.dtype).eps
+        inside = 1 - _ROUNDINGS * np.finfo(z.dtype).eps
         g, dual_g = inside * _mean(x, y, alpha), inside * _mean(u / alpha, v / beta, alpha)
-        point = vector(x, y, jnp.clip(height, -g, g))
-        dual = vector(u, v, jnp.clip(dual_height, -dual_g, dual_g))
+        point = vector(x, y, xp.clip(height, -g, g))
+        dual = vector(u, v, xp.clip(dual_height, -dual_g, dual_g))
         whole, tilt = w + 2 * mu, 1 + height**2 / square
-        depth = jnp.sqrt(2 * mu / tilt)
+        depth = xp.sqrt(2 * mu / tilt)
         diagonal = vector(mu / x * beta / x, mu / y * alpha / y, depth**2 / square)
-        tangent = jnp.sqrt(alpha * beta * whole) * vector(1 / x, -1 / y, 0.0)
+        tangent = xp.sqrt(alpha * beta * whole) * vector(1 / x, -1 / y, 0.0)
         normal = whole / depth * vector(alpha / x, beta / y, -2 * height / (square * tilt))
         return Candidate(mismatch, point, dual, diagonal, tangent, normal, depth)

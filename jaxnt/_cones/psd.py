@@ -3,16 +3,29 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._common import AnyArray
-from .._linalg import STOCK, Kernels, adjoint, dot, norm, repeat, settle, take, total, widen
+from .._linalg import (
+    STOCK,
+    Kernels,
+    adjoint,
+    along,
+    complex_,
+    cond,
+    dot,
+    norm,
+    repeat,
+    settle,
+    take,
+    total,
+    widen,
+    xp,
+)
 from .algebra import Coordinates, Eigenvalues, FrameMap, Packed, PerBlock, Raw, ratio
 from .cone import Cone
-from .sparsity import along, rounded_up
+from .sparsity import rounded_up
 from .symmetric import Symmetric
 
 Matrix = Inexact[Array, "n n blocks *batch"]
@@ -61,6 +74,8 @@ class Hermitian(Cone):
 
 class RealMatrices(Symmetric):
     """Packed as the upper triangle, with √2 on the off-diagonal. A frame is the matrix G."""
+
+    length = 1.0
 
     @property
     def raw(self) -> int:
@@ -125,9 +140,9 @@ class RealMatrices(Symmetric):
         return abs(self._matrix(x)).max((0, 1))
 
     def magnitudes(self, x: Packed) -> Packed:
-        roots = settle(jnp.sqrt(take(x, self._places.diagonal())))
+        roots = settle(xp.sqrt(take(x, self._places.diagonal())))
         row, column = self.pairs
-        return jnp.maximum(x, take(roots, row) * take(roots, column))
+        return xp.maximum(x, take(roots, row) * take(roots, column))
 
     def balance(self, mass: Packed, target: Packed) -> Packed:
         # A diagonal congruence: entry (i, j) gets the geometric mean of two rows' factors.
@@ -140,7 +155,7 @@ class RealMatrices(Symmetric):
                 places = np.concatenate([places, places.T])
             return take(x * share, places).sum(0)
 
-        factors = settle(jnp.sqrt(ratio(row_sums(target), row_sums(mass))))
+        factors = settle(xp.sqrt(ratio(row_sums(target), row_sums(mass))))
         return take(factors, row) * take(factors, column)
 
     def sparse_width(self, flat: np.ndarray) -> int | None:
@@ -159,7 +174,7 @@ class RealMatrices(Symmetric):
         # With X = L Lᵀ, the eigendecomposition Lᵀ S L = Q Λ² Qᵀ gives G = L Q Λ^-½. Then G Gᵀ is
         # the paper's P, and G is its D followed by the rotation that makes V diagonal.
         if near is None or not kernels.iterates(near):
-            factors = kernels.cholesky(self._matrix(jnp.stack([x, s], 1)))
+            factors = kernels.cholesky(self._matrix(xp.stack([x, s], 1)))
             L, R = factors[:, :, 0], factors[:, :, 1]
         else:
             # Any R with S = R Rᵀ will do. With this one, Lᵀ R has nearly orthogonal columns.
@@ -167,7 +182,7 @@ class RealMatrices(Symmetric):
             inverse = kernels.inverse_cholesky(kernels.matmul(adjoint(near), pushed))
             R = kernels.matmul(pushed, adjoint(inverse))
         Q, values = kernels.left_singular(kernels.matmul(adjoint(L), R), accuracy)
-        return settle(kernels.matmul(L, Q, fuse=True) * settle(1 / jnp.sqrt(values))), values
+        return settle(kernels.matmul(L, Q, fuse=True) * settle(1 / xp.sqrt(values))), values
 
     def decompose(
         self, kernels: Kernels, z: Packed, near: FrameMap | None
@@ -181,11 +196,11 @@ class RealMatrices(Symmetric):
         return settle(self.to_frame(kernels, adjoint(frame), x))
 
     def scale_frame(self, frame: Matrix, scales: Packed) -> Matrix:
-        return settle(frame * jnp.sqrt(take(scales, self._places.diagonal()))[:, None])
+        return settle(frame * xp.sqrt(take(scales, self._places.diagonal()))[:, None])
 
     def _entries(self, s: Packed, support: Array) -> tuple[Array, Array, Array]:
         """Rows, columns and values of a matrix whose Hermitian part is s."""
-        row, column, weights = (take(jnp.asarray(c), support) for c in (*self.pairs, self._weights))
+        row, column, weights = (take(xp.asarray(c), support) for c in (*self.pairs, self._weights))
         return row, column, along(s, support) * weights
 
     def cover(self, held: Bool[np.ndarray, "blocks m raw"]) -> Cover | None:
@@ -196,8 +211,8 @@ class RealMatrices(Symmetric):
             if len(rows) >= self.size // _ORDER_A_LINE:
                 return None
             rows.append(np.where(covered, -1, left.sum(-1)).argmax(-1))
-            covered |= index == rows[-1][..., None]
-            left &= ~covered[..., None] & ~covered[..., None, :]
+            covered = covered | (index == rows[-1][..., None])
+            left = left & (~covered[..., None] & ~covered[..., None, :])
         return Cover(np.stack(rows)[..., None], np.moveaxis(2.0 - covered, -1, 0)[..., None])
 
     def sparse_to_frame(
@@ -220,17 +235,17 @@ class RealMatrices(Symmetric):
             return None
         # Tr(A_i W A_j W), for W = G Gᵀ. With one real entry in each A_i, this cancels no more than
         # the inner product would. With more it can lose every digit.
-        if len(support) > 1 or jnp.iscomplexobj(frame) or self.size < _LEAST_SPARSE_ORDER:
+        if len(support) > 1 or xp.iscomplexobj(frame) or self.size < _LEAST_SPARSE_ORDER:
             return None
         W = kernels.matmul(frame, adjoint(frame))
         row, column, value = (x[0] for x in self._entries(s, support))
-        block = jnp.arange(len(row))[:, None, None]
+        block = xp.arange(len(row))[:, None, None]
 
         def between(i: Array, j: Array) -> Array:
             return take(W, (i, j.swapaxes(1, 2), block))
 
         terms = between(row, row) * between(column, column)
-        terms += between(row, column) * between(column, row)
+        terms = terms + between(row, column) * between(column, row)
         return total(terms, value[:, :, None] * value[:, None] / 2)
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
@@ -244,27 +259,27 @@ class RealMatrices(Symmetric):
         # In this unit the radius lies between n^(−¼) and n^¼, so its powers need no rescaling.
         unit = settle(norm(x) / self.size**0.25)
         narrow = math.log10(self.size) / 4 * 2 ** (_SQUARINGS * effort) < _SINGLE_DECADES
-        scaled = (x * ratio(jnp.ones_like(unit), unit)).astype(jnp.float32 if narrow else x.dtype)
+        scaled = (x * ratio(xp.ones_like(unit), unit)).astype(np.float32 if narrow else x.dtype)
         M = repeat(effort, raise_power, self._matrix(scaled))
         # No eigenvalue is further from their mean than this (Wolkowicz and Styan), which makes the
         # bound exact when they are all equal, as they tend to be near a solution.
         powers, identity = settle(self._vector(M).astype(x.dtype)), self.identity(x)
         mean = dot(powers, identity) / self.size
-        spread = jnp.maximum(dot(powers, powers) - self.size * mean**2, 0)
-        bound = mean + jnp.sqrt((1 - 1 / self.size) * spread)
+        spread = xp.maximum(dot(powers, powers) - self.size * mean**2, 0)
+        bound = mean + xp.sqrt((1 - 1 / self.size) * spread)
         for _ in range(_SQUARINGS * effort):
-            bound = jnp.sqrt(bound)
+            bound = xp.sqrt(bound)
         return unit * bound
 
     def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
         # A Cholesky factor settles the matter for almost every answer, without eigenvalues.
         shifted = self._matrix(x + self.identity(x) * allowance)
-        inside = jnp.isfinite(kernels.cholesky(shifted)[-1, -1])
+        inside = xp.isfinite(kernels.cholesky(shifted)[-1, -1])
 
         def measure() -> PerBlock:
-            return jnp.where(inside, 0, jnp.maximum(-STOCK.eigh(self._matrix(x))[1].min(0), 0))
+            return xp.where(inside, 0, xp.maximum(-STOCK.eigh(self._matrix(x))[1].min(0), 0))
 
-        return lax.cond(inside.all(), lambda: jnp.zeros(inside.shape, x.dtype), measure)
+        return cond(inside.all(), lambda: xp.zeros(inside.shape, x.dtype), measure)
 
 
 class ComplexMatrices(RealMatrices):
@@ -281,7 +296,7 @@ class ComplexMatrices(RealMatrices):
 
     def _matrix(self, x: Packed) -> Matrix:
         R = x.reshape(self.size, self.size, *x.shape[1:])
-        return settle(lax.complex((R + adjoint(R)) / 2, (R - adjoint(R)) / 2))
+        return settle(complex_((R + adjoint(R)) / 2, (R - adjoint(R)) / 2))
 
     def flatten(self, block: AnyArray) -> AnyArray:
         H = (block + block.swapaxes(-1, -2).conj()) / 2

@@ -8,11 +8,10 @@ column is along x, and the other two, which are orthogonal to s, come from a 2 �
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import settle, total
+from .._linalg import settle, total, xp
 from .algebra import Packed, PerBlock
 from .barrier import Barrier, Basis, combine, project, vector
 
@@ -45,13 +44,11 @@ class Scaling(NamedTuple):
         """−F‴(x)[Δx, F″(x)⁻¹Δs]/2 in the frame, for a step that is given in the frame."""
         a, b = settle((combine(self.rates, dx), combine(self.dual_rates, ds)))
         curved = vector(a[-1] * b[-2] + a[-2] * b[-1], a[-2] * b[-2]) / 2
-        return project(
-            self.rates, settle(jnp.concatenate([self.weights * a[:-2] * b[:-2], curved]))
-        )
+        return project(self.rates, settle(xp.concatenate([self.weights * a[:-2] * b[:-2], curved])))
 
 
 def _inner(a: Array, b: Array) -> Array:
-    return total(*jnp.broadcast_arrays(a, b))
+    return total(*xp.broadcast_arrays(a, b))
 
 
 def _cross(a: Packed, b: Packed) -> Packed:
@@ -70,15 +67,15 @@ def scale(barrier: Barrier, x: Packed, s: Packed) -> Scaling:
     """NaN unless x and s are interior."""
     axes, weights, rates, curvature, skew = barrier.chart(x)
     axes, rates, curvature, skew = settle((axes, rates, curvature, skew))
-    weights = jnp.asarray(weights)
+    weights = xp.asarray(weights)
     mu = settle(_inner(x, s) / 3)
-    coaxes = settle(jnp.stack([_cross(axes[1], x), _cross(x, axes[0])]))
+    coaxes = settle(xp.stack([_cross(axes[1], x), _cross(x, axes[0])]))
     coaxes = settle(coaxes / _inner(coaxes[0], axes[0]))
 
     # Less `mean` times x, the axes are orthogonal to x, and F″ is diag(3, metric).
     mean = settle(combine(rates, weights) / 3)
     rates = rates - mean[:, None]
-    metric = total(*jnp.broadcast_arrays(rates[:, None], rates[None], weights), axis=2)
+    metric = total(*xp.broadcast_arrays(rates[:, None], rates[None], weights), axis=2)
     metric = settle(metric + np.diag([0.0, 1])[..., None, None] * curvature)
     determinant = metric[0, 0] * metric[1, 1] - metric[0, 1] ** 2
 
@@ -87,23 +84,23 @@ def scale(barrier: Barrier, x: Packed, s: Packed) -> Scaling:
     shadow = settle(-mu * combine(coaxes, settle(barrier.conjugate(s))))
     overlap = _inner(offset, shadow)
     central = abs(overlap) < _CENTRAL
-    image = settle(jnp.where(central, metric[0], offset))
-    source = settle(jnp.where(central, np.array([1.0, 0])[:, None, None], shadow))
-    root = settle(jnp.sqrt(_inner(image, source)))
-    stretch = settle(jnp.sqrt(_inner(source, combine(metric, source)) / determinant))
+    image = settle(xp.where(central, metric[0], offset))
+    source = settle(xp.where(central, np.array([1.0, 0])[:, None, None], shadow))
+    root = settle(xp.sqrt(_inner(image, source)))
+    stretch = settle(xp.sqrt(_inner(source, combine(metric, source)) / determinant))
     plane = settle(_columns(source / root, _turn(image) * (stretch / root**2)))
     dual_plane = settle(_columns(image / root, _turn(source) / stretch))
 
     # Each entry of `_SPREAD[0]` is 1/√3, and so is the first column's length along x.
     along = settle((1 - project(plane, offset)) / 3)
-    size = settle(jnp.sqrt(mu))
+    size = settle(xp.sqrt(mu))
     G = x[:, None] * (along - project(plane, mean)) + _inner(axes[:, :, None], plane[:, None])
     inverse = (s / (3 * mu))[:, None] + _inner(coaxes[:, :, None], dual_plane[:, None])
 
     def measure(along: Array | float, plane: Array) -> Array:
         linear = along + _inner(rates[:, :, None], plane[:, None])
         curved = curvature * (2 * along + project(plane, skew - 2 * mean))
-        return jnp.concatenate([linear, plane[1:], curved[None]])
+        return xp.concatenate([linear, plane[1:], curved[None]])
 
     covectors = dual_plane + offset[:, None] / 3
     turned = _turn(combine(metric[:, :, None], _turn(covectors)))

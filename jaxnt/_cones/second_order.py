@@ -7,11 +7,10 @@ after which they behave as the diagonal of a 2×2 matrix and the others as its o
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg import Kernels, dot, norm, settle
+from .._linalg import Kernels, dot, norm, settle, xp
 from .algebra import Coordinates, Eigenvalues, FrameMap, Packed, PerBlock, Raw, ratio
 from .cone import Cone
 from .nonnegative import HalfLine
@@ -37,12 +36,12 @@ class _Frame(NamedTuple):
 
 def _turn(x: Array) -> Array:
     return settle(
-        jnp.concatenate([(x[:1] + x[1:2]) * _ROOT_HALF, (x[:1] - x[1:2]) * _ROOT_HALF, x[2:]])
+        xp.concatenate([(x[:1] + x[1:2]) * _ROOT_HALF, (x[:1] - x[1:2]) * _ROOT_HALF, x[2:]])
     )
 
 
 def _point(t: Array, u: Array) -> Raw:
-    return settle(jnp.concatenate([t[None], u]))
+    return settle(xp.concatenate([t[None], u]))
 
 
 def _boost(frame: _Frame, x: Raw) -> Raw:
@@ -54,25 +53,27 @@ def _boost(frame: _Frame, x: Raw) -> Raw:
 
 def _reflect(frame: _Frame, x: Raw) -> Raw:
     u = x[1:] - dot(frame.mirror, x[1:]) * frame.mirror
-    return _point(jnp.broadcast_to(x[0], u.shape[1:]), u)
+    return _point(xp.broadcast_to(x[0], u.shape[1:]), u)
 
 
 def _diagonalise(stretch: PerBlock, boost: Raw, v: Raw) -> tuple[_Frame, Eigenvalues]:
     """Complete a frame with the Householder reflection that puts v's u on its first axis."""
-    length = jnp.copysign(norm(v[1:]), v[1])
-    mirror = v[1:].at[0].add(length)
-    mirror = mirror * jnp.sqrt(ratio(jnp.asarray(2.0), dot(mirror, mirror)))
-    return _Frame(stretch, boost, settle(mirror)), jnp.stack(
+    length = xp.copysign(norm(v[1:]), v[1])
+    mirror = xp.concatenate([v[1:2] + length, v[2:]])
+    mirror = mirror * xp.sqrt(ratio(xp.asarray(2.0), dot(mirror, mirror)))
+    return _Frame(stretch, boost, settle(mirror)), xp.stack(
         [v[0] - length, v[0] + length]
     ) * _ROOT_HALF
 
 
 def _hyperbolic_norm(x: Raw) -> PerBlock:
     length = norm(x[1:])
-    return jnp.sqrt(x[0] - length) * jnp.sqrt(x[0] + length)
+    return xp.sqrt(x[0] - length) * xp.sqrt(x[0] + length)
 
 
 class Lorentz(Symmetric):
+    length = 1.0
+
     @property
     def rank(self) -> int:
         return 2
@@ -91,7 +92,7 @@ class Lorentz(Symmetric):
     def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:
         diagonal = a[:2] * b[:2] + dot(a[2:], b[2:]) / 2
         rest = ((a[0] + a[1]) * b[2:] + (b[0] + b[1]) * a[2:]) / 2
-        return jnp.concatenate([diagonal, rest])
+        return xp.concatenate([diagonal, rest])
 
     def nt_frame(
         self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
@@ -99,18 +100,18 @@ class Lorentz(Symmetric):
         x, s = _turn(x), _turn(s)
         x_size, s_size = _hyperbolic_norm(x), _hyperbolic_norm(s)
         x, s = x / x_size, s / s_size
-        gamma = jnp.sqrt((1 + dot(x, s)) / 2)
+        gamma = xp.sqrt((1 + dot(x, s)) / 2)
         boost = _point(x[0] + s[0], x[1:] - s[1:]) / (2 * gamma)
         # The scaled point in a form without cancellation, which boosting s would have.
         u = ((gamma + s[0]) * x[1:] + (gamma + x[0]) * s[1:]) / (x[0] + s[0] + 2 * gamma)
-        v = _point(gamma, u) * jnp.sqrt(x_size * s_size)
-        return _diagonalise(jnp.sqrt(x_size / s_size), boost, v)
+        v = _point(gamma, u) * xp.sqrt(x_size * s_size)
+        return _diagonalise(xp.sqrt(x_size / s_size), boost, v)
 
     def decompose(
         self, kernels: Kernels, z: Packed, near: FrameMap | None
     ) -> tuple[_Frame, Eigenvalues]:
-        one = jnp.ones_like(z[0])
-        return _diagonalise(one, _point(one, jnp.zeros_like(z[1:])), _turn(z))
+        one = xp.ones_like(z[0])
+        return _diagonalise(one, _point(one, xp.zeros_like(z[1:])), _turn(z))
 
     def to_frame(self, kernels: Kernels, frame: _Frame, s: Packed) -> Packed:
         return _turn(_reflect(frame, _boost(frame, _turn(s))))
@@ -128,4 +129,4 @@ class Lorentz(Symmetric):
     def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
         # In the caller's terms, ‖u‖ − t, which is √2 times the eigenvalue.
         x = _turn(x)
-        return jnp.maximum(norm(x[1:]) - x[0], 0)
+        return xp.maximum(norm(x[1:]) - x[0], 0)

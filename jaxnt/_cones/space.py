@@ -8,15 +8,14 @@ from itertools import zip_longest
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray
-from .._linalg import STOCK, Kernels, dot, settle, take, widen
+from .._linalg import STOCK, Kernels, dot, marked, settle, take, widen, xp
 from .algebra import Algebra, Coordinates, FrameMap, Motion
 from .nonnegative import HalfLine
-from .sparsity import Sparsity, marked, reached_gram
+from .sparsity import Sparsity, reached_gram
 from .squares import Residual
 from .symmetric import Symmetric
 
@@ -45,17 +44,17 @@ class Frame(NamedTuple):
 
 
 def _join(parts: list[Array] | Iterator[Array]) -> Array:
-    return jnp.concatenate([x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in parts])
+    return xp.concatenate([x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in parts])
 
 
 def _maximum(parts: list[Array]) -> Scalar:
-    return functools.reduce(jnp.maximum, (part.max(0) for part in parts))
+    return functools.reduce(xp.maximum, (part.max(0) for part in parts))
 
 
 def _spread(maps: FrameMap, x: Vector, frame: Frame) -> FrameMap:
     """Give a group's frame an axis for each one that `x` has beyond a single point's."""
     extra = x.ndim - frame.values.ndim
-    return jax.tree.map(lambda G: jnp.expand_dims(G, tuple(range(-1 - extra, -1))), maps)
+    return jax.tree.map(lambda G: xp.expand_dims(G, tuple(range(-1 - extra, -1))), maps)
 
 
 @jax.tree_util.register_static
@@ -106,7 +105,7 @@ class Space:
 
     def complementarity(self, X: Vector, S: Vector) -> Scalar:
         """Tr(XS), over the cones."""
-        return dot(X, jnp.where(widen(self.squares(), S), 0, S) if self.squares().any() else S)
+        return dot(X, xp.where(widen(self.squares(), S), 0, S) if self.squares().any() else S)
 
     def _split(self, x: Array, length: str = "dim") -> Iterator[Array]:
         start = 0
@@ -131,20 +130,20 @@ class Space:
 
         def spread(kind: Coordinates, *blocks: Array) -> Array:
             value = function(kind, *blocks)
-            return jnp.broadcast_to(value, (kind.dim, *value.shape))
+            return xp.broadcast_to(value, (kind.dim, *value.shape))
 
         return _join(self._each(spread, *vectors))
 
     def block_norms(self, x: Vector) -> Vector:
         # A plain reduce keeps the program's size apart from the number of blocks.
-        return self.blockwise(lambda _, x: jnp.sqrt(settle(x * x).sum(0)), x)
+        return self.blockwise(lambda _, x: xp.sqrt(settle(x * x).sum(0)), x)
 
     def pack(self, raw: Float[Array, "raw *batch"]) -> Vector:
         parts, start = [], 0
         for kind, blocks, *_ in self.groups:
             part = raw[start : start + kind.raw * blocks].reshape(blocks, kind.raw, *raw.shape[1:])
             parts.append(settle(kind.pack(part.swapaxes(0, 1))))
-            start += kind.raw * blocks
+            start = start + kind.raw * blocks
         return settle(_join(parts))
 
     def unpack(self, x: Vector) -> Float[Array, "raw *batch"]:
@@ -156,10 +155,10 @@ class Space:
         parts = [
             kind.symmetrise(part.reshape(*batch, blocks, kind.raw)).reshape(part.shape)
             for (kind, blocks, *_), part in zip(
-                self.groups, jnp.split(flat, stops[:-1], -1), strict=True
+                self.groups, xp.split(flat, stops[:-1], -1), strict=True
             )
         ]
-        return jnp.concatenate(parts, -1)
+        return xp.concatenate(parts, -1)
 
     def largest_entry(self, x: Vector) -> Scalar:
         return self._largest(lambda kind, x: kind.largest_entry(x), x)
@@ -176,7 +175,7 @@ class Space:
         for group in self.groups:
             local = np.array(group.algebra.pairs)[..., None] * group.blocks
             pairs.append((start + local + np.arange(group.blocks)).reshape(2, -1))
-            start += group.algebra.rank * group.blocks
+            start = start + group.algebra.rank * group.blocks
         return np.concatenate(pairs, 1)
 
     def pairs(self, values: Float[Array, "rank *batch"]) -> tuple[Vector, Vector]:
@@ -195,7 +194,7 @@ class Space:
         return self._constant(lambda kind: kind.diagonal[:, None], like)
 
     def diagonal(self, values: Float[Array, "rank *batch"]) -> Vector:
-        return jnp.where(self.framed_identity(values), take(values, self._pairs[0]), 0)
+        return xp.where(self.framed_identity(values), take(values, self._pairs[0]), 0)
 
     def identity(self, like: Array) -> AnyArray:
         """X = S = this is on the central path at μ = 1."""
@@ -249,7 +248,7 @@ class Space:
     def clearance(self, frame: Frame) -> Scalar:
         """How far Z is from a point where `split` has a kink, given its `eigen_frame`."""
         parts = zip(self.groups, frame.maps, self._split(frame.values, "rank"), strict=True)
-        return functools.reduce(jnp.minimum, (g.algebra.clearance(*v).min(0) for g, *v in parts))
+        return functools.reduce(xp.minimum, (g.algebra.clearance(*v).min(0) for g, *v in parts))
 
     def bend(self, point: Motion, dX: Vector, dS: Vector) -> Vector:
         """The second derivative of `split`'s X, along the point's motion and along dX − dS."""
@@ -305,7 +304,7 @@ class Space:
                 long.append(part)
         if long:
             short.append(self.kernels.gram(settle(_join(long) if short else framed)))
-        return functools.reduce(jnp.add, short)
+        return functools.reduce(xp.add, short)
 
     def schur(
         self, frame: Frame, A: Array, support: tuple[Sparsity, ...], factor: Array
@@ -346,7 +345,7 @@ class Space:
     def depth(self, frame: Frame, pair: Float[Array, "dim 2 *batch"], effort: int) -> Scalar:
         """An upper bound on the reciprocal of the longest step along V^-½ (D_X, D_S) V^-½."""
         bounds = self._each_in(frame, lambda k, G, x: k.depth(self.kernels, G, x, effort), pair)
-        return jnp.maximum(_maximum(bounds).max(0), 0)
+        return xp.maximum(_maximum(bounds).max(0), 0)
 
     def affine_depth(self, frame: Frame, x: Vector, effort: int) -> Scalar:
         """The `depth` of the pair ±x − I/2, less ½."""

@@ -6,12 +6,10 @@ A frame mixes no blocks, so the framed constraints reach the same ones.
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import settle
+from .._linalg import along, settle, xp
 from .algebra import Coordinates, Support
 
 # With fewer constraints or entries than these, the saving is not worth a program of its own.
@@ -40,15 +38,6 @@ def reach(kind: Coordinates, nonzero: Bool[np.ndarray, "m blocks raw"]) -> int |
     return most if large and most * kind.dim <= _MOST_TERMS and _COST * most <= blocks else None
 
 
-def marked(marks: Bool[Array, "places *batch"], count: int) -> Int[Array, "count *batch"]:
-    """`count` different places, among which are all the marked ones."""
-    return jnp.moveaxis(lax.top_k(jnp.moveaxis(marks, 0, -1).astype(jnp.float32), count)[1], -1, 0)
-
-
-def along(x: Array, index: Array | np.ndarray) -> Array:
-    return jnp.take_along_axis(x, index, 0, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def reached_gram(
     A: Float[Array, "dim blocks m tile"], blocks: Int[Array, "reach m #tile"]
 ) -> Float[Array, "m m tile"]:
@@ -58,4 +47,4 @@ def reached_gram(
         for entry in A
         for own in blocks
     )
-    return functools.reduce(jnp.add, terms)
+    return functools.reduce(xp.add, terms)

@@ -5,11 +5,10 @@ objective loses ½‖s‖². If its constraints are L, it so adds ½yᵀPy to th
 Schur matrix, for P = LLᵀ. Its C shifts the residual, so a least-squares target is never squared.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import Kernels, settle
+from .._linalg import Kernels, settle, xp
 from .algebra import Coordinates, Eigenvalues, FrameMap, Packed, PerBlock, Support
 from .cone import Cone
 from .symmetric import Symmetric
@@ -45,7 +44,7 @@ class Residual(Symmetric):
         return np.zeros(self.size)
 
     def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:
-        return jnp.zeros_like(a)
+        return xp.zeros_like(a)
 
     def nt_frame(
         self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
@@ -55,19 +54,19 @@ class Residual(Symmetric):
     def decompose(
         self, kernels: Kernels, z: Packed, near: FrameMap | None
     ) -> tuple[Array, Eigenvalues]:
-        return jnp.ones_like(z[:1]), jnp.ones_like(z[:1])
+        return xp.ones_like(z[:1]), xp.ones_like(z[:1])
 
     def split(
         self, kernels: Kernels, frame: Array, values: Eigenvalues, z: Packed, mu: Array | None
     ) -> Float[Array, "dim blocks 2 tile"]:
-        return jnp.stack([z / 2, -z / 2], 2)
+        return xp.stack([z / 2, -z / 2], 2)
 
     def shares(self, values: Eigenvalues, mu: Array | None) -> tuple[Packed, Packed]:
-        half = jnp.full_like(values, 0.5, shape=(self.size, *values.shape[1:]))
+        half = xp.full_like(values, 0.5, shape=(self.size, *values.shape[1:]))
         return half, half
 
     def clearance(self, frame: Array, values: Eigenvalues) -> PerBlock:
-        return jnp.full_like(values[0], jnp.inf)
+        return xp.full_like(values[0], np.inf)
 
     def to_frame(self, kernels: Kernels, frame: Array, s: Packed) -> Packed:
         return frame * s
@@ -87,10 +86,10 @@ class Residual(Symmetric):
         return settle(kernels.gram(s[:, 0])) * frame[0, 0] ** 2
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
-        return jnp.zeros_like(x[0])
+        return xp.zeros_like(x[0])
 
     def depth(self, kernels: Kernels, frame: Array, pair: Packed, effort: int) -> PerBlock:
-        return jnp.zeros_like(pair[0])
+        return xp.zeros_like(pair[0])
 
     def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
-        return jnp.zeros_like(x[0])
+        return xp.zeros_like(x[0])

@@ -6,20 +6,20 @@ Such a cone is its own dual, each point has eigenvalues, and a frame is an autom
 import abc
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._common import AnyArray
-from .._linalg import Kernels, norm, settle, take, widen
+from .._linalg import Kernels, norm, settle, take, widen, xp
 from .algebra import Algebra, Eigenvalues, FrameMap, Motion, Packed, Pair, PerBlock, PerPair
 
 
 def _split_values(z: Eigenvalues, mu: Array | None) -> tuple[Eigenvalues, Eigenvalues]:
     """The x and s with x − s = z and xs = μ."""
     if mu is None:
-        return jnp.maximum(z, 0), jnp.maximum(-z, 0)
-    large = (abs(z) + jnp.sqrt(z * z + 4 * mu)) / 2
-    return settle((jnp.where(z > 0, large, mu / large), jnp.where(z > 0, mu / large, large)))
+        return xp.maximum(z, 0), xp.maximum(-z, 0)
+    large = (abs(z) + xp.sqrt(z * z + 4 * mu)) / 2
+    return settle((xp.where(z > 0, large, mu / large), xp.where(z > 0, mu / large, large)))
 
 
 class Symmetric(Algebra):
@@ -51,7 +51,7 @@ class Symmetric(Algebra):
         # The smaller the shift, the less it magnifies the radius's error.
         identity = self.identity(pair)
         excess = settle(pair[:, :, :1] + pair[:, :, 1:] + identity)
-        shift = settle(jnp.minimum(norm(pair), norm(excess) - 1) / 2)
+        shift = settle(xp.minimum(norm(pair), norm(excess) - 1) / 2)
         return self.radius(kernels, pair - identity * shift, effort) - shift
 
     def affine_depth(self, kernels: Kernels, frame: FrameMap, x: Packed, effort: int) -> PerBlock:
@@ -65,18 +65,18 @@ class Symmetric(Algebra):
     def split(
         self, kernels: Kernels, frame: FrameMap, values: Eigenvalues, z: Packed, mu: Array | None
     ) -> Pair:
-        both = jnp.stack(_split_values(values, mu), 2)
+        both = xp.stack(_split_values(values, mu), 2)
         # Raised by what rounding can take from them when the point is rebuilt.
-        both = settle(both + (self.rank - 1) * jnp.finfo(z.dtype).eps * both.max(0))
-        diagonal = jnp.where(self.identity(both), take(both, self.pairs[0]), 0)
-        frame = jax.tree.map(lambda G: jnp.expand_dims(G, -2), frame)
+        both = settle(both + (self.rank - 1) * np.finfo(z.dtype).eps * both.max(0))
+        diagonal = xp.where(self.identity(both), take(both, self.pairs[0]), 0)
+        frame = jax.tree.map(lambda G: xp.expand_dims(G, -2), frame)
         return self.from_frame(kernels, frame, diagonal)
 
     def shares(self, values: Eigenvalues, mu: Array | None) -> tuple[Packed, Packed]:
         row, column = self.pairs
         x, s = (take(v, row) + take(v, column) for v in _split_values(values, mu))
         # Where x and s both vanish there is no derivative; halves pick a point between its sides.
-        alpha, beta = (jnp.where(x + s > 0, v / (x + s), 0.5) for v in (s, x))
+        alpha, beta = (xp.where(x + s > 0, v / (x + s), 0.5) for v in (s, x))
         return alpha, beta
 
     def clearance(self, frame: FrameMap, values: Eigenvalues) -> PerBlock:
@@ -86,8 +86,8 @@ class Symmetric(Algebra):
         # The u with (x + s)∘u = −(δx∘ds + δs∘dx), from differentiating x∘s = μI twice.
         frame, values = self.decompose(kernels, point.x + point.s, None)
         pairs = [(t, d) for t, d in ((point.dx, ds), (point.ds, dx)) if t is not None]
-        products = jnp.stack([self.product(kernels, *pair) for pair in pairs]).sum(0)
+        products = xp.stack([self.product(kernels, *pair) for pair in pairs]).sum(0)
         row, column = self.pairs
         means = (take(values, row) + take(values, column)) / 2
-        framed = -self.to_frame(kernels, frame, products) / jnp.where(means > 0, means, jnp.inf)
+        framed = -self.to_frame(kernels, frame, products) / xp.where(means > 0, means, np.inf)
         return self.from_frame(kernels, frame, framed)

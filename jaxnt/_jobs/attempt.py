@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from .._linalg import select
+from .._linalg import select, xp
 from .._methods import Method, Outcome, begin
 from .._presolve import Presolved
 from .._status import Status
@@ -70,13 +70,13 @@ class Attempt(NamedTuple):
         _, reduced_b, _ = reduction.reduce(data.C, data.b)
         contradiction = contradictory, _ = reduction.contradiction(reduced_b, tolerance)
         free_ray = unbounded, _ = reduction.free_ray(data.C, tolerance)
-        active &= ~contradictory & ~unbounded
+        active = active & (~contradictory & ~unbounded)
 
         mu = None if task.smoothing is None else presolved.mu(task.smoothing)
         run = begin(task.method, problem, start, active, task.tol, *progress)
         outcome, pinned = converge(task.method, problem, run, task.tol, task.max_steps, mu)
-        claim = jnp.where(unbounded, Status.DUAL_INFEASIBLE, outcome.status)
-        claim = jnp.where(contradictory, Status.PRIMAL_INFEASIBLE, claim).astype(jnp.int32)
+        claim = xp.where(unbounded, Status.DUAL_INFEASIBLE, outcome.status)
+        claim = xp.where(contradictory, Status.PRIMAL_INFEASIBLE, claim).astype(np.int32)
         return cls(data, presolved, outcome._replace(status=claim), pinned, contradiction, free_ray)
 
     @property
@@ -87,8 +87,8 @@ class Attempt(NamedTuple):
         """The best point, or the best ray, in the terms of `data`."""
         (contradictory, y_ray), (unbounded, X_ray) = self.contradiction, self.free_ray
         X, y, S = select(ray, self.outcome.ray.vectors, self.outcome.best.vectors)
-        proof = y_ray / self.presolved.multiplier, jnp.zeros_like(S)
+        proof = y_ray / self.presolved.multiplier, xp.zeros_like(S)
         y, S = select(contradictory, proof, (y, S))
-        sides = (jnp.where(ray, 0, v) for v in (self.data.C, self.data.b))
+        sides = (xp.where(ray, 0, v) for v in (self.data.C, self.data.b))
         X, y, S = self.presolved.restore(X, y, S, *sides)
         return select(unbounded, X_ray, X), y, S

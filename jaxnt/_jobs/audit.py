@@ -7,13 +7,11 @@ If the derivative moves too, it is not determined.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._cones import ratio
-from .._linalg import norm, select, settle, widen
+from .._linalg import fori_loop, norm, select, settle, while_loop, widen, xp
 from .._presolve import Presolved
 from .._systems import Direction, Mask, Multipliers, Point, RankRevealing, Scalar, Vector
 from .polish import Exactness, Polished, polish
@@ -48,7 +46,7 @@ class _Trials(NamedTuple):
 
 
 def _relative(difference: Array, size: Scalar) -> Scalar:
-    return jnp.where((difference != 0).any(0), norm(difference) / size, 0)
+    return xp.where((difference != 0).any(0), norm(difference) / size, 0)
 
 
 def _noise(like: Array, seed: int) -> Array:
@@ -67,17 +65,17 @@ def respond_carefully(
 ) -> tuple[Vector, Multipliers, Scalar]:
     """The caller's dX and dy for a `change` of C and b, and with `audit` how doubtful they are."""
     problem = presolved.problem._replace(careful=True)
-    space, unknown = problem.space, jnp.full_like(given.tau, jnp.inf)
-    rival = Polished(given, unknown, jnp.zeros_like(active))
-    point = polish(problem, given, rival, active, mu, jnp.inf).point
+    space, unknown = problem.space, xp.full_like(given.tau, np.inf)
+    rival = Polished(given, unknown, xp.zeros_like(active))
+    point = polish(problem, given, rival, active, mu, np.inf).point
     Z, residuals = settle(point.X - point.S), problem.residuals(point)
-    size = jnp.maximum(residuals.size, problem.eps * norm(Z)) * (_DISTURBANCE * _REACH)
+    size = xp.maximum(residuals.size, problem.eps * norm(Z)) * (_DISTURBANCE * _REACH)
     noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
     R, r = presolved.data(*change)
 
     def trial(state: _Trials) -> _Trials:
         first = state.number == 0
-        frame = space.eigen_frame(Z + jnp.array(_SIGNS)[state.number] * state.shift, mu=mu)
+        frame = space.eigen_frame(Z + xp.array(_SIGNS)[state.number] * state.shift, mu=mu)
         error = Exactness.of(problem, frame, Z, residuals, mu).residual
         system = RankRevealing.build(problem, frame, mu, error)
 
@@ -86,34 +84,34 @@ def respond_carefully(
             last = number == _PROBES
             sides = select(last, (r, R), state.disturbance)
             dX, dy, _ = response = system.solve(*sides)
-            scale = ratio(size, jnp.hypot(norm(dX), norm(dy)))
-            shift = jnp.where(last, state.shift, dX - sides[1] + problem.A.combine(dy))
+            scale = ratio(size, xp.hypot(norm(dX), norm(dy)))
+            shift = xp.where(last, state.shift, dX - sides[1] + problem.A.combine(dy))
             return _Probes((scale * dy, scale * dX), shift, response)
 
         # Only an audit's first trial needs the probes that come before the true right-hand side.
         begin = _Probes(noise, state.shift, Direction(Z, r, size))
-        skipped = jnp.where(first & (audit != 0), 0, _PROBES)
-        probed = lax.fori_loop(skipped, _PROBES + 1, respond, begin)
+        skipped = xp.where(first & (audit != 0), 0, _PROBES)
+        probed = fori_loop(skipped, _PROBES + 1, respond, begin)
         dX, dy, defect = probed.response
 
-        least = ZERO * norm(jnp.concatenate([dX, dy, R, r]))
+        least = ZERO * norm(xp.concatenate([dX, dy, R, r]))
         floors = presolved.restore(
             *(least * _noise(v, 2) for v in (dX, dy, dX)), *(0 * v for v in change)
         )
         dX, dy, _ = presolved.restore(dX, dy, dX, *change)
-        moved = jnp.maximum(
+        moved = xp.maximum(
             _relative(dX - state.dX, norm(state.dX) + norm(floors[0])),
             _relative(dy - state.dy, norm(state.dy) + norm(floors[1])),
         )
-        residual = _relative(defect[None], norm(jnp.concatenate([R, r])))
-        doubt = jnp.maximum(state.doubt, jnp.where(first, residual, ERROR_WEIGHT * moved / _REACH))
+        residual = _relative(defect[None], norm(xp.concatenate([R, r])))
+        doubt = xp.maximum(state.doubt, xp.where(first, residual, ERROR_WEIGHT * moved / _REACH))
         found = select(first, (dX, dy), (state.dX, state.dy))
         return _Trials(state.number + 1, probed.shift, *found, doubt)
 
     # The derivative in A is made of the X and y that were given.
     given_Z = given.X - given.S
     doubt = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
-    shift, dX, dy = (jnp.zeros_like(v) for v in (Z, *change))
-    start, trials = _Trials(jnp.int32(0), shift, dX, dy, doubt), jnp.where(audit, len(_SIGNS), 1)
-    end = lax.while_loop(lambda state: state.number < trials, trial, start)
-    return end.dX, end.dy, jnp.where(jnp.isnan(end.doubt), jnp.inf, end.doubt)
+    shift, dX, dy = (xp.zeros_like(v) for v in (Z, *change))
+    start, trials = _Trials(np.int32(0), shift, dX, dy, doubt), xp.where(audit, len(_SIGNS), 1)
+    end = while_loop(lambda state: state.number < trials, trial, start)
+    return end.dX, end.dy, xp.where(xp.isnan(end.doubt), np.inf, end.doubt)

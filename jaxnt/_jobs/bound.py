@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
 from .._batch import Field
@@ -25,6 +25,8 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class BoundJob(ProblemJob[BoundOperands, Bound]):
+    noun = "bound"
+
     method: FullStepMethod
     tol: float
 
@@ -33,7 +35,7 @@ class BoundJob(ProblemJob[BoundOperands, Bound]):
         return BoundOperands(A=2, C=1, b=1)
 
     def results(self, m: int, dtype: DTypeLike) -> Bound:
-        return Bound(jax.ShapeDtypeStruct((), jnp.int32))
+        return Bound(jax.ShapeDtypeStruct((), np.int32))
 
     def run(self, prepared: Constraints, operands: BoundOperands) -> Bound:
         data, _ = self.data(prepared, operands.C, operands.b)

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array
 
-from .._linalg import dot, norm, select, settle
+from .._linalg import dot, norm, select, settle, while_loop, xp
 from .._systems import Mask, NewtonSystem, Point, Problem, Scalar
 
 # A warm start's μ is this times its residual: near enough to the boundary to save
@@ -40,8 +39,8 @@ def warm_start(problem: Problem, earlier: Point) -> tuple[Point, Mask]:
     """A starting point near an earlier solution, and whether it is worth using."""
     residuals = problem.residuals(earlier)
     gap = problem.space.complementarity(earlier.X, earlier.S)
-    distance = jnp.sqrt(sum(dot(r, r) for r in residuals)) + abs(gap)
-    mu = jnp.maximum(_WARM_MU * distance, _LEAST_WARM_MU)
+    distance = xp.sqrt(sum(dot(r, r) for r in residuals)) + abs(gap)
+    mu = xp.maximum(_WARM_MU * distance, _LEAST_WARM_MU)
     return _recentre(problem, earlier, mu), mu < _LARGEST_WARM_MU
 
 
@@ -57,7 +56,7 @@ def path_end(problem: Problem, point: Point, active: Mask) -> Point:
     DX, dy = system.solve(residuals.primal, R, -space.diagonal(frame.values))
     dX, dS = system.unscale(DX, dy, residuals.dual)
     end = Point.plain(point.X + dX, point.y + dy, point.S + dS)
-    return select(jnp.isfinite(norm(dX) + norm(dS)), end, point)
+    return select(xp.isfinite(norm(dX) + norm(dS)), end, point)
 
 
 def central_point(problem: Problem, point: Point, mu: Scalar, active: Mask) -> Point:
@@ -71,13 +70,13 @@ def central_point(problem: Problem, point: Point, mu: Scalar, active: Mask) -> P
         target = settle(space.aim(frame, space.diagonal(mu / frame.values - frame.values), mu))
         DX, dy = system.solve(residuals.primal, space.to_frame(frame, residuals.dual), target)
         dX, dS = system.unscale(DX, dy, residuals.dual)
-        alpha = settle(_STEP_SHARE / jnp.maximum(system.depth(DX, target - DX), _STEP_SHARE))
-        open_ &= alpha > 0
+        alpha = settle(_STEP_SHARE / xp.maximum(system.depth(DX, target - DX), _STEP_SHARE))
+        open_ = open_ & (alpha > 0)
         moved = Point.plain(point.X + alpha * dX, point.y + alpha * dy, point.S + alpha * dS)
-        distance = jnp.hypot(norm(DX), norm(target - DX)) / jnp.sqrt(mu)
+        distance = xp.hypot(norm(DX), norm(target - DX)) / xp.sqrt(mu)
         return _Centering(steps + 1, select(open_, moved, point), open_ & (distance > _CENTERED))
 
-    start = _Centering(jnp.int32(0), _recentre(problem, point, mu), active)
-    return lax.while_loop(
+    start = _Centering(np.int32(0), _recentre(problem, point, mu), active)
+    return while_loop(
         lambda s: (s.steps < _MAX_CENTERING_STEPS) & s.open_.any(), centre, start
     ).point

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array
 
-from .._linalg import in_lockstep, select
+from .._linalg import in_lockstep, select, while_loop, xp
 from .._methods import Goal, Method, Outcome, Run, iterate
 from .._status import Status
 from .._systems import Mask, Problem, Scalar
@@ -35,7 +34,7 @@ class _Handover(NamedTuple):
 
 
 def is_one_of(status: Array, *options: Status) -> Mask:
-    return (status == jnp.array(options)[:, None]).any(0)
+    return (status == xp.array(options)[:, None]).any(0)
 
 
 def converge(
@@ -50,8 +49,8 @@ def converge(
 
     `mu` is the smoothing.
     """
-    goal = jnp.full_like(run.so_far.error, tol * (_GOAL_SHARE if method._scales else 1))
-    relative, never = problem._replace(absolute=False), jnp.zeros_like(run.active)
+    goal = xp.full_like(run.so_far.error, tol * (_GOAL_SHARE if method._scales else 1))
+    relative, never = problem._replace(absolute=False), xp.zeros_like(run.active)
 
     def finish(outcome: Outcome, active: Mask) -> Polished:
         point, found = outcome.best, Polished(outcome.best, outcome.error, never)
@@ -60,7 +59,7 @@ def converge(
         if mu is not None:
             # Only the polish's points are on the path exactly, so no other may pass for it.
             point = central_point(relative, point, mu, near)
-            found = Polished(point, jnp.full_like(goal, jnp.inf), never)
+            found = Polished(point, xp.full_like(goal, np.inf), never)
         elif not method._scales:
             return found
         elif problem.careful:
@@ -74,19 +73,19 @@ def converge(
         found = finish(outcome, open_)
         kept = select(open_ & found.beats(kept), found, kept)
         further = outcome.error / _RUNG if problem.careful else goal
-        open_ &= (outcome.status == Status.OPTIMAL) & ~kept.pinned
-        open_ &= outcome.error >= (_LEAST_ERROR if problem.careful else goal)
+        open_ = open_ & ((outcome.status == Status.OPTIMAL) & ~kept.pinned)
+        open_ = open_ & (outcome.error >= (_LEAST_ERROR if problem.careful else goal))
         return _Handover(run.reopen(open_, limit), Goal(further, further), kept, open_)
 
     # In lockstep, the few for which it fails would take the whole batch round again.
     if mu is None and method._hands_over and not in_lockstep():
         # Newton's method gains the last digits faster. Where it fails, the method goes on.
-        aim = Goal(*(jnp.maximum(early, goal) for early in _HANDOVER))
+        aim = Goal(*(xp.maximum(early, goal) for early in _HANDOVER))
         kept = Polished(run.so_far.best, run.so_far.error, never)
-        start = _Handover(run, aim, kept, jnp.ones_like(run.active))
-        run, _, kept, _ = lax.while_loop(lambda state: state.open_.any(), go_on, start)
+        start = _Handover(run, aim, kept, xp.ones_like(run.active))
+        run, _, kept, _ = while_loop(lambda state: state.open_.any(), go_on, start)
     else:
-        aim = goal if mu is None else jnp.maximum(goal, jnp.minimum(mu, _SMOOTHING_GOAL))
+        aim = goal if mu is None else xp.maximum(goal, xp.minimum(mu, _SMOOTHING_GOAL))
         active, run = run.active, iterate(method, problem, run, Goal(aim, aim), limit)
         kept = finish(run.outcome, active)
     return run.outcome._replace(best=kept.point, error=kept.error), kept.pinned

@@ -31,7 +31,7 @@ def _right_sides(
     dC = total(answer.X, tangents.C, None if dA is None else -job.storage.combine(dA, answer.y))
     db = total(answer.y, tangents.b, None if dA is None else -job.storage.apply(dA, answer.X))
     if tangents.P is not None:
-        db -= times(tangents.P, answer.y)
+        db = db - times(tangents.P, answer.y)
     if dmu is None:
         return dC, db, dC
     # μ weighs the barrier, whose gradient is −X⁻¹ = −S/μ.

@@ -6,13 +6,11 @@ on Z = X − S brings X to rounding level, which the derivative needs.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array
 
 from .._cones import Frame
-from .._linalg import norm, select, settle
+from .._linalg import cond, norm, select, settle, while_loop, xp, zeros_for
 from .._systems import (
     Linearisation,
     Mask,
@@ -55,12 +53,12 @@ class Exactness(NamedTuple):
         cls, problem: Problem, frame: Frame, Z: Vector, residuals: Residuals, mu: Scalar | None
     ) -> "Exactness":
         size, clearance = 1 + norm(Z), problem.space.clearance(frame)
-        clearance = clearance if mu is None else clearance + jnp.sqrt(mu)
+        clearance = clearance if mu is None else clearance + xp.sqrt(mu)
         return cls(residuals.size / size, clearance / size)
 
     @property
     def pinned(self) -> Mask:
-        least = jnp.clip(_PINNED * self.clearance**2, _ROUNDING, _POLISHED)
+        least = xp.clip(_PINNED * self.clearance**2, _ROUNDING, _POLISHED)
         return (self.residual <= least) & (self.clearance > _KINK)
 
 
@@ -70,7 +68,7 @@ class Polished(NamedTuple):
     pinned: Mask  # it meets the tolerance, and is the solution as far as float64 can tell
 
     def beats(self, other: "Polished") -> Mask:
-        return jnp.where(self.pinned == other.pinned, self.error < other.error, self.pinned)
+        return xp.where(self.pinned == other.pinned, self.error < other.error, self.pinned)
 
 
 class _Polishing(NamedTuple):
@@ -105,21 +103,21 @@ def polish(
         error = problem.error(point, residuals, 0.0 if mu is None else mu)
         exactness = Exactness.of(problem, frame, Z, residuals, mu)
         # Along a direction that the steps barely see, a tiny residual is a long way to go.
-        unseen = jnp.minimum(defect / (1 + norm(Z)), exactness.residual) > _ROUNDING
+        unseen = xp.minimum(defect / (1 + norm(Z)), exactness.residual) > _ROUNDING
         candidate = Polished(point, error, exactness.pinned & ~unseen & (error <= goal))
         better, halved = candidate.beats(best), error < previous / 2
         if careful:
             # Norms cannot choose between pinned points at rounding level, so the later one wins.
-            better |= candidate.pinned & (error < _ROUNDING)
-            previous, idle = jnp.minimum(error, previous), jnp.where(halved, 0, idle + 1)
+            better = better | candidate.pinned & (error < _ROUNDING)
+            previous, idle = xp.minimum(error, previous), xp.where(halved, 0, idle + 1)
             # One step more than the norms ask for gives small rows their own last digits.
             going = ~(best.pinned & candidate.pinned & ~halved) & (idle < _PATIENCE)
-            going &= steps < _MAX_CAREFUL_STEPS
+            going = going & (steps < _MAX_CAREFUL_STEPS)
         else:
             previous, going = error, ~(candidate.pinned & (error <= _POLISHED))
-            going &= (halved | (steps <= _GRACE)) & (steps < _MAX_STEPS)
+            going = going & ((halved | (steps <= _GRACE)) & (steps < _MAX_STEPS))
         best = select(open_ & better, candidate, best)
-        open_ &= going & (error < jnp.inf)
+        open_ = open_ & (going & (error < np.inf))
 
         def step() -> tuple[Array, Array, Array]:
             if careful:
@@ -130,21 +128,21 @@ def polish(
                 dX, dy, left = system.solve(*residuals, open_, _STEP_ACCURACY, last=False)
             return Z + dX - (residuals.dual - problem.A.combine(dy)), y + dy, left
 
-        Z, y, defect = lax.cond(open_.any(), step, lambda: (Z, y, defect))
+        Z, y, defect = cond(open_.any(), step, lambda: (Z, y, defect))
         return _Polishing(steps + 1, Z, y, best, previous, idle, defect, frame, open_)
 
     Z = settle(start.X - start.S)
-    no_frame = jax.tree.map(jnp.zeros_like, jax.eval_shape(space.eigen_frame, Z))
-    unknown = jnp.full_like(rival.error, jnp.inf)
+    no_frame = zeros_for(space.eigen_frame, Z)
+    unknown = xp.full_like(rival.error, np.inf)
     state = _Polishing(
-        jnp.int32(0),
+        np.int32(0),
         Z,
         start.y,
         rival,
         unknown,
-        jnp.zeros(active.shape, jnp.int32),
+        xp.zeros(active.shape, np.int32),
         unknown,
         no_frame,
         active,
     )
-    return lax.while_loop(lambda state: state.open_.any(), improve, state).best
+    return while_loop(lambda state: state.open_.any(), improve, state).best

@@ -1,16 +1,19 @@
 """What the jobs that solve, differentiate and bound a tile of problems have in common."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._batch import Job, Operands, Results
+from .._batch import Effort, Job, Operands, Results
+from .._common import AnyArray
 from .._cones import Group, Space
-from .._linalg import Kernels, dot, settle
+from .._linalg import Kernels, dot, settle, xp
 from .._presolve import Bounds, Reduction, Sides
 from .._systems import Data, Mask
 from .storage import Storage
@@ -18,6 +21,8 @@ from .storage import Storage
 # Presolve squares the constraints. One that overflowed or vanished there would be lost.
 # For the same reason, a larger bound counts as infinite.
 _LARGEST = 1e140
+# A careful pass has this many times the code of a quick one, and takes this many times the steps.
+_CAREFUL_LENGTH, _CAREFUL_TRIPS = 1.5, 2
 
 
 class Constraints(NamedTuple):
@@ -28,13 +33,13 @@ class Constraints(NamedTuple):
 
 
 def rounding_unit(dtype: DTypeLike) -> float:
-    return float(jnp.finfo(dtype).eps)
+    return float(np.finfo(dtype).eps)
 
 
 def finite_part(x: Array) -> tuple[Array, Mask]:
     """`x` in float64, zeroed for each problem with a NaN or an infinity; and which have none."""
-    finite = jnp.isfinite(x).all(tuple(range(x.ndim - 1)))
-    return jnp.where(finite, x, 0).astype(jnp.float64), finite
+    finite = xp.isfinite(x).all(tuple(range(x.ndim - 1)))
+    return xp.where(finite, x, 0).astype(np.float64), finite
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,10 @@ class _Prepare:
 
     def __call__(self, kernels: Kernels, A: Float[Array, "m width tile"]) -> Constraints:
         space, eps = Space(self.groups, kernels), rounding_unit(A.dtype)
-        A = space.pack(self.storage.whole(A).swapaxes(0, 1).astype(jnp.float64))
-        sizes = dot(abs(A), jnp.ones_like(A))
+        A = space.pack(self.storage.whole(A).swapaxes(0, 1).astype(np.float64))
+        sizes = dot(abs(A), xp.ones_like(A))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
-        A = settle(jnp.where(finite, A, 0))
+        A = settle(xp.where(finite, A, 0))
         reduction = Reduction.build(space, A, eps, self.storage.held) if self.reduce else None
         return Constraints(space, A, finite, reduction)
 
@@ -60,6 +65,8 @@ class ProblemJob(Job[Operands, Results]):
     It runs as a quick pass, which has no fallback and says which problems it has not finished.
     Those are done again by the same job made `careful`, which may cost ten times as much.
     """
+
+    noun: ClassVar[str]  # what the log calls it
 
     groups: tuple[Group, ...]
     storage: Storage
@@ -83,6 +90,26 @@ class ProblemJob(Job[Operands, Results]):
     def uneven(self) -> bool:
         return self.careful
 
+    def _effort(self, length: float, trips: float) -> Effort:
+        """Given the `Effort` of a quick pass on one real matrix."""
+        cones = sum(group.kind.length for group in self.groups)
+        length, trips = (
+            (length * _CAREFUL_LENGTH, trips * _CAREFUL_TRIPS) if self.careful else (length, trips)
+        )
+        return Effort(length * (1 + cones) / 2, trips)
+
+    def describe(self, operands: Sequence[AnyArray]) -> str:
+        (A, *_), pass_ = operands, "careful" if self.careful else "quick"
+        kinds = ((type(kind).__name__, kind.size, blocks) for kind, blocks, *_ in self.groups)
+        blocks = ", ".join(f"{count} × {name}({size})" for name, size, count in kinds)
+        m, owner = (
+            self.constraint_count(operands),
+            "shared" if math.prod(A.shape[:-2]) == 1 else "own",
+        )
+        return (
+            f"the {self.noun}'s {pass_} pass for {blocks} with {m} {owner} constraints in {A.dtype}"
+        )
+
     def made_careful(self) -> Self:
         return dataclasses.replace(self, careful=True)
 
@@ -101,9 +128,9 @@ class ProblemJob(Job[Operands, Results]):
 
     def bounds(self, constraints: Constraints, C: Array, b: Array) -> tuple[Bounds, Mask]:
         """The packed problems with their bounds, and which are finite but for infinite bounds."""
-        C, b = C.astype(jnp.float64), b.astype(jnp.float64)
+        C, b = C.astype(np.float64), b.astype(np.float64)
         infinite = Sides(constraints.space.pack(1.0 * (abs(C) > _LARGEST)) != 0, abs(b) > _LARGEST)
-        C, b = (jnp.where(abs(v) > _LARGEST, jnp.sign(v), v) for v in (C, b))
+        C, b = (xp.where(abs(v) > _LARGEST, xp.sign(v), v) for v in (C, b))
         data, valid = self.data(constraints, C, b)
         bounds = Bounds.find(data, infinite)
         others = Sides(*(v & ~bound for v, bound in zip(infinite, bounds.infinite, strict=True)))

@@ -12,12 +12,10 @@ more, with the origin moved out there.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from .._linalg import select
+from .._linalg import select, while_loop, xp
 from .._presolve import Bounds, Presolved, Reduction, Sides
 from .._status import Status
 from .._systems import Mask, Multipliers
@@ -59,9 +57,7 @@ class _Searches(NamedTuple):
 
 def _improves(new: Answer, old: Answer) -> Mask:
     new_near, old_near = (answer.status == Status.INACCURATE for answer in (new, old))
-    return is_settled(new.status) | jnp.where(
-        new_near == old_near, new.error <= old.error, new_near
-    )
+    return is_settled(new.status) | xp.where(new_near == old_near, new.error <= old.error, new_near)
 
 
 def _hint(attempt: Attempt) -> Array:
@@ -71,9 +67,9 @@ def _hint(attempt: Attempt) -> Array:
     """
     problem, ray = attempt.presolved.problem, attempt.outcome.ray
     in_y, in_X = problem.ray_errors(ray, problem.residuals(ray))
-    probe = jnp.where(in_X < in_y, int(Status.PRIMAL_INFEASIBLE), int(Status.DUAL_INFEASIBLE))
-    near = (jnp.minimum(in_y, in_X) < _NEARLY_PROVED) & (ray.kappa > ray.tau)
-    return jnp.where(near, probe, NO_STATUS).astype(jnp.int32)
+    probe = xp.where(in_X < in_y, int(Status.PRIMAL_INFEASIBLE), int(Status.DUAL_INFEASIBLE))
+    near = (xp.minimum(in_y, in_X) < _NEARLY_PROVED) & (ray.kappa > ray.tau)
+    return xp.where(near, probe, NO_STATUS).astype(np.int32)
 
 
 def _still_out(bounds: Bounds, out: Sides, broken: Sides, relaxations: Array) -> Sides:
@@ -95,7 +91,7 @@ def _search(
     eps, method, doubted = rounding_unit(task.dtype), task.method, task.doubted
 
     def make_attempt(state: _Attempts, variant: Bounds) -> Attempt:
-        data = variant.without(Sides(*map(jnp.logical_or, state.out, bounds.infinite)))
+        data = variant.without(Sides(*map(xp.logical_or, state.out, bounds.infinite)))
         reduction = Reduction.build(data.space, data.A, eps, held)
         units = method._scales, state.first_choice
         presolved = Presolved.build(reduction, data.C, data.b, eps, *units)
@@ -109,20 +105,20 @@ def _search(
         attempt = make_attempt(state, variant.seen)
         answer, broken = variant.judged(task, out, attempt)
         claim, probing, proved = attempt.outcome.status, probed != NO_STATUS, is_ray(answer.status)
-        kept = select(open_ & jnp.where(probing, proved, _improves(answer, kept)), answer, kept)
+        kept = select(open_ & xp.where(probing, proved, _improves(answer, kept)), answer, kept)
 
         feasible = answer.status == Status.OPTIMAL
         if task.smoothing is not None:
             # Without a cost, the set may have no centre to find.
             feasible = ~is_ray(claim)
-        confirmed |= probing & (probed == doubted) & feasible
+        confirmed = confirmed | probing & (probed == doubted) & feasible
         to_confirm = (answer.status == doubted) & ~confirmed
         # A probe that only looked for a contradiction leaves the plan that it interrupted.
         looked = probing & ~confirming
-        confirming = jnp.where(open_, to_confirm | (confirming & ~proved & ~feasible), confirming)
+        confirming = xp.where(open_, to_confirm | (confirming & ~proved & ~feasible), confirming)
         blocked = is_ray(claim) & broken.any()
         hint = _hint(attempt) if method._homogeneous else NO_STATUS
-        probe = jnp.where(blocked | to_confirm, claim, hint)
+        probe = xp.where(blocked | to_confirm, claim, hint)
         to_look = ~probing & ~is_settled(answer.status) & (probe != NO_STATUS) & (relaxations == 0)
         stay = to_confirm | to_look
         later = select(looked, later, _still_out(bounds, out, broken, relaxations))
@@ -130,14 +126,16 @@ def _search(
         widening = out.any() & ~(probing & confirming & ~broken.any())
 
         # The methods that promise a bound on their iterations do without a second choice of units.
-        open_ &= stay | widening | (first_choice & method._homogeneous)
-        open_ &= (confirming | ~is_settled(kept.status)) & (attempt.outcome.steps < task.max_steps)
+        open_ = open_ & (stay | widening | first_choice & method._homogeneous)
+        open_ = open_ & (
+            (confirming | ~is_settled(kept.status)) & (attempt.outcome.steps < task.max_steps)
+        )
         return _Attempts(
             relaxations + ~stay,
             select(stay | ~widening, out, later),
             later,
             first_choice & (stay | widening),
-            jnp.where(stay, probe, jnp.where(confirming, probed, NO_STATUS)),
+            xp.where(stay, probe, xp.where(confirming, probed, NO_STATUS)),
             confirming,
             confirmed,
             kept,
@@ -145,10 +143,10 @@ def _search(
             open_,
         )
 
-    none, yes = jnp.zeros_like(progress.steps), jnp.ones_like(valid)
+    none, yes = xp.zeros_like(progress.steps), xp.ones_like(valid)
     far, invalid = bounds.far, Answer.invalid(bounds.data)
     start = _Attempts(none, far, far, yes, none + NO_STATUS, ~yes, ~yes, invalid, progress, valid)
-    end = lax.while_loop(lambda state: state.open_.any(), try_once, start)
+    end = while_loop(lambda state: state.open_.any(), try_once, start)
     return end.kept.failed(end.confirming), end.progress
 
 
@@ -163,17 +161,17 @@ def solve_carefully(
         kept = select(open_ & (~moved | stands), answer, kept)
         origin = bounds.outlying(kept.y)
         near = (kept.status == Status.OPTIMAL) | (kept.error < _NEAR)
-        open_ &= ~moved & near & ~is_ray(kept.status) & (origin != 0).any(0)
+        open_ = open_ & (~moved & near & ~is_ray(kept.status) & (origin != 0).any(0))
         # The methods that promise a bound on their iterations do without.
-        open_ &= (progress.steps < task.max_steps) & task.method._homogeneous
-        return _Searches(jnp.array(True), origin, kept, progress, open_)
+        open_ = open_ & ((progress.steps < task.max_steps) & task.method._homogeneous)
+        return _Searches(xp.array(True), origin, kept, progress, open_)
 
-    origin, invalid = jnp.zeros_like(bounds.data.b), Answer.invalid(bounds.data)
-    start = _Searches(jnp.array(False), origin, invalid, progress, valid)
-    _, _, answer, progress, _ = lax.while_loop(lambda state: state.open_.any(), search, start)
+    origin, invalid = xp.zeros_like(bounds.data.b), Answer.invalid(bounds.data)
+    start = _Searches(xp.array(False), origin, invalid, progress, valid)
+    _, _, answer, progress, _ = while_loop(lambda state: state.open_.any(), search, start)
 
     entries, slacks = bounds.infinite.entries, bounds.slack_entries(bounds.infinite.rows)
-    slack = jnp.where(is_ray(answer.status) | ~valid, 0, _INFINITE_SLACK)
-    X = jnp.where(entries, 0, jnp.where(slacks, slack, answer.X))
-    S = jnp.where(slacks, 0, jnp.where(entries, slack, answer.S))
+    slack = xp.where(is_ray(answer.status) | ~valid, 0, _INFINITE_SLACK)
+    X = xp.where(entries, 0, xp.where(slacks, slack, answer.X))
+    S = xp.where(slacks, 0, xp.where(entries, slack, answer.S))
     return answer._replace(X=X, S=S), progress

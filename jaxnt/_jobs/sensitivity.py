@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._batch import UNTILED_KERNELS, Field, run_job
+from .._batch import UNTILED_KERNELS, Effort, Field, run_job
 from .._common import AnyArray
 from .._cones import Group, Motion, Space
-from .._linalg import norm, settle
+from .._linalg import norm, settle, xp
 from .._presolve import Presolved, Reduction
 from .._status import Status
 from .._systems import Linearisation, Mask, Multipliers, Point, Scalar, Vector
@@ -41,6 +41,8 @@ _REBUILT = 8
 # A point that was rounded to float32 is off by no more than that rounding, however ill-conditioned
 # it is. It will do if its residual is below this share of its least eigenvalue.
 _ROUNDED = 1e-4
+# The `Effort` of the quick pass.
+_LENGTH, _TRIPS = 0.4, 6
 
 
 class SensitivityOperands(NamedTuple):
@@ -80,14 +82,14 @@ def total(like: Array, *terms: Array | None) -> Array:
     """The sum of the terms that are present, in the shape of `like`."""
     present = [term for term in terms if term is not None]
     return (
-        jnp.broadcast_to(sum(present[1:], present[0]), like.shape)
+        xp.broadcast_to(sum(present[1:], present[0]), like.shape)
         if present
-        else jnp.zeros_like(like)
+        else xp.zeros_like(like)
     )
 
 
 def times(P: Array, y: Array) -> Array:
-    return jnp.einsum("...ij,...j->...i", P, y, precision=lax.Precision.HIGHEST)
+    return xp.einsum("...ij,...j->...i", P, y, precision=lax.Precision.HIGHEST)
 
 
 def _bend(groups: tuple[Group, ...], point: Motion, dX: Array, dS: Array) -> Array:
@@ -95,20 +97,22 @@ def _bend(groups: tuple[Group, ...], point: Motion, dX: Array, dS: Array) -> Arr
     space = Space(groups, UNTILED_KERNELS)
     conic = space.conic
     vectors = point.x, point.s, point.dx, point.ds, dX, dS
-    shape = jnp.broadcast_shapes(*(v.shape for v in vectors if v is not None))
+    shape = np.broadcast_shapes(*(v.shape for v in vectors if v is not None))
 
     def packed(flat: Array) -> Array:
-        return space.pack(jnp.broadcast_to(flat, shape).reshape(-1, shape[-1]).T)[: conic.dim]
+        return space.pack(xp.broadcast_to(flat, shape).reshape(-1, shape[-1]).T)[: conic.dim]
 
     X, S, tX, tS, dX, dS = jax.tree.map(packed, vectors)
-    mu, dmu = jax.tree.map(lambda v: jnp.broadcast_to(v, shape[:-1]).ravel(), (point.mu, point.dmu))
+    mu, dmu = jax.tree.map(lambda v: xp.broadcast_to(v, shape[:-1]).ravel(), (point.mu, point.dmu))
     U = conic.bend(Motion(X, S, mu, tX, tS, dmu), dX, dS)
-    U = jnp.pad(U, ((0, space.dim - conic.dim), (0, 0)))
+    U = xp.pad(U, ((0, space.dim - conic.dim), (0, 0)))
     return space.unpack(U).T.reshape(shape).astype(X.dtype)
 
 
 @dataclass(frozen=True)
 class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
+    noun = "derivative"
+
     quadratic: bool
     smoothed: bool
     audit: bool = False  # whether a careful pass also estimates its own error
@@ -126,6 +130,10 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         return ("audit",) if self.careful else ()
 
     @property
+    def effort(self) -> Effort:
+        return self._effort(_LENGTH, _TRIPS)
+
+    @property
     def rescue(self) -> "SensitivityJob | None":
         return None if self.careful else self.made_careful()
 
@@ -135,7 +143,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
     def run(self, prepared: Constraints, operands: SensitivityOperands) -> Sensitivity:
         space, solved = prepared.space, operands.status == Status.OPTIMAL
         X, y, S, dC, db = (
-            jnp.where(solved, v, 0).astype(jnp.float64)
+            xp.where(solved, v, 0).astype(np.float64)
             for v in (operands.X, operands.y, operands.S, operands.dC, operands.db)
         )
         smoothing = finite_part(operands.smoothing)[0] if self.smoothed else None
@@ -147,12 +155,12 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         if self.careful:
             # Where there is no derivative, an overflow must not spread to data that is shared.
             response, change = (
-                jnp.isfinite(jnp.concatenate(pair).astype(operands.C.dtype)).all(0)
+                xp.isfinite(xp.concatenate(pair).astype(operands.C.dtype)).all(0)
                 for pair in ((dX, dy), (dC, db))
             )
-            kept, doubt = solved & (response | ~change), jnp.where(response, doubt, jnp.inf)
-        dX, dy = (jnp.where(kept, v, 0) for v in (space.unpack(dX), dy))
-        return Sensitivity(dX, dy, jnp.where(solved, doubt, jnp.inf if self.careful else 0))
+            kept, doubt = solved & (response | ~change), xp.where(response, doubt, np.inf)
+        dX, dy = (xp.where(kept, v, 0) for v in (space.unpack(dX), dy))
+        return Sensitivity(dX, dy, xp.where(solved, doubt, np.inf if self.careful else 0))
 
     @property
     def _idle(self) -> float:
@@ -175,20 +183,20 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         X, S = problem.space.split(frame, Z, mu)
         exactness = Exactness.of(problem, frame, Z, problem.residuals(point._replace(X=X, S=S)), mu)
         exact = exactness._replace(residual=exactness.residual / _REBUILT).pinned
-        if operands.C.dtype != jnp.float64:
+        if operands.C.dtype != np.float64:
             rounded = exactness.residual < _ABOVE_RESIDUAL * eps
             exact = rounded & (exactness.residual <= _ROUNDED * exactness.clearance)
         if self.can_have_bounds:
             bounds, _ = self.bounds(prepared, operands.C, operands.b)
-            exact &= valid & ~bounds.idle(request.X, request.y, self._idle).any()
+            exact = exact & (valid & ~bounds.idle(request.X, request.y, self._idle).any())
 
         R, r = presolved.data(request.dC, request.db)
         system = Linearisation.build(problem, frame, mu)
         dX, dy, defect = system.solve(r, R, request.solved & exact, _ACCURACY)
-        terms = norm(jnp.concatenate([dX, _MULTIPLIERS * dy, R, r]))
+        terms = norm(xp.concatenate([dX, _MULTIPLIERS * dy, R, r]))
         finished = exact & (defect <= (_SOLVED + _ABOVE_RESIDUAL * exactness.residual) * terms)
         dX, dy, _ = presolved.restore(dX, dy, dX, request.dC, request.db)
-        return Sensitivity(dX, dy, jnp.where(finished, 0.0, 1.0))
+        return Sensitivity(dX, dy, xp.where(finished, 0.0, 1.0))
 
     def _careful(
         self, prepared: Constraints, operands: SensitivityOperands, request: _Request
@@ -201,7 +209,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         data, spare = bounds.without(out), bounds.spare(out)
         reduction = Reduction.build(data.space, data.A, eps, self.storage.held)
         presolved = Presolved.build(reduction, data.C, data.b, eps)
-        X, S = jnp.where(spare, 0, request.X), jnp.where(spare, data.C, request.S)
+        X, S = xp.where(spare, 0, request.X), xp.where(spare, data.C, request.S)
         mu = None if request.smoothing is None else presolved.mu(request.smoothing)
         point = Point.plain(*presolved.point(X, S))
         change = bounds.reduce_change(out, request.dC, request.db)
@@ -231,7 +239,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         if tangents.P is not None:
             b_terms = [*b_terms, -times(tangents.P, dy)]
         if U is not None:
-            U = jnp.where(operands.status[..., None] == Status.OPTIMAL, U, 0)
+            U = xp.where(operands.status[..., None] == Status.OPTIMAL, U, 0)
             C_terms, b_terms = [*C_terms, -U], [*b_terms, -apply(A, U)]
         sides = operands._replace(dC=total(dX, *C_terms), db=total(dy, *b_terms))
         found = run_job(self, sides)

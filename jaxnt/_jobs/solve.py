@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from .._batch import Effort
 from .._common import AnyArray
-from .._linalg import select
+from .._cones import Space
+from .._linalg import select, xp
 from .._methods import Method, Record
 from .._presolve import Presolved
 from .._status import Status
@@ -31,6 +33,8 @@ _CLEAN_RAY, _RAY_ROUNDINGS = 2e-11, 10
 
 @dataclass(frozen=True)
 class SolveJob(ProblemJob[SolveOperands, SolveResults]):
+    noun = "solve"
+
     method: Method
     tol: float
     max_steps: int
@@ -52,7 +56,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         def real(*shape: int) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(shape, dtype)
 
-        integer = jax.ShapeDtypeStruct((), jnp.int32)
+        integer = jax.ShapeDtypeStruct((), np.int32)
         return SolveResults(*[real()] * len(SolveResults._fields))._replace(
             X=real(self.raw),
             y=real(m),
@@ -69,10 +73,14 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         return ("tol", "doubted") + (() if sets_a_length else ("max_steps",))
 
     @property
+    def effort(self) -> Effort:
+        return self._effort(1, self.method._usual_trips(Space(self.groups).rank))
+
+    @property
     def rescue(self) -> "SolveJob | None":
         # The full-step methods have QR in their first pass, and cannot go on past `tol`.
         needed = self.method._homogeneous or self.warm
-        needed |= self.can_have_bounds and self.method._scales
+        needed = needed | (self.can_have_bounds and self.method._scales)
         return self.made_careful() if needed and not self.careful else None
 
     def unfinished(self, results: SolveResults) -> AnyArray:
@@ -86,27 +94,25 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
 
     def run(self, prepared: Constraints, operands: SolveOperands) -> SolveResults:
         dtype, tile = operands.C.dtype, operands.C.shape[1:]
-        smoothing, allowed = None, jnp.ones(tile, bool)
+        smoothing, allowed = None, xp.ones(tile, bool)
         if self.smoothed:
             smoothing, _ = finite_part(operands.smoothing)
             allowed = smoothing > 0
         task = Task(self.method, self.tol, self.max_steps, smoothing, dtype, self.doubted)
-        history = (
-            jnp.full((self.max_steps, HISTORY_FIELDS, *tile), jnp.nan) if self.history else None
-        )
-        progress = Progress(jnp.zeros(tile, jnp.int32), history)
+        history = xp.full((self.max_steps, HISTORY_FIELDS, *tile), np.nan) if self.history else None
+        progress = Progress(xp.zeros(tile, np.int32), history)
         if self.careful:
             bounds, valid = self.bounds(prepared, operands.C, operands.b)
             answer, progress = solve_carefully(
                 task, bounds, self.storage.held, valid & allowed, progress
             )
-            unfinished = jnp.zeros(tile, bool)
+            unfinished = xp.zeros(tile, bool)
         else:
             answer, progress, unfinished = self._quick(task, prepared, operands, allowed, progress)
 
         # X, y and S are always finite, so that a failure cannot spread through a caller's sum.
         point = (prepared.space.unpack(answer.X), answer.y, prepared.space.unpack(answer.S))
-        X, y, S = (jnp.where(jnp.isfinite(v.astype(dtype)), v, 0) for v in point)
+        X, y, S = (xp.where(xp.isfinite(v.astype(dtype)), v, 0) for v in point)
         return SolveResults(
             **answer._replace(X=X, y=y, S=S)._asdict(),
             iterations=progress.steps,
@@ -124,7 +130,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     ) -> tuple[Answer, Progress, Mask]:
         """One attempt, and whether it leaves anything to gain."""
         method, (data, valid) = self.method, self.data(prepared, operands.C, operands.b)
-        valid &= allowed
+        valid = valid & allowed
         assert prepared.reduction is not None
         eps = rounding_unit(task.dtype)
         presolved = Presolved.build(prepared.reduction, data.C, data.b, eps, method._scales)
@@ -132,7 +138,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         presolved, start = presolved._replace(problem=problem), method._cold_start(problem)
         if self.warm:
             earlier = operands.earlier_X, operands.earlier_S
-            X, S = (data.space.pack(v.astype(jnp.float64)) for v in earlier)
+            X, S = (data.space.pack(v.astype(np.float64)) for v in earlier)
             near, useful = warm_start(problem, Point.plain(*presolved.point(X, S)))
             start = select(useful, near, start)
         attempt = Attempt.make(task, data, presolved, start, valid, progress)
@@ -143,19 +149,19 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         if method._homogeneous:
             clean = answer.error <= max(_CLEAN_RAY, _RAY_ROUNDINGS * eps)
             proved = clean & (answer.status != self.doubted)
-            done = jnp.where(is_ray(answer.status), proved, attempt.pinned)
+            done = xp.where(is_ray(answer.status), proved, attempt.pinned)
             unfinished = ~(done & is_settled(answer.status))
         else:
             unfinished = ~is_settled(answer.status) & self.warm
-        unfinished &= valid & (answer.status != Status.MAX_STEPS)
+        unfinished = unfinished & (valid & (answer.status != Status.MAX_STEPS))
         if self.can_have_bounds:
             bounds, nearly_valid = self.bounds(prepared, operands.C, operands.b)
             distorted = bounds.idle(answer.X, answer.y, IDLE).any()
-            distorted |= bounds.remote(answer.X, answer.y, IDLE)
+            distorted = distorted | bounds.remote(answer.X, answer.y, IDLE)
             far = select(
                 is_settled(answer.status),
                 distorted & ~is_ray(answer.status),
                 bounds.far.any() & (answer.status != Status.MAX_STEPS),
             )
-            unfinished |= nearly_valid & allowed & (far | bounds.infinite.any())
+            unfinished = unfinished | nearly_valid & allowed & (far | bounds.infinite.any())
         return select(valid, answer, Answer.invalid(data)), attempt.progress, unfinished

@@ -7,13 +7,12 @@ take longer to write to memory than to solve.
 import math
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from .._common import AnyArray
-from .._linalg import take
+from .._linalg import take, xp
 
 
 @dataclass(frozen=True)
@@ -31,11 +30,11 @@ class Storage:
 
     def apply(self, A: Array, X: Array) -> Array:
         """A(X)."""
-        return jnp.einsum("...kn,...n->...k", A, X, precision=lax.Precision.HIGHEST)
+        return xp.einsum("...kn,...n->...k", A, X, precision=lax.Precision.HIGHEST)
 
     def combine(self, A: Array, y: Array) -> Array:
         """Σ y_i A_i."""
-        return jnp.einsum("...kn,...k->...n", A, y, precision=lax.Precision.HIGHEST)
+        return xp.einsum("...kn,...k->...n", A, y, precision=lax.Precision.HIGHEST)
 
 
 @dataclass(frozen=True)
@@ -73,13 +72,13 @@ class Pattern(Storage):
         source = np.where(self.held, starts + self.columns, len(flat))
         if isinstance(A, np.ndarray):
             return np.concatenate([flat, np.zeros_like(flat[:1])])[source]
-        return take(jnp.concatenate([flat, jnp.zeros_like(flat[:1])]), source)
+        return take(xp.concatenate([flat, xp.zeros_like(flat[:1])]), source)
 
     def _whole_if_shared(self, A: Array, other: Array) -> Array | None:
         """Problems that share an A are served by one product, with no array of terms for each."""
         if math.prod(A.shape[:-2]) >= math.prod(other.shape[:-1]):
             return None
-        return jnp.moveaxis(self.whole(jnp.moveaxis(A, (-2, -1), (0, 1))), (0, 1), (-2, -1))
+        return xp.moveaxis(self.whole(xp.moveaxis(A, (-2, -1), (0, 1))), (0, 1), (-2, -1))
 
     def apply(self, A: Array, X: Array) -> Array:
         if (whole := self._whole_if_shared(A, X)) is not None:

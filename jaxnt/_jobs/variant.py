@@ -2,12 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from .._linalg import dot, norm, select
+from .._linalg import dot, for_each, norm, select, xp
 from .._presolve import Bounds, Sides
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar
@@ -34,7 +31,7 @@ class Variant(NamedTuple):
         """Without the cost that this certificate lowers: C for a ray in X, and b for one in y."""
         in_C, in_b = certificate == Status.DUAL_INFEASIBLE, certificate == Status.PRIMAL_INFEASIBLE
         given, seen = (bounds.without_cost(in_C, in_b) for bounds in (self.given, self.seen))
-        return Variant(given, seen, jnp.where(in_C, 0, self.origin))
+        return Variant(given, seen, xp.where(in_C, 0, self.origin))
 
     def judged(self, task: Task, out: Sides, attempt: Attempt) -> tuple[Answer, Sides]:
         """The verdict on the whole problem, and which of the bounds `out` the answer breaks."""
@@ -47,7 +44,7 @@ class Variant(NamedTuple):
         def verdict(reading: tuple[Array, Scalar]) -> tuple[Answer, Sides]:
             claim, vanishing = reading
             ray = is_ray(claim)
-            weight, point = jnp.where(ray, 0.0, 1.0), _cleared(attempt, vanishing).point(ray)
+            weight, point = xp.where(ray, 0.0, 1.0), _cleared(attempt, vanishing).point(ray)
             (X, y, S), broken = self.seen.restore(out, *point, weight)
             # Each certificate has one side only.
             entries = broken.entries & (claim != Status.DUAL_INFEASIBLE)
@@ -58,14 +55,13 @@ class Variant(NamedTuple):
             )
             return answer.failed(broken.any()), broken
 
-        no_ray = jnp.where(is_ray(claim), int(Status.NUMERICAL_ERROR), claim)
-        claims = jnp.stack([claim, claim, no_ray])
-        readings = lax.map(verdict, (claims, jnp.array([0, _VANISHING, 0])))
-        claimed, cleared, modest = (jax.tree.map(lambda x, i=i: x[i], readings) for i in range(3))
+        no_ray = xp.where(is_ray(claim), int(Status.NUMERICAL_ERROR), claim)
+        claims = xp.stack([claim, claim, no_ray])
+        claimed, cleared, modest = for_each(verdict, (claims, xp.array([0, _VANISHING, 0])))
         claimed = select(is_ray(cleared[0].status) & ~is_ray(claimed[0].status), cleared, claimed)
         # Past `tol`, a method can find a ray in data that is only feasible to within its rounding.
         proved = is_decisive(whole, claimed[0], task.tol)
-        proved &= own > _FEASIBLE_ROUNDINGS * rounding_unit(task.dtype)
+        proved = proved & (own > _FEASIBLE_ROUNDINGS * rounding_unit(task.dtype))
         return select((modest[0].status == Status.OPTIMAL) & ~proved, modest, claimed)
 
 
@@ -80,7 +76,7 @@ def _cleared(attempt: Attempt, share: Scalar) -> Attempt:
     ray, space = attempt.outcome.ray, attempt.presolved.problem.space
 
     def clear(v: Array, sizes: Array, whole: Array) -> Array:
-        return jnp.where(sizes < share * norm(whole), 0, v)
+        return xp.where(sizes < share * norm(whole), 0, v)
 
     X, S = (clear(v, space.block_norms(v), v) for v in (ray.X, ray.S))
     ray = ray._replace(X=X, y=clear(ray.y, abs(ray.y), ray.y), S=S)

@@ -5,10 +5,10 @@ Nothing here trusts presolve, a method or the polish.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, DTypeLike, Int
 
-from .._linalg import dot, matvec, norm, row_norms, settle, widen
+from .._linalg import dot, matvec, norm, row_norms, settle, widen, xp
 from .._methods import RAY_TOLERANCE
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
@@ -48,20 +48,20 @@ class Answer(NamedTuple):
 
     @classmethod
     def invalid(cls, data: Data) -> "Answer":
-        X, y, S = (jnp.zeros_like(v) for v in (data.C, data.b, data.C))
-        nan, inf = (jnp.full_like(data.b[0], value) for value in (jnp.nan, jnp.inf))
-        status = jnp.full(data.b.shape[1:], Status.INVALID_INPUT, jnp.int32)
+        X, y, S = (xp.zeros_like(v) for v in (data.C, data.b, data.C))
+        nan, inf = (xp.full_like(data.b[0], value) for value in (np.nan, np.inf))
+        status = xp.full(data.b.shape[1:], Status.INVALID_INPUT, np.int32)
         return cls(X, y, S, nan, nan, inf, inf, inf, inf, status)
 
     def failed(self, where: Mask) -> "Answer":
         """The answer with its claim taken back."""
         objectives = (self.primal_objective, self.dual_objective)
-        primal, dual = (jnp.where(where & jnp.isinf(v), jnp.nan, v) for v in objectives)
+        primal, dual = (xp.where(where & xp.isinf(v), np.nan, v) for v in objectives)
         return self._replace(
             primal_objective=primal,
             dual_objective=dual,
-            error=jnp.where(where, jnp.inf, self.error),
-            status=jnp.where(where, int(Status.NUMERICAL_ERROR), self.status),
+            error=xp.where(where, np.inf, self.error),
+            status=xp.where(where, int(Status.NUMERICAL_ERROR), self.status),
         )
 
 
@@ -73,8 +73,8 @@ def _row_error(
     `lengths` are the rows' norms, and `size` the norm of what they multiply.
     """
     # Where every datum is huge, so is the rounding error of a variable that should be zero.
-    nearest = jnp.where(own > 0, own / lengths, jnp.inf).min(0)
-    floor = jnp.maximum(lengths * settle(jnp.minimum(size / tol, nearest)), 1)
+    nearest = xp.where(own > 0, own / lengths, np.inf).min(0)
+    floor = xp.maximum(lengths * settle(xp.minimum(size / tol, nearest)), 1)
     return settle(abs(residual) / (floor + own + terms / tol)).max(0)
 
 
@@ -87,34 +87,34 @@ def _worst_row(
 ) -> Scalar:
     """DIMACS errors divide by the largest datum, so one huge entry hides all the other rows."""
     (space, C, A, b), (X, y, S), (primal, dual) = data, point, residuals
-    rounding = max(_SUM_ROUNDING, _SUM_ROUNDINGS * float(jnp.finfo(dtype).eps))
+    rounding = max(_SUM_ROUNDING, _SUM_ROUNDINGS * float(np.finfo(dtype).eps))
     sizes, X, y = settle((abs(A), rounding * abs(X), rounding * abs(y)))
     terms = matvec(sizes, X, transpose=True)
     worst = _row_error(primal, abs(b), terms, norm(A), norm(X), tol)
     own, terms = space.magnitudes(abs(C)), space.magnitudes(matvec(sizes, y) + tol * abs(S))
-    return jnp.maximum(worst, _row_error(dual, own, terms, row_norms(A), norm(y), tol))
+    return xp.maximum(worst, _row_error(dual, own, terms, row_norms(A), norm(y), tol))
 
 
 def _hidden_defect(data: Data, X: Vector, y: Multipliers, dual: Vector) -> Mask:
     """Whether a ray breaks a block or an inequality whose units are too small for norms to see."""
     space, _, A, _ = data
     if space.blocks == 1:
-        return jnp.zeros(X.shape[1:], bool)
+        return xp.zeros(X.shape[1:], bool)
     lengths = space.block_norms(row_norms(A))
     hidden = ((lengths > 0) & (abs(dual) > _PLAIN_DEFECT * lengths * norm(y))).any(0)
     if not space.half_lines.any():
         return hidden
     # A slack's coefficient says nothing of the size of its row.
-    signs, slacks = jnp.sign(A), data.slacks
-    X, slacks = jnp.where(slacks, 0, X), slacks.astype(X.dtype)
+    signs, slacks = xp.sign(A), data.slacks
+    X, slacks = xp.where(slacks, 0, X), slacks.astype(X.dtype)
     sense, count = (matvec(v, slacks, transpose=True) for v in (signs, abs(signs)))
-    excess = jnp.where(abs(sense) == count, jnp.sign(sense) * matvec(A, X, transpose=True), 0)
-    lengths = jnp.sqrt(matvec(A * A, 1 - slacks, transpose=True))
+    excess = xp.where(abs(sense) == count, xp.sign(sense) * matvec(A, X, transpose=True), 0)
+    lengths = xp.sqrt(matvec(A * A, 1 - slacks, transpose=True))
     return hidden | (excess > _PLAIN_DEFECT * lengths * norm(X)).any(0)
 
 
 def ray_tolerance(dtype: DTypeLike) -> float:
-    return max(RAY_TOLERANCE, _RAY_ROUNDINGS * float(jnp.finfo(dtype).eps))
+    return max(RAY_TOLERANCE, _RAY_ROUNDINGS * float(np.finfo(dtype).eps))
 
 
 def judge(
@@ -137,12 +137,12 @@ def judge(
     ray = no_primal | no_dual
     if space.squares().any():
         squares = widen(space.squares(), X)
-        X = jnp.where(squares & ray, 0, X)
-        S = jnp.where(squares, -X, S)
+        X = xp.where(squares & ray, 0, X)
+        S = xp.where(squares, -X, S)
     # Certificates are scaled to bᵀy = 1 or Tr(CX) = −1, and the other side is zero.
-    gain = settle(jnp.where(no_primal, dot(b, y), jnp.where(no_dual, -dot(C, X), 1)))
+    gain = settle(xp.where(no_primal, dot(b, y), xp.where(no_dual, -dot(C, X), 1)))
     X, y, S = (
-        jnp.where(zero, 0, v / gain) for zero, v in ((no_primal, X), (no_dual, y), (no_dual, S))
+        xp.where(zero, 0, v / gain) for zero, v in ((no_primal, X), (no_dual, y), (no_dual, S))
     )
     if dtype != X.dtype:
         X, S = (space.pack(space.unpack(v).astype(dtype).astype(v.dtype)) for v in (X, S))
@@ -154,51 +154,49 @@ def judge(
     primal_terms, dual_terms = norm(row_norms(A) * X), norm(norm(A) * y)
     # A ray's size is the reciprocal of the data's, so beside 1 a small one would pass any test.
     reach = norm(norm(A))
-    ray_size = jnp.clip(reach * jnp.hypot(norm(X), norm(y)), jnp.finfo(X.dtype).tiny, 1)
-    ray_size = jnp.where(reach > 0, ray_size, 1)
-    b_size = settle(jnp.where(ray, ray_size + primal_terms, 1 + abs(b).max(0)))
-    C_size = settle(jnp.where(ray, ray_size + dual_terms, 1 + space.largest_entry(C)))
+    ray_size = xp.clip(reach * xp.hypot(norm(X), norm(y)), np.finfo(X.dtype).tiny, 1)
+    ray_size = xp.where(reach > 0, ray_size, 1)
+    b_size = settle(xp.where(ray, ray_size + primal_terms, 1 + abs(b).max(0)))
+    C_size = settle(xp.where(ray, ray_size + dual_terms, 1 + space.largest_entry(C)))
     gap_size = 1 + abs(primal) + abs(dual)
-    r_b = settle(matvec(A, X, transpose=True) - jnp.where(ray, 0, b))
-    R_C = settle(matvec(A, y) + S - jnp.where(ray, 0, C))
+    r_b = settle(matvec(A, X, transpose=True) - xp.where(ray, 0, b))
+    R_C = settle(matvec(A, y) + S - xp.where(ray, 0, C))
     primal_residual, dual_residual = norm(r_b) / b_size, norm(R_C) / C_size
     expected = 0 if smoothing is None else space.rank * smoothing
     gap = (
-        jnp.maximum(abs(primal - dual - expected), abs(space.complementarity(X, S) - expected))
+        xp.maximum(abs(primal - dual - expected), abs(space.complementarity(X, S) - expected))
         / gap_size
     )
-    gap = jnp.where(ray, 0, gap)
+    gap = xp.where(ray, 0, gap)
 
-    both, sizes = jnp.stack([X, S], 1)[: space.conic.dim], jnp.stack([b_size, C_size])
-    rounding = (
-        _ALLOWED_ROUNDINGS * jnp.finfo(dtype).eps * norm(both) + jnp.finfo(X.dtype).tiny ** 0.5
-    )
-    allowance = settle(jnp.minimum(rounding, _ALLOWED_SHARE * tol * sizes))
+    both, sizes = xp.stack([X, S], 1)[: space.conic.dim], xp.stack([b_size, C_size])
+    rounding = _ALLOWED_ROUNDINGS * np.finfo(dtype).eps * norm(both) + np.finfo(X.dtype).tiny ** 0.5
+    allowance = settle(xp.minimum(rounding, _ALLOWED_SHARE * tol * sizes))
     outside = (space.conic.violation(settle(both), allowance) / sizes).max(0)
-    error = jnp.stack([primal_residual, dual_residual, gap, outside]).max(0)
-    error = settle(jnp.where(jnp.isnan(error), jnp.inf, error))
+    error = xp.stack([primal_residual, dual_residual, gap, outside]).max(0)
+    error = settle(xp.where(xp.isnan(error), np.inf, error))
 
     # The measurements have rounding errors of their own, which must not decide the status.
-    gap_terms = jnp.where(ray, 0, dot(abs(X), abs(C) + abs(S)) + dot(abs(b), abs(y)))
+    gap_terms = xp.where(ray, 0, dot(abs(X), abs(C) + abs(S)) + dot(abs(b), abs(y)))
     doubts = primal_terms / b_size, dual_terms / C_size, gap_terms / gap_size
     rows = _worst_row(data, (X, y, S), (r_b, R_C), tol, dtype)
     optimal = (error + _EPS * sum(doubts) <= tol) & (normalised_error <= _NORMALISED_SLACK * tol)
     if rounded is not False:
-        allowed = tol + _SOLVE_ROUNDINGS * _EPS * jnp.stack(doubts)
-        within = (jnp.stack([primal_residual, dual_residual, gap]) <= allowed).all(0)
-        optimal |= rounded & within & (outside <= tol)
-    optimal &= rows <= tol
-    worst = jnp.maximum(jnp.maximum(error, rows), normalised_error)
-    near = worst <= jnp.maximum(tol**0.5, _NEARLY_SOLVED)
-    failure = jnp.where(claim == Status.OPTIMAL, Status.NUMERICAL_ERROR, claim)
-    status = jnp.where(near & (claim != Status.MAX_STEPS), Status.INACCURATE, failure)
-    status = jnp.where(optimal, Status.OPTIMAL, status)
+        allowed = tol + _SOLVE_ROUNDINGS * _EPS * xp.stack(doubts)
+        within = (xp.stack([primal_residual, dual_residual, gap]) <= allowed).all(0)
+        optimal = optimal | rounded & within & (outside <= tol)
+    optimal = optimal & (rows <= tol)
+    worst = xp.maximum(xp.maximum(error, rows), normalised_error)
+    near = worst <= xp.maximum(tol**0.5, _NEARLY_SOLVED)
+    failure = xp.where(claim == Status.OPTIMAL, Status.NUMERICAL_ERROR, claim)
+    status = xp.where(near & (claim != Status.MAX_STEPS), Status.INACCURATE, failure)
+    status = xp.where(optimal, Status.OPTIMAL, status)
     proved = (gain > 0) & (error <= ray_tolerance(dtype)) & ~_hidden_defect(data, X, y, R_C)
-    status = jnp.where(ray, jnp.where(proved, claim, Status.NUMERICAL_ERROR), status)
+    status = xp.where(ray, xp.where(proved, claim, Status.NUMERICAL_ERROR), status)
 
-    value = jnp.where(proved, jnp.where(no_primal, jnp.inf, -jnp.inf), jnp.nan)
-    primal, dual = (jnp.where(ray, value, objective) for objective in (primal, dual))
-    error = jnp.where(ray & ~proved, jnp.inf, error)
+    value = xp.where(proved, xp.where(no_primal, np.inf, -np.inf), np.nan)
+    primal, dual = (xp.where(ray, value, objective) for objective in (primal, dual))
+    error = xp.where(ray & ~proved, np.inf, error)
     return Answer(
-        X, y, S, primal, dual, primal_residual, dual_residual, gap, error, status.astype(jnp.int32)
+        X, y, S, primal, dual, primal_residual, dual_residual, gap, error, status.astype(np.int32)
     )

@@ -3,16 +3,37 @@
 Every array here and in the layers above has its own axes first and its batch axes last.
 """
 
-from .control import Forms, in_lockstep, loop, repeat, settle, using
+from .control import (
+    Forms,
+    bounded_loop,
+    cond,
+    constant,
+    for_each,
+    fori_loop,
+    in_lockstep,
+    loop,
+    repeat,
+    root,
+    settle,
+    trips,
+    using,
+    while_loop,
+    zeros_for,
+)
 from .factor import Factor
 from .kernels import STOCK, Kernels
+from .namespace import on_numpy, xp
 from .stock import BATCHES_DEADLOCK, svd
 from .vectors import (
     adjoint,
+    along,
+    complex_,
     dot,
+    marked,
     matvec,
     norm,
     product,
+    put,
     row_norms,
     select,
     sums,
@@ -28,13 +49,24 @@ __all__ = [
     "Forms",
     "Kernels",
     "adjoint",
+    "along",
+    "bounded_loop",
+    "complex_",
+    "cond",
+    "constant",
     "dot",
+    "for_each",
+    "fori_loop",
     "in_lockstep",
     "loop",
+    "marked",
     "matvec",
     "norm",
+    "on_numpy",
     "product",
+    "put",
     "repeat",
+    "root",
     "row_norms",
     "select",
     "settle",
@@ -42,6 +74,10 @@ __all__ = [
     "svd",
     "take",
     "total",
+    "trips",
     "using",
+    "while_loop",
     "widen",
+    "xp",
+    "zeros_for",
 ]

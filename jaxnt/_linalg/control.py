@@ -2,18 +2,23 @@
 
 On a GPU each test of a loop or a branch copies a flag to the host and waits for it. A loop of
 known length does not. So where a test only saves work, it can be cheaper to do the work.
+
+On NumPy the loops and branches are Python's own.
 """
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._common import unstable
+from .namespace import is_numpy
 
 State = TypeVar("State")
 
@@ -27,6 +32,13 @@ class Forms(NamedTuple):
 _forms = jax.make_user_context(Forms())
 
 
+class _Trips(threading.local):
+    count = 0
+
+
+_trips = _Trips()
+
+
 @contextlib.contextmanager
 def using(forms: Forms) -> Iterator[None]:
     with _forms(forms):
@@ -34,11 +46,16 @@ def using(forms: Forms) -> Iterator[None]:
 
 
 def guided() -> bool:
-    return _forms.value.guided
+    return not is_numpy() and _forms.value.guided
 
 
 def in_lockstep() -> bool:
-    return _forms.value.lockstep
+    return not is_numpy() and _forms.value.lockstep
+
+
+def trips() -> int:
+    """How many steps this thread's `while_loop`s have taken on NumPy: a measure of its work."""
+    return _trips.count
 
 
 def settle(value: State) -> State:
@@ -51,9 +68,84 @@ def settle(value: State) -> State:
     return lax.optimization_barrier(value)
 
 
+def while_loop(
+    going: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    if not is_numpy():
+        return lax.while_loop(going, step, state)
+    while going(state):
+        state, _trips.count = step(state), _trips.count + 1
+    return state
+
+
+def fori_loop(
+    low: Array | int,
+    high: Array | int,
+    step: Callable[[Any, State], State],
+    state: State,
+    unroll: bool | None = None,
+) -> State:
+    if not is_numpy():
+        return lax.fori_loop(low, high, step, state, unroll=unroll)
+    for index in np.arange(low, high):
+        state = step(index, state)
+    return state
+
+
+def bounded_loop(
+    going: Callable[[State], Any], step: Callable[[State], State], state: State, length: int
+) -> State:
+    """A `while_loop` that ends within `length` steps, as a `lax.scan` of that length."""
+    if is_numpy():
+        return while_loop(going, step, state)
+
+    def round_(state: State, _: None) -> tuple[State, None]:
+        # The predicate is one for the whole tile, so the rounds left over cost nothing.
+        return lax.cond(going(state), step, lambda state: state, state), None
+
+    return lax.scan(round_, state, length=length)[0]
+
+
+def cond(test: Array, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    if is_numpy():
+        return if_true() if test else if_false()
+    return lax.cond(test, if_true, if_false)
+
+
+def for_each(function: Callable[[Any], State], stacks: Any) -> list[State]:
+    """The function's result for each entry of a tree's leading axis. It is traced only once."""
+
+    def entries(tree: Any) -> list[Any]:
+        count = len(jax.tree.leaves(stacks)[0])
+        return [jax.tree.map(lambda x, i=i: x[i], tree) for i in range(count)]
+
+    return [*map(function, entries(stacks))] if is_numpy() else entries(lax.map(function, stacks))
+
+
+def zeros_for(function: Callable[..., State], *arguments: Any) -> State:
+    """Zeros that are shaped as the function's results."""
+    if is_numpy():
+        return jax.tree.map(np.zeros_like, function(*arguments))
+    return jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(function, *arguments))
+
+
+def constant(x: Array) -> Array:
+    """`x`, with no derivative."""
+    return x if is_numpy() else lax.stop_gradient(x)
+
+
+def root(function: Callable[[Array], Array], start: Array, solve: Callable[..., Array]) -> Array:
+    """`solve(function, start)`, differentiated as the root of a function that acts entrywise."""
+    if is_numpy():
+        return solve(function, start)
+    return lax.custom_root(
+        function, start, solve, lambda linear, value: value / linear(jax.numpy.ones_like(value))
+    )
+
+
 def repeat(count: int, step: Callable[[State], State], start: State) -> State:
     """A few steps. In lockstep they are written out, since a loop's counter is a launch too."""
-    return lax.fori_loop(0, count, lambda _, state: step(state), start, unroll=in_lockstep())
+    return fori_loop(0, count, lambda _, state: step(state), start, unroll=in_lockstep())
 
 
 def loop(
@@ -63,12 +155,12 @@ def loop(
     usual: int,
     enough: bool = False,
 ) -> State:
-    """`lax.while_loop`, for a step that leaves alone the problems that have finished.
+    """`while_loop`, for a step that leaves alone the problems that have finished.
 
     In lockstep the test is made once in every `usual` steps. If that many are `enough`, because
     the caller notices what is left undone, it is never made.
     """
     if not in_lockstep():
-        return lax.while_loop(going, step, start)
+        return while_loop(going, step, start)
     several = functools.partial(repeat, usual, step)
-    return several(start) if enough else lax.while_loop(going, several, start)
+    return several(start) if enough else while_loop(going, several, start)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .control import settle
+from .namespace import xp
 from .vectors import Matrix, matvec
 
 
@@ -22,4 +22,4 @@ class Factor(NamedTuple):
             return matvec(self.inverse, half, transpose=True)
         tail = self.rest.solve(settle(r[len(half) :] - matvec(self.coupling, half, transpose=True)))
         head = matvec(self.inverse, settle(half - matvec(self.coupling, tail)), transpose=True)
-        return jnp.concatenate([head, tail])
+        return xp.concatenate([head, tail])

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
-import jax.numpy as jnp
+import numpy as np
 
 from . import lanes, stock
 from .control import settle
 from .factor import Factor
+from .namespace import is_numpy, xp
 from .vectors import Decomposition, Matrix, adjoint
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.
@@ -24,8 +25,14 @@ _LARGEST_WHOLE, _BLOCK = 32, 24
 
 def _fits(limit: int, *matrices: Matrix) -> bool:
     """Whether these matrices are small enough, and many enough, for the lane kernels."""
-    width = math.prod(jnp.broadcast_shapes(*(M.shape[2:] for M in matrices)))
+    if not limit:
+        return False
+    width = math.prod(np.broadcast_shapes(*(M.shape[2:] for M in matrices)))
     return width >= _MIN_LANES and all(max(M.shape[:2]) <= limit for M in matrices)
+
+
+def _stock_product(limit: int, a: Matrix, b: Matrix) -> bool:
+    return is_numpy() or (len(b) > _FEW_TERMS and not _fits(limit, a, b))
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,7 @@ class Kernels:
 
     def matmul(self, a: Matrix, b: Matrix, fuse: bool = False) -> Matrix:
         """`a b`. Set `fuse` if each entry is read once at most, so that none need be stored."""
-        if len(b) > _FEW_TERMS and not _fits(self.product_limit, a, b):
+        if _stock_product(self.product_limit, a, b):
             return stock.matmul(a, b)
         if fuse:
             return lanes.matmul(a, b)
@@ -57,7 +64,7 @@ class Kernels:
 
     def congruence(self, G: Matrix, M: Matrix) -> Matrix:
         """Gᴴ M G for a Hermitian M, to be read once."""
-        if len(G) > _FEW_TERMS and not _fits(self.product_limit, G, M):
+        if _stock_product(self.product_limit, G, M):
             return stock.congruence(G, M)
         # The right factor is read again for each row, so it should be the smaller.
         shared = M.shape[-1] < G.shape[-1]
@@ -108,7 +115,7 @@ class Kernels:
             return stock.eigh(M)
         start = lanes.identity_like(M)
         if guess is not None:
-            start = settle(jnp.where((guess != 0).any(0), guess, start))
+            start = settle(xp.where((guess != 0).any(0), guess, start))
             M = self.matmul(M, start)
         return lanes.eigh(M, start)
 

@@ -1,16 +1,17 @@
 """Vector operations for arrays whose batch axes come last."""
 
 import functools
+import operator
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._common import AnyArray
 from .control import guided, settle
+from .namespace import is_numpy, xp
 
 Tree = TypeVar("Tree")
 Matrix = Inexact[Array, "rows columns *batch"]
@@ -25,12 +26,41 @@ _LIBRARY_SIZE = 2**13
 
 def select(mask: Bool[Array, "*batch"], chosen: Tree, otherwise: Tree) -> Tree:
     """Choose between two trees, problem by problem."""
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
+    return jax.tree.map(functools.partial(xp.where, mask), chosen, otherwise)
 
 
 def take(x: Array, index: Any) -> Array:
     """`x[index]` without bounds checks, which would keep XLA from vectorising the gather."""
+    if is_numpy():
+        return x[index]
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def along(x: Array, index: Array | np.ndarray) -> Array:
+    """`take_along_axis` on the first axis, without bounds checks."""
+    if is_numpy():
+        return xp.take_along_axis(x, index, 0)
+    return xp.take_along_axis(x, index, 0, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(x: Array, index: tuple[Any, ...], value: Array) -> Array:
+    """A copy of `x` with `value` at `index`."""
+    if not is_numpy():
+        return x.at[index].set(value, mode="promise_in_bounds")
+    result: Any = x.copy()
+    result[index] = value
+    return result
+
+
+def marked(marks: Bool[Array, "places *batch"], count: int) -> Int[Array, "count *batch"]:
+    """`count` different places, among which are all the marked ones."""
+    if is_numpy():
+        return xp.argsort(~marks, 0, stable=True)[:count]
+    return xp.moveaxis(lax.top_k(xp.moveaxis(marks, 0, -1).astype(np.float32), count)[1], -1, 0)
+
+
+def complex_(real: Array, imaginary: Array) -> Array:
+    return real + 1j * imaginary if is_numpy() else lax.complex(real, imaginary)
 
 
 def widen(constant: np.ndarray, like: Array) -> AnyArray:
@@ -40,7 +70,7 @@ def widen(constant: np.ndarray, like: Array) -> AnyArray:
 
 def product(a: Array, b: Array) -> Array:
     """`a @ b`. GPUs round float32 products to TF32 unless told otherwise."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a @ b if is_numpy() else xp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
@@ -48,38 +78,43 @@ def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
 
 
 def _reduces_well(terms: Array) -> bool:
-    return terms.shape[-1] == 1 or terms.size < _LIBRARY_SIZE
+    return is_numpy() or terms.shape[-1] == 1 or terms.size < _LIBRARY_SIZE
 
 
 def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     terms = u * v
     if _reduces_well(terms):
         return terms.sum(0)
-    return sums(*jnp.broadcast_arrays(u, v)) if terms.ndim > 2 else settle(terms).sum(0)
+    return sums(*xp.broadcast_arrays(u, v)) if terms.ndim > 2 else settle(terms).sum(0)
 
 
 def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
-    return jnp.sqrt(dot(u, u))
+    return xp.sqrt(dot(u, u))
 
 
 def sums(*factors: Float[Array, "i j *batch"], axis: int = 0) -> Array:
     """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
-    terms = functools.reduce(lax.mul, factors)
+    terms = functools.reduce(operator.mul, factors)
     return terms.sum(axis) if _reduces_well(terms) else settle(total(*factors, axis=axis))
 
 
 def row_norms(M: Float[Array, "i j *batch"]) -> Float[Array, "i *batch"]:
-    return jnp.sqrt(sums(M, M, axis=1))
+    return xp.sqrt(sums(M, M, axis=1))
+
+
+def total(*factors: Array, axis: int = 0) -> Array:
+    """The sum of a product along an axis."""
+    if guided():
+        return _written_out(*factors, axis=axis)
+    return functools.reduce(operator.mul, factors).sum(axis)
 
 
 @functools.partial(jax.jit, static_argnames="axis", inline=True)
-def total(*factors: Array, axis: int = 0) -> Array:
-    """The sum of a product, written out: XLA vectorises that across lanes far better than a reduce.
+def _written_out(*factors: Array, axis: int) -> Array:
+    """XLA vectorises a sum that is written out across lanes far better than a reduce.
 
     A long sum is folded in stages, so that the program stays short.
     """
-    if not guided():
-        return functools.reduce(lax.mul, factors).sum(axis)
     count = factors[0].shape[axis]
     length = -(-count // _MOST_TERMS)
 
@@ -98,8 +133,10 @@ def matvec(
     M: Float[Array, "i j tile"], v: Float[Array, "j *sides tile"], transpose: bool = False
 ) -> Float[Array, "i *sides tile"]:
     """`M v` or `Mᵀ v` for each problem, on one right-hand side or a stack of them."""
+    if M.shape[-1] > 1 and is_numpy():
+        return xp.einsum("ijt,i...t->j...t" if transpose else "ijt,j...t->i...t", M, v)
     if M.shape[-1] > 1:
-        M = jnp.expand_dims(M, tuple(range(2, v.ndim)))
+        M = xp.expand_dims(M, tuple(range(2, v.ndim)))
         return settle(total(M, v[:, None]) if transpose else total(M, v[None], axis=1))
     # One M for all makes this a plain product, which is slow if it has to transpose M.
     M, columns = M[..., 0], v.reshape(len(v), -1)

@@ -2,10 +2,9 @@
 
 import math
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
+from .._linalg import fori_loop, xp
 from .._systems import Mask, NewtonSystem, Point, Problem, Residuals, Scalar
 from .full_nt import NEIGHBOURHOOD, FullStepMethod, Memory, full_step
 from .method import proximity
@@ -19,6 +18,10 @@ _MARGIN = 0.999
 
 def _logit(theta: float) -> float:
     return math.log(theta / (1 - theta))
+
+
+def _logistic(x: Scalar) -> Scalar:
+    return 1 / (1 + xp.exp(-x))
 
 
 class AdaptiveNT(FullStepMethod):
@@ -41,12 +44,12 @@ class AdaptiveNT(FullStepMethod):
         def bisect(_: Array, interval: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             low, high = interval
             middle = (low + high) / 2
-            theta = lax.logistic(middle)
+            theta = _logistic(middle)
             removed = Residuals(*(theta * residual for residual in residuals))
             target = self._target(memory.frame, memory.mu, theta)
             frame = full_step(system, point, removed, target)[1]
             fits = proximity(frame.values, (1 - theta) * memory.mu) <= _MARGIN * NEIGHBOURHOOD
-            return jnp.where(fits, middle, low), jnp.where(fits, high, middle)
+            return xp.where(fits, middle, low), xp.where(fits, high, middle)
 
-        ends = tuple(jnp.full_like(memory.mu, _logit(theta)) for theta in (least, _LARGEST_THETA))
-        return jnp.maximum(lax.logistic(lax.fori_loop(0, _BISECTIONS, bisect, ends)[0]), least)
+        ends = tuple(xp.full_like(memory.mu, _logit(theta)) for theta in (least, _LARGEST_THETA))
+        return xp.maximum(_logistic(fori_loop(0, _BISECTIONS, bisect, ends)[0]), least)

@@ -8,13 +8,12 @@ import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array
 
 from .._common import flag, number
 from .._cones import Frame
-from .._linalg import dot, norm, select
+from .._linalg import dot, norm, select, while_loop, xp
 from .._status import Status
 from .._systems import Mask, NewtonSystem, Point, Problem, Residuals, Scalar
 from .method import Method, Record, Step, proximity
@@ -32,6 +31,8 @@ _EPSILON_MARGIN = 1e-4
 _LARGEST_START = 1e24
 # The iterates are the paper's to this relative accuracy. Each step corrects the last one's error.
 _FRAME_ACCURACY = 1e-10
+# The steps of all loops in a solve: this over θ if θ is fixed, and otherwise about the second.
+_TRIPS_BY_THETA, _ADAPTIVE_TRIPS = 120, 600
 
 
 class Memory(NamedTuple):
@@ -51,7 +52,7 @@ class _Inner(NamedTuple):
 
 def rounds(ratio: Array | float, theta: float) -> Array:
     """K: how often a quantity must shrink by 1 − θ to fall by the factor `ratio`."""
-    return jnp.maximum(jnp.ceil(jnp.log(ratio) / -math.log1p(-theta)), 1)
+    return xp.maximum(xp.ceil(xp.log(ratio) / -math.log1p(-theta)), 1)
 
 
 def full_step(
@@ -106,23 +107,26 @@ class FullStepMethod(Method):
         shrink = -math.log1p(-self._least_theta(rank))
         return max(math.ceil(math.log(size / self._epsilon(tol)) / shrink), 1) + 1
 
+    def _usual_trips(self, rank: int) -> float:
+        return _TRIPS_BY_THETA / self._least_theta(rank) if self._fixed_length else _ADAPTIVE_TRIPS
+
     def _cold_start(self, problem: Problem) -> Point:
-        y = jnp.zeros_like(problem.b)
+        y = xp.zeros_like(problem.b)
         if self.zeta is not None:
             return Point.plain(self.zeta * problem.identity, y, self.zeta * problem.dual_identity)
-        size = jnp.ones_like(y[0])
+        size = xp.ones_like(y[0])
         if not self.scale:
             # What the size of the data says about the sizes of X and of S.
-            lengths = jnp.where(problem.dropped, 1, problem.A.lengths())
-            size = jnp.maximum(size, jnp.maximum(norm(problem.b / lengths), norm(problem.C)))
+            lengths = xp.where(problem.dropped, 1, problem.A.lengths())
+            size = xp.maximum(size, xp.maximum(norm(problem.b / lengths), norm(problem.C)))
         start = _ZETA * size * problem.space.identity(problem.C)
         return Point.plain(start, y, start)
 
     def _begin(self, problem: Problem, point: Point, tol: Scalar | float) -> tuple[Point, Memory]:
         gap = dot(point.X, point.S)
-        size = jnp.maximum(gap, jnp.maximum(*map(norm, problem.residuals(point))))
+        size = xp.maximum(gap, xp.maximum(*map(norm, problem.residuals(point))))
         frame = problem.space.nt_frame(point.X, point.S, _FRAME_ACCURACY)
-        epsilon = jnp.full_like(gap, tol * self._epsilon(1))
+        epsilon = xp.full_like(gap, tol * self._epsilon(1))
         return point, Memory(frame, gap / problem.space.rank, size / epsilon, epsilon)
 
     def _bound(self, problem: Problem, tol: float) -> Array:
@@ -132,7 +136,7 @@ class FullStepMethod(Method):
 
     def _target(self, frame: Frame, mu: Scalar, theta: Scalar) -> Array:
         """√μ times the right side of (13)."""
-        root = jnp.sqrt((1 - theta) * mu)
+        root = xp.sqrt((1 - theta) * mu)
         v = frame.values / root
         return root * ((1 / v if self.p == 1 else v**-self.p) - v)
 
@@ -149,15 +153,15 @@ class FullStepMethod(Method):
             count, point, frame, record, open_ = state
             first = count == 0
             # θ times the present residual is the paper's θν·r⁰, and does not drift.
-            removed = Residuals(*(jnp.where(first, theta, 0) * r for r in residuals))
+            removed = Residuals(*(xp.where(first, theta, 0) * r for r in residuals))
             centering = mu / frame.values - frame.values  # √μ times (5)
-            target = jnp.where(first, self._target(frame, memory.mu, theta), centering)
+            target = xp.where(first, self._target(frame, memory.mu, theta), centering)
             stepped = full_step(NewtonSystem.build(problem, frame, open_), point, removed, target)
             point, frame = select(open_, stepped, (point, frame))
 
             delta = proximity(frame.values, mu)
             record = record._replace(
-                delta=jnp.where(first, delta, record.delta),
+                delta=xp.where(first, delta, record.delta),
                 centered_delta=delta,
                 centering_steps=record.centering_steps + (open_ & ~first),
             )
@@ -165,14 +169,14 @@ class FullStepMethod(Method):
             if not self.scale:
                 # For p < 1, Tr(XS) lags behind nμ. One centering step closes the difference
                 # (Corollary 3), so that the run ends on the iteration that the bound names.
-                wanted |= first & (slack < 1) & (dot(point.X, point.S) >= memory.epsilon)
-            open_ &= wanted & (delta <= NEIGHBOURHOOD)
+                wanted = wanted | first & (slack < 1) & (dot(point.X, point.S) >= memory.epsilon)
+            open_ = open_ & (wanted & (delta <= NEIGHBOURHOOD))
             return _Inner(count + 1, point, frame, record, open_)
 
-        blank = jnp.zeros_like(mu)
+        blank = xp.zeros_like(mu)
         record = Record(mu, blank, blank, theta, blank)
-        start = _Inner(jnp.int32(0), point, memory.frame, record, active)
-        _, point, frame, record, _ = lax.while_loop(
+        start = _Inner(np.int32(0), point, memory.frame, record, active)
+        _, point, frame, record, _ = while_loop(
             lambda state: (state.steps <= most_centerings) & state.open_.any(), inner, start
         )
         kept = (record.delta <= NEIGHBOURHOOD) & (record.centered_delta <= self.tau)
@@ -216,4 +220,4 @@ class FullNT(FullStepMethod):
     def _theta(
         self, problem: Problem, point: Point, memory: Memory, residuals: Residuals, active: Mask
     ) -> Scalar:
-        return jnp.full_like(memory.mu, self._least_theta(problem.space.rank))
+        return xp.full_like(memory.mu, self._least_theta(problem.space.rank))

@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._linalg import norm, select
+from .._linalg import bounded_loop, norm, put, select, take, while_loop, xp
 from .._status import Status
 from .._systems import Mask, Point, Problem, Residuals, Scalar
 from .method import Method
@@ -54,15 +53,15 @@ class Run(NamedTuple):
     @property
     def outcome(self) -> Outcome:
         (primal_ray, dual_ray), status = self.rays, self.so_far.status
-        proof = jnp.where(primal_ray <= dual_ray, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
-        proved = (status != Status.OPTIMAL) & (jnp.minimum(primal_ray, dual_ray) < RAY_TOLERANCE)
+        proof = xp.where(primal_ray <= dual_ray, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+        proved = (status != Status.OPTIMAL) & (xp.minimum(primal_ray, dual_ray) < RAY_TOLERANCE)
         # On its way to a huge solution the model passes good rays, but then κ vanishes and not τ.
-        proved &= self.point.kappa > self.point.tau
-        return self.so_far._replace(status=jnp.where(proved, proof, status).astype(status.dtype))
+        proved = proved & (self.point.kappa > self.point.tau)
+        return self.so_far._replace(status=xp.where(proved, proof, status).astype(status.dtype))
 
     def reopen(self, wanted: Mask, limit: Array | int) -> "Run":
         """Let problems that met their goal go on to a stricter one."""
-        status = jnp.where(wanted, Status.MAX_STEPS, self.so_far.status)
+        status = xp.where(wanted, Status.MAX_STEPS, self.so_far.status)
         return self._replace(
             so_far=self.so_far._replace(status=status.astype(self.so_far.status.dtype)),
             active=wanted & (self.so_far.steps < limit),
@@ -80,10 +79,10 @@ def begin(
 ) -> Run:
     """A run whose count and history go on from `steps` and `history`."""
     point, memory = method._begin(problem, start, tol)
-    unknown = jnp.full_like(point.tau, jnp.inf)
-    status = jnp.full_like(steps, Status.MAX_STEPS)
+    unknown = xp.full_like(point.tau, np.inf)
+    status = xp.full_like(steps, Status.MAX_STEPS)
     outcome = Outcome(Point.plain(*point.vectors), unknown, point, status, steps, history)
-    residuals, idle = problem.residuals(point), jnp.zeros_like(steps)
+    residuals, idle = problem.residuals(point), xp.zeros_like(steps)
     return Run(outcome, point, memory, residuals, (unknown, unknown), idle, active)
 
 
@@ -108,45 +107,42 @@ def iterate(method: Method, problem: Problem, run: Run, goal: Goal, limit: Array
         ray_point, rays, idle = old.ray, state.rays, state.idle
         if method._homogeneous:
             rays = problem.ray_errors(point, residuals)
-            ray, least = jnp.minimum(*rays), jnp.minimum(*state.rays)
+            ray, least = xp.minimum(*rays), xp.minimum(*state.rays)
             good, nearer, kept = ray < _RAY_GOAL, ray < least, (old.ray, state.rays)
             if problem.careful:
                 # Past the goal a step can leave the cone, so a point waits for the next to succeed.
                 earlier = problem.ray_errors(state.point, state.residuals)
-                sound = moved & (jnp.minimum(*earlier) < _RAY_GOAL)
+                sound = moved & (xp.minimum(*earlier) < _RAY_GOAL)
                 kept = select(sound, (state.point, earlier), kept)
-                nearer &= least >= _RAY_GOAL
+                nearer = nearer & (least >= _RAY_GOAL)
             ray_point, rays = select(nearer, (point, rays), kept)
             progress = better | (ray < least / 2)
-            idle = jnp.where(progress | (step.record.mu > _LATE_MU), 0, idle + 1)
+            idle = xp.where(progress | (step.record.mu > _LATE_MU), 0, idle + 1)
             done = good & (step.record.mu < _RAY_MU) if problem.careful else good
-            stopped |= state.active & (done | (idle >= _PATIENCE))
-        brisk = (old.error < jnp.inf) & (error * _BRISK < old.error)
-        solved = moved & (error < jnp.where(brisk, goal.brisk, goal.error))
-        status = jnp.where(solved, Status.OPTIMAL, jnp.where(stopped, method._failure, old.status))
+            stopped = stopped | state.active & (done | (idle >= _PATIENCE))
+        brisk = (old.error < np.inf) & (error * _BRISK < old.error)
+        solved = moved & (error < xp.where(brisk, goal.brisk, goal.error))
+        status = xp.where(solved, Status.OPTIMAL, xp.where(stopped, method._failure, old.status))
 
         history = old.history
         if history is not None:
             sizes = [norm(residual) / point.tau for residual in residuals]
-            entry = jnp.stack(
+            entry = xp.stack(
                 [
                     *step.record,
                     *sizes,
                     problem.space.complementarity(point.X, point.S) / point.tau**2,
                 ]
             )
-            row = jnp.where(state.active, old.steps, limit)
-            history = history.at[row, :, jnp.arange(len(row))].set(entry.T, mode="drop")
+            place = xp.minimum(old.steps, len(history) - 1), slice(None), np.arange(len(old.steps))
+            entry = xp.where(state.active, entry, take(history, place).T)
+            history = put(history, place, entry.T)
 
         outcome = Outcome(best, select(better, error, old.error), ray_point, status, steps, history)
         active = state.active & ~solved & ~stopped & (steps < limit)
         return Run(outcome, point, step.memory, residuals, rays, idle, active)
 
     if not method._fixed_length:
-        return lax.while_loop(lambda state: state.active.any(), advance, run)
+        return while_loop(lambda state: state.active.any(), advance, run)
 
-    def round_(state: Run, _: None) -> tuple[Run, None]:
-        # The predicate is one for the whole tile, so the rounds left over cost nothing.
-        return lax.cond(state.active.any(), advance, lambda state: state, state), None
-
-    return lax.scan(round_, run, length=int(limit))[0]
+    return bounded_loop(lambda state: state.active.any(), advance, run, int(limit))

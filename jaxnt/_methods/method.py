@@ -4,9 +4,9 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linalg import xp
 from .._status import Status
 from .._systems import Mask, Point, Problem, Residuals, Scalar
 
@@ -31,8 +31,8 @@ class Step(NamedTuple):
 
 def proximity(values: Float[Array, "rank tile"], mu: Scalar) -> Scalar:
     """δ = ½‖V⁻¹ − V‖_F, the paper's (6). NaN outside the cone."""
-    v = values / jnp.sqrt(mu)
-    return jnp.sqrt(((1 / v - v) ** 2).sum(0)) / 2
+    v = values / xp.sqrt(mu)
+    return xp.sqrt(((1 / v - v) ** 2).sum(0)) / 2
 
 
 class Method(eqx.Module):
@@ -55,6 +55,10 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _step_limit(self, rank: int, tol: float) -> int:
         """The default for `max_steps`."""
+
+    @abc.abstractmethod
+    def _usual_trips(self, rank: int) -> float:
+        """About how many steps a solve's loops take, the inner ones included."""
 
     @abc.abstractmethod
     def _cold_start(self, problem: Problem) -> Point:

@@ -10,15 +10,14 @@ are huge in the NT frame, never appear there.
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-
-from .._linalg import dot, settle
+from .._linalg import dot, settle, xp
 from .._status import Status
 from .._systems import Mask, Multipliers, NewtonSystem, Point, Problem, Residuals, Scalar, Vector
 from .method import Method, Record, Step, proximity
 
 # Ill-posed problems take up to about 60 iterations, and a failed solve is tried again.
 _STEP_LIMIT = 200
+_USUAL_TRIPS = 35
 # An inexact frame only perturbs the direction: the residuals still shrink exactly.
 _FRAME_ACCURACY = 1e-3
 # The share of the way to the boundary that a step takes: the first after a blocked step, rising
@@ -41,8 +40,11 @@ class PredictorCorrector(Method):
     def _step_limit(self, rank: int, tol: float) -> int:
         return _STEP_LIMIT
 
+    def _usual_trips(self, rank: int) -> float:
+        return _USUAL_TRIPS
+
     def _cold_start(self, problem: Problem) -> Point:
-        identity = jnp.broadcast_to(problem.space.identity(problem.C), problem.C.shape)
+        identity = xp.broadcast_to(problem.space.identity(problem.C), problem.C.shape)
         return Point.plain(identity, problem.guess, identity)
 
     def _begin(self, problem: Problem, point: Point, tol: Scalar | float) -> tuple[Point, Mask]:
@@ -63,7 +65,7 @@ class PredictorCorrector(Method):
         mu = gap / (space.rank + 1)
 
         # The predictor, and the change of direction per unit of t, in one solve.
-        DXs, dys = system.solve(r[:, None], R[:, None], jnp.stack([-V, -2 * V], 1))
+        DXs, dys = system.solve(r[:, None], R[:, None], xp.stack([-V, -2 * V], 1))
         DX_t, dy_t = DXs[:, 1] + V, dys[:, 1]
         stiffness = settle(tau * kappa + dot(DX_t, DX_t))
 
@@ -76,11 +78,11 @@ class PredictorCorrector(Method):
         # D_X + D_S = −V, so both steps follow from their difference, and likewise for τ and κ.
         centred = settle(system.relative(DX + V / 2))
         blocked = space.affine_depth(frame, centred, _PREDICTOR_EFFORT)
-        reach = 1 / (0.5 + jnp.maximum(blocked, abs(t + 0.5)))
+        reach = 1 / (0.5 + xp.maximum(blocked, abs(t + 0.5)))
         # Mehrotra's cube centres too little here, and the last steps grow short.
-        sigma = settle((1 - jnp.minimum(reach, 1)) ** 2)
+        sigma = settle((1 - xp.minimum(reach, 1)) ** 2)
         # A warm start's residuals are large beside its μ, so they are removed in full.
-        eta = jnp.where(warm, 1, 1 - sigma)
+        eta = xp.where(warm, 1, 1 - sigma)
 
         row, column = space.pairs(frame.values)
         second_order = space.second_order(frame, DX, -V - DX)
@@ -92,9 +94,9 @@ class PredictorCorrector(Method):
         t = growth(DX, dy)
         DX, dy, dkappa = settle((DX + t * DX_t, dy + t * dy_t, kappa_target - kappa * t))
 
-        depth = jnp.maximum(system.depth(DX, target - DX), jnp.maximum(-t, -dkappa / kappa))
-        share = _CAUTIOUS + (_BOLD - _CAUTIOUS) / jnp.maximum(depth, 1)
-        alpha = settle(share / jnp.maximum(depth, share))
+        depth = xp.maximum(system.depth(DX, target - DX), xp.maximum(-t, -dkappa / kappa))
+        share = _CAUTIOUS + (_BOLD - _CAUTIOUS) / xp.maximum(depth, 1)
+        alpha = settle(share / xp.maximum(depth, share))
         # Only the remainder leaves the frame, which is too rough to give back t·X exactly.
         dX, dS = system.unscale(DX - t * V, dy, (eta + t) * residuals.dual)
         grown = 1 + alpha * t
@@ -107,5 +109,5 @@ class PredictorCorrector(Method):
         )
 
         delta = proximity(values, mu)
-        record = Record(mu * (1 - alpha * (1 - sigma)), delta, delta, alpha, jnp.zeros_like(mu))
+        record = Record(mu * (1 - alpha * (1 - sigma)), delta, delta, alpha, xp.zeros_like(mu))
         return Step(new, warm, record, ~((alpha > _LEAST_STEP) & (mu > _LEAST_MU)))

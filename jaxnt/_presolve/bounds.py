@@ -9,12 +9,11 @@ variable of its own. Either way the origin keeps it, and its *distance* is how f
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Coordinates, Space, Symmetric
-from .._linalg import dot, matvec, norm, row_norms, settle, widen
+from .._linalg import dot, matvec, norm, row_norms, settle, widen, xp
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
 
 # Bounds up to this many times further than the rest of the data cost too few digits to matter.
@@ -41,23 +40,23 @@ def _lines(space: Space) -> slice:
 
 def _spread(space: Space, x: Array) -> Array:
     """The vector that is `x` on the half-lines, and zero elsewhere."""
-    return jnp.pad(x, ((_lines(space).start, space.dim - _lines(space).stop), (0, 0)))
+    return xp.pad(x, ((_lines(space).start, space.dim - _lines(space).stop), (0, 0)))
 
 
 def _depth(kind: Coordinates, C: Array) -> Array:
     """For a symmetric cone, a lower bound on the least eigenvalue. No other makes a bound."""
     if not isinstance(kind, Symmetric) or not kind.degree:
-        return jnp.zeros_like(C[0])
+        return xp.zeros_like(C[0])
     identity = kind.identity(C)
     mean = (C * identity).sum(0) / (identity**2).sum()
-    return mean - jnp.sqrt(settle((C - mean * identity) ** 2).sum(0))
+    return mean - xp.sqrt(settle((C - mean * identity) ** 2).sum(0))
 
 
 def _violation(space: Space, S: Vector) -> Vector:
     def violation(kind: Coordinates, s: Array) -> Array:
         if not isinstance(kind, Symmetric):
-            return jnp.zeros_like(s[0])
-        return kind.violation(space.kernels, s, jnp.zeros_like(s[0]))
+            return xp.zeros_like(s[0])
+        return kind.violation(space.kernels, s, xp.zeros_like(s[0]))
 
     return space.blockwise(violation, S)
 
@@ -75,40 +74,40 @@ class Bounds(NamedTuple):
         space, C, A, b = data
         lengths = space.block_norms(row_norms(A))
         depths = space.blockwise(_depth, C)
-        entries = jnp.where((depths > 0) & (lengths > 0), depths / lengths, 0)
+        entries = xp.where((depths > 0) & (lengths > 0), depths / lengths, 0)
         half_lines = widen(space.half_lines, C)
-        entries = jnp.where(infinite.entries & half_lines & (C > 0), jnp.inf, entries)
-        y_scale = jnp.where((entries == 0) & (lengths > 0), space.block_norms(C) / lengths, 0)
+        entries = xp.where(infinite.entries & half_lines & (C > 0), np.inf, entries)
+        y_scale = xp.where((entries == 0) & (lengths > 0), space.block_norms(C) / lengths, 0)
 
-        slacks, rows, lengths = None, jnp.zeros_like(b), norm(A)
+        slacks, rows, lengths = None, xp.zeros_like(b), norm(A)
         if space.half_lines.any():
             lines = _lines(space)
-            own, others = A[lines], norm(jnp.where(half_lines[:, None], 0, A))
+            own, others = A[lines], norm(xp.where(half_lines[:, None], 0, A))
             fits = data.slacks[lines, None] & (own * b > 0)
-            fits &= jnp.arange(len(own))[:, None, None] == fits.argmax(0)
-            slacks = jnp.where(fits, 1 / own, 0)
-            lengths = jnp.hypot(others, norm(jnp.where(fits, 0, own)))
-            rows = jnp.where(infinite.rows, jnp.inf, jnp.where(lengths > 0, abs(b) / lengths, 0))
-            rows = jnp.where(fits.any(0), rows, 0)
-        X_scale = jnp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
+            fits = fits & (xp.arange(len(own))[:, None, None] == fits.argmax(0))
+            slacks = xp.where(fits, 1 / own, 0)
+            lengths = xp.hypot(others, norm(xp.where(fits, 0, own)))
+            rows = xp.where(infinite.rows, np.inf, xp.where(lengths > 0, abs(b) / lengths, 0))
+            rows = xp.where(fits.any(0), rows, 0)
+        X_scale = xp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
         return cls(data, Sides(entries, rows), slacks, Sides(y_scale.max(0), X_scale.max(0)))
 
     @property
     def infinite(self) -> Sides:
-        return Sides(*(distance == jnp.inf for distance in self.distances))
+        return Sides(*(distance == np.inf for distance in self.distances))
 
     @property
     def far(self) -> Sides:
         """The finite bounds that are far beyond the rest of the data."""
         # One block alone is the whole problem, and no bound on it.
         pairs, several = zip(self.distances, self.scales, strict=True), self.data.space.blocks > 1
-        return Sides(*((d > _FAR * scale) & (d < jnp.inf) & several for d, scale in pairs))
+        return Sides(*((d > _FAR * scale) & (d < np.inf) & several for d, scale in pairs))
 
     def nearest(self, chosen: Sides) -> Sides:
         """The bounds that are no further than the nearest of `chosen`, or not by much."""
 
         def within(distance: Array, mask: Array) -> Array:
-            return (distance <= _FAR * jnp.where(mask, distance, jnp.inf).min(0)) & mask.any(0)
+            return (distance <= _FAR * xp.where(mask, distance, np.inf).min(0)) & mask.any(0)
 
         return Sides(*map(within, self.distances, chosen))
 
@@ -118,24 +117,24 @@ class Bounds(NamedTuple):
         There the rounding of a constraint's terms can hide a contradiction.
         """
         triples = zip(self.far, self._sizes(X, y), self.scales, strict=True)
-        on_y, on_X = (far.any(0) & (size > factor * jnp.maximum(s, 1)) for far, size, s in triples)
+        on_y, on_X = (far.any(0) & (size > factor * xp.maximum(s, 1)) for far, size, s in triples)
         return on_y | on_X
 
     def outlying(self, y: Multipliers) -> Multipliers:
         """The entries of y that far bounds have let go far beyond the rest of the data."""
         distances = self.distances.entries
-        nearest = jnp.where(distances > 0, distances, jnp.inf).min(0)
-        scale = jnp.where(self.scales.entries > 0, self.scales.entries, nearest)
-        return jnp.where(self.far.entries.any(0) & (abs(y) > _OUTLYING * scale), y, 0)
+        nearest = xp.where(distances > 0, distances, np.inf).min(0)
+        scale = xp.where(self.scales.entries > 0, self.scales.entries, nearest)
+        return xp.where(self.far.entries.any(0) & (abs(y) > _OUTLYING * scale), y, 0)
 
     def seen_from(self, origin: Multipliers) -> "Bounds":
         """The same problem in y − `origin`, from where other bounds may be far."""
         (space, C, A, b), infinite = self.data, self.infinite
-        C = jnp.where(infinite.entries, C, C - matvec(A, origin))
+        C = xp.where(infinite.entries, C, C - matvec(A, origin))
         return self.find(Data(space, C, A, b), infinite)
 
     def _sizes(self, X: Vector, y: Multipliers) -> Sides:
-        return Sides(norm(y), norm(jnp.where(self.slack_entries(self.distances.rows > 0), 0, X)))
+        return Sides(norm(y), norm(xp.where(self.slack_entries(self.distances.rows > 0), 0, X)))
 
     def idle(self, X: Vector, y: Multipliers, factor: float) -> Sides:
         """The bounds that are `factor` times further than this point."""
@@ -144,7 +143,7 @@ class Bounds(NamedTuple):
 
     def slack_entries(self, rows: Bool[Array, "m tile"]) -> Bool[Array, "dim tile"]:
         if self.slacks is None:
-            return jnp.zeros(self.data.C.shape, bool)
+            return xp.zeros(self.data.C.shape, bool)
         return _spread(self.data.space, ((self.slacks != 0) & rows).any(1))
 
     def spare(self, out: Sides) -> Bool[Array, "dim tile"]:
@@ -154,31 +153,31 @@ class Bounds(NamedTuple):
     def without(self, out: Sides) -> Data:
         """The problem without these bounds. Their entries stay, at a cost that sends them to 0."""
         (space, C, A, b), spare = self.data, self.spare(out)
-        cost = jnp.where(self.far.entries | self.infinite.entries, 0, abs(C)).max(0)
-        C = jnp.where(spare, jnp.where(cost > 0, cost, 1) * space.identity(C), C)
-        return Data(space, C, jnp.where(spare[:, None] | out.rows, 0, A), jnp.where(out.rows, 0, b))
+        cost = xp.where(self.far.entries | self.infinite.entries, 0, abs(C)).max(0)
+        C = xp.where(spare, xp.where(cost > 0, cost, 1) * space.identity(C), C)
+        return Data(space, C, xp.where(spare[:, None] | out.rows, 0, A), xp.where(out.rows, 0, b))
 
     def without_cost(self, in_C: Mask, in_b: Mask) -> "Bounds":
         """The same feasible set for X, where `in_C`, or for y, where `in_b`, at no cost."""
         space, C, A, b = self.data
         squares = widen(space.squares(), C) & in_b
-        A = jnp.where(squares[:, None], 0, A) if space.squares().any() else A
-        C, b = jnp.where(in_C | squares, 0, C), jnp.where(in_b, 0, b)
+        A = xp.where(squares[:, None], 0, A) if space.squares().any() else A
+        C, b = xp.where(in_C | squares, 0, C), xp.where(in_b, 0, b)
         return self._replace(data=Data(space, C, A, b))
 
     def _slack_values(self, out: Sides, X: Vector, b: Multipliers) -> Vector:
         """What the slacks of the rows `out` must be, for A(X) = b."""
         if self.slacks is None:
-            return jnp.zeros_like(X)
-        left = b - matvec(self.data.A, jnp.where(self.spare(out), 0, X), transpose=True)
-        return _spread(self.data.space, matvec(self.slacks, jnp.where(out.rows, left, 0)))
+            return xp.zeros_like(X)
+        left = b - matvec(self.data.A, xp.where(self.spare(out), 0, X), transpose=True)
+        return _spread(self.data.space, matvec(self.slacks, xp.where(out.rows, left, 0)))
 
     def _slack_multipliers(self, out: Sides, S: Vector) -> Multipliers:
         """The y that the rows `out` need, to explain S at their slacks."""
         if self.slacks is None:
-            return jnp.zeros_like(self.data.b)
+            return xp.zeros_like(self.data.b)
         S = S[_lines(self.data.space)]
-        return jnp.where(out.rows, matvec(self.slacks, S, transpose=True), 0)
+        return xp.where(out.rows, matvec(self.slacks, S, transpose=True), 0)
 
     def restore(
         self, out: Sides, X: Vector, y: Multipliers, S: Vector, weight: Scalar
@@ -189,26 +188,26 @@ class Bounds(NamedTuple):
         """
         (space, C, A, b), slack = self.data, self.slack_entries(out.rows)
         new_X = self._slack_values(out, X, weight * b)
-        new_S = weight * C - matvec(A, jnp.where(out.rows, 0, y))
-        broken_entries = out.entries & (_violation(space, jnp.where(out.entries, new_S, 0)) > 0)
-        broken_rows = (self._slack_multipliers(out, jnp.minimum(new_X, 0)) != 0) & out.rows
+        new_S = weight * C - matvec(A, xp.where(out.rows, 0, y))
+        broken_entries = out.entries & (_violation(space, xp.where(out.entries, new_S, 0)) > 0)
+        broken_rows = (self._slack_multipliers(out, xp.minimum(new_X, 0)) != 0) & out.rows
 
         old, new = (space.blockwise(lambda _, x, s: dot(x, s), X, s) for s in (S, new_S))
-        share = jnp.where(new > 0, weight * old / new, 0)
-        S_slack = jnp.where(slack & (new_X > 0), weight * X * S / new_X, 0)
-        X = jnp.where(out.entries, share * X, jnp.where(slack, new_X, X))
-        S = jnp.where(out.entries, new_S, jnp.where(slack, S_slack, S))
-        y = jnp.where(out.rows, -self._slack_multipliers(out, S_slack), y)
+        share = xp.where(new > 0, weight * old / new, 0)
+        S_slack = xp.where(slack & (new_X > 0), weight * X * S / new_X, 0)
+        X = xp.where(out.entries, share * X, xp.where(slack, new_X, X))
+        S = xp.where(out.entries, new_S, xp.where(slack, S_slack, S))
+        y = xp.where(out.rows, -self._slack_multipliers(out, S_slack), y)
         return (X, y, S), Sides(broken_entries, broken_rows)
 
     def reduce_change(self, out: Sides, dC: Vector, db: Multipliers) -> tuple[Vector, Multipliers]:
         """A change of the data, as one of `without(out)`, for a point that is far inside those."""
         dC = dC - matvec(self.data.A, self._slack_multipliers(out, dC))
-        return jnp.where(self.spare(out), 0, dC), jnp.where(out.rows, 0, db)
+        return xp.where(self.spare(out), 0, dC), xp.where(out.rows, 0, db)
 
     def restore_change(
         self, out: Sides, dX: Vector, dy: Multipliers, dC: Vector, db: Multipliers
     ) -> tuple[Vector, Multipliers]:
         """The whole problem's response to dC and db, from the response to `reduce_change`."""
-        dX = jnp.where(self.spare(out), self._slack_values(out, dX, db), dX)
-        return dX, jnp.where(out.rows, self._slack_multipliers(out, dC), dy)
+        dX = xp.where(self.spare(out), self._slack_values(out, dX, db), dX)
+        return dX, xp.where(out.rows, self._slack_multipliers(out, dC), dy)

@@ -7,11 +7,11 @@ units that the caller chose.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._cones import Space, ratio
-from .._linalg import dot, loop, matvec, select, settle, sums
+from .._linalg import dot, loop, matvec, select, settle, sums, xp
 from .._systems import Mask, Multipliers, Vector
 
 # A square this far below its row's sum is rounding noise, which must not be scaled up.
@@ -33,8 +33,8 @@ class _Balancing(NamedTuple):
 
 def _squares(x: Array, most: Array | None = None) -> Array:
     """The squares that are no noise beside their sum, or beside `most`."""
-    whole = dot(x, x) if most is None else jnp.minimum(dot(x, x), most)
-    return settle(jnp.where(x * x > _NOISE * whole, x * x, 0))
+    whole = dot(x, x) if most is None else xp.minimum(dot(x, x), most)
+    return settle(xp.where(x * x > _NOISE * whole, x * x, 0))
 
 
 def equilibrate(
@@ -47,14 +47,14 @@ def equilibrate(
     most = None
     if C is None and space.blocks > 1:
         blocks = space.blockwise(lambda _, x: x.sum(0), sums(A, A, axis=1))
-        most = jnp.maximum(blocks, _ORDINARY)[:, None]
+        most = xp.maximum(blocks, _ORDINARY)[:, None]
     A = _squares(A, most)
-    row_counts, targets = (sums(jnp.sign(A), axis=axis) for axis in range(2))
+    row_counts, targets = (sums(xp.sign(A), axis=axis) for axis in range(2))
     row_targets = row_counts
     sides = None
     if C is not None and b is not None:
         C, b = _squares(C), _squares(b)
-        C_counts, b_counts = jnp.sign(C), jnp.sign(b)
+        C_counts, b_counts = xp.sign(C), xp.sign(b)
         row_targets, targets = row_targets + b_counts, targets + C_counts
         sides = C, C_counts.sum(0), b, b_counts.sum(0)
 
@@ -69,13 +69,13 @@ def equilibrate(
             masses = matvec(A, rows) + settle(ratio(C_target, dot(C, scales))) * C
             b_scale = ratio(b_target, dot(b, rows))
         factors = settle(space.balance(settle(masses * scales), targets))
-        open_ &= ((factors > _SETTLED) | (factors < 1 / _SETTLED)).any(0)
+        open_ = open_ & ((factors > _SETTLED) | (factors < 1 / _SETTLED)).any(0)
         return _Balancing(passes + 1, select(open_, scales * factors, scales), b_scale, open_)
 
-    b_scale = jnp.ones_like(targets[0])
+    b_scale = xp.ones_like(targets[0])
     if sides is not None:
         _, _, b, b_target = sides
         b_scale = ratio(b_target, dot(b, ratio(row_counts, sums(A))))
-    start = _Balancing(jnp.int32(0), jnp.ones_like(targets), b_scale, jnp.ones(b_scale.shape, bool))
+    start = _Balancing(np.int32(0), xp.ones_like(targets), b_scale, xp.ones(b_scale.shape, bool))
     end = loop(lambda s: (s.passes < _MAX_PASSES) & s.open_.any(), rebalance, start, _USUAL_PASSES)
-    return settle(jnp.sqrt(end.scales))
+    return settle(xp.sqrt(end.scales))

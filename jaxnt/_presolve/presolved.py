@@ -3,10 +3,10 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
 from .._cones import ratio
-from .._linalg import matvec, norm, select, settle, widen
+from .._linalg import matvec, norm, select, settle, widen, xp
 from .._systems import Mask, Multipliers, Problem, Scalar, ScaledConstraints, Units, Vector
 from .equilibration import equilibrate
 from .reduction import Reduction
@@ -24,12 +24,12 @@ def _fit(reduction: Reduction, C: Vector, columns: Vector) -> tuple[Multipliers,
     y = reduction.multipliers(C)
     whole, rest = norm(columns * C), norm(columns * (C - matvec(reduction.A, y)))
     useful = settle((rest < whole) & (norm(y) < _LARGEST_FIT * norm(C)))
-    size = jnp.where(useful, jnp.maximum(rest, _LEAST_SLACK * whole), whole)
-    return jnp.where(useful, y, 0), size
+    size = xp.where(useful, xp.maximum(rest, _LEAST_SLACK * whole), whole)
+    return xp.where(useful, y, 0), size
 
 
 def _or_one(size: Scalar) -> Scalar:
-    return jnp.where((size > 0) & (size < jnp.inf), size, 1)
+    return xp.where((size > 0) & (size < np.inf), size, 1)
 
 
 def _with_squares(
@@ -42,20 +42,20 @@ def _with_squares(
     space = reduction.space.conic
     squares, first = widen(space.squares(), C), reduction.columns[: space.dim]
     used = space.blockwise(lambda _, x: x.max(0), abs(reduction.A).max(1)) > 0
-    y, size = _fit(reduction, jnp.where(used, C, 0), columns)
+    y, size = _fit(reduction, xp.where(used, C, 0), columns)
     S_size = size / (space.rank + space.squares().sum()) ** 0.5
-    compliance = jnp.where(squares & used, (first * columns) ** 2, jnp.inf).min(0)
+    compliance = xp.where(squares & used, (first * columns) ** 2, np.inf).min(0)
     # A y that b pulls far from where C holds it is stopped by the cones, or else by the squares.
-    pulled = jnp.where(compliance < jnp.inf, compliance * X_size, 0)
-    S_unit = _or_one(jnp.where(first_choice & (S_size > 0), S_size, jnp.maximum(S_size, pulled)))
+    pulled = xp.where(compliance < np.inf, compliance * X_size, 0)
+    S_unit = _or_one(xp.where(first_choice & (S_size > 0), S_size, xp.maximum(S_size, pulled)))
     # A bound that the origin keeps does not stretch the squares, and must not drown b.
-    forced = norm(jnp.where(used & ~(widen(space.half_lines, C) & (C > 0)), columns * C, 0))
-    most = jnp.where(X_size > 0, jnp.maximum(X_size / _LEAST_PULL, forced / compliance), jnp.inf)
-    X_unit = _or_one(jnp.maximum(X_size, jnp.minimum(S_size / compliance, most)))
+    forced = norm(xp.where(used & ~(widen(space.half_lines, C) & (C > 0)), columns * C, 0))
+    most = xp.where(X_size > 0, xp.maximum(X_size / _LEAST_PULL, forced / compliance), np.inf)
+    X_unit = _or_one(xp.maximum(X_size, xp.minimum(S_size / compliance, most)))
     # A block that is in no constraint says nothing of the others' size.
     costs = space.blockwise(lambda _, x: x.max(0), abs(C))
-    columns = jnp.where(used | (costs == 0), columns, S_unit / costs)
-    columns = jnp.where(squares, jnp.sqrt(S_unit / X_unit) / first, columns)
+    columns = xp.where(used | (costs == 0), columns, S_unit / costs)
+    columns = xp.where(squares, xp.sqrt(S_unit / X_unit) / first, columns)
     return settle((y, columns, X_unit, S_unit))
 
 
@@ -83,23 +83,23 @@ class Presolved(NamedTuple):
         Without `first_choice`, only its variable does. `eps` is the data's rounding unit.
         """
         space, dropped = reduction.space.conic, ~reduction.dependence.picked
-        one = jnp.ones_like(b[0])
+        one = xp.ones_like(b[0])
         # DIMACS errors are relative to these.
         C_size, b_size = 1 + reduction.space.largest_entry(C), 1 + abs(b).max(0)
         C, b, offset = reduction.reduce(C, b)
-        b = jnp.where(dropped, 0, b)
+        b = xp.where(dropped, 0, b)
         first_columns = reduction.columns[: space.dim]
 
         constraints = functools.partial(ScaledConstraints, space, reduction.A, reduction.support)
         columns, rows, X_unit, S_unit = one / first_columns, one / reduction.rows, one, one
-        y = jnp.zeros_like(b)
+        y = xp.zeros_like(b)
         if normalise:
             columns = select(
-                jnp.asarray(first_choice), equilibrate(space, reduction.A, C, b), columns
+                xp.asarray(first_choice), equilibrate(space, reduction.A, C, b), columns
             )
             rows = settle(ratio(one, constraints(columns, one).lengths()))
             # Units in which X = S = I is as large as the data suggests that the solution is.
-            X_unit = norm(rows * b) / jnp.sqrt(jnp.maximum((~dropped).sum(0), 1))
+            X_unit = norm(rows * b) / xp.sqrt(xp.maximum((~dropped).sum(0), 1))
             if space.squares().any():
                 y, columns, X_unit, S_unit = _with_squares(
                     reduction, C, columns, X_unit, first_choice
@@ -121,7 +121,7 @@ class Presolved(NamedTuple):
             settle(C / slack),
             constraints(*settle((columns, rows))),
             settle(b * rows / X_unit),
-            dropped=jnp.broadcast_to(dropped, b.shape),
+            dropped=xp.broadcast_to(dropped, b.shape),
             units=settle(units),
             guess=y / multiplier,
             identity=space.identity(C) / (primal * first_columns),
@@ -135,7 +135,7 @@ class Presolved(NamedTuple):
         """A change of the caller's C and b, as a change of the normalised problem's."""
         C, b, _ = self.reduction.reduce(C, b)
         b = b * self.multiplier / self.problem.units.objective
-        return C / self.slack, jnp.where(self.problem.dropped, 0, b)
+        return C / self.slack, xp.where(self.problem.dropped, 0, b)
 
     def point(self, X: Vector, S: Vector) -> tuple[Vector, Multipliers, Vector]:
         """The caller's X and S as a normalised point, with the y that fits them best."""

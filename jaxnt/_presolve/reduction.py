@@ -6,13 +6,11 @@ known while tracing: a constraint that goes becomes a row of zeros.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Space, Sparsity, ratio
-from .._linalg import Kernels, dot, matvec, norm, select, settle
+from .._linalg import Kernels, cond, dot, fori_loop, matvec, norm, select, settle, xp
 from .._systems import Mask, Multipliers, Scalar, Vector
 from .equilibration import equilibrate
 
@@ -44,16 +42,16 @@ def _eliminate(A: Constraints, threshold: float) -> _Elimination:
 
     def pick(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         both, picked = state
-        lengths = settle(jnp.where(picked, 0, norm(both[:dim])))
+        lengths = settle(xp.where(picked, 0, norm(both[:dim])))
         length = lengths.max(0)
-        pivot = (jnp.arange(m)[:, None] == lengths.argmax(0)) & (length > threshold)
-        unit = matvec(both, settle(jnp.where(pivot, 1 / length, 0)))
-        shares = jnp.where(pivot, length - 1, matvec(both[:dim], unit[:dim], transpose=True))
-        return both - unit[:, None] * settle(jnp.where(picked, 0, shares)), picked | pivot
+        pivot = (xp.arange(m)[:, None] == lengths.argmax(0)) & (length > threshold)
+        unit = matvec(both, settle(xp.where(pivot, 1 / length, 0)))
+        shares = xp.where(pivot, length - 1, matvec(both[:dim], unit[:dim], transpose=True))
+        return both - unit[:, None] * settle(xp.where(picked, 0, shares)), picked | pivot
 
-    identity = jnp.broadcast_to(jnp.eye(m)[:, :, None], (m, m, tile))
-    start = jnp.concatenate([A, identity]), jnp.zeros((m, tile), bool)
-    both, picked = lax.fori_loop(0, min(m, dim), pick, start)
+    identity = xp.broadcast_to(xp.eye(m)[:, :, None], (m, m, tile))
+    start = xp.concatenate([A, identity]), xp.zeros((m, tile), bool)
+    both, picked = fori_loop(0, min(m, dim), pick, start)
     return _Elimination(both[:dim], both[dim:], picked)
 
 
@@ -76,22 +74,22 @@ def _dependence(kernels: Kernels, A: Constraints, threshold: float) -> _Dependen
     # Cholesky is several times faster for each problem with plainly independent rows.
     inverse = kernels.inverse_cholesky(kernels.gram(A))
     plain = norm(norm(inverse)) < min(_PLAINLY_INDEPENDENT, 1 / threshold)
-    quick = _Dependence(jnp.ones(A.shape[1:]), inverse.swapaxes(0, 1), jnp.ones(A.shape[1:], bool))
-    return lax.cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
+    quick = _Dependence(xp.ones(A.shape[1:]), inverse.swapaxes(0, 1), xp.ones(A.shape[1:], bool))
+    return cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
 
 
 def _matmul(a: Array, b: Array) -> Array:
-    return jnp.einsum("ikt,kjt->ijt", a, b)
+    return xp.einsum("ikt,kjt->ijt", a, b)
 
 
 def _pseudoinverse(elimination: _Elimination) -> Constraints:
     """The map from right-hand sides of the picked constraints to their least solution."""
-    basis = jnp.where(elimination.picked, elimination.remainders, 0)
+    basis = xp.where(elimination.picked, elimination.remainders, 0)
     return _matmul(basis, elimination.combinations.swapaxes(0, 1))
 
 
 def _flush(value: Array, terms: Array) -> Array:
-    return jnp.where(abs(value) > _CANCELLED * terms, value, 0)
+    return xp.where(abs(value) > _CANCELLED * terms, value, 0)
 
 
 class _Free(NamedTuple):
@@ -123,22 +121,20 @@ class Reduction(NamedTuple):
         columns = equilibrate(space, A)
         lengths = norm(A * columns[:, None])
         # A zero row takes the largest of the scales, so that its b is not overlooked.
-        shortest = jnp.where(lengths > 0, lengths, jnp.inf).min(0)
-        rows = settle(
-            1 / jnp.where(lengths > 0, lengths, jnp.where(shortest < jnp.inf, shortest, 1))
-        )
+        shortest = xp.where(lengths > 0, lengths, np.inf).min(0)
+        rows = settle(1 / xp.where(lengths > 0, lengths, xp.where(shortest < np.inf, shortest, 1)))
         A = settle(A * columns[:, None] * rows)
 
         free, dim = None, space.conic.dim
         if dim < space.dim:
             solved = _eliminate(A[dim:], threshold)
-            left = jnp.where(solved.picked, 0, solved.combinations)
+            left = xp.where(solved.picked, 0, solved.combinations)
             left = _flush(left, abs(left).max(0))
             free = _Free(A[:dim], A[dim:], _pseudoinverse(solved), left)
             A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
 
         dependence = _dependence(space.kernels, A, threshold)
-        A = jnp.where(dependence.picked, A, 0)
+        A = xp.where(dependence.picked, A, 0)
         # Eliminating free variables mixes the constraints.
         support = space.conic.support(A, held if free is None else None)
         return cls(space, A, columns, rows, free, dependence, support)
@@ -152,7 +148,7 @@ class Reduction(NamedTuple):
         """The reduced C and b, and the constant that the objective loses."""
         C, b = self.columns * C, self.rows * b
         if self.free is None:
-            return C, b, jnp.zeros_like(b[0])
+            return C, b, xp.zeros_like(b[0])
         y, (conic, _, _, left) = self._fixed_multipliers(C), self.free
         C = C[: len(self.A)]
         C = _flush(C - matvec(conic, y), abs(C) + matvec(abs(conic), abs(y)))
@@ -167,33 +163,33 @@ class Reduction(NamedTuple):
             left = self.rows * b - matvec(self.free.conic, X, transpose=True)
             x = matvec(self.free.solver, left)
             y = matvec(self.free.combinations, y) + self._fixed_multipliers(self.columns * C)
-            X, S = jnp.concatenate([X, x]), jnp.concatenate([S, jnp.zeros_like(x)])
+            X, S = xp.concatenate([X, x]), xp.concatenate([S, xp.zeros_like(x)])
         return self.columns * X, self.rows * y, S / self.columns
 
     def multipliers(self, R: Vector) -> Multipliers:
         """The reduced y that brings Σ y_i A_i nearest to R, roughly if A is near singular."""
         _, combinations, picked = self.dependence
         shares = matvec(combinations, matvec(self.A, R, transpose=True), transpose=True)
-        return matvec(combinations, settle(jnp.where(picked, shares, 0)))
+        return matvec(combinations, settle(xp.where(picked, shares, 0)))
 
     def contradiction(self, b: Multipliers, tolerance: float) -> tuple[Mask, Multipliers]:
         """Whether dependent constraints disagree on the reduced b, and a reduced y to show it."""
         lengths, combinations, picked = self.dependence
-        values = jnp.where(picked, 0, matvec(combinations, b, transpose=True))
+        values = xp.where(picked, 0, matvec(combinations, b, transpose=True))
         doubt = lengths + _EPS * norm(combinations)
-        values = jnp.where(abs(values) * tolerance > doubt * norm(b), values, 0)
+        values = xp.where(abs(values) * tolerance > doubt * norm(b), values, 0)
         return (values != 0).any(0), matvec(combinations, values)
 
     def free_ray(self, C: Vector, tolerance: float) -> tuple[Mask, Vector]:
         """Whether free variables alone lower the cost for ever, and the caller's X that does."""
         if self.free is None:
-            return jnp.zeros(C.shape[1:], bool), jnp.zeros_like(C)
+            return xp.zeros(C.shape[1:], bool), xp.zeros_like(C)
         C, dim = self.columns * C, len(self.A)
         x = matvec(self.free.free, self._fixed_multipliers(C)) - C[dim:]
-        x = x * ratio(jnp.ones_like(x[0]), norm(x))
+        x = x * ratio(xp.ones_like(x[0]), norm(x))
         # Projecting twice removes what rounding left of the part that the constraints see.
         x = x - matvec(self.free.solver, matvec(self.free.free, x, transpose=True))
         doubt = norm(matvec(self.free.free, x, transpose=True)) + _EPS
         found = -dot(C[dim:], x) * tolerance > doubt * norm(C)
-        ray = self.columns * jnp.concatenate([jnp.zeros_like(C[:dim]), x])
-        return found, select(found, ray, jnp.zeros_like(ray))
+        ray = self.columns * xp.concatenate([xp.zeros_like(C[:dim]), x])
+        return found, select(found, ray, xp.zeros_like(ray))

@@ -11,11 +11,11 @@ it, and the derivative solves it once.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import Factor, dot, loop, matvec, norm, settle
+from .._linalg import Factor, dot, loop, matvec, norm, settle, xp
 from .newton import diagonal_matrix
 from .problem import Mask, Multipliers, Problem, Scalar, Vector
 
@@ -58,9 +58,9 @@ class Linearisation(NamedTuple):
         alpha, beta = space.shares(frame, mu)
         weights = beta / (alpha + _RHO * beta)
         # Heavy smoothing makes every weight small, and the ridge must stay below them.
-        ridge = _RHO if mu is None else _RHO * jnp.minimum(weights.max(0), 1)
+        ridge = _RHO if mu is None else _RHO * xp.minimum(weights.max(0), 1)
         constraints = problem.A.in_frame(frame)
-        weighted = settle(constraints * settle(jnp.sqrt(weights))[:, None])
+        weighted = settle(constraints * settle(xp.sqrt(weights))[:, None])
         schur = space.gram(weighted, problem.A.support)
         schur = settle(schur + diagonal_matrix(problem.dropped + ridge))
         return cls(problem, frame, constraints, alpha, beta, space.kernels.factor(schur))
@@ -85,20 +85,20 @@ class Linearisation(NamedTuple):
             left = r - matvec(self.constraints, settle(dX + free), transpose=True)
             dy = self.factor.solve(left)
             pushed = matvec(self.constraints, dy)
-            change = settle(jnp.concatenate([free + beta * damping * pushed, dy]))
+            change = settle(xp.concatenate([free + beta * damping * pushed, dy]))
             size = dot(change, change)
             # An equation with no solution adds the same 1/ρ-sized correction on every pass.
             # Taking all of those back leaves the solution of the equations that have one.
             repeating = dot(change - previous, change - previous) < _REPEATING**2 * size
-            repeating &= passes > 1
+            repeating = repeating & (passes > 1)
             solution = (
-                solution + settle(jnp.where(open_, jnp.where(repeating, -passes, 1), 0)) * change
+                solution + settle(xp.where(open_, xp.where(repeating, -passes, 1), 0)) * change
             )
-            open_ &= ~repeating & (size > accuracy**2 * dot(solution, solution))
+            open_ = open_ & (~repeating & (size > accuracy**2 * dot(solution, solution)))
             return _Refinement(passes + 1, solution, dS - pushed, change, open_)
 
-        zeros = jnp.zeros((dim + len(r), *active.shape))
-        start = _Refinement(jnp.int32(0), zeros, R, zeros, active)
+        zeros = xp.zeros((dim + len(r), *active.shape))
+        start = _Refinement(np.int32(0), zeros, R, zeros, active)
         end = loop(
             lambda s: (s.passes < _MAX_PASSES) & s.open_.any(),
             refine,
@@ -108,7 +108,7 @@ class Linearisation(NamedTuple):
         )
         dX, dy = end.solution[:dim], end.solution[dim:]
 
-        defect = jnp.hypot(
+        defect = xp.hypot(
             norm(r - matvec(self.constraints, dX, transpose=True)),
             norm(alpha * dX + beta * (R - matvec(self.constraints, dy))),
         )

@@ -9,12 +9,11 @@ This is the paper's (9) without the factors of √μ.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import Factor, loop, matvec, norm, select, settle
+from .._linalg import Factor, cond, loop, matvec, norm, select, settle, xp
 from .problem import Mask, Multipliers, Problem, Scalar, Vector
 
 # With this condition number, a solve by Cholesky has about three digits left.
@@ -33,7 +32,7 @@ _STEP_EFFORT = 2
 
 
 def diagonal_matrix(entries: Multipliers) -> Float[Array, "m m tile"]:
-    return jnp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
+    return xp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
 
 
 class _Refinement(NamedTuple):
@@ -64,33 +63,33 @@ class NewtonSystem(NamedTuple):
         schur = settle(schur + diagonal_matrix(dropped))
         if not problem.sturdy:
             factor = kernels.factor(schur)
-            return cls(problem, frame, constraints, factor, active, jnp.zeros_like(active))
-        inverse, sizes = kernels.inverse_cholesky(schur), jnp.diagonal(schur).T
+            return cls(problem, frame, constraints, factor, active, xp.zeros_like(active))
+        inverse, sizes = kernels.inverse_cholesky(schur), xp.diagonal(schur).T
         sound = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
         # Degenerate problems make the Schur matrix singular to rounding near μ = 1e-7, while
         # the constraints themselves keep their rank until about 1e-14.
         unsound = active & ~sound
 
         def by_qr() -> tuple[Array, Array | None]:
-            ridge = diagonal_matrix(dropped + _QR_RIDGE * jnp.sqrt(sizes))
-            columns = jnp.concatenate([constraints, ridge])
+            ridge = diagonal_matrix(dropped + _QR_RIDGE * xp.sqrt(sizes))
+            columns = xp.concatenate([constraints, ridge])
             if not problem.careful:
                 return select(unsound, kernels.inverse_gram_factor(columns), inverse), None
             Q, factor = kernels.orthogonalise(columns)
             return select(unsound, (factor, Q[: len(constraints)]), (inverse, constraints))
 
         unused = constraints if problem.careful else None
-        factor, basis = lax.cond(unsound.any(), by_qr, lambda: (inverse, unused))
+        factor, basis = cond(unsound.any(), by_qr, lambda: (inverse, unused))
         return cls(problem, frame, constraints, Factor(factor), active, unsound, basis)
 
     def _correction(self, left: Array, open_: Mask) -> tuple[Array, Array]:
         """The least D_X that removes a defect in the constraints, and its Δy."""
-        dy = settle(jnp.where(open_, self.factor.solve(left), 0))
+        dy = settle(xp.where(open_, self.factor.solve(left), 0))
         if self.basis is None:
             return matvec(self.constraints, dy), dy
         # Through Δy, rounding would leave a defect that grows as the condition number squared.
         half = matvec(self.factor.inverse, left)
-        return matvec(self.basis, select(self.unsound, jnp.where(open_, half, 0), dy)), dy
+        return matvec(self.basis, select(self.unsound, xp.where(open_, half, 0), dy)), dy
 
     def solve(self, r: Array, R: Array, target: Array) -> tuple[Array, Array]:
         """D_X and Δy, for one right-hand side or a stack of them. D_S is `target` − D_X."""
@@ -107,14 +106,14 @@ class NewtonSystem(NamedTuple):
             new_size = norm(left)
             # A defect that stops halving is rounding error. Only on a nearly singular system can
             # it rise for a pass and then fall again.
-            open_ &= (new_size > goal) & ((new_size < size / 2) | self.unsound)
+            open_ = open_ & ((new_size > goal) & ((new_size < size / 2) | self.unsound))
             return _Refinement(passes + 1, DX, dy + change, left, new_size, open_)
 
         DX = settle(target - R)
         left = defect(DX)
-        open_ = jnp.broadcast_to(self.active, left.shape[1:])
-        unknown = jnp.full(open_.shape, jnp.inf)
-        start = _Refinement(jnp.int32(0), DX, jnp.zeros_like(left), left, unknown, open_)
+        open_ = xp.broadcast_to(self.active, left.shape[1:])
+        unknown = xp.full(open_.shape, np.inf)
+        start = _Refinement(np.int32(0), DX, xp.zeros_like(left), left, unknown, open_)
         end = loop(
             lambda s: (s.passes < _MAX_PASSES) & s.open_.any(),
             refine,
@@ -130,10 +129,10 @@ class NewtonSystem(NamedTuple):
 
     def relative(self, D: Vector) -> Vector:
         """V^-½ D V^-½: a step along D leaves the cone when an eigenvalue of this reaches −1."""
-        row, column = self.problem.space.pairs(settle(1 / jnp.sqrt(self.frame.values)))
+        row, column = self.problem.space.pairs(settle(1 / xp.sqrt(self.frame.values)))
         return D * row * column
 
     def depth(self, DX: Vector, DS: Vector) -> Scalar:
         """An upper bound on the reciprocal of the longest step that stays in the cone."""
-        both = settle(jnp.stack([self.relative(DX), self.relative(DS)], 1))
+        both = settle(xp.stack([self.relative(DX), self.relative(DS)], 1))
         return self.problem.space.depth(self.frame, both, _STEP_EFFORT)

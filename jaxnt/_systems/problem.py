@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Frame, Space, Sparsity
-from .._linalg import dot, matvec, norm, settle, sums, widen
+from .._linalg import dot, matvec, norm, settle, sums, widen, xp
 
 Vector = Float[Array, "dim tile"]
 Multipliers = Float[Array, "m tile"]
@@ -29,7 +29,7 @@ class Point(NamedTuple):
 
     @classmethod
     def plain(cls, X: Vector, y: Multipliers, S: Vector) -> "Point":
-        return cls(X, y, S, jnp.ones_like(X[0]), jnp.zeros_like(X[0]))
+        return cls(X, y, S, xp.ones_like(X[0]), xp.zeros_like(X[0]))
 
     @property
     def vectors(self) -> tuple[Vector, Multipliers, Vector]:
@@ -42,7 +42,7 @@ class Residuals(NamedTuple):
 
     @property
     def size(self) -> Scalar:
-        return jnp.sqrt(dot(self.primal, self.primal) + dot(self.dual, self.dual))
+        return xp.sqrt(dot(self.primal, self.primal) + dot(self.dual, self.dual))
 
 
 class Data(NamedTuple):
@@ -56,7 +56,7 @@ class Data(NamedTuple):
     @property
     def slacks(self) -> Bool[Array, "dim tile"]:
         """The half-lines that cost nothing and are in one constraint, making it an inequality."""
-        counts = sums(abs(jnp.sign(self.A)), axis=1)
+        counts = sums(abs(xp.sign(self.A)), axis=1)
         return widen(self.space.half_lines, self.C) & (counts == 1) & (self.C == 0)
 
 
@@ -88,7 +88,7 @@ class ScaledConstraints(NamedTuple):
 
     def lengths(self) -> Multipliers:
         squares = settle((self.entries**2, self.columns**2))
-        return self.rows * jnp.sqrt(matvec(*squares, transpose=True))
+        return self.rows * xp.sqrt(matvec(*squares, transpose=True))
 
     def _arguments(self, frame: Frame) -> tuple[Frame, Array, tuple[Sparsity, ...], Multipliers]:
         return self.space.scale_frame(frame, self.columns), self.entries, self.support, self.rows
@@ -125,32 +125,32 @@ class Problem(NamedTuple):
     def error(self, point: Point, residuals: Residuals, mu: Scalar | float = 0.0) -> Scalar:
         """The distance from optimality, or from the central-path point at `mu`."""
         tau, units = point.tau, self.units
-        infeasibility = jnp.maximum(norm(residuals.primal), norm(residuals.dual)) / tau
+        infeasibility = xp.maximum(norm(residuals.primal), norm(residuals.dual)) / tau
         complementarity = self.space.complementarity(point.X, point.S) / tau**2
         if self.absolute:
-            error = jnp.maximum(infeasibility, complementarity)
-            return jnp.where(jnp.isnan(error), jnp.inf, error)
+            error = xp.maximum(infeasibility, complementarity)
+            return xp.where(xp.isnan(error), np.inf, error)
         primal, dual = dot(self.C, point.X) / tau, dot(self.b, point.y) / tau
         if self.space.squares().any():
             squares = self.space.quadratic(point.X) / tau**2
             primal, dual = primal + squares, dual - squares
         expected = self.space.rank * mu
-        gap = jnp.maximum(abs(primal - dual - expected), abs(complementarity - expected))
-        normalised = jnp.maximum(
+        gap = xp.maximum(abs(primal - dual - expected), abs(complementarity - expected))
+        normalised = xp.maximum(
             infeasibility / self.space.rank**0.5, gap / (1 + abs(primal) + abs(dual))
         )
         primal, dual = (units.objective * value + units.offset for value in (primal, dual))
-        callers = jnp.maximum(
-            jnp.maximum(norm(units.primal * residuals.primal), norm(units.dual * residuals.dual))
+        callers = xp.maximum(
+            xp.maximum(norm(units.primal * residuals.primal), norm(units.dual * residuals.dual))
             / tau,
             units.objective * gap / (1 + abs(primal) + abs(dual)),
         )
-        error = jnp.maximum(callers, _NORMALISED_WEIGHT * normalised)
-        return settle(jnp.where(jnp.isnan(error), jnp.inf, error))
+        error = xp.maximum(callers, _NORMALISED_WEIGHT * normalised)
+        return settle(xp.where(xp.isnan(error), np.inf, error))
 
     def own_error(self, point: Point) -> Scalar:
         """The part of `error` that the caller's units have no part in."""
-        unitless = self._replace(units=Units(*(jnp.zeros_like(unit) for unit in self.units)))
+        unitless = self._replace(units=Units(*(xp.zeros_like(unit) for unit in self.units)))
         return unitless.error(point, self.residuals(point))
 
     def ray_errors(self, point: Point, residuals: Residuals) -> tuple[Scalar, Scalar]:
@@ -160,8 +160,8 @@ class Problem(NamedTuple):
             size = norm(defect)
             if self.space.squares().any():
                 # Along a ray, nothing that is squared may grow.
-                size += jnp.sqrt(2 * self.space.quadratic(point.X))
-            return jnp.where(gain > 0, size / gain, jnp.inf)
+                size = size + xp.sqrt(2 * self.space.quadratic(point.X))
+            return xp.where(gain > 0, size / gain, np.inf)
 
         return (
             relative(point.tau * self.C - residuals.dual, dot(self.b, point.y)),

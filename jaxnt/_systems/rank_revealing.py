@@ -15,12 +15,10 @@ the line between them and the real ones follows that error; no fixed one serves.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import Factor, adjoint, matvec, norm, settle, svd
+from .._linalg import Factor, adjoint, fori_loop, matvec, norm, settle, svd, xp
 from .linearisation import Direction
 from .newton import diagonal_matrix
 from .problem import Multipliers, Problem, Scalar, Vector
@@ -55,31 +53,31 @@ class RankRevealing(NamedTuple):
         constraints = problem.A.in_frame(frame)
         dim, m, _ = constraints.shape
         noise = max(_LEAST_REAL, _ABOVE_ROUNDING * problem.eps)
-        least = jnp.clip(_ABOVE_ERROR * error, noise, _PLAINLY_REAL)
+        least = xp.clip(_ABOVE_ERROR * error, noise, _PLAINLY_REAL)
 
         def decompose(M: Array, entries: Array) -> tuple[Array, Array, Array]:
-            M = jnp.where(entries[:, None], M, 0)
-            return svd(jnp.pad(M, [(0, max(m - dim, 0)), (0, 0), (0, 0)]))
+            M = xp.where(entries[:, None], M, 0)
+            return svd(xp.pad(M, [(0, max(m - dim, 0)), (0, 0), (0, 0)]))
 
         _, values, V = decompose(constraints, beta > 0)
         real = values > least
-        V = settle(jnp.where(real, V, 0))
+        V = settle(xp.where(real, V, 0))
         U, values, W = decompose(kernels.matmul(constraints, V), alpha == 0)
         seen, basis = values > least, kernels.matmul(V, W)
-        loose = jnp.where(seen & (alpha == 0)[:, None], U[:dim] / values, 0)
+        loose = xp.where(seen & (alpha == 0)[:, None], U[:dim] / values, 0)
 
-        roots = jnp.sqrt(jnp.where(alpha > 0, beta / alpha, 0))
+        roots = xp.sqrt(xp.where(alpha > 0, beta / alpha, 0))
         coupled = roots[:, None] * kernels.matmul(constraints, basis)
         # The rows below give full rank, and touch only directions whose right side is zero.
-        idle = jnp.concatenate([coupled, jnp.where(real[:, None], 0, W)])
-        columns = jnp.concatenate([jnp.where(seen, 0, idle), diagonal_matrix(seen.astype(W.dtype))])
+        idle = xp.concatenate([coupled, xp.where(real[:, None], 0, W)])
+        columns = xp.concatenate([xp.where(seen, 0, idle), diagonal_matrix(seen.astype(W.dtype))])
         inverse = kernels.inverse_gram_factor(settle(columns))
         return cls(problem, frame, constraints, alpha, beta, basis, settle(loose), inverse, ~seen)
 
     def solve(self, r: Multipliers, R: Vector) -> Direction:
         """dX and dy with A(dX) = r and Σ dy_i A_i + dS = R, but for parts that cannot be met."""
         space, alpha, beta = self.problem.space, self.alpha, self.beta
-        weights = settle(jnp.where(alpha > 0, beta / alpha, 0))
+        weights = settle(xp.where(alpha > 0, beta / alpha, 0))
         framed = space.kernels.matmul(self.constraints, self.basis)
         R, along = space.to_frame(self.frame, R), matvec(adjoint(self.basis), r)
 
@@ -87,15 +85,15 @@ class RankRevealing(NamedTuple):
             dX, eta = solution
             dS = R - matvec(framed, eta)
             first = matvec(self.loose, dS, transpose=True)
-            dX = jnp.where(alpha > 0, weights * (matvec(framed, first) - dS), dX)
-            left = jnp.where(self.unseen, along - matvec(framed, dX, transpose=True), 0)
+            dX = xp.where(alpha > 0, weights * (matvec(framed, first) - dS), dX)
+            left = xp.where(self.unseen, along - matvec(framed, dX, transpose=True), 0)
             second = Factor(self.inverse).solve(left)
-            dX += weights * matvec(framed, second)
-            dX += matvec(self.loose, along - matvec(framed, dX, transpose=True))
+            dX = dX + weights * matvec(framed, second)
+            dX = dX + matvec(self.loose, along - matvec(framed, dX, transpose=True))
             return dX, eta + first + second
 
-        dX, eta = lax.fori_loop(0, _PASSES, refine, (jnp.zeros_like(R), jnp.zeros_like(along)))
-        defect = jnp.hypot(
+        dX, eta = fori_loop(0, _PASSES, refine, (xp.zeros_like(R), xp.zeros_like(along)))
+        defect = xp.hypot(
             norm(r - matvec(self.constraints, dX, transpose=True)),
             norm(alpha * dX + beta * (R - matvec(framed, eta))),
         )

@@ -1,0 +1,111 @@
+"""A job on data in host memory: on NumPy, or as a compiled program on the threads."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._common import is_traced, unstable
+from .contract import Job
+from .eager import Eager
+from .execution import Way
+from .ledger import account
+from .programs import Programs, programs
+from .threads import Threads
+
+# JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
+_ALIGNMENT = 64
+# The passes of this many recent calls are kept, each with its presolved A.
+_KEPT_PASSES = 16
+
+
+def default_device() -> Any:
+    device = unstable.option("jax_default_device")
+    return (
+        jax.local_devices(backend=device)[0]
+        if device is None or isinstance(device, str)
+        else device
+    )
+
+
+def on_host(x: Any) -> bool:
+    """Whether `x` is a known value that NumPy can read in place, and belongs on one CPU device."""
+    if is_traced(x):
+        return False
+    if isinstance(x, jax.Array):
+        return len(x.sharding.device_set) == 1 and next(iter(x.devices())).platform == "cpu"
+    return default_device().platform == "cpu"
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+class Pass:
+    """A job's work on `count` problems of a batch, for any operands that are shaped like these."""
+
+    def __init__(self, job: Job, way: Way, operands: Sequence[Any], count: int) -> None:
+        self.way, self.count = way, count
+        self.eager, self.threads = Eager(job, operands), Threads(job, operands, count)
+        self.held: Programs | None = None
+
+    def hold(self, why: str) -> None:
+        """Compile it now, and keep the program for as long as this pass lives."""
+        self.held = programs(self.threads.shape, why)
+
+    def fill(
+        self,
+        operands: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        chosen: np.ndarray | None = None,
+    ) -> None:
+        """Write the results of all problems, or of those whose flat numbers are `chosen`."""
+        shape, tile = self.threads.shape, self.eager.tile
+        if self.held or self.way == "compiled":
+            found = self.held or programs(shape, "that way was chosen")
+            return self.threads.fill(found, operands, outputs, chosen)
+        problems = np.arange(self.count) if chosen is None else chosen
+        ledger = account(shape) if self.way == "auto" else None
+        for start in range(0, self.count, tile):
+            left = problems[start:]
+            if ledger and (why := ledger.reason(-(-len(left) // tile), len(left))):
+                rest = left if start else chosen
+                return self.threads.fill(programs(shape, why), operands, outputs, rest)
+            trips = self.eager.fill(operands, outputs, left[:tile])
+            if ledger:
+                ledger.charge(len(left[:tile]), trips)
+
+
+@functools.lru_cache(_KEPT_PASSES)
+def _kept(job: Job, way: Way, types: tuple[tuple[Any, Any], ...], count: int) -> Pass:
+    return Pass(job, way, [jax.ShapeDtypeStruct(*pair) for pair in types], count)
+
+
+def _pass(job: Job, way: Way, operands: Sequence[np.ndarray], count: int) -> Pass:
+    return _kept(job, way, tuple((x.shape, x.dtype) for x in operands), count)
+
+
+def rescue(
+    job: Job, way: Way, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
+) -> None:
+    """Write the rescue's results over those that are unfinished."""
+    if (careful := job.rescue) is not None:
+        left = np.flatnonzero(job.unfinished(job.name_results(outputs)))
+        if len(left):
+            _pass(careful, way, operands, len(left)).fill(operands, outputs, left)
+
+
+def run_on_host(job: Job, way: Way, operands: Sequence[Any]) -> list[np.ndarray]:
+    batch = job.batch(operands)
+    outputs = [_aligned(batch + result.shape, result.dtype) for result in job.results_for(operands)]
+    if count := math.prod(batch):
+        operands = list(map(np.asarray, operands))
+        _pass(job, way, operands, count).fill(operands, outputs)
+        rescue(job, way, operands, outputs)
+    return outputs
