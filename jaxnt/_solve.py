@@ -116,7 +116,7 @@ def solve_input(
             f"method must be PredictorCorrector(), FullNT(...) or AdaptiveNT(...), got {method!r}"
         )
     tol, groups = tolerance(problem, tol), problem.groups
-    if not method._homogeneous and Space(groups).squares().any():
+    if not method._homogeneous and Space(groups).has_squares:
         raise ValueError(
             f"{type(method).__name__} takes no quadratic term P: the theory of full steps is for "
             "linear objectives. Use PredictorCorrector(), or write the term as a second-order cone."

@@ -19,6 +19,7 @@ from jaxnt._batch import programs, store
 ROOT = Path(__file__).resolve().parents[1]
 
 # Through the environment, so that subprocesses use the cache too.
+os.environ.setdefault("JAXNT_EXECUTION", "compiled")
 cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
 jax.config.update("jax_compilation_cache_dir", cache)
 jax.config.update("jax_enable_x64", True)

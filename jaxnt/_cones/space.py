@@ -65,7 +65,7 @@ class Space:
     groups: tuple[Group, ...]
     kernels: Kernels = STOCK
 
-    @property
+    @functools.cached_property
     def conic(self) -> "Space":
         groups = tuple(group for group in self.groups if isinstance(group.kind, Algebra))
         return dataclasses.replace(self, groups=groups)
@@ -91,9 +91,13 @@ class Space:
         lengths = [getattr(group.kind, length) * group.blocks for group in self.groups]
         return np.repeat([isinstance(group.kind, kind) for group in self.groups], lengths)
 
-    @property
+    @functools.cached_property
     def half_lines(self) -> Bool[np.ndarray, " dim"]:
         return self._marks(HalfLine)
+
+    @functools.cached_property
+    def has_squares(self) -> bool:
+        return any(isinstance(group.kind, Residual) for group in self.groups)
 
     def squares(self, length: str = "dim") -> Bool[np.ndarray, " dim"]:
         """Which belong to `Squares`, of the packed entries, the "raw" ones, or the "rank"."""
@@ -101,11 +105,11 @@ class Space:
 
     def quadratic(self, x: Vector) -> Scalar | float:
         """What `Squares` add to an objective."""
-        return dot(x, widen(self.squares(), x) * x) / 2 if self.squares().any() else 0.0
+        return dot(x, widen(self.squares(), x) * x) / 2 if self.has_squares else 0.0
 
     def complementarity(self, X: Vector, S: Vector) -> Scalar:
         """Tr(XS), over the cones."""
-        return dot(X, xp.where(widen(self.squares(), S), 0, S) if self.squares().any() else S)
+        return dot(X, xp.where(widen(self.squares(), S), 0, S) if self.has_squares else S)
 
     def _split(self, x: Array, length: str = "dim") -> Iterator[Array]:
         start = 0

@@ -135,7 +135,7 @@ def judge(
     X, y, S = point
     no_primal, no_dual = claim == Status.PRIMAL_INFEASIBLE, claim == Status.DUAL_INFEASIBLE
     ray = no_primal | no_dual
-    if space.squares().any():
+    if space.has_squares:
         squares = widen(space.squares(), X)
         X = xp.where(squares & ray, 0, X)
         S = xp.where(squares, -X, S)

@@ -60,7 +60,7 @@ class PredictorCorrector(Method):
         system = NewtonSystem.build(problem, frame, active)
         V = settle(space.diagonal(frame.values))
         r, R = residuals.primal, space.to_frame(frame, residuals.dual)
-        values = frame.values[~space.squares("rank")] if space.squares().any() else frame.values
+        values = frame.values[~space.squares("rank")] if space.has_squares else frame.values
         gap = settle(dot(values, values) + tau * kappa)
         mu = gap / (space.rank + 1)
 

@@ -161,7 +161,7 @@ class Bounds(NamedTuple):
         """The same feasible set for X, where `in_C`, or for y, where `in_b`, at no cost."""
         space, C, A, b = self.data
         squares = widen(space.squares(), C) & in_b
-        A = xp.where(squares[:, None], 0, A) if space.squares().any() else A
+        A = xp.where(squares[:, None], 0, A) if space.has_squares else A
         C, b = xp.where(in_C | squares, 0, C), xp.where(in_b, 0, b)
         return self._replace(data=Data(space, C, A, b))
 

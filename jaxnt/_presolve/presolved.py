@@ -100,7 +100,7 @@ class Presolved(NamedTuple):
             rows = settle(ratio(one, constraints(columns, one).lengths()))
             # Units in which X = S = I is as large as the data suggests that the solution is.
             X_unit = norm(rows * b) / xp.sqrt(xp.maximum((~dropped).sum(0), 1))
-            if space.squares().any():
+            if space.has_squares:
                 y, columns, X_unit, S_unit = _with_squares(
                     reduction, C, columns, X_unit, first_choice
                 )

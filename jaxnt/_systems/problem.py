@@ -131,7 +131,7 @@ class Problem(NamedTuple):
             error = xp.maximum(infeasibility, complementarity)
             return xp.where(xp.isnan(error), np.inf, error)
         primal, dual = dot(self.C, point.X) / tau, dot(self.b, point.y) / tau
-        if self.space.squares().any():
+        if self.space.has_squares:
             squares = self.space.quadratic(point.X) / tau**2
             primal, dual = primal + squares, dual - squares
         expected = self.space.rank * mu
@@ -158,7 +158,7 @@ class Problem(NamedTuple):
 
         def relative(defect: Array, gain: Scalar) -> Scalar:
             size = norm(defect)
-            if self.space.squares().any():
+            if self.space.has_squares:
                 # Along a ray, nothing that is squared may grow.
                 size = size + xp.sqrt(2 * self.space.quadratic(point.X))
             return xp.where(gain > 0, size / gain, np.inf)

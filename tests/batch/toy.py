@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxnt._batch import Job, run_job
-from jaxnt._linalg import STOCK
+from jaxnt._linalg import STOCK, fori_loop, xp
 
 ORDER = 64
 
@@ -63,9 +62,9 @@ class Toy(Job):
         def step(_, x):
             return L[..., 0] @ x if L.shape[-1] == 1 else (L * x).sum(1)
 
-        x = self.scale * jax.lax.fori_loop(0, self.power, step, operands.v)
-        x = x if self.careful else jnp.where(operands.v[0] < 0, jnp.nan, x)
-        return Found(x, jnp.full(x.shape[1:], self.careful))
+        x = self.scale * fori_loop(0, self.power, step, operands.v)
+        x = x if self.careful else xp.where(operands.v[0] < 0, xp.nan, x)
+        return Found(x, xp.full(x.shape[1:], self.careful))
 
 
 def toy(A, v, **settings):
