@@ -19,12 +19,13 @@ from ._input import Cones, Input, Layout, as_array, batch_axes, broadcast, conve
 from ._jobs import Pattern, Storage
 from ._linalg import take
 from ._lmi import LMISolution, solve_lmi, swap_primal_and_dual
-from ._methods import FullStepMethod
+from ._methods import AdaptiveNT, FullNT, FullStepMethod, PredictorCorrector
 from ._solution import PerProblem, Solution, summarise
 from ._solve import DEFAULT_TOLERANCES, raise_unless_optimal, solve, solve_input
 from ._status import Status
 
 __all__ = [
+    "AdaptiveNT",
     "AnyArray",
     "Blocks",
     "Cone",
@@ -32,6 +33,7 @@ __all__ = [
     "Cones",
     "Exponential",
     "Free",
+    "FullNT",
     "FullStepMethod",
     "Hermitian",
     "Input",
@@ -42,6 +44,7 @@ __all__ = [
     "Pattern",
     "PerProblem",
     "Power",
+    "PredictorCorrector",
     "SecondOrder",
     "Solution",
     "Squares",

@@ -11,6 +11,10 @@ except ModuleNotFoundError as error:
 
 from ._layer import Layer
 from ._solution import LayerSolution
+from ._solution import Standard as _Standard
 from ._solver import Solver
+from ._storing.second_release import provide_modules as _provide_modules
+
+_provide_modules(__name__, _Standard)
 
 __all__ = ["Layer", "LayerSolution", "Solver"]

@@ -24,14 +24,16 @@ from .._core import (
     raise_unless_optimal,
     solve_input,
 )
-from ._bridge import Standard
-from ._internals import is_dpp
-from ._maps import fixed
-from ._model import read_problem
-from ._parameters import Parameter, checked
-from ._route import Route, where_solved
-from ._solution import LayerSolution, Restart, layer_solution, restart_of
-from ._solver_args import for_precision, is_smoothed, needs_cones, solve_options, tolerance
+from ._algebra.maps import fixed
+from ._cone_program import Description, Parameter, Program
+from ._reading.internals import is_dpp
+from ._reading.options import for_precision, is_smoothed, needs_cones, solve_options, tolerance
+from ._reading.translation import read_problem
+from ._running.parameters import checked
+from ._running.stages import Stages, where_solved
+from ._solution import LayerSolution, Restart, Standard, layer_solution, restart_of
+from ._storing.plain import from_plain, to_plain
+from ._storing.second_release import from_second_release
 
 
 def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
@@ -59,13 +61,18 @@ def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> Non
                 raise ValueError(f"The problem is not {rule}, because this part is not: {part}")
 
 
+def _squares_vary(program: Program) -> bool:
+    constraints = program.constraints
+    return bool(program.P.terms.nnz or (constraints.G.varying & constraints.is_square).any())
+
+
 def _in_jax(dtype: np.dtype) -> bool:
     return jax.dtypes.canonicalize_dtype(dtype) == dtype
 
 
 class _Solved(NamedTuple):
-    route: Route
-    arguments: tuple[np.ndarray, list[AnyArray], Standard]  # as the route's functions take them
+    stages: Stages
+    arguments: tuple[np.ndarray, list[AnyArray], Standard]  # as the stages' functions take them
     problem: Input
     found: Solution
     smoothing: Any
@@ -99,38 +106,44 @@ class Layer:
     ) -> None:
         gp = bool(gp)
         _check_model(problem, parameters, variables, gp)
-        self._options = solve_options(solver_args)
-        self._parameters = tuple(Parameter(p.name(), p.shape, p.is_complex()) for p in parameters)
-        sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-        self._settings = self._parameters, sign, gp
-        model = read_problem(problem, parameters, variables, True, gp, canon_backend)
-        self._native = Route(model, False, *self._settings)
-
-        # For the full-step methods. Squares that vary need CVXPY's own cones, if it has them.
-        program = self._native.bridge.program
-        varies = (
-            program.P.terms.nnz
-            or (program.constraints.G.varying & program.constraints.is_square).any()
+        options, sign = (
+            solve_options(solver_args),
+            -1 if isinstance(problem.objective, cp.Maximize) else 1,
         )
-        self._conic_model = model if program.constraints.squares and not varies else None
-        if varies and problem.objective.is_dcp(dpp=True):
-            self._conic_model = read_problem(
-                problem, parameters, variables, False, gp, canon_backend
-            )
+        named = tuple(Parameter(p.name(), p.shape, p.is_complex()) for p in parameters)
+        model = read_problem(problem, parameters, variables, True, gp, canon_backend)
+        self._build(Description(named, sign, gp, options, model, None))
+        # For the full-step methods. Squares that vary need CVXPY's own cones, if it has them.
+        if _squares_vary(self._native.bridge.program) and problem.objective.is_dcp(dpp=True):
+            conic = read_problem(problem, parameters, variables, False, gp, canon_backend)
+            self._description = self._description._replace(conic_model=conic)
         if verbose:
             print(self)
 
-    @functools.cached_property
-    def _conic(self) -> Route:
-        if self._conic_model is None:
-            return self._native
-        return Route(self._conic_model, True, *self._settings)
+    def _build(self, description: Description) -> None:
+        self._description = description
+        self._native = Stages(description, description.model, False)
 
-    def _route(self, options: dict[str, Any]) -> Route:
+    def __getstate__(self) -> dict[str, Any]:
+        return to_plain(self._description)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._build(from_plain(state) if "version" in state else from_second_release(state))
+
+    @functools.cached_property
+    def _conic(self) -> Stages:
+        description, program = self._description, self._native.bridge.program
+        if description.conic_model is not None:
+            return Stages(description, description.conic_model, True)
+        if program.constraints.squares and not _squares_vary(program):
+            return Stages(description, description.model, True)
+        return self._native
+
+    def _stages(self, options: dict[str, Any]) -> Stages:
         return self._conic if needs_cones(options) else self._native
 
     def __repr__(self) -> str:
-        return f"Layer({self._route(self._options).bridge})"
+        return f"Layer({self._stages(self._description.options).bridge})"
 
     def __call__(
         self, *values: Any, solver_args: Mapping[str, Any] | None = None, warm_start: bool = False
@@ -173,7 +186,7 @@ class Layer:
         variables, objective, status = results
         fields = variables, objective, found.error, status, found.iterations
         warm = warm_start is not None and warm_start is not False
-        return layer_solution(fields, Restart(fixed(point), str(solved.route.bridge)), warm)
+        return layer_solution(fields, Restart(fixed(point), str(solved.stages.bridge)), warm)
 
     def derivative_residual(
         self, *values: Any, solver_args: Mapping[str, Any] | None = None
@@ -183,12 +196,12 @@ class Layer:
         This is `jaxnt.derivative_residual` for a fixed random cotangent of the variables. Above
         about 1e-6 a derivative may be wrong. It is infinite for a problem that was not solved.
         """
-        route, arguments, problem, found, mu, results = self._solve(
+        stages, arguments, problem, found, mu, results = self._solve(
             fixed(values), solver_args, None
         )
         in_jax = _in_jax(arguments[0].dtype)
         with contextlib.nullcontext() if in_jax else jax.enable_x64(True):
-            cotangents = route.cotangents(*arguments)
+            cotangents = stages.cotangents(*arguments)
             dC, db = cotangents if in_jax else jax.tree.map(np.asarray, cotangents)
         dC, db = problem.flatten("dC", dC), problem.vector("db", db)
         return where_solved(results[2], input_residual(problem, found, mu, dC, db), np.inf)
@@ -210,21 +223,21 @@ class Layer:
     def _solve(
         self, values: Sequence[Any], solver_args: Mapping[str, Any] | None, restart: Restart | None
     ) -> _Solved:
-        options = solve_options(solver_args, self._options)
-        route, smoothing, earlier = self._route(options), options.get("smoothing"), None
+        options = solve_options(solver_args, self._description.options)
+        stages, smoothing, earlier = self._stages(options), options.get("smoothing"), None
         # A start for another form, such as another method's, is of no use.
-        if restart is not None and restart.form == str(route.bridge):
+        if restart is not None and restart.form == str(stages.bridge):
             unused: Any = [None] * 8
             earlier = Solution(*restart.point, *unused)
-        arrays, dtype = checked(self._parameters, values, is_traced(smoothing, earlier))
+        arrays, dtype = checked(self._description.parameters, values, is_traced(smoothing, earlier))
         one, options = np.ones(1, dtype), for_precision(options, dtype)
-        problem = route.problem(one, arrays, (smoothing, earlier))
-        unbounded = route.bridge.form.unbounded
+        problem = stages.problem(one, arrays, (smoothing, earlier))
+        unbounded = stages.bridge.form.unbounded
         found = solve_input(problem, warm_start=earlier, doubted=unbounded, **options)
 
         answer = Standard(found.X, found.y, found.S), found.status
         if backend(*arrays) is np and not is_traced(found.y):
             answer = jax.tree.map(np.asarray, answer)
         known = {"tol": tolerance(options, dtype), "smoothed": is_smoothed(options)}
-        results = route.results(one, arrays, *answer, **known)
-        return _Solved(route, (one, arrays, answer[0]), problem, found, smoothing, results)
+        results = stages.results(one, arrays, *answer, **known)
+        return _Solved(stages, (one, arrays, answer[0]), problem, found, smoothing, results)

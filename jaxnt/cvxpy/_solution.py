@@ -1,12 +1,20 @@
 """What `Layer.solve` returns."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Int
 
-from .._core import PerProblem, summarise
-from ._bridge import Standard
+from .._core import AnyArray, PerProblem, summarise
+
+
+class Standard(NamedTuple):
+    """A solution of the standard form. X and S are blocks."""
+
+    X: Sequence[AnyArray]
+    y: AnyArray
+    S: Sequence[AnyArray]
 
 
 class Restart(eqx.Module):

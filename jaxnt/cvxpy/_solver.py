@@ -7,14 +7,13 @@ import cvxpy as cp
 import jax
 import numpy as np
 
-from .._core import Status
-from ._blocks import split
-from ._bridge import Bridge, Instance, Standard
-from ._internals import Data, Interface, Outcome
-from ._model import read_data
-from ._padding import solve_padded
-from ._size import TooLarge
-from ._solver_args import for_precision, is_smoothed, needs_cones, solve_options, tolerance
+from .._core import Input, Status, solve_input
+from ._algebra.blocks import split
+from ._algebra.budget import TooLarge
+from ._reading.internals import Data, Interface, Outcome
+from ._reading.options import for_precision, is_smoothed, needs_cones, solve_options, tolerance
+from ._reading.translation import read_data
+from ._running.bridge import Bridge
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -43,19 +42,19 @@ class Solver(Interface):
         options = for_precision(solve_options(options, self._options), _FLOAT64)
         start = time.perf_counter()
         try:
-            program, budget, _ = read_data(data)
-            bridge = Bridge(program, budget, needs_cones(options))
+            bridge = Bridge(read_data(data), needs_cones(options))
         except TooLarge as error:
             raise cp.SolverError(str(error)) from None
-        instance = Instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
+        instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
         (C, b), A = bridge.data(instance), bridge.A(instance.values)
         if verbose:
             print(f"jaxnt: {bridge}")
 
         built, cones = time.perf_counter(), bridge.cones
-        found = solve_padded(split(cones, C), A, b, cones, doubted=bridge.form.unbounded, **options)
+        problem = Input.build(split(cones, C), A, b, cones, "==", options.get("smoothing"))
+        found = solve_input(problem, doubted=bridge.form.unbounded, **options)
         found = jax.tree.map(np.asarray, found)
-        tol, point = tolerance(options, _FLOAT64), Standard(found.X, found.y, found.S)
+        tol, point = tolerance(options, _FLOAT64), (found.X, found.y, found.S)
         x, z, value, status = bridge.answer(
             instance, point, found.status, tol, is_smoothed(options)
         )

@@ -17,8 +17,9 @@ from experiments.generators.cvxpy_models import hermitian_part
 from jaxnt import Status
 from jaxnt._input import Layout
 from jaxnt.cvxpy import Layer, Solver
-from jaxnt.cvxpy._maps import Pencil, apply
-from jaxnt.cvxpy._sparse import sparse
+from jaxnt.cvxpy._algebra.maps import apply
+from jaxnt.cvxpy._algebra.pencil import Pencil
+from jaxnt.cvxpy._algebra.sparse import sparse
 
 from ..problems import exported_text
 

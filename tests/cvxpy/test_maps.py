@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxnt.cvxpy._maps import Pencil
+from jaxnt.cvxpy._algebra.pencil import Pencil
 
 from ..problems import assert_close
 

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 from jaxnt import Status
 from jaxnt.cvxpy import Layer, LayerSolution, Solver
-from jaxnt.cvxpy._solver_args import for_precision, solve_options
+from jaxnt.cvxpy._reading.options import for_precision, solve_options
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 

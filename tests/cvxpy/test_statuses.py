@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from jaxnt import Status
 from jaxnt.cvxpy import Layer, Solver
-from jaxnt.cvxpy._bridge import Bridge, Instance, Standard
-from jaxnt.cvxpy._model import read_problem
+from jaxnt.cvxpy._reading.translation import read_problem
+from jaxnt.cvxpy._running.bridge import Bridge
 
 
 def solved(cost, constraints=()):
@@ -77,11 +77,10 @@ def test_close_fits_keep_their_digits(rng, scale):
 
 def judged(problem, x, z, claim=Status.OPTIMAL):
     """The bridge's status for a point of the dual form that the solver might call `claim`."""
-    program, budget, _ = read_problem(problem, [], [], True, False, None)
-    bridge = Bridge(program, budget, False)
+    bridge = Bridge(read_problem(problem, [], [], True, False, None), False)
     assert bridge.form.name == "dual"
-    point = Standard([np.array(z, float)], -np.array(x, float), [np.zeros(len(z))])
-    instance = Instance([np.ones(1)], np.zeros(len(z), bool))
+    point = [np.array(z, float)], -np.array(x, float), [np.zeros(len(z))]
+    instance = bridge.instance([np.ones(1)], np.zeros(len(z), bool))
     return bridge.answer(instance, point, np.int32(claim), 1e-8, False).status
 
 

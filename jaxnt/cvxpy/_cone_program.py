@@ -1,12 +1,13 @@
 """The cone program that CVXPY makes of a model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import AnyArray, Cone, Nonnegative, Squares
-from ._maps import Pencil
-from ._sparse import Sparse
+from ._algebra.budget import Budget
+from ._algebra.maps import Map, Values
+from ._algebra.pencil import Pencil
 
 
 class Constraints(NamedTuple):
@@ -50,14 +51,23 @@ class Constraints(NamedTuple):
 class Program(NamedTuple):
     """Minimise ½ xᵀPx + cᵀx + d subject to `constraints`. At a solution, Px + c = Gᵀz.
 
-    The fields `c`, `d` and `h` are matrices, which give those vectors from the joined values.
+    The fields `c`, `d` and `h` are maps, which give those vectors from the joined values.
     """
 
     P: Pencil
-    c: Sparse
-    d: Sparse
-    h: Sparse
+    c: Map
+    d: Map
+    h: Map
     constraints: Constraints
+
+
+class Instance(NamedTuple):
+    """A batch of a program's problems, at one stage of its reduction."""
+
+    values: Values  # all finite
+    c: AnyArray
+    h: AnyArray
+    idle: AnyArray  # which bounds are infinite, whatever h says
 
 
 class Point(NamedTuple):
@@ -66,3 +76,38 @@ class Point(NamedTuple):
     x: AnyArray
     z: AnyArray
     slack: AnyArray  # for the rows `Constraints.conic`
+    ray: AnyArray  # `[..., 1]`: where z is a certificate, with Gᵀz = 0 whatever the objective
+
+
+class Output(NamedTuple):
+    """A variable's flat value is `matrix` times x, or times z if it is `dual`."""
+
+    matrix: Map
+    dual: bool
+    shape: tuple[int, ...]
+    complex_: bool
+
+
+class Model(NamedTuple):
+    program: Program
+    budget: Budget
+    outputs: tuple[Output, ...] = ()
+
+
+class Parameter(NamedTuple):
+    """All that a layer keeps of CVXPY's, whose ids mean nothing in another process."""
+
+    name: str
+    shape: tuple[int, ...]
+    complex_: bool
+
+
+class Description(NamedTuple):
+    """All that a layer is made from."""
+
+    parameters: tuple[Parameter, ...]
+    sign: int  # −1 for a maximisation
+    gp: bool  # whether the program is in the logarithms
+    options: dict[str, Any]
+    model: Model
+    conic_model: Model | None  # with CVXPY's cones for its squares, if those have parameters

@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .._core import PSD, AnyArray, Hermitian, Nonnegative
-from ._blocks import dimension, embedding
-from ._maps import apply
-from ._program import Constraints, Program
-from ._sparse import Sparse, identity, product, selection, sparse
+from ..._core import PSD, Hermitian, Nonnegative
+from .._algebra.blocks import dimension, embedding
+from .._algebra.maps import Map
+from .._algebra.sparse import Sparse, identity, product, selection, sparse
+from .._cone_program import Constraints, Instance, Point, Program
+from .chain import Reduction
 
 
 def _is_embedded(E: Sparse, program: Program, rows: np.ndarray) -> bool:
@@ -16,15 +17,15 @@ def _is_embedded(E: Sparse, program: Program, rows: np.ndarray) -> bool:
     # EᵀE = 2I, so this is zero on the range of E alone.
     both = sp.hstack([identity(size), E]), sp.vstack([2 * identity(size), -E.T])
     outside = product(*both) @ selection(rows, G.rows)
-    return not (G.after(outside).terms.nnz or product(outside, program.h).nnz)
+    return not (G.after(outside).terms.nnz or product(outside, program.h.matrix).nnz)
 
 
-class Rows:
+class NativeCones(Reduction):
     """CVXPY writes a Hermitian cone as a real one of twice the order, with no unique dual."""
 
     def __init__(self, program: Program) -> None:
         G, zeros, old_cones = program.constraints
-        bounds = program.h[:, [0]].toarray().ravel()
+        bounds = program.h.matrix[:, [0]].toarray().ravel()
         maps, cones, start = [identity(zeros)], [], zeros
         for cone in old_cones:
             rows = np.arange(start, start := start + dimension(cone))
@@ -39,14 +40,15 @@ class Rows:
             maps.append(change)
             cones += [] if cone is None else [cone]
 
-        self.change = sparse(sp.block_diag(maps))
-        h = self.change @ program.h
+        total = sparse(sp.block_diag(maps))
+        h = total @ program.h.matrix
         if not cones:
             # The solver needs a cone, so a program without one gets the row 1 ≥ 0.
-            self.change = sparse(sp.vstack([self.change, sparse((1, G.rows))]))
+            total = sparse(sp.vstack([total, sparse((1, G.rows))]))
             h, cones = sp.vstack([h, selection(np.array([0]), G.parameters)]), [Nonnegative(1)]
-        constraints = Constraints(G.after(self.change), zeros, tuple(cones))
-        self.reduced = program._replace(h=sparse(h), constraints=constraints)
+        constraints = Constraints(G.after(total), zeros, tuple(cones))
+        self._multipliers = Map(total.T)
+        self.reduced = program._replace(h=Map(h), constraints=constraints)
 
-    def restore(self, z: AnyArray) -> AnyArray:
-        return apply(self.change.T, z)
+    def back(self, instance: Instance, point: Point) -> Point:
+        return point._replace(z=self._multipliers(point.z))

@@ -1,41 +1,27 @@
 """Reading a CVXPY model: its cone program, and where its parameters and variables are in that.
 
 Outside CVXPY's program, an array is flat in C order, and a complex one is its real part followed
-by its imaginary part. What is read holds no CVXPY object, so it pickles as plain arrays.
+by its imaginary part. What is read holds no CVXPY object.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._core import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
-from ._blocks import dimension
-from ._internals import Canonical, Data, Dimensions
-from ._maps import Pencil
-from ._program import Constraints, Program
-from ._size import Budget
-from ._sparse import Sparse, identity, selection, sparse
+from ..._core import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
+from .._algebra.blocks import dimension
+from .._algebra.budget import Budget
+from .._algebra.maps import Map
+from .._algebra.pencil import Pencil
+from .._algebra.sparse import Sparse, identity, selection, sparse
+from .._cone_program import Constraints, Model, Output, Program
+from .internals import Canonical, Data, Dimensions
 
 _MIRRORED = ("symmetric", "hermitian", "PSD", "NSD")
-
-
-class Output(NamedTuple):
-    """A variable's flat value is `matrix` times x, or times z if it is `dual`."""
-
-    matrix: Sparse
-    dual: bool
-    shape: tuple[int, ...]
-    complex_: bool
-
-
-class Model(NamedTuple):
-    program: Program
-    budget: Budget
-    outputs: tuple[Output, ...] = ()
 
 
 def _cones(dimensions: Dimensions) -> tuple[Cone, ...]:
@@ -70,7 +56,7 @@ def read_data(data: Data) -> Model:
     G, P = sparse(data.G).tocoo(), sparse(data.P).tocoo()
     G = Pencil.build(G.data, (G.row, G.col, 0 * G.row), (*G.shape, 1))
     P = _symmetric(P.data, (P.row, P.col, 0 * P.row), n, 1)
-    c, d, h = (sparse(np.reshape(vector, (-1, 1))) for vector in (data.c, data.d, data.h))
+    c, d, h = (Map(np.reshape(vector, (-1, 1))) for vector in (data.c, data.d, data.h))
     constraints = Constraints(G, data.dimensions.zero, _cones(data.dimensions))
     return Model(Program(P, c, d, h, constraints), budget)
 
@@ -133,7 +119,9 @@ def _program(canonical: Canonical, lowering: Sparse) -> Program:
     )
     P = _symmetric(value, (*np.divmod(place, n), parameter), n, width)
     cost, dimensions = sparse(sparse(canonical.cost) @ lowering), canonical.dimensions
-    return Program(P, cost[:n], cost[n:], h, Constraints(G, dimensions.zero, _cones(dimensions)))
+    return Program(
+        P, Map(cost[:n]), Map(cost[n:]), Map(h), Constraints(G, dimensions.zero, _cones(dimensions))
+    )
 
 
 def _output(canonical: Canonical, problem: cp.Problem, variable: Any) -> Output:
@@ -154,7 +142,7 @@ def _output(canonical: Canonical, problem: cp.Problem, variable: Any) -> Output:
     size = canonical.rows if dual else canonical.variables
     complex_ = np.iscomplexobj(read(np.ones(size)))
     matrix = _matrix_of(lambda point: _flat(read(point), complex_), size)
-    return Output(matrix, dual, variable.shape, complex_)
+    return Output(Map(matrix), dual, variable.shape, complex_)
 
 
 def read_problem(

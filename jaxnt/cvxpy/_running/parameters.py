@@ -3,22 +3,15 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from .._core import AnyArray, backend, batch_axes, broadcast, convert
-from ._bounds import Infinities
-from ._bridge import Instance
-from ._maps import fixed, join
-
-
-class Parameter(NamedTuple):
-    """All that a layer keeps of CVXPY's, whose ids mean nothing in another process."""
-
-    name: str
-    shape: tuple[int, ...]
-    complex_: bool
+from ..._core import AnyArray, backend, batch_axes, broadcast, convert
+from .._algebra.maps import Map, Values, fixed, join
+from .._algebra.sparse import diagonal, occupied, sparse
+from .._cone_program import Parameter, Program
 
 
 def checked(
@@ -50,12 +43,36 @@ def logarithm(flat: AnyArray) -> AnyArray:
         return xp.where(regular, xp.log(xp.where(regular, flat, 1)), xp.log(fixed(flat)))
 
 
-def instance(
-    one: AnyArray, flats: Sequence[AnyArray], infinities: Infinities, ignored: np.ndarray
-) -> tuple[Instance, AnyArray]:
-    """The problems, and which are valid. The `ignored` of the joined values may be anything.
+class Infinities:
+    """Infinite values go through no map, where they would meet zeros. Only their signs do."""
 
-    Values that are not finite become zeros, or NaNs would reach the gradients of shared ones.
+    def __init__(self, program: Program) -> None:
+        P, constraints = program.P, program.constraints
+        c, d, h = program.c.matrix, program.d.matrix, program.h.matrix
+        bound = constraints.is_bound
+        signs = sparse(h[np.flatnonzero(bound)].sign())
+        elsewhere = occupied(sp.vstack([c, d, h[np.flatnonzero(~bound)]]).T)
+        for pencil in (P, constraints.G):
+            elsewhere[pencil.used] = True
+        # Which of the joined values are read, and which may be infinite. The first is the 1.
+        self.used = occupied(signs.T) | elsewhere
+        self.allowed = self.used & ~elsewhere
+        self.allowed[0] = False
+        self.signs = Map(signs @ diagonal(self.allowed))
+
+    def idle(self, signs: Values) -> tuple[AnyArray, AnyArray]:
+        """Which bounds are +∞, and whether none is −∞. `signs` are those of the infinite values."""
+        net, count = self.signs.at(signs), self.signs.magnitude.at([abs(s) for s in signs])
+        return count > 0, (net == count).all(-1, keepdims=True)
+
+
+def finite_values(
+    one: AnyArray, flats: Sequence[AnyArray], infinities: Infinities, ignored: np.ndarray
+) -> tuple[Values, AnyArray, AnyArray]:
+    """The values, the idle bounds, and which problems are valid.
+
+    The `ignored` of the joined values may be anything. Values that are not finite become zeros, or
+    NaNs would reach the gradients of shared ones.
     """
     values, signs, valid, start = [one], [0 * one], [one > 0], 1
     for flat in flats:
@@ -69,4 +86,4 @@ def instance(
         values.append(xp.where(finite, flat, 0))
         signs.append(sign)
     idle, consistent = infinities.idle(signs)
-    return Instance(values, idle), functools.reduce(lambda a, b: a & b, valid, consistent)
+    return values, idle, functools.reduce(lambda a, b: a & b, valid, consistent)

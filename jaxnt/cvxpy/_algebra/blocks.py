@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._core import PSD, AnyArray, Cone, Hermitian
-from ._maps import join
-from ._sparse import Sparse, identity, selection, sparse
+from ..._core import PSD, AnyArray, Cone, Hermitian
+from .maps import join
+from .sparse import Sparse, identity, selection, sparse
 
 _ROOT_HALF = math.sqrt(0.5)
 

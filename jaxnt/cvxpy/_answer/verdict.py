@@ -8,10 +8,10 @@ import functools
 import itertools
 import math
 
-from .._core import AnyArray, Nonnegative, Squares, Status, backend
-from ._blocks import dimension, piece
-from ._maps import Values, evaluate, fixed, rounding
-from ._program import Point, Program
+from ..._core import AnyArray, Nonnegative, Squares, Status, backend
+from .._algebra.blocks import dimension, piece
+from .._algebra.maps import fixed, rounding
+from .._cone_program import Instance, Point, Program
 
 # As in the solver, an answer is INACCURATE up to √tol, or this if it is larger.
 _NEARLY_SOLVED = 1e-4
@@ -71,23 +71,20 @@ class Verdict:
     def status(
         self,
         claim: AnyArray,
-        values: Values,
-        h: AnyArray,
-        idle: AnyArray,
+        instance: Instance,
         point: Point,
         objective: AnyArray,
         barrier: AnyArray,
         tol: float,
     ) -> AnyArray:
         """`claim`, or a worse status. `barrier` is the gap that smoothing accounts for."""
-        values, h, (x, z, slack), objective, barrier = fixed((values, h, point, objective, barrier))
-        P, c, _, _, constraints = self.program
-        G, xp, unit = constraints.G, backend(claim, x, h), rounding(x.dtype)
-        sizes, c, first = (
-            [abs(value) for value in values],
-            evaluate(c, values),
-            constraints.conic.stop,
+        instance, (x, z, slack, _), objective, barrier = fixed(
+            (instance, point, objective, barrier)
         )
+        values, c, h, idle = instance.values, instance.c, instance.h, instance.idle
+        P, constraints = self.program.P, self.program.constraints
+        G, xp, unit = constraints.G, backend(claim, x, h), rounding(x.dtype)
+        sizes, first = [abs(value) for value in values], constraints.conic.stop
         r, terms = G.measure(values, x) + h, self.G_size.measure(sizes, abs(x)) + abs(h)
         # Where every constant is huge, so is the rounding error of a variable that should be zero.
         lengths = self.G_size.measure(sizes, xp.ones(x.shape[-1], x.dtype))

@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .._core import AnyArray, Squares
-from ._maps import apply
-from ._program import Constraints
-from ._size import Budget
-from ._sparse import EPS, Sparse, diagonal, identity, occupied, others, selection, sparse
+from ..._core import Squares
+from .._algebra.budget import Budget
+from .._algebra.maps import Map
+from .._algebra.sparse import EPS, Sparse, diagonal, identity, occupied, others, selection, sparse
+from .._cone_program import Constraints, Instance, Point
+from .chain import Reduction
 
 
 def _range(M: Sparse, budget: Budget) -> Sparse:
@@ -25,28 +26,28 @@ def _range(M: Sparse, budget: Budget) -> Sparse:
     return used.T @ sparse(U[:, values > EPS * max(M.shape) * values.max()])
 
 
-class Compression:
+class Compression(Reduction):
     """If Q spans the columns of M, ‖Mx + h‖² is ‖Qᵀ(Mx + h)‖² and a constant."""
 
     def __init__(self, constraints: Constraints, budget: Budget) -> None:
         G, zeros, cones = constraints
-        self.reduced, self.change = constraints, identity(G.rows)
+        self.reduced = constraints
         fixed = np.flatnonzero(constraints.is_square & ~G.varying)
         Q = _range(G.constant[fixed], budget) if len(fixed) else identity(0)
-        self.is_square, self.lost = constraints.is_square, len(fixed) - Q.shape[1]
+        self._squares, self.lost = Map(diagonal(constraints.is_square)), len(fixed) - Q.shape[1]
         if self.lost:
             left = selection(others(fixed, G.rows), G.rows)
-            self.change = sparse(sp.vstack([left, Q.T @ selection(fixed, G.rows)]))
+            self._change = Map(sp.vstack([left, Q.T @ selection(fixed, G.rows)]))
             count = constraints.squares - self.lost
             cones = (*cones[:-1], Squares(count)) if count else cones[:-1]
-            self.reduced = Constraints(G.after(self.change), zeros, cones)
+            self.reduced = Constraints(G.after(self._change.matrix), zeros, cones)
 
-    def reduce(self, h: AnyArray) -> AnyArray:
-        return apply(self.change, h) if self.lost else h
+    def forward(self, instance: Instance) -> Instance:
+        return instance._replace(h=self._change(instance.h)) if self.lost else instance
 
-    def multipliers(self, h: AnyArray, z: AnyArray) -> AnyArray:
+    def back(self, instance: Instance, point: Point) -> Point:
         """The part of h that no x can reach is a residual too."""
         if not self.lost:
-            return z
-        h = apply(diagonal(self.is_square), h)
-        return apply(self.change.T, z + self.reduce(h)) - h
+            return point
+        h = self._squares(instance.h)
+        return point._replace(z=self._change.T(point.z + self._change(h)) - h)

@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._core import AnyArray, Squares
-from ._maps import Pencil, Values, apply, evaluate
-from ._program import Constraints, Program
-from ._size import Budget
-from ._sparse import EPS, Sparse, diagonal, occupied, others, selection, sparse
+from ..._core import Squares
+from .._algebra.budget import Budget
+from .._algebra.maps import Map
+from .._algebra.pencil import Pencil
+from .._algebra.sparse import EPS, Sparse, diagonal, occupied, others, selection, sparse
+from .._cone_program import Constraints, Instance, Point, Program
+from .chain import Reduction
 
 
 def _root(P: Sparse, budget: Budget) -> Sparse:
@@ -43,7 +45,7 @@ def _varies(P: Pencil) -> np.ndarray:
 def _definitions(program: Program, squared: np.ndarray) -> tuple[np.ndarray, ...]:
     """Equalities ±r + … = 0 whose r is in a square and nowhere else: rows, columns and signs."""
     G, zeros, _ = program.constraints
-    lone = (np.diff(G.pattern.tocsc().indptr) == 1) & ~G.T.varying & ~occupied(program.c)
+    lone = (np.diff(G.pattern.tocsc().indptr) == 1) & ~G.T.varying & ~occupied(program.c.matrix)
     entries = G.constant[:zeros].tocoo()
     found = np.flatnonzero((squared & lone)[entries.col] & (abs(entries.data) == 1))
     # If a row has several, CVXPY's own is the one with a plus.
@@ -52,7 +54,7 @@ def _definitions(program: Program, squared: np.ndarray) -> tuple[np.ndarray, ...
     return entries.row[found], entries.col[found], entries.data[found]
 
 
-class Residuals:
+class Residuals(Reduction):
     """In the reduced program a block of `Squares` holds all of P but its parametrised part."""
 
     def __init__(self, program: Program, budget: Budget) -> None:
@@ -66,26 +68,27 @@ class Residuals:
         self.count = L.shape[0]
 
         # x = `kept`ᵀ w + `solver` (G `kept`ᵀ w + h)
-        self.kept = kept = selection(others(columns, G.columns), G.columns)
-        self.solver = sparse((-signs, (columns, rows)), (G.columns, G.rows))
-        self.change = sparse(sp.vstack([selection(others(rows, G.rows), G.rows), L @ self.solver]))
+        kept = selection(others(columns, G.columns), G.columns)
+        solver = sparse((-signs, (columns, rows)), (G.columns, G.rows))
+        change = sparse(sp.vstack([selection(others(rows, G.rows), G.rows), L @ solver]))
         G = G.times(kept.T)
-        self.G, self.h = G.after(self.solver), sparse(self.solver @ program.h)
+        self._G, self._h = G.after(solver), Map(solver @ program.h.matrix)
+        self._variables, self._multipliers, self._defined = Map(kept.T), Map(change.T), len(rows)
         direct = sp.vstack([sparse((G.rows - len(rows), G.columns)), L @ kept.T])
         cones = (*cones, Squares(self.count)) if self.count else cones
         left = kept @ diagonal(varies)
         self.reduced = Program(
             P.times(left.T).after(left),
-            sparse(kept @ program.c),
+            Map(kept @ program.c.matrix),
             program.d,
-            sparse(self.change @ program.h),
-            Constraints(G.after(self.change).plus(direct), zeros - len(rows), cones),
+            Map(change @ program.h.matrix),
+            Constraints(G.after(change).plus(direct), zeros - len(rows), cones),
         )
 
-    def point(self, values: Values, w: AnyArray) -> AnyArray:
-        if not self.count or not self.solver.nnz:
-            return w
-        return apply(self.kept.T, w) + self.G.apply(values, w) + evaluate(self.h, values)
-
-    def multipliers(self, z: AnyArray) -> AnyArray:
-        return apply(self.change.T, z) if self.count else z
+    def back(self, instance: Instance, point: Point) -> Point:
+        if not self.count:
+            return point
+        x, values = point.x, instance.values
+        if self._defined:
+            x = self._variables(x) + self._G.apply(values, x) + self._h.at(values)
+        return point._replace(x=x, z=self._multipliers(point.z))

@@ -1,116 +1,20 @@
-"""Constant maps, built with SciPy and applied to batches of NumPy or JAX arrays."""
+"""Matrices that depend linearly on a layer's parameters."""
 
 import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jax import lax
 
-from .._core import AnyArray, backend, take, usual_promotion
-from ._sparse import Sparse, occupied, product, selection, sparse
+from ..._core import AnyArray, backend, take
+from .maps import Map, Values, join
+from .sparse import Sparse, occupied, product, selection, sparse
 
-# The parameters' values, each as `[..., size]`. The first is the constant 1.
-Values = Sequence[AnyArray]
-
-# XLA's dense product beats its scatter until a matrix has this many zeros for each entry.
-_ZEROS_PER_ENTRY = 128
-# What rounding may leave in a sum, beside the size of its terms. In float64 the solver's own
-# rounding counts too, and in float32 only that of its results and of these maps.
-_ROUNDINGS = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 1e-6}
 # Rows are padded to the longest, unless that makes this many times more terms.
 _MOST_PADDING = 4
-# One sum, unlike a whole solve, is no further off than this share of that.
-_ONE_SUM = 1 / 8
-
-
-def rounding(dtype: np.dtype) -> float:
-    return _ROUNDINGS[np.dtype(dtype)]
-
-
-def fixed(tree: Any) -> Any:
-    """The same arrays, with no derivative. NumPy's stay NumPy's."""
-    return jax.tree.map(lambda x: x if backend(x) is np else lax.stop_gradient(x), tree)
-
-
-def flushed(value: AnyArray, terms: AnyArray) -> AnyArray:
-    """`value`, or zero if it is only the rounding of `terms`. Its derivative stays.
-
-    The solver works in any units, so it would take a lone 1e-17 for a contradiction or a ray.
-    """
-    noise = abs(value) < _ONE_SUM * rounding(value.dtype) * terms
-    return value - backend(value, terms).where(noise, fixed(value), 0)
-
-
-def _zero(x: AnyArray) -> AnyArray:
-    """`[..., 1]` zeros with the batch axes of `x`. Unlike new zeros, they keep its sharding."""
-    return x[..., :0].sum(-1, keepdims=True)
-
-
-def _place(x: AnyArray, places: np.ndarray, size: int) -> AnyArray:
-    """Zeros, with `x` at `places`. Both this and its transpose are gathers, which XLA does fast."""
-    source = np.full(size, len(places))
-    source[places] = np.arange(len(places))
-
-    @jax.custom_jvp
-    def place(x: AnyArray) -> AnyArray:
-        return take(jnp.concatenate([x, _zero(x)], -1), (..., source))
-
-    @place.defjvp
-    @usual_promotion()
-    def _(primals: AnyArray, tangents: AnyArray) -> tuple[AnyArray, AnyArray]:
-        # Zeros that came from the primal would be stored for the backward pass.
-        zeros = _zero(*tangents) * np.ones(size, x.dtype)
-        return place(*primals), zeros.at[..., places].add(*tangents, unique_indices=True)
-
-    return place(x)
-
-
-def apply(matrix: Sparse, x: AnyArray) -> AnyArray:
-    """`matrix` times the last axis of `x`, in the precision of `x`."""
-    (rows, columns), batch = matrix.shape, x.shape[:-1]
-    with np.errstate(over="ignore"):
-        matrix = matrix.astype(x.dtype, copy=False)
-    if backend(x) is np:
-        return (matrix @ x.reshape(math.prod(batch), columns).T).T.reshape(*batch, rows)
-    matrix, zeros = sparse(matrix).astype(x.dtype), _zero(x) + jnp.zeros(rows, x.dtype)
-    if not matrix.nnz:
-        return zeros
-    entries = matrix.tocoo()
-    if np.diff(matrix.indptr).max() == 1:
-        source, weights = np.zeros(rows, int), np.zeros(rows, x.dtype)
-        source[entries.row], weights[entries.row] = entries.col, entries.data
-        return x[..., source] * weights
-    filled = np.flatnonzero(occupied(matrix))
-    if 2 * len(filled) < rows:
-        return _place(apply(matrix[filled], x), filled, rows)
-    if rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
-        return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
-    # With the batch last, the scatter moves whole rows.
-    terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
-    return jnp.moveaxis(jnp.moveaxis(zeros, -1, 0).at[entries.row].add(terms), 0, -1)
-
-
-def join(*parts: AnyArray) -> AnyArray:
-    """Concatenate last axes, and broadcast the others."""
-    zero = sum(map(_zero, parts))
-    return backend(*parts).concatenate([part + zero for part in parts], -1)
-
-
-def evaluate(matrix: Sparse, values: Values) -> AnyArray:
-    """`matrix` times the joined `values`. It has the batch axes of only those that it uses."""
-    matrix, stops = matrix.tocsc(), np.cumsum([value.shape[-1] for value in values])
-    parts = [matrix[:, stop - x.shape[-1] : stop] for x, stop in zip(values, stops, strict=True)]
-    used = [i for i, part in enumerate(parts) if i and part.nnz]
-    # The constant goes along with the first parameter, which saves a pass over the result.
-    first = [0, *used[:1]] if parts[0].nnz or not used else used[:1]
-    total = apply(sp.hstack([parts[i] for i in first]), join(*(values[i] for i in first)))
-    return sum((apply(parts[i], values[i]) for i in used[1:]), total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,35 +107,48 @@ class Pencil:
         return Pencil.build(np.concatenate([data, new.data]), index, shape)
 
     @functools.cached_property
-    def _flat(self) -> Sparse:
+    def _flat(self) -> Map:
         data, (row, column, parameter) = self._entries()
         shape = self.rows * self.columns, self.parameters
-        return sparse((data, (row * self.columns + column, parameter)), shape)
+        return Map(sparse((data, (row * self.columns + column, parameter)), shape))
+
+    @functools.cached_property
+    def _constant(self) -> Map:
+        return Map(self.constant)
+
+    @functools.cached_property
+    def _by_term(self) -> tuple[Map, Map, Map]:
+        """The maps to each term's weight and to its value, and that which sums the terms."""
+        weights, rows = selection(self.parameter, self.parameters), selection(self.row, self.rows)
+        return Map(weights), Map(self.terms), Map(rows.T)
 
     def dense(self, values: Values) -> AnyArray:
-        flat = evaluate(self._flat, values)
+        flat = self._flat.at(values)
         return flat.reshape(*flat.shape[:-1], self.rows, self.columns)
 
     def apply(self, values: Values, x: AnyArray) -> AnyArray:
         if not self.parameter.any():
-            return apply(self.constant, x)
-        weights = evaluate(selection(self.parameter, self.parameters), values)
+            return self._constant(x)
+        weigh, terms, total = self._by_term
+        weights = weigh.at(values)
         count = math.prod(np.broadcast_shapes(weights.shape[:-1], x.shape[:-1]))
         if math.prod(weights.shape[:-1]) * self.rows * self.columns < count * len(self.row):
             # The matrices themselves take less memory than each problem's terms would.
             exact = {} if backend(weights, x) is np else {"precision": lax.Precision.HIGHEST}
             return backend(weights, x).einsum("...ij,...j->...i", self.dense(values), x, **exact)
-        return apply(selection(self.row, self.rows).T, weights * apply(self.terms, x))
+        return total(weights * terms(x))
 
     def measure(self, values: Values, x: AnyArray) -> AnyArray:
         """`apply` for what is not differentiated. In JAX it then needs no array of all terms."""
+        if backend(*values, x) is np:
+            return self.apply(values, x)
         data, (row, column, parameter) = self._entries()
         shape = np.bincount(row, minlength=1).max(), self.rows
         few = math.prod(shape) <= _MOST_PADDING * len(self.row)
-        if backend(*values, x) is np or not parameter.any() or not few:
+        if not parameter.any() or not few:
             return self.apply(values, x)
         used, parameter = np.unique(parameter, return_inverse=True)
-        weights = evaluate(selection(used, self.parameters), values)
+        weights = Map(selection(used, self.parameters)).at(values)
         if math.prod(weights.shape[:-1]) < math.prod(x.shape[:-1]):
             # Problems that share the matrix must not each get a copy of its values.
             return self.apply(values, x)

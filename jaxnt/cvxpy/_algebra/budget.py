@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 
-from .._core import PSD, Cone, Hermitian
+from ..._core import PSD, Cone, Hermitian
 
 # The most numbers in one dense array: 4 GiB, and the solver holds several copies.
 _MOST_NUMBERS = 2**29
@@ -30,6 +30,7 @@ class Budget:
     """Asked before each large piece of work on one model. It warns at most once."""
 
     def __init__(self, variables: int, rows: int) -> None:
+        self.counts = variables, rows
         self._model = f"The model has {variables:,} variables and {rows:,} rows in conic form"
         self._warned = False
 

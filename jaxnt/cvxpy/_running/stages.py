@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import AnyArray, Input, Status, backend, usual_promotion
-from ._blocks import split
-from ._bridge import Bridge, Instance, Standard
-from ._maps import apply, fixed
-from ._model import Model, Output
-from ._parameters import Parameter, flatten, instance, logarithm
+from ..._core import AnyArray, Input, Status, backend, usual_promotion
+from .._algebra.blocks import split
+from .._algebra.maps import fixed
+from .._cone_program import Description, Instance, Model, Output
+from .bridge import Bridge
+from .parameters import Infinities, finite_values, flatten, logarithm
 
 _FAILURES = {
     Status.PRIMAL_INFEASIBLE: np.inf,
@@ -40,34 +40,24 @@ def where_solved(status: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyA
     return backend(status, value).where(solved, value, otherwise)
 
 
-class Route:
-    """`sign` is −1 for a maximisation. With `gp`, the program is in the logarithms."""
+class Stages:
+    """A model's way into the solver and out of it. With `conic`, its squares become a cone."""
 
-    def __init__(
-        self, model: Model, conic: bool, parameters: Sequence[Parameter], sign: int, gp: bool
-    ) -> None:
-        self.bridge, self.outputs = Bridge(model.program, model.budget, conic), model.outputs
-        self._parameters, self._sign, self._gp = parameters, sign, gp
+    def __init__(self, description: Description, model: Model, conic: bool) -> None:
+        self.bridge, self.outputs = Bridge(model, conic), model.outputs
+        self._parameters, self._sign, self._gp = description[:3]
+        self._infinities = Infinities(self.bridge.program)
         # A geometric program reads a value, its logarithm or both. What it does not read is free.
-        self._ignored = ~self.bridge.infinities.used & gp
-        self._compile()
-
-    def _compile(self) -> None:
+        self._ignored = ~self._infinities.used & self._gp
         self._before = _compiled_for_jax(self._standard_form)
         self.results = _compiled_for_jax(self._results, "tol", "smoothed")
         self.cotangents = jax.jit(usual_promotion()(self._cotangents))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if not callable(value)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._compile()
-
     def _instance(self, one: AnyArray, arrays: Sequence[AnyArray]) -> tuple[Instance, AnyArray]:
         flats = flatten(self._parameters, arrays)
         flats += [logarithm(flat) for flat in flats] if self._gp else []
-        return instance(one, flats, self.bridge.infinities, self._ignored)
+        values, idle, valid = finite_values(one, flats, self._infinities, self._ignored)
+        return self.bridge.instance(values, idle), valid
 
     def _standard_form(self, one: AnyArray, arrays: Sequence[AnyArray]) -> tuple[AnyArray, ...]:
         bridge, (problems, valid) = self.bridge, self._instance(one, arrays)
@@ -89,19 +79,19 @@ class Route:
         return problem if A is None else problem.with_A(A, bridge.storage)
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
-        flat, size = apply(output.matrix, z if output.dual else x), math.prod(output.shape)
+        flat, size = output.matrix(z if output.dual else x), math.prod(output.shape)
         return flat[..., :size] + 1j * flat[..., size:] if output.complex_ else flat
 
     def _results(
         self,
         one: AnyArray,
         arrays: Sequence[AnyArray],
-        found: Standard,
+        found: Sequence[Any],
         claim: AnyArray,
         tol: float,
         smoothed: bool,
     ) -> tuple[AnyArray, AnyArray, AnyArray]:
-        problems, xp = self._instance(one, arrays)[0], backend(found.y)
+        problems, xp = self._instance(one, arrays)[0], backend(found[1])
         x, z, objective, status = self.bridge.answer(problems, found, claim, tol, smoothed)
 
         def guarded(value: AnyArray, logarithmic: bool) -> AnyArray:
@@ -123,16 +113,16 @@ class Route:
         return tuple(variables), objective, status
 
     def _cotangents(
-        self, one: AnyArray, arrays: Sequence[AnyArray], found: Standard
+        self, one: AnyArray, arrays: Sequence[AnyArray], found: Sequence[Any]
     ) -> tuple[list[AnyArray], AnyArray]:
         """Those of X and y, for one fixed random cotangent of the variables."""
         bridge, problems = self.bridge, self._instance(one, arrays)[0]
 
         def weighed(X: AnyArray, y: AnyArray, S: AnyArray) -> AnyArray:
-            (x, z), rng = bridge.restore(problems, X, y, S), np.random.default_rng(0)
+            (x, z, _, _), rng = bridge.restore(problems, X, y, S), np.random.default_rng(0)
             total = jnp.zeros((), y.dtype)
             for matrix, dual, _, _ in self.outputs:
-                weights = (rng.normal(size=matrix.shape[0]) @ matrix).astype(y.dtype)
+                weights = (matrix.T(rng.normal(size=matrix.matrix.shape[0]))).astype(y.dtype)
                 total += ((z if dual else x) * weights).sum()
             return total
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import DEFAULT_TOLERANCES, FullStepMethod, is_traced
+from ..._core import DEFAULT_TOLERANCES, FullStepMethod, is_traced
 
 Options = dict[str, Any]
 

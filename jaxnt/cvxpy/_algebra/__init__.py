@@ -1,0 +1,1 @@
+"""Sparse maps, the coordinates of cones, and what dense work may cost."""

@@ -1,0 +1,144 @@
+"""Constant maps, built with SciPy and applied to batches of NumPy or JAX arrays."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+
+from ..._core import AnyArray, backend, take, usual_promotion
+from .sparse import Sparse, occupied, sparse
+
+# The parameters' values, each as `[..., size]`. The first is the constant 1.
+Values = Sequence[AnyArray]
+
+# XLA's dense product beats its scatter until a matrix has this many zeros for each entry.
+_ZEROS_PER_ENTRY = 128
+# What rounding may leave in a sum, beside the size of its terms. In float64 the solver's own
+# rounding counts too, and in float32 only that of its results and of these maps.
+_ROUNDINGS = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 1e-6}
+# One sum, unlike a whole solve, is no further off than this share of that.
+_ONE_SUM = 1 / 8
+
+
+def rounding(dtype: np.dtype) -> float:
+    return _ROUNDINGS[np.dtype(dtype)]
+
+
+def fixed(tree: Any) -> Any:
+    """The same arrays, with no derivative. NumPy's stay NumPy's."""
+    return jax.tree.map(lambda x: x if backend(x) is np else lax.stop_gradient(x), tree)
+
+
+def flushed(value: AnyArray, terms: AnyArray) -> AnyArray:
+    """`value`, or zero if it is only the rounding of `terms`. Its derivative stays.
+
+    The solver works in any units, so it would take a lone 1e-17 for a contradiction or a ray.
+    """
+    noise = abs(value) < _ONE_SUM * rounding(value.dtype) * terms
+    return value - backend(value, terms).where(noise, fixed(value), 0)
+
+
+def _zero(x: AnyArray) -> AnyArray:
+    """`[..., 1]` zeros with the batch axes of `x`. Unlike new zeros, they keep its sharding."""
+    return x[..., :0].sum(-1, keepdims=True)
+
+
+def _place(x: AnyArray, places: np.ndarray, size: int) -> AnyArray:
+    """Zeros, with `x` at `places`. Both this and its transpose are gathers, which XLA does fast."""
+    source = np.full(size, len(places))
+    source[places] = np.arange(len(places))
+
+    @jax.custom_jvp
+    def place(x: AnyArray) -> AnyArray:
+        return take(jnp.concatenate([x, _zero(x)], -1), (..., source))
+
+    @place.defjvp
+    @usual_promotion()
+    def _(primals: AnyArray, tangents: AnyArray) -> tuple[AnyArray, AnyArray]:
+        # Zeros that came from the primal would be stored for the backward pass.
+        zeros = _zero(*tangents) * np.ones(size, x.dtype)
+        return place(*primals), zeros.at[..., places].add(*tangents, unique_indices=True)
+
+    return place(x)
+
+
+def apply(matrix: Sparse, x: AnyArray) -> AnyArray:
+    """`matrix` times the last axis of `x`, in the precision of `x`."""
+    (rows, columns), batch = matrix.shape, x.shape[:-1]
+    with np.errstate(over="ignore"):
+        matrix = matrix.astype(x.dtype, copy=False)
+    if backend(x) is np:
+        return (matrix @ x.reshape(math.prod(batch), columns).T).T.reshape(*batch, rows)
+    matrix, zeros = sparse(matrix).astype(x.dtype), _zero(x) + jnp.zeros(rows, x.dtype)
+    if not matrix.nnz:
+        return zeros
+    entries = matrix.tocoo()
+    if np.diff(matrix.indptr).max() == 1:
+        source, weights = np.zeros(rows, int), np.zeros(rows, x.dtype)
+        source[entries.row], weights[entries.row] = entries.col, entries.data
+        return x[..., source] * weights
+    filled = np.flatnonzero(occupied(matrix))
+    if 2 * len(filled) < rows:
+        return _place(apply(matrix[filled], x), filled, rows)
+    if rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
+        return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
+    # With the batch last, the scatter moves whole rows.
+    terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
+    return jnp.moveaxis(jnp.moveaxis(zeros, -1, 0).at[entries.row].add(terms), 0, -1)
+
+
+def join(*parts: AnyArray) -> AnyArray:
+    """Concatenate last axes, and broadcast the others."""
+    zero = sum(map(_zero, parts))
+    return backend(*parts).concatenate([part + zero for part in parts], -1)
+
+
+class Map:
+    """A constant matrix as a function. What calls derive from it is worked out once."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix: Sparse = sparse(matrix)
+        self.nnz: int = self.matrix.nnz
+        self._casts: dict[np.dtype, Sparse] = {}
+        self._slices: dict[tuple[int, ...], list[tuple[Map, list[int]]]] = {}
+
+    @functools.cached_property
+    def T(self) -> "Map":
+        return Map(self.matrix.T)
+
+    @functools.cached_property
+    def magnitude(self) -> "Map":
+        return Map(abs(self.matrix))
+
+    def __call__(self, x: AnyArray) -> AnyArray:
+        if x.dtype not in self._casts:
+            with np.errstate(over="ignore"):
+                self._casts[x.dtype] = self.matrix.astype(x.dtype, copy=False)
+        return apply(self._casts[x.dtype], x)
+
+    def _sliced(self, widths: tuple[int, ...]) -> list[tuple["Map", list[int]]]:
+        """Its columns for each value that it uses, and which values those read."""
+        matrix, stops = self.matrix.tocsc(), np.cumsum(widths)
+        parts = [matrix[:, stop - width : stop] for width, stop in zip(widths, stops, strict=True)]
+        used = [i for i, part in enumerate(parts) if i and part.nnz]
+        # The constant goes along with the first parameter, which saves a pass over the result.
+        first = [0, *used[:1]] if parts[0].nnz or not used else used[:1]
+        reads = [first, *([i] for i in used[1:])]
+        return [(Map(sp.hstack([parts[i] for i in read])), read) for read in reads]
+
+    def at(self, values: Values) -> AnyArray:
+        """The matrix times the joined `values`, with the batch axes of only those that it uses."""
+        widths = tuple(value.shape[-1] for value in values)
+        if widths not in self._slices:
+            self._slices[widths] = self._sliced(widths)
+        first, *rest = (
+            part(join(*(values[i] for i in read)) if read[1:] else values[read[0]])
+            for part, read in self._slices[widths]
+        )
+        return sum(rest, first)

@@ -1,0 +1,73 @@
+"""Sparse linear algebra, for the work that is done once when a model is built."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+# SciPy's sparse arrays, whose own annotations do not survive arithmetic.
+Sparse = Any
+
+EPS = float(np.finfo(float).eps)
+# A sum this far below its terms is cancellation noise, and becomes an exact zero.
+_CANCELLED = 1e-13
+# Columns of an inverse that are dense at one time.
+_COLUMNS_AT_ONCE = 256
+
+
+def sparse(matrix: Any, shape: tuple[int, int] | None = None) -> Sparse:
+    """A matrix with no stored zeros, from anything that `csr_array` takes."""
+    result = sp.csr_array(matrix, shape=shape, dtype=float, copy=True)
+    result.eliminate_zeros()
+    return result
+
+
+def identity(size: int) -> Sparse:
+    return selection(np.arange(size), size)
+
+
+def selection(indices: np.ndarray, size: int) -> Sparse:
+    """The matrix of x ↦ x[indices]."""
+    count = len(indices)
+    return sparse((np.ones(count), (np.arange(count), indices)), (count, size))
+
+
+def diagonal(values: np.ndarray) -> Sparse:
+    places = np.arange(len(values))
+    return sparse((values, (places, places)), (len(values), len(values)))
+
+
+def others(indices: np.ndarray, size: int) -> np.ndarray:
+    return np.setdiff1d(np.arange(size), indices)
+
+
+def occupied(matrix: Sparse) -> np.ndarray:
+    """Which rows hold anything."""
+    return np.diff(sparse(matrix).indptr) > 0
+
+
+def product(a: Sparse, b: Sparse) -> Sparse:
+    """a b, with exact zeros where terms cancel."""
+    value = a @ b
+    return sparse(value.multiply(abs(value) > _CANCELLED * (abs(a) @ abs(b))))
+
+
+def row_sizes(matrix: Sparse) -> np.ndarray:
+    """Each row's largest magnitude, or 1 for a row of zeros."""
+    entries, sizes = matrix.tocoo(), np.zeros(matrix.shape[0])
+    np.maximum.at(sizes, entries.row, abs(entries.data))
+    return np.where(sizes > 0, sizes, 1)
+
+
+def inverse(matrix: Sparse) -> Sparse:
+    size = matrix.shape[0]
+    if matrix.nnz == size:
+        return sparse(matrix.T.power(-1) if size else matrix)
+    scale = diagonal(1 / row_sizes(matrix))
+    factors, parts = splu((scale @ matrix).tocsc()), []
+    for start in range(0, size, _COLUMNS_AT_ONCE):
+        rows = factors.solve(identity(size)[start : start + _COLUMNS_AT_ONCE].toarray().T, "T").T
+        noise = EPS * abs(rows).max(1, keepdims=True)
+        parts.append(sparse(np.where(abs(rows) > noise, rows, 0)))
+    return sparse(sp.vstack(parts) @ scale)

@@ -1,0 +1,1 @@
+"""From CVXPY's problems and options to plain ones."""

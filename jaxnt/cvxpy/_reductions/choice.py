@@ -1,0 +1,56 @@
+"""The choice between the primal and the dual form."""
+
+import numpy as np
+
+from .._algebra.budget import Budget, TooLarge
+from .._algebra.exchange import Exchange
+from .._algebra.sparse import occupied, product, row_sizes
+from .._cone_program import Constraints, Program
+from .forms import Dual, Form, Primal
+
+# A bound this far from the origin may be idle. As a pivot it would shift every other row.
+_FAR = 1e3
+# With no more variables than this, the primal form saves too little to pay for inverting P.
+_FEW = 16
+# Beside its slack's coefficient of 1, the solver would take a row this small for rounding noise.
+_FAINT = 1e-11
+
+
+def _offsets(constraints: Constraints, program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows of `constraints` the model gave a far h, and which a parametrised one."""
+    G, rows = program.constraints.G, program.constraints.conic
+    h, start = program.h.matrix[rows], constraints.zeros
+    far, varies = np.zeros(constraints.G.rows, bool), constraints.is_square
+    own = slice(start, start + h.shape[0])
+    far[own] = abs(h[:, [0]].toarray().ravel()) > _FAR * row_sizes(G.constant[rows])
+    varies[own] = occupied(h[:, 1:])
+    return far, varies
+
+
+def _exchange(constraints: Constraints, program: Program, budget: Budget) -> Exchange | None:
+    """Pivots for the primal form. The solver can set a bound aside only if it is none of them."""
+    G, (far, varies) = constraints.G, _offsets(constraints, program)
+    if (far & ~constraints.is_bound).any():
+        return None
+    allowed = ~constraints.is_equality & ~G.varying & ~far & ~(varies & constraints.is_bound)
+    exchange = Exchange.build(G.constant, allowed & ~varies, budget)
+    if len(exchange.rows) < G.columns and (allowed & varies).any():
+        return Exchange.build(G.constant, allowed, budget)
+    return exchange
+
+
+def choose_form(constraints: Constraints, program: Program, has_P: bool, budget: Budget) -> Form:
+    """The form with the smaller Newton system. Only the dual form takes a matrix P."""
+    G = constraints.G
+    # Each variable can take away one row at most.
+    if has_P or G.rows - G.columns >= G.columns or (constraints.squares and G.columns <= _FEW):
+        return Dual(constraints)
+    try:
+        exchange = _exchange(constraints, program, budget)
+    except TooLarge:
+        exchange = None
+    if exchange is None or G.rows - len(exchange.rows) >= G.columns:
+        return Dual(constraints)
+    primal = Primal(constraints, exchange)
+    faint = row_sizes(product(primal.G.constant, primal.variables.matrix)) < _FAINT
+    return Dual(constraints) if (faint & ~primal.G.varying).any() else primal

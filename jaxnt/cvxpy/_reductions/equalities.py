@@ -1,0 +1,80 @@
+"""Solving the equalities whose coefficients are constant, each for one variable."""
+
+import numpy as np
+
+from ..._core import backend
+from .._algebra.budget import Budget
+from .._algebra.exchange import Exchange
+from .._algebra.maps import Map, flushed
+from .._algebra.sparse import Sparse, diagonal, identity, inverse, others, product, selection
+from .._cone_program import Constraints, Instance, Point, Program
+from .chain import Reduction
+
+# A row this close to the span of the others is dependent, as in the solver's own presolve.
+_DEPENDENT = 1e-12
+# Right-hand sides that agree this well do so within any tolerance that float64 can reach.
+_CONSISTENT = 1e-11
+
+
+def _cancels(relations: Sparse, matrix: Sparse, noise: float) -> np.ndarray:
+    """Which of `relations` combine the rows of `matrix` into nothing but noise."""
+    return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
+
+
+def _eliminated(constraints: Constraints) -> np.ndarray:
+    """The rows that are solved here if they can be. The solver gets the others."""
+    return constraints.is_equality & ~constraints.G.varying
+
+
+class Equalities(Reduction):
+    """x = `basis` w − `solver` h, and w is the reduced program's variable."""
+
+    def __init__(self, program: Program, budget: Budget) -> None:
+        self._P, _, _, h, constraints = program
+        G, zeros, cones = constraints
+        chosen = _eliminated(constraints)
+        solved, solver, basis = Exchange.build(G.constant, chosen, budget)
+        self._G, self.P = G, self._P.times(basis).after(basis.T)
+
+        # An equality that follows from the solved ones, whatever the parameters, goes as well.
+        # Every equation between symmetric matrices has such rows.
+        left = np.setdiff1d(np.flatnonzero(chosen), solved)
+        relations = selection(left, G.rows) - product(G.constant[left], solver)
+        relations -= product(relations, G.constant) @ solver
+        dependent = _cancels(relations, G.constant, _DEPENDENT)
+        implied = dependent & _cancels(relations, h.matrix, _CONSISTENT)
+        relations = relations[np.flatnonzero(implied)]
+        # The multipliers of least norm, which for such an equation are symmetric.
+        spread = identity(G.rows) - relations.T @ inverse(relations @ relations.T) @ relations
+
+        gone = np.r_[solved, left[implied]]
+        kept = selection(others(gone, G.rows), G.rows)
+        # The other dependent rows test the parameters. `solve` would scale their noise up to one.
+        live = diagonal(~np.isin(np.arange(G.rows), left[dependent]))
+        self.reduced = Constraints(G.after(kept @ live).times(basis), zeros - len(gone), cones)
+        self.solver, self.basis, self.kept, self._spread = map(Map, (solver, basis, kept, spread))
+        self._is_square = constraints.is_square if constraints.squares else None
+
+    def forward(self, instance: Instance) -> Instance:
+        values, c, h = instance.values, instance.c, instance.h
+        if not self.solver.nnz:
+            return instance._replace(h=self.kept(h))
+        origin, sizes = -self.solver(h), [abs(value) for value in values]
+        terms = abs(h) + self._G.magnitude.apply(sizes, self.solver.magnitude(abs(h)))
+        h = flushed(h + self._G.apply(values, origin), terms)
+        c = c + self._P.apply(values, origin) if self._P.terms.nnz else c
+        c = flushed(self.basis.T(c), self.basis.T.magnitude(abs(c)))
+        return instance._replace(c=c, h=self.kept(h))
+
+    def back(self, instance: Instance, point: Point) -> Point:
+        values, c, h = instance.values, instance.c, instance.h
+        x, z = self.basis(point.x) - self.solver(h), self.kept.T(point.z)
+        xp = backend(point.ray, x, z, c)
+        if self._is_square is not None:
+            z = xp.where(point.ray & self._is_square, 0, z)
+        if self.solver.nnz:
+            # The solved rows' multipliers balance what the others leave of the gradient.
+            gradient = c + self._P.apply(values, x) if self._P.terms.nnz else c
+            unbalanced = xp.where(point.ray, 0, gradient) - self._G.T.apply(values, z)
+            z = self._spread(z + self.solver.T(unbalanced))
+        return point._replace(x=x, z=z)

@@ -1,0 +1,124 @@
+"""The two ways to hand a cone program to `solve`: as its primal problem, or as its dual."""
+
+import abc
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._core import AnyArray, Cone, Free, Status, backend, dual_cone, swap_primal_and_dual
+from .._algebra.blocks import expansion
+from .._algebra.exchange import Exchange
+from .._algebra.maps import Map, flushed, join
+from .._algebra.pencil import Pencil
+from .._algebra.sparse import others, selection, sparse
+from .._cone_program import Constraints, Instance, Point
+
+
+def _with_free(size: int, cones: tuple[Cone, ...]) -> tuple[Cone, ...]:
+    return (Free(size), *cones) if size else cones
+
+
+def _marked(places: Map, marks: AnyArray, value: float, vector: AnyArray) -> AnyArray:
+    """`vector`, with `value` at the places of the bounds that `marks` picks."""
+    if not places.nnz or (isinstance(marks, np.ndarray) and not marks.any()):
+        return vector
+    marked = places(marks.astype(vector.dtype)) > 0
+    return backend(marked, vector).where(marked, value, vector)
+
+
+class Form(abc.ABC):
+    """A standard form. Its A, C, X and S are flat, as `blocks.split` takes them."""
+
+    name: str
+    # The status of the standard form that means an unbounded program.
+    unbounded: Status
+    A: Pencil
+    cones: tuple[Cone, ...]
+    # The same blocks, under the names of the cones that the program's rows lie in.
+    own_cones: tuple[Cone, ...]
+
+    def __init__(self, constraints: Constraints) -> None:
+        self.conic = constraints.conic
+        self.bounds = Map(selection(np.flatnonzero(constraints.is_bound), constraints.G.rows).T)
+
+    @abc.abstractmethod
+    def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
+        """C and b. Each idle bound is one entry of either, which is infinite."""
+
+    @abc.abstractmethod
+    def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
+        """x, z, and a slack for every row."""
+
+    def back(self, instance: Instance, flat: Sequence[AnyArray], ray: AnyArray) -> Point:
+        """The program's point, for a solution's flat X, y and S."""
+        x, z, slack = self._restore(instance.h, *flat)
+        return Point(x, _marked(self.bounds, instance.idle, 0, z), slack[..., self.conic], ray)
+
+    @abc.abstractmethod
+    def status(self, status: AnyArray) -> AnyArray:
+        """The program's status."""
+
+
+class Dual(Form):
+    """S is G x + h and y is −x, so the Newton system has a row for each variable."""
+
+    name, unbounded = "dual", Status.PRIMAL_INFEASIBLE
+
+    def __init__(self, constraints: Constraints) -> None:
+        super().__init__(constraints)
+        self.own_cones = _with_free(constraints.zeros, constraints.cones)
+        # A block names the cone of X, which here holds the multipliers.
+        self.cones = tuple(map(dual_cone, self.own_cones))
+        self.expansion = Map(expansion(self.cones))
+        self.A = constraints.G.T.times(self.expansion.T.matrix)
+        self.places = Map(self.expansion.matrix @ self.bounds.matrix)
+
+    def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
+        return _marked(self.places, instance.idle, np.inf, self.expansion(instance.h)), instance.c
+
+    def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
+        return -y, self.expansion.T(X), self.expansion.T(S)
+
+    def status(self, status: AnyArray) -> AnyArray:
+        return swap_primal_and_dual(status)
+
+
+class Primal(Form):
+    """X is G x + h. Rows of it stand in for x, and the Newton system has the other rows.
+
+    Variables that no such row determines make a `Free` block.
+    """
+
+    name, unbounded = "primal", Status.DUAL_INFEASIBLE
+
+    def __init__(self, constraints: Constraints, exchange: Exchange) -> None:
+        super().__init__(constraints)
+        G, self.zeros, cones = constraints
+        solved, solver, basis = exchange
+        free = basis.shape[1]
+        self.cones = self.own_cones = _with_free(free, cones)
+        flat = expansion(self.cones).T
+        conic = selection(np.arange(self.zeros, G.rows), G.rows).T
+        # G x + h = `slack` X, and x = `variables` X − `solver` h.
+        slack = sparse(conic @ flat.tocsr()[free:])
+        variables = sparse(basis @ flat.tocsr()[:free] + solver @ slack)
+        kept = selection(others(solved, G.rows), G.rows)
+        self.G = G.after(kept)
+        self.A = self.G.times(-variables).plus(kept @ slack)
+        self.slack, self.variables, self.solver, self.kept = map(
+            Map, (slack, variables, solver, kept)
+        )
+        self.multipliers, self.places = Map(slack[self.zeros :]), Map(kept @ self.bounds.matrix)
+
+    def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
+        c, h = instance.c, instance.h
+        b = self.kept(h) - self.G.apply(instance.values, self.solver(h))
+        C = flushed(self.variables.T(c), self.variables.T.magnitude(abs(c)))
+        return C, _marked(self.places, instance.idle, np.inf, b)
+
+    def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
+        z = join(-y[..., : self.zeros], self.multipliers(S))
+        return self.variables(X) - self.solver(h), z, self.slack(X)
+
+    def status(self, status: AnyArray) -> AnyArray:
+        return status

@@ -1,0 +1,1 @@
+"""The work before and after each solve, which joins reductions and answer."""

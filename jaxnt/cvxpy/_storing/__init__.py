@@ -1,0 +1,1 @@
+"""What a pickled layer holds, and the reading of earlier releases' files."""
