@@ -80,7 +80,9 @@ def solve_lmi(
                 f"warm_start must be an LMISolution or None, got {type(warm_start).__name__}"
             )
         earlier = standard_solution(warm_start)
-    found = solve_input(problem, warm_start=earlier, doubted=None, **options)
+    found = solve_input(
+        problem, warm_start=earlier, unbounded=None, allow_rounding=False, **options
+    )
     status = swap_primal_and_dual(found.status)
     solution = LMISolution(
         -found.y,

@@ -103,12 +103,14 @@ def solve_input(
     smoothing: Any = None,
     warm_start: Solution | None = None,
     history: bool = False,
-    doubted: Status | None = None,
+    unbounded: Status | None = None,
+    allow_rounding: bool = False,
 ) -> Solution:
-    """As `solve`. `doubted` is for a caller that judges the answer again, on a model of its own.
+    """As `solve`. The last two are for a caller that has a model of its own.
 
-    That certificate is then given only if its own side has a feasible point, and the errors need
-    hold only to the rounding of their terms, since the model's own sizes have been lost here.
+    `unbounded` is the certificate that is to show the model unbounded. It is given only if its own
+    side has a feasible point. With `allow_rounding`, errors need hold only to the rounding of their
+    terms: the model's sizes have been lost here, and the caller judges the answer again.
     """
     method = PredictorCorrector() if method is None else method
     if not isinstance(method, Method):
@@ -144,7 +146,8 @@ def solve_input(
         method,
         tol,
         count("max_steps", max_steps),
-        NO_STATUS if doubted is None else int(doubted),
+        NO_STATUS if unbounded is None else int(unbounded),
+        allow_rounding,
         problem.P is not None,
         mu is not None,
         bool(earlier),

@@ -26,12 +26,9 @@ class Task(NamedTuple):
     smoothing: Scalar | None
     dtype: DTypeLike
     # For a model, the certificate that shows it unbounded and stands only if it is feasible.
-    doubted: Array | int
-
-    @property
-    def for_model(self) -> Array | bool:
-        """Whether the problem stands for a model, on which the answer will be judged again."""
-        return self.doubted != NO_STATUS
+    unbounded: Array | int
+    # Whether errors may exceed `tol` by the rounding of their terms, as the caller judges again.
+    allow_rounding: Array | bool
 
 
 class Progress(NamedTuple):

@@ -88,7 +88,7 @@ def _search(
     task: Task, view: Variant, held: np.ndarray | None, valid: Mask, progress: Progress
 ) -> tuple[Answer, Progress]:
     bounds = view.seen
-    eps, method, doubted = rounding_unit(task.dtype), task.method, task.doubted
+    eps, method, unbounded = rounding_unit(task.dtype), task.method, task.unbounded
 
     def make_attempt(state: _Attempts, variant: Bounds) -> Attempt:
         data = variant.without(Sides(*map(xp.logical_or, state.out, bounds.infinite)))
@@ -111,8 +111,8 @@ def _search(
         if task.smoothing is not None:
             # Without a cost, the set may have no centre to find.
             feasible = ~is_ray(claim)
-        confirmed = confirmed | probing & (probed == doubted) & feasible
-        to_confirm = (answer.status == doubted) & ~confirmed
+        confirmed = confirmed | probing & (probed == unbounded) & feasible
+        to_confirm = (answer.status == unbounded) & ~confirmed
         # A probe that only looked for a contradiction leaves the plan that it interrupted.
         looked = probing & ~confirming
         confirming = xp.where(open_, to_confirm | (confirming & ~proved & ~feasible), confirming)

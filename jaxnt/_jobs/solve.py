@@ -38,7 +38,8 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     method: Method
     tol: float
     max_steps: int
-    doubted: int  # as in `Task`
+    unbounded: int  # this and the next are as in `Task`
+    allow_rounding: bool
     quadratic: bool
     smoothed: bool
     warm: bool
@@ -70,7 +71,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     @property
     def settings(self) -> tuple[str, ...]:
         sets_a_length = self.history or self.method._fixed_length
-        return ("tol", "doubted") + (() if sets_a_length else ("max_steps",))
+        return ("tol", "unbounded", "allow_rounding") + (() if sets_a_length else ("max_steps",))
 
     @property
     def effort(self) -> Effort:
@@ -98,7 +99,8 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         if self.smoothed:
             smoothing, _ = finite_part(operands.smoothing)
             allowed = smoothing > 0
-        task = Task(self.method, self.tol, self.max_steps, smoothing, dtype, self.doubted)
+        for_model = self.unbounded, self.allow_rounding
+        task = Task(self.method, self.tol, self.max_steps, smoothing, dtype, *for_model)
         history = xp.full((self.max_steps, HISTORY_FIELDS, *tile), np.nan) if self.history else None
         progress = Progress(xp.zeros(tile, np.int32), history)
         if self.careful:
@@ -148,7 +150,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
 
         if method._homogeneous:
             clean = answer.error <= max(_CLEAN_RAY, _RAY_ROUNDINGS * eps)
-            proved = clean & (answer.status != self.doubted)
+            proved = clean & (answer.status != self.unbounded)
             done = xp.where(is_ray(answer.status), proved, attempt.pinned)
             unfinished = ~(done & is_settled(answer.status))
         else:

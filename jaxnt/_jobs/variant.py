@@ -39,7 +39,7 @@ class Variant(NamedTuple):
         error, rounded = attempt.outcome.error, False
         own = attempt.presolved.problem.own_error(attempt.outcome.best)
         if task.smoothing is None and task.method._scales:
-            rounded = task.for_model & (own <= task.tol)
+            rounded = (task.allow_rounding != 0) & (own <= task.tol)
 
         def verdict(reading: tuple[Array, Scalar]) -> tuple[Answer, Sides]:
             claim, vanishing = reading

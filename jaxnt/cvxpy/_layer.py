@@ -233,7 +233,9 @@ class Layer:
         one, options = np.ones(1, dtype), for_precision(options, dtype)
         problem = stages.problem(one, arrays, (smoothing, earlier))
         unbounded = stages.bridge.form.unbounded
-        found = solve_input(problem, warm_start=earlier, doubted=unbounded, **options)
+        found = solve_input(
+            problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
+        )
 
         answer = Standard(found.X, found.y, found.S), found.status
         if backend(*arrays) is np and not is_traced(found.y):

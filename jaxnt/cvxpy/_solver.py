@@ -52,7 +52,9 @@ class Solver(Interface):
 
         built, cones = time.perf_counter(), bridge.cones
         problem = Input.build(split(cones, C), A, b, cones, "==", options.get("smoothing"))
-        found = solve_input(problem, doubted=bridge.form.unbounded, **options)
+        found = solve_input(
+            problem, allow_rounding=True, unbounded=bridge.form.unbounded, **options
+        )
         found = jax.tree.map(np.asarray, found)
         tol, point = tolerance(options, _FLOAT64), (found.X, found.y, found.S)
         x, z, value, status = bridge.answer(
