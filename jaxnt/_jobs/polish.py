@@ -28,8 +28,11 @@ _POLISHED = 1e-12
 # A residual moves the solution by up to itself over the least eigenvalue, and the derivative by up
 # to itself over that eigenvalue's square. A point is pinned down when the latter is below this,
 _PINNED = 1e-5
-# or when its residual is what rounding leaves.
-_ROUNDING = 4e-15
+# or when its residual is what rounding leaves. That is at least this many roundings of the point,
+_LEAST_ROUNDINGS = 18
+# and otherwise this many times the estimate in `rounding_level`.
+_ROUNDING_MARGIN = 2
+_EPS = 2.0**-52
 # A smaller eigenvalue is a kink. Where the solution is not unique, steps from afar can end at one
 # on the edge of the optimal set, and the derivative needs a point inside it.
 _KINK = 1e-10
@@ -42,11 +45,23 @@ _MAX_CAREFUL_STEPS, _PATIENCE = 30, 5
 _STEP_ACCURACY = 1e-3
 
 
+def rounding_level(problem: Problem) -> float:
+    """The residual that rounding leaves at a solution, relative to the point's size.
+
+    `split` raises each of a block's n eigenvalues by n − 1 roundings of the largest, and each of
+    the m constraints adds a rounding of its own.
+    """
+    n = max(group.algebra.rank for group in problem.space.groups)
+    roundings = (n - 1) * n**0.5 + len(problem.b) ** 0.5
+    return _EPS * max(_LEAST_ROUNDINGS, _ROUNDING_MARGIN * roundings)
+
+
 class Exactness(NamedTuple):
-    """A point's residual, and its least eigenvalue, both relative to its size."""
+    """A point's residual, its least eigenvalue and its rounding, all relative to its size."""
 
     residual: Scalar
     clearance: Scalar
+    rounding: float
 
     @classmethod
     def of(
@@ -54,11 +69,11 @@ class Exactness(NamedTuple):
     ) -> "Exactness":
         size, clearance = 1 + norm(Z), problem.space.clearance(frame)
         clearance = clearance if mu is None else clearance + xp.sqrt(mu)
-        return cls(residuals.size / size, clearance / size)
+        return cls(residuals.size / size, clearance / size, rounding_level(problem))
 
     @property
     def pinned(self) -> Mask:
-        least = xp.clip(_PINNED * self.clearance**2, _ROUNDING, _POLISHED)
+        least = xp.maximum(xp.minimum(_PINNED * self.clearance**2, _POLISHED), self.rounding)
         return (self.residual <= least) & (self.clearance > _KINK)
 
 
@@ -92,7 +107,7 @@ def polish(
     goal: Scalar | float,
 ) -> Polished:
     """The best of `rival` and the Newton iterates from `start`. `mu` is the smoothing."""
-    space, careful = problem.space, problem.careful
+    space, careful, rounding = problem.space, problem.careful, rounding_level(problem)
 
     def improve(state: _Polishing) -> _Polishing:
         steps, Z, y, best, previous, idle, defect, frame, open_ = state
@@ -103,18 +118,18 @@ def polish(
         error = problem.error(point, residuals, 0.0 if mu is None else mu)
         exactness = Exactness.of(problem, frame, Z, residuals, mu)
         # Along a direction that the steps barely see, a tiny residual is a long way to go.
-        unseen = xp.minimum(defect / (1 + norm(Z)), exactness.residual) > _ROUNDING
+        unseen = xp.minimum(defect / (1 + norm(Z)), exactness.residual) > rounding
         candidate = Polished(point, error, exactness.pinned & ~unseen & (error <= goal))
         better, halved = candidate.beats(best), error < previous / 2
         if careful:
             # Norms cannot choose between pinned points at rounding level, so the later one wins.
-            better = better | candidate.pinned & (error < _ROUNDING)
+            better = better | candidate.pinned & (error < rounding)
             previous, idle = xp.minimum(error, previous), xp.where(halved, 0, idle + 1)
             # One step more than the norms ask for gives small rows their own last digits.
             going = ~(best.pinned & candidate.pinned & ~halved) & (idle < _PATIENCE)
             going = going & (steps < _MAX_CAREFUL_STEPS)
         else:
-            previous, going = error, ~(candidate.pinned & (error <= _POLISHED))
+            previous, going = error, ~(candidate.pinned & (error <= max(_POLISHED, rounding)))
             going = going & ((halved | (steps <= _GRACE)) & (steps < _MAX_STEPS))
         best = select(open_ & better, candidate, best)
         open_ = open_ & (going & (error < np.inf))
