@@ -16,10 +16,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg import select, while_loop, xp
-from .._presolve import Bounds, Presolved, Reduction, Sides
+from .._presolve import Bounds, Sides
 from .._status import Status
 from .._systems import Mask, Multipliers
 from .attempt import NO_STATUS, Attempt, Progress, Task, is_ray, is_settled
+from .faint import FaintRows
 from .preparation import rounding_unit
 from .variant import Variant, is_decisive
 from .verdict import Answer
@@ -34,14 +35,42 @@ _NEAR = 1e-4
 _INFINITE_SLACK = 1e30
 
 
-class _Attempts(NamedTuple):
+class _Plan(NamedTuple):
+    """The variant to try next."""
+
     relaxations: Array  # how many attempts have left bounds out
     out: Sides
     later: Sides  # the bounds that stay out once this variant has been tried
     first_choice: Mask  # of units
     probed: Array  # in a probe, the certificate whose cost is set aside
-    confirming: Mask  # whether `kept` is a certificate that waits for a feasible point
-    confirmed: Mask  # whether a probe has found such a point
+
+    @property
+    def probing(self) -> Mask:
+        return self.probed != NO_STATUS
+
+
+class _Confirmation(NamedTuple):
+    """A certificate that a model is unbounded stands only once a feasible point is known."""
+
+    waiting: Mask  # whether the answer that is kept is such a certificate
+    has_point: Mask
+
+
+class _Result(NamedTuple):
+    """What came of one attempt."""
+
+    attempt: Attempt
+    answer: Answer
+    broken: Sides  # the bounds that were left out, and that the answer breaks
+
+    @property
+    def claim(self) -> Array:
+        return self.attempt.outcome.status
+
+
+class _Attempts(NamedTuple):
+    plan: _Plan
+    confirmation: _Confirmation
     kept: Answer
     progress: Progress
     open_: Mask
@@ -84,78 +113,97 @@ def _still_out(bounds: Bounds, out: Sides, broken: Sides, relaxations: Array) ->
     )
 
 
+def _try(task: Task, view: Variant, held: np.ndarray | None, state: _Attempts) -> _Result:
+    """Solve the variant that is planned, and judge the answer on the whole problem."""
+    plan, method, eps = state.plan, task.method, rounding_unit(task.dtype)
+    variant, left_out = (
+        view.probe(plan.probed),
+        Sides(*map(xp.logical_or, plan.out, view.seen.infinite)),
+    )
+    data, faint = variant.seen.without(left_out), view.faint.without(view.seen.spare(left_out))
+    presolved = faint.presolve(data, eps, held, method._scales, plan.first_choice)
+    problem = presolved.problem._replace(careful=True, sturdy=True)
+    presolved, start = presolved._replace(problem=problem), method._cold_start(problem)
+    attempt = Attempt.make(task, data, presolved, start, state.open_, state.progress)
+    return _Result(attempt, *variant.judged(task, plan.out, attempt))
+
+
+def _keep_better(state: _Attempts, answer: Answer) -> Answer:
+    """A probe's optimum is not the problem's, so only its certificate counts."""
+    better = xp.where(state.plan.probing, is_ray(answer.status), _improves(answer, state.kept))
+    return select(state.open_ & better, answer, state.kept)
+
+
+def _confirm(task: Task, state: _Attempts, result: _Result) -> tuple[_Confirmation, Mask]:
+    """The confirmation after this result, and whether the result itself needs one."""
+    status, (waiting, has_point) = result.answer.status, state.confirmation
+    # With smoothing but no cost, the set may have no centre to find.
+    feasible = status == Status.OPTIMAL if task.smoothing is None else ~is_ray(result.claim)
+    has_point = has_point | state.plan.probing & (state.plan.probed == task.unbounded) & feasible
+    needed = (status == task.unbounded) & ~has_point
+    still_waiting = needed | (waiting & ~is_ray(status) & ~feasible)
+    return _Confirmation(xp.where(state.open_, still_waiting, waiting), has_point), needed
+
+
+def _choose_probe(task: Task, plan: _Plan, result: _Result, to_confirm: Mask) -> Array:
+    """The probe that is to follow on the same bounds and units, or `NO_STATUS`."""
+    blocked = is_ray(result.claim) & result.broken.any()
+    hint = _hint(result.attempt) if task.method._homogeneous else NO_STATUS
+    probe = xp.where(blocked | to_confirm, result.claim, hint)
+    to_look = ~plan.probing & ~is_settled(result.answer.status) & (plan.relaxations == 0)
+    return xp.where(to_confirm | to_look, probe, NO_STATUS)
+
+
+def _plan_next(
+    task: Task, bounds: Bounds, state: _Attempts, broken: Sides, probe: Array, waiting: Mask
+) -> tuple[_Plan, Mask]:
+    """A probe, or else more bounds, or else other units; and whether any of those is left."""
+    plan, was_waiting, stay = state.plan, state.confirmation.waiting, probe != NO_STATUS
+    # A probe that only looked for a contradiction leaves the plan that it interrupted.
+    looked = plan.probing & ~was_waiting
+    later = select(looked, plan.later, _still_out(bounds, plan.out, broken, plan.relaxations))
+    # Bounds that it keeps cannot help a search for a feasible point, and far ones deceive it.
+    more_bounds = plan.out.any() & ~(plan.probing & waiting & ~broken.any())
+    # The methods that promise a bound on their iterations do without a second choice of units.
+    other_units = plan.first_choice & task.method._homogeneous
+    following = _Plan(
+        plan.relaxations + ~stay,
+        select(stay | ~more_bounds, plan.out, later),
+        later,
+        plan.first_choice & (stay | more_bounds),
+        xp.where(stay, probe, xp.where(waiting, plan.probed, NO_STATUS)),
+    )
+    return following, stay | more_bounds | other_units
+
+
 def _search(
     task: Task, view: Variant, held: np.ndarray | None, valid: Mask, progress: Progress
 ) -> tuple[Answer, Progress]:
-    bounds = view.seen
-    eps, method, unbounded = rounding_unit(task.dtype), task.method, task.unbounded
-
-    def make_attempt(state: _Attempts, variant: Bounds) -> Attempt:
-        data = variant.without(Sides(*map(xp.logical_or, state.out, bounds.infinite)))
-        reduction = Reduction.build(data.space, data.A, eps, held)
-        units = method._scales, state.first_choice
-        presolved = Presolved.build(reduction, data.C, data.b, eps, *units)
-        problem = presolved.problem._replace(careful=True, sturdy=True)
-        presolved, start = presolved._replace(problem=problem), method._cold_start(problem)
-        return Attempt.make(task, data, presolved, start, state.open_, state.progress)
-
     def try_once(state: _Attempts) -> _Attempts:
-        relaxations, out, later, first_choice, probed, confirming, confirmed, kept, _, open_ = state
-        variant = view.probe(probed)
-        attempt = make_attempt(state, variant.seen)
-        answer, broken = variant.judged(task, out, attempt)
-        claim, probing, proved = attempt.outcome.status, probed != NO_STATUS, is_ray(answer.status)
-        kept = select(open_ & xp.where(probing, proved, _improves(answer, kept)), answer, kept)
+        result = _try(task, view, held, state)
+        kept, progress = _keep_better(state, result.answer), result.attempt.progress
+        confirmation, to_confirm = _confirm(task, state, result)
+        probe, waiting = _choose_probe(task, state.plan, result, to_confirm), confirmation.waiting
+        plan, untried = _plan_next(task, view.seen, state, result.broken, probe, waiting)
+        unanswered = waiting | ~is_settled(kept.status)
+        open_ = state.open_ & untried & unanswered & (progress.steps < task.max_steps)
+        return _Attempts(plan, confirmation, kept, progress, open_)
 
-        feasible = answer.status == Status.OPTIMAL
-        if task.smoothing is not None:
-            # Without a cost, the set may have no centre to find.
-            feasible = ~is_ray(claim)
-        confirmed = confirmed | probing & (probed == unbounded) & feasible
-        to_confirm = (answer.status == unbounded) & ~confirmed
-        # A probe that only looked for a contradiction leaves the plan that it interrupted.
-        looked = probing & ~confirming
-        confirming = xp.where(open_, to_confirm | (confirming & ~proved & ~feasible), confirming)
-        blocked = is_ray(claim) & broken.any()
-        hint = _hint(attempt) if method._homogeneous else NO_STATUS
-        probe = xp.where(blocked | to_confirm, claim, hint)
-        to_look = ~probing & ~is_settled(answer.status) & (probe != NO_STATUS) & (relaxations == 0)
-        stay = to_confirm | to_look
-        later = select(looked, later, _still_out(bounds, out, broken, relaxations))
-        # Bounds that it keeps cannot help a search for a feasible point, and far ones deceive it.
-        widening = out.any() & ~(probing & confirming & ~broken.any())
-
-        # The methods that promise a bound on their iterations do without a second choice of units.
-        open_ = open_ & (stay | widening | first_choice & method._homogeneous)
-        open_ = open_ & (
-            (confirming | ~is_settled(kept.status)) & (attempt.outcome.steps < task.max_steps)
-        )
-        return _Attempts(
-            relaxations + ~stay,
-            select(stay | ~widening, out, later),
-            later,
-            first_choice & (stay | widening),
-            xp.where(stay, probe, xp.where(confirming, probed, NO_STATUS)),
-            confirming,
-            confirmed,
-            kept,
-            attempt.progress,
-            open_,
-        )
-
-    none, yes = xp.zeros_like(progress.steps), xp.ones_like(valid)
-    far, invalid = bounds.far, Answer.invalid(bounds.data)
-    start = _Attempts(none, far, far, yes, none + NO_STATUS, ~yes, ~yes, invalid, progress, valid)
+    none, yes, far = xp.zeros_like(progress.steps), xp.ones_like(valid), view.seen.far
+    plan, invalid = _Plan(none, far, far, yes, none + NO_STATUS), Answer.invalid(view.seen.data)
+    start = _Attempts(plan, _Confirmation(~yes, ~yes), invalid, progress, valid)
     end = while_loop(lambda state: state.open_.any(), try_once, start)
-    return end.kept.failed(end.confirming), end.progress
+    return end.kept.failed(end.confirmation.waiting), end.progress
 
 
 def solve_carefully(
     task: Task, bounds: Bounds, held: np.ndarray | None, valid: Mask, progress: Progress
 ) -> tuple[Answer, Progress]:
+    faint = FaintRows.find(bounds.data)
+
     def search(state: _Searches) -> _Searches:
         moved, origin, kept, progress, open_ = state
-        view = Variant(bounds, bounds.seen_from(origin), origin)
+        view = Variant(bounds, bounds.seen_from(origin), origin, faint)
         answer, progress = _search(task, view, held, open_, progress)
         stands = (answer.status == Status.OPTIMAL) | is_decisive(bounds.data, answer, task.tol)
         kept = select(open_ & (~moved | stands), answer, kept)

@@ -17,10 +17,11 @@ from .._batch import UNTILED_KERNELS, Effort, Field, run_job
 from .._common import AnyArray
 from .._cones import Group, Motion, Space
 from .._linalg import norm, settle, xp
-from .._presolve import Presolved, Reduction
+from .._presolve import Presolved
 from .._status import Status
 from .._systems import Linearisation, Mask, Multipliers, Point, Scalar, Vector
 from .audit import respond_carefully
+from .faint import FaintRows
 from .polish import Exactness
 from .preparation import Constraints, ProblemJob, finite_part, rounding_unit
 
@@ -90,6 +91,13 @@ def total(like: Array, *terms: Array | None) -> Array:
 
 def times(P: Array, y: Array) -> Array:
     return xp.einsum("...ij,...j->...i", P, y, precision=lax.Precision.HIGHEST)
+
+
+def _fitted(presolved: Presolved, X: Vector, S: Vector) -> Point:
+    """The normalised point. Its y is fitted twice, since one fit loses digits as m grows."""
+    point = Point.plain(*presolved.point(X, S))
+    left = presolved.slack * presolved.problem.residuals(point).dual
+    return point._replace(y=point.y + presolved.reduction.multipliers(left) / presolved.multiplier)
 
 
 def _bend(groups: tuple[Group, ...], point: Motion, dX: Array, dS: Array) -> Array:
@@ -175,7 +183,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         )
         assert prepared.reduction is not None
         presolved = Presolved.build(prepared.reduction, data.C, data.b, eps)
-        problem, point = presolved.problem, Point.plain(*presolved.point(request.X, request.S))
+        problem, point = presolved.problem, _fitted(presolved, request.X, request.S)
         mu = None if request.smoothing is None else presolved.mu(request.smoothing)
         Z = settle(point.X - point.S)
         frame = problem.space.eigen_frame(Z, mu=mu)
@@ -189,6 +197,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         if self.can_have_bounds:
             bounds, _ = self.bounds(prepared, operands.C, operands.b)
             exact = exact & (valid & ~bounds.idle(request.X, request.y, self._idle).any())
+            exact = exact & ~FaintRows.find(data).any()
 
         R, r = presolved.data(request.dC, request.db)
         system = Linearisation.build(problem, frame, mu)
@@ -207,11 +216,11 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         )
         out = bounds.idle(request.X, request.y, self._idle)
         data, spare = bounds.without(out), bounds.spare(out)
-        reduction = Reduction.build(data.space, data.A, eps, self.storage.held)
-        presolved = Presolved.build(reduction, data.C, data.b, eps)
+        faint = FaintRows.find(bounds.data).without(spare)
+        presolved = faint.presolve(data, eps, self.storage.held)
         X, S = xp.where(spare, 0, request.X), xp.where(spare, data.C, request.S)
         mu = None if request.smoothing is None else presolved.mu(request.smoothing)
-        point = Point.plain(*presolved.point(X, S))
+        point = _fitted(presolved, X, S)
         change = bounds.reduce_change(out, request.dC, request.db)
         dX, dy, doubt = respond_carefully(presolved, point, mu, change, request.solved, self.audit)
         return Sensitivity(*bounds.restore_change(out, dX, dy, request.dC, request.db), doubt)

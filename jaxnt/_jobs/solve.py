@@ -18,6 +18,7 @@ from .._systems import Mask, Point
 from .attempt import Attempt, Progress, Task, is_ray, is_settled
 from .central_path import warm_start
 from .derivative import solution_tangents
+from .faint import FaintRows
 from .fields import SolveOperands, SolveResults
 from .preparation import Constraints, ProblemJob, finite_part, rounding_unit
 from .rescue import solve_carefully
@@ -165,5 +166,6 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
                 distorted & ~is_ray(answer.status),
                 bounds.far.any() & (answer.status != Status.MAX_STEPS),
             )
-            unfinished = unfinished | nearly_valid & allowed & (far | bounds.infinite.any())
+            awkward = far | bounds.infinite.any() | FaintRows.find(data).any()
+            unfinished = unfinished | nearly_valid & allowed & awkward
         return select(valid, answer, Answer.invalid(data)), attempt.progress, unfinished

@@ -9,6 +9,7 @@ from .._presolve import Bounds, Sides
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar
 from .attempt import Attempt, Task, is_ray
+from .faint import FaintRows
 from .preparation import rounding_unit
 from .verdict import Answer, judge
 
@@ -26,16 +27,18 @@ class Variant(NamedTuple):
     given: Bounds
     seen: Bounds
     origin: Multipliers
+    faint: FaintRows
 
     def probe(self, certificate: Array) -> "Variant":
         """Without the cost that this certificate lowers: C for a ray in X, and b for one in y."""
         in_C, in_b = certificate == Status.DUAL_INFEASIBLE, certificate == Status.PRIMAL_INFEASIBLE
         given, seen = (bounds.without_cost(in_C, in_b) for bounds in (self.given, self.seen))
-        return Variant(given, seen, xp.where(in_C, 0, self.origin))
+        return Variant(given, seen, xp.where(in_C, 0, self.origin), self.faint)
 
     def judged(self, task: Task, out: Sides, attempt: Attempt) -> tuple[Answer, Sides]:
         """The verdict on the whole problem, and which of the bounds `out` the answer breaks."""
         whole, claim = self.given.without(self.given.infinite), attempt.outcome.status
+        faint = self.faint.without(self.given.spare(self.given.infinite))
         error, rounded = attempt.outcome.error, False
         own = attempt.presolved.problem.own_error(attempt.outcome.best)
         if task.smoothing is None and task.method._scales:
@@ -49,9 +52,9 @@ class Variant(NamedTuple):
             # Each certificate has one side only.
             entries = broken.entries & (claim != Status.DUAL_INFEASIBLE)
             broken = Sides(entries, broken.rows & (claim != Status.PRIMAL_INFEASIBLE))
-            point = X, y + weight * self.origin, S
+            point = X, *faint.balanced(whole, y + weight * self.origin, S)
             answer = judge(
-                whole, point, claim, error, task.smoothing, task.tol, task.dtype, rounded
+                whole, point, claim, error, task.smoothing, task.tol, task.dtype, rounded, faint
             )
             return answer.failed(broken.any()), broken
 

@@ -12,6 +12,7 @@ from .._linalg import dot, matvec, norm, row_norms, settle, widen, xp
 from .._methods import RAY_TOLERANCE
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
+from .faint import FaintRows
 
 _EPS = 2.0**-52
 # Results of lower precision cannot meet RAY_TOLERANCE, and get this many roundings instead.
@@ -82,6 +83,7 @@ def _worst_row(
     data: Data,
     point: tuple[Vector, Multipliers, Vector],
     residuals: tuple[Multipliers, Vector],
+    row_units: Multipliers | int,
     tol: Scalar | float,
     dtype: DTypeLike,
 ) -> Scalar:
@@ -90,7 +92,8 @@ def _worst_row(
     rounding = max(_SUM_ROUNDING, _SUM_ROUNDINGS * float(np.finfo(dtype).eps))
     sizes, X, y = settle((abs(A), rounding * abs(X), rounding * abs(y)))
     terms = matvec(sizes, X, transpose=True)
-    worst = _row_error(primal, abs(b), terms, norm(A), norm(X), tol)
+    in_units = (v / row_units for v in (primal, abs(b), terms))
+    worst = _row_error(*in_units, norm(A), norm(X), tol)
     own, terms = space.magnitudes(abs(C)), space.magnitudes(matvec(sizes, y) + tol * abs(S))
     return xp.maximum(worst, _row_error(dual, own, terms, row_norms(A), norm(y), tol))
 
@@ -126,6 +129,7 @@ def judge(
     tol: Scalar | float,
     dtype: DTypeLike,
     rounded: Mask | bool = False,
+    faint: FaintRows | None = None,
 ) -> Answer:
     """Measure `point` as it will be returned, in `dtype`. `claim` is why the method stopped.
 
@@ -152,6 +156,11 @@ def judge(
     quadratic = space.quadratic(X)
     primal, dual = settle((dot(C, X) + quadratic, dot(b, y) - quadratic))
     primal_terms, dual_terms = norm(row_norms(A) * X), norm(norm(A) * y)
+    if faint is not None:
+        # A product with ±1 is not rounded, and a slack has no other term.
+        exact = faint.slacks & (row_norms(A) == 1) & ~ray
+        lengths = xp.sqrt(matvec(A * A, 1.0 - exact, transpose=True))
+        dual_terms = norm(lengths * y)
     # A ray's size is the reciprocal of the data's, so beside 1 a small one would pass any test.
     reach = norm(norm(A))
     ray_size = xp.clip(reach * xp.hypot(norm(X), norm(y)), np.finfo(X.dtype).tiny, 1)
@@ -179,7 +188,9 @@ def judge(
     # The measurements have rounding errors of their own, which must not decide the status.
     gap_terms = xp.where(ray, 0, dot(abs(X), abs(C) + abs(S)) + dot(abs(b), abs(y)))
     doubts = primal_terms / b_size, dual_terms / C_size, gap_terms / gap_size
-    rows = _worst_row(data, (X, y, S), (r_b, R_C), tol, dtype)
+    # Beside 1, any point would keep a faint row.
+    row_units = 1 if faint is None else faint.row_shares(data)
+    rows = _worst_row(data, (X, y, S), (r_b, R_C), row_units, tol, dtype)
     optimal = (error + _EPS * sum(doubts) <= tol) & (normalised_error <= _NORMALISED_SLACK * tol)
     if rounded is not False:
         allowed = tol + _SOLVE_ROUNDINGS * _EPS * xp.stack(doubts)
