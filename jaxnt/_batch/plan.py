@@ -14,6 +14,7 @@ CPU_KERNELS = Kernels(
     eigen_limit=28,
     rough_sizes=range(29, 41),
     cache_bytes=2**15,
+    largest_inverted=96,
 )
 # A tile's constraints should stay in the L2 cache, and its problems fill whole SIMD registers.
 _CPU_TILE_NUMBERS = 2**15

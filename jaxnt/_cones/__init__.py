@@ -9,12 +9,13 @@ from .exponential import Exponential
 from .free import Free
 from .nonnegative import Nonnegative
 from .power import Power
-from .psd import PSD, Hermitian
+from .psd import PSD, Hermitian, RealMatrices
 from .second_order import SecondOrder
 from .space import Frame, Group, Space
 from .sparsity import Sparsity, reach
-from .squares import Squares
-from .symmetric import Symmetric
+from .squares import Residual, Squares
+from .symmetric import Symmetric, split_values
+from .terms import Terms, positions
 
 # Pickles name a class's module, and this was `Cone`'s.
 sys.modules[f"{__name__}.base"] = cone
@@ -32,12 +33,17 @@ __all__ = [
     "Motion",
     "Nonnegative",
     "Power",
+    "RealMatrices",
+    "Residual",
     "SecondOrder",
     "Space",
-    "Squares",
     "Sparsity",
+    "Squares",
     "Symmetric",
+    "Terms",
     "dual_cone",
+    "positions",
     "ratio",
     "reach",
+    "split_values",
 ]

@@ -51,6 +51,8 @@ class Coordinates:
 
     # The length of its code, where that of real matrices is 1.
     length: ClassVar[float] = 0.3
+    # Whether a frame only multiplies each entry by a number.
+    entrywise: ClassVar[bool] = False
 
     @property
     def raw(self) -> int:

@@ -19,6 +19,8 @@ class Nonnegative(Cone):
 class HalfLine(Symmetric):
     """A frame is the positive number G²."""
 
+    entrywise = True
+
     @property
     def rank(self) -> int:
         return 1

@@ -64,6 +64,7 @@ class Space:
 
     groups: tuple[Group, ...]
     kernels: Kernels = STOCK
+    uniform: tuple[int, ...] = ()  # the groups whose blocks may only be scaled as wholes
 
     @functools.cached_property
     def conic(self) -> "Space":
@@ -118,6 +119,13 @@ class Space:
             yield x[start:stop].reshape(getattr(kind, length), blocks, *x.shape[1:])
             start = stop
 
+    def of_group(self, values: Float[Array, "rank *batch"], group: int) -> Array:
+        """One group's values, as `[rank, blocks, *batch]`."""
+        return list(self._split(values, "rank"))[group]
+
+    def block_maxima(self, values: Float[Array, "rank *batch"]) -> Float[Array, "rank *batch"]:
+        return _join(xp.broadcast_to(v.max(0), v.shape) for v in self._split(values, "rank"))
+
     def _each(self, function: Callable[..., Any], *vectors: Vector) -> list[Any]:
         parts = zip(self.groups, *map(self._split, vectors), strict=True)
         return [function(group.kind, *blocks) for group, *blocks in parts]
@@ -171,7 +179,11 @@ class Space:
         return _join(self._each(lambda kind, x: kind.magnitudes(x), x))
 
     def balance(self, mass: Vector, target: Vector) -> Vector:
-        return _join(self._each(lambda kind, *parts: kind.balance(*parts), mass, target))
+        parts = enumerate(zip(self.groups, self._split(mass), self._split(target), strict=True))
+        return _join(
+            (Coordinates if i in self.uniform else type(g.kind)).balance(g.kind, *sums)
+            for i, (g, *sums) in parts
+        )
 
     @functools.cached_property
     def _pairs(self) -> np.ndarray:
@@ -267,6 +279,14 @@ class Space:
         """The frame whose `to_frame` first multiplies by `scales`, factors such as `balance`'s."""
         parts = zip(self.groups, frame.maps, self._split(scales), strict=True)
         return frame._replace(maps=tuple(g.algebra.scale_frame(G, x) for g, G, x in parts))
+
+    def entrywise_weights(self, frame: Frame) -> Vector:
+        """What `to_frame` and then `from_frame` multiply by, where that is a number, or else 0."""
+        tile = frame.values.shape[1:]
+        return _join(
+            xp.broadcast_to(G**2 if kind.entrywise else 0.0, (kind.dim, blocks, *tile))
+            for (kind, blocks, *_), G in zip(self.groups, frame.maps, strict=True)
+        )
 
     def _to_frame(
         self, frame: Frame, S: Vector, support: tuple[Sparsity, ...] | None, factor: Array | None

@@ -27,6 +27,8 @@ class Residual(Symmetric):
     A frame is one positive factor. Its only eigenvalue is 1, and stands for nothing.
     """
 
+    entrywise = True
+
     @property
     def rank(self) -> int:
         return 1

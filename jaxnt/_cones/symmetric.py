@@ -14,7 +14,7 @@ from .._linalg import Kernels, norm, settle, take, widen, xp
 from .algebra import Algebra, Eigenvalues, FrameMap, Motion, Packed, Pair, PerBlock, PerPair
 
 
-def _split_values(z: Eigenvalues, mu: Array | None) -> tuple[Eigenvalues, Eigenvalues]:
+def split_values(z: Eigenvalues, mu: Array | None) -> tuple[Eigenvalues, Eigenvalues]:
     """The x and s with x − s = z and xs = μ."""
     if mu is None:
         return xp.maximum(z, 0), xp.maximum(-z, 0)
@@ -65,7 +65,7 @@ class Symmetric(Algebra):
     def split(
         self, kernels: Kernels, frame: FrameMap, values: Eigenvalues, z: Packed, mu: Array | None
     ) -> Pair:
-        both = xp.stack(_split_values(values, mu), 2)
+        both = xp.stack(split_values(values, mu), 2)
         # Raised by what rounding can take from them when the point is rebuilt.
         both = settle(both + (self.rank - 1) * np.finfo(z.dtype).eps * both.max(0))
         diagonal = xp.where(self.identity(both), take(both, self.pairs[0]), 0)
@@ -74,7 +74,7 @@ class Symmetric(Algebra):
 
     def shares(self, values: Eigenvalues, mu: Array | None) -> tuple[Packed, Packed]:
         row, column = self.pairs
-        x, s = (take(v, row) + take(v, column) for v in _split_values(values, mu))
+        x, s = (take(v, row) + take(v, column) for v in split_values(values, mu))
         # Where x and s both vanish there is no derivative; halves pick a point between its sides.
         alpha, beta = (xp.where(x + s > 0, v / (x + s), 0.5) for v in (s, x))
         return alpha, beta

@@ -13,7 +13,7 @@ import numpy as np
 from .._batch import Job, Operands, Results, run_job
 from .._common import AnyArray, Blocks, backend, is_traced, usual_promotion
 from .._cones import PSD, Cone, Free, Group, Hermitian, Nonnegative, Squares
-from .._jobs import Storage
+from .._jobs import Storage, Zeros
 from .layout import Layout
 from .precision import as_array, cast, convert, readable
 from .quadratic import factor
@@ -116,7 +116,9 @@ class Input:
                 np.zeros((*A.shape[:-2], 1, A.shape[-1]), dtype),
                 np.zeros((*b.shape[:-1], 1), dtype),
             )
-        return cls(C, A, b, cones, single, m, slacks, batch, dtype, P)
+        known = _known(A)
+        storage = Storage() if known is None else Zeros.of(layout.groups(), known)
+        return cls(C, A, b, cones, single, m, slacks, batch, dtype, P, storage)
 
     @property
     def _layout(self) -> Layout:
@@ -124,9 +126,8 @@ class Input:
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        shared = readable(self.A) and math.prod(self.A.shape[:-2]) == 1
-        A = self.storage.whole(np.asarray(self.A).reshape(self.A.shape[-2:])) if shared else None
-        return self._layout.groups(A)
+        A = _known(self.A)
+        return self._layout.groups(None if A is None else self.storage.whole(A))
 
     def with_A(self, A: AnyArray, storage: Storage) -> "Input":
         """The same problem with another A, which is in the form that jobs take already."""
@@ -206,6 +207,12 @@ class Input:
     def _beyond_jax(self) -> bool:
         """Whether the data is float64 with x64 off. Any use of such a JAX array would round it."""
         return jax.dtypes.canonicalize_dtype(self.dtype) != self.dtype
+
+
+def _known(A: AnyArray) -> np.ndarray | None:
+    """The A that all problems share, if its values can be read."""
+    shared = readable(A) and math.prod(A.shape[:-2]) == 1
+    return np.asarray(A).reshape(A.shape[-2:]) if shared else None
 
 
 def _layout(cones: tuple[Cone, ...], slacks: np.ndarray, P: AnyArray | None) -> Layout:

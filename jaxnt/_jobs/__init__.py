@@ -6,7 +6,7 @@ from .bound import BoundJob, BoundOperands
 from .fields import SolveOperands
 from .sensitivity import SensitivityJob, SensitivityOperands
 from .solve import SolveJob
-from .storage import Pattern, Storage
+from .storage import Pattern, Storage, Zeros
 
 __all__ = [
     "ERROR_WEIGHT",
@@ -20,4 +20,5 @@ __all__ = [
     "SolveJob",
     "SolveOperands",
     "Storage",
+    "Zeros",
 ]

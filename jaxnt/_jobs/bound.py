@@ -34,6 +34,10 @@ class BoundJob(ProblemJob[BoundOperands, Bound]):
     def ranks(self) -> BoundOperands:
         return BoundOperands(A=2, C=1, b=1)
 
+    @property
+    def structured(self) -> bool:
+        return False
+
     def results(self, m: int, dtype: DTypeLike) -> Bound:
         return Bound(jax.ShapeDtypeStruct((), np.int32))
 

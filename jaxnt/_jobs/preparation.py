@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._batch import Effort, Job, Operands, Results
 from .._common import AnyArray
 from .._cones import Group, Space
-from .._linalg import Kernels, dot, settle, xp
+from .._linalg import AnyMatrix, Kernels, entrywise, settle, stored, sums, xp
 from .._presolve import Bounds, Reduction, Sides
 from .._systems import Data, Mask
 from .storage import Storage
@@ -27,7 +27,7 @@ _CAREFUL_LENGTH, _CAREFUL_TRIPS = 1.5, 2
 
 class Constraints(NamedTuple):
     space: Space
-    A: Float[Array, "dim m tile"]
+    A: AnyMatrix  # [dim, m, #tile]
     finite: Mask
     reduction: Reduction | None  # None in a careful job, which changes A before it reduces it
 
@@ -47,14 +47,19 @@ class _Prepare:
     groups: tuple[Group, ...]
     storage: Storage
     reduce: bool
+    structured: bool
 
     def __call__(self, kernels: Kernels, A: Float[Array, "m width tile"]) -> Constraints:
-        space, eps = Space(self.groups, kernels), rounding_unit(A.dtype)
+        structure = self.storage.structure(self.groups) if self.structured else None
+        uniform = tuple(tie.part.group for tie in structure.ties) if structure else ()
+        space, eps = Space(self.groups, kernels, uniform), rounding_unit(A.dtype)
         A = space.pack(self.storage.whole(A).swapaxes(0, 1).astype(np.float64))
-        sizes = dot(abs(A), xp.ones_like(A))
+        packed = stored(A, structure and structure.places)
+        sizes = sums(abs(packed))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
-        A = settle(xp.where(finite, A, 0))
-        reduction = Reduction.build(space, A, eps, self.storage.held) if self.reduce else None
+        A = settle(entrywise(lambda x: xp.where(finite, x, 0), packed))
+        held = self.storage.held
+        reduction = Reduction.build(space, A, eps, held, structure) if self.reduce else None
         return Constraints(space, A, finite, reduction)
 
 
@@ -80,11 +85,20 @@ class ProblemJob(Job[Operands, Results]):
     def sizes(self, m: int) -> tuple[int, int]:
         conic = Space(self.groups).conic
         largest = max(group.algebra.rank for group in conic.groups)
-        return largest, (m + 1) * (Space(self.groups).dim + m)
+        whole = (m + 1) * (Space(self.groups).dim + m)
+        if structure := self.structured and self.storage.structure(self.groups):
+            # Presolve is dense, which counts only if each problem has its own A.
+            return largest, structure.numbers + (0 if self.storage.shared else whole)
+        return largest, whole
+
+    @property
+    def structured(self) -> bool:
+        """Whether it may use known zeros. A pass that falls back on QR needs dense constraints."""
+        return not self.careful
 
     @property
     def prepare(self) -> _Prepare:
-        return _Prepare(self.groups, self.storage, reduce=not self.careful)
+        return _Prepare(self.groups, self.storage, not self.careful, self.structured)
 
     @property
     def uneven(self) -> bool:

@@ -75,6 +75,10 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         return ("tol", "unbounded", "allow_rounding") + (() if sets_a_length else ("max_steps",))
 
     @property
+    def structured(self) -> bool:
+        return super().structured and self.method._homogeneous
+
+    @property
     def effort(self) -> Effort:
         return self._effort(1, self.method._usual_trips(Space(self.groups).rank))
 

@@ -4,20 +4,51 @@ The second matters when each problem has its own A. A batch of whole ones, and t
 take longer to write to memory than to solve.
 """
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._common import AnyArray
-from .._linalg import take, xp
+from .._cones import Group, RealMatrices, Space
+from .._linalg import on_numpy, take, xp
+from .._systems import LEAST_CONSTRAINTS, Structure, find_tie, parts
+
+# Ties whose weights agree this closely are solved as equal, and refinement removes the difference.
+_EQUAL_WEIGHTS = 1e-6
+_KEPT_STRUCTURES = 64
+
+
+def _packed(space: Space, A: np.ndarray) -> np.ndarray:
+    with on_numpy():
+        return np.asarray(space.pack(cast(Any, A.T)))
+
+
+def packed_pattern(space: Space, held: np.ndarray) -> np.ndarray:
+    # Packing takes sums and differences of entries, and unequal ones never cancel.
+    return _packed(space, held * np.arange(1.0, held.shape[1] + 1)) != 0
+
+
+@functools.lru_cache(_KEPT_STRUCTURES)
+def _structure(storage: "Zeros", space: Space) -> Structure | None:
+    if storage.shape[0] < LEAST_CONSTRAINTS:
+        return None
+    return Structure.find(space, packed_pattern(space, storage.held), storage.shared, storage.tied)
 
 
 @dataclass(frozen=True)
 class Storage:
     """A as `[..., m, raw]`. Batch axes broadcast."""
+
+    shared: ClassVar[bool] = False  # whether A is known to be the same for all problems
+
+    def structure(self, groups: tuple[Group, ...]) -> Structure | None:
+        """How to use its zeros, if they are known and that pays."""
+        return None
 
     @property
     def held(self) -> np.ndarray | None:
@@ -38,19 +69,48 @@ class Storage:
 
 
 @dataclass(frozen=True)
-class Pattern(Storage):
-    """A as `[..., m, width]`. Each constraint has its entries in order, and then zeros."""
+class Zeros(Storage):
+    """A whole A that all problems share, and whose zeros are known."""
 
     shape: tuple[int, int]
     bits: bytes  # which entries of the whole A are held, in a form that can be hashed
+    tied: tuple[int, ...] = ()  # as in `Structure.find`
+
+    shared: ClassVar[bool] = True
 
     @classmethod
-    def build(cls, held: np.ndarray) -> "Pattern":
-        return cls((len(held), held.shape[1]), held.astype(bool).tobytes())
+    def of(cls, groups: tuple[Group, ...], A: Float[np.ndarray, "m raw"]) -> Storage:
+        """A plain `Storage` if the zeros are of no use, since its programs serve any pattern."""
+        if len(A) < LEAST_CONSTRAINTS or A.all():
+            return Storage()
+        space, tied = Space(groups), []
+        if space.has_squares and any(isinstance(kind, RealMatrices) for kind, *_ in groups):
+            packed = _packed(space, A)
+            for index, part in enumerate(parts(space)):
+                if tie := find_tie(space, part, packed != 0):
+                    own, squares = (packed[k, tie.rows] for k in (part.entries[:, 0], tie.squares))
+                    weights = abs(own / squares)
+                    tied = tied + [index] * bool(np.ptp(weights) <= _EQUAL_WEIGHTS * weights.max())
+        storage = cls((len(A), A.shape[1]), (A != 0).tobytes(), tuple(tied))
+        return storage if storage.structure(groups) else Storage()
 
     @property
     def held(self) -> np.ndarray:
         return np.frombuffer(self.bits, bool).reshape(self.shape)
+
+    def structure(self, groups: tuple[Group, ...]) -> Structure | None:
+        return _structure(self, Space(tuple(Group(kind, blocks) for kind, blocks, *_ in groups)))
+
+
+@dataclass(frozen=True)
+class Pattern(Zeros):
+    """A as `[..., m, width]`. Each constraint has its entries in order, and then zeros."""
+
+    shared: ClassVar[bool] = False
+
+    @classmethod
+    def build(cls, held: np.ndarray) -> "Pattern":
+        return cls((len(held), held.shape[1]), held.astype(bool).tobytes())
 
     @property
     def width(self) -> int:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, DTypeLike, Int
 
-from .._linalg import dot, matvec, norm, row_norms, settle, widen, xp
+from .._linalg import dot, entrywise, matvec, norm, row_norms, settle, widen, xp
 from .._methods import RAY_TOLERANCE
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
@@ -108,7 +108,7 @@ def _hidden_defect(data: Data, X: Vector, y: Multipliers, dual: Vector) -> Mask:
     if not space.half_lines.any():
         return hidden
     # A slack's coefficient says nothing of the size of its row.
-    signs, slacks = xp.sign(A), data.slacks
+    signs, slacks = entrywise(xp.sign, A), data.slacks
     X, slacks = xp.where(slacks, 0, X), slacks.astype(X.dtype)
     sense, count = (matvec(v, slacks, transpose=True) for v in (signs, abs(signs)))
     excess = xp.where(abs(sense) == count, xp.sign(sense) * matvec(A, X, transpose=True), 0)

@@ -1,12 +1,28 @@
-"""A positive definite matrix, factored so that a solve needs only products."""
+"""A positive definite matrix, factored for solves."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from jaxtyping import Array
 
+from . import stock
 from .control import settle
 from .namespace import xp
 from .vectors import Matrix, matvec
+
+
+class Solver(Protocol):
+    def solve(self, r: Array) -> Array:
+        """For one right-hand side or a stack of them."""
+        ...
+
+
+class Triangle(NamedTuple):
+    """A Cholesky factor that is too large to invert for the sake of a few solves."""
+
+    L: Matrix
+
+    def solve(self, r: Array) -> Array:
+        return stock.substitute(self.L, r.reshape(len(r), -1, r.shape[-1])).reshape(r.shape)
 
 
 class Factor(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import lanes, stock
 from .control import settle
-from .factor import Factor
+from .factor import Factor, Solver, Triangle
 from .namespace import is_numpy, xp
 from .vectors import Decomposition, Matrix, adjoint
 
@@ -48,6 +48,8 @@ class Kernels:
     rough_sizes: range = range(0)
     cache_bytes: float = math.inf  # how much of a factor a product can read again cheaply
 
+    largest_inverted: float = math.inf  # a larger factor serves solves by substitution
+
     def _terms(self, factor: Matrix) -> int:
         """How many of a product's terms to sum at once, so that their rows stay in the cache."""
         stages = factor.size * factor.dtype.itemsize / self.cache_bytes
@@ -61,6 +63,12 @@ class Kernels:
         if fuse:
             return lanes.matmul(a, b)
         return settle(lanes.staged_matmul(a, b, self._terms(b)))
+
+    def outer_sum(self, a: Matrix, b: Matrix) -> Matrix:
+        """`a bᵀ`, for many matrices of any height that have few columns."""
+        if is_numpy() or a.shape[1] > self.product_limit:
+            return stock.matmul(a, b.swapaxes(0, 1))
+        return settle(lanes.matmul(a, b.swapaxes(0, 1)))
 
     def congruence(self, G: Matrix, M: Matrix) -> Matrix:
         """Gᴴ M G for a Hermitian M, to be read once."""
@@ -86,15 +94,22 @@ class Kernels:
         # This needs no lanes: it vectorises along its long rows, and beats LAPACK's two calls.
         return (lanes if len(M) <= self.inverse_limit else stock).inverse_cholesky(M)
 
-    def factor(self, M: Matrix) -> Factor:
-        """For solves with M. In two blocks, half of the inverse is never formed."""
+    def factor(self, M: Matrix) -> Solver:
+        """For solves with a real M."""
+        if len(M) > self.largest_inverted:
+            # Its transpose is the same matrix, and lies in memory as LAPACK wants it.
+            return Triangle(stock.cholesky(M.swapaxes(0, 1)))
+        return self._inverted(M)
+
+    def _inverted(self, M: Matrix) -> Factor:
+        """In two blocks, half of the inverse is never formed."""
         if len(M) <= _LARGEST_WHOLE or not _fits(self.gram_limit, M):
             return Factor(self.inverse_cholesky(M))
         half = len(M) // 2
         rows = lanes.inverse_cholesky(M[:half])
         coupling = rows[:, half:]
         rest = settle(M[half:, half:] - self.gram(coupling))
-        return Factor(rows[:, :half], coupling, self.factor(rest))
+        return Factor(rows[:, :half], coupling, self._inverted(rest))
 
     def inverse_gram_factor(self, columns: Matrix) -> Matrix:
         """As `inverse_cholesky(gram(columns))`: slower, but the condition number is not squared."""

@@ -30,19 +30,22 @@ def _batch_last(M: Array) -> Matrix:
     return M.transpose(M.ndim - 2, M.ndim - 1, *range(M.ndim - 2))
 
 
-def _each(routine: Callable[[Array], Any], in_numpy: Callable[[Any], Any], M: Matrix) -> Any:
-    """A LAPACK or cuSOLVER routine's results for each matrix, with the batch axes first."""
-    if is_numpy():
-        return in_numpy(_batch_first(M))
-    batch = M.shape[2:]
+def _in_xla(routine: Callable[..., Any], *matrices: Matrix) -> Any:
+    batch, first = matrices[0].shape[2:], list(map(_batch_first, matrices))
     if not BATCHES_DEADLOCK or math.prod(batch) == 1:
-        return routine(_batch_first(M))
+        return routine(*first)
 
-    def in_turn(matrices: Array) -> Any:
-        results = lax.map(routine, matrices.reshape(-1, *M.shape[:2]))
+    def in_turn(*matrices: Array) -> Any:
+        flat = [M.reshape(-1, *M.shape[-2:]) for M in matrices]
+        results = lax.map(lambda each: routine(*each), flat)
         return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
 
-    return lax.platform_dependent(_batch_first(M), cpu=in_turn, default=routine)
+    return lax.platform_dependent(*first, cpu=in_turn, default=routine)
+
+
+def _each(routine: Callable[[Array], Any], in_numpy: Callable[[Any], Any], M: Matrix) -> Any:
+    """A LAPACK or cuSOLVER routine's results for each matrix, with the batch axes first."""
+    return in_numpy(_batch_first(M)) if is_numpy() else _in_xla(routine, M)
 
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
@@ -79,6 +82,16 @@ def invert_lower(L: Matrix) -> Matrix:
         return lax.linalg.triangular_solve(first, identity, left_side=True, lower=True)
 
     return _batch_last(_each(invert, lapack.invert_lower, L))
+
+
+def substitute(L: Matrix, sides: Matrix) -> Matrix:
+    """(L Lᵀ)⁻¹ `sides`. NumPy has no such routine."""
+
+    def both(L: Array, sides: Array) -> Array:
+        solve = functools.partial(lax.linalg.triangular_solve, L, left_side=True, lower=True)
+        return solve(solve(sides), transpose_a=True)
+
+    return _batch_last(_in_xla(both, L, sides))
 
 
 def inverse_cholesky(M: Matrix) -> Matrix:

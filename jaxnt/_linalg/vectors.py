@@ -68,6 +68,11 @@ def widen(constant: np.ndarray, like: Array) -> AnyArray:
     return constant.reshape(constant.shape + (1,) * (like.ndim - 1))
 
 
+def stacked_like(x: Array, vectors: Float[Array, "n *sides tile"]) -> Array:
+    """`x`, with an axis before the tile's for each of the `sides` of a stack of vectors."""
+    return x.reshape(*x.shape[:-1], *(1,) * (vectors.ndim - 2), x.shape[-1])
+
+
 def product(a: Array, b: Array) -> Array:
     """`a @ b`. GPUs round float32 products to TF32 unless told otherwise."""
     return a @ b if is_numpy() else xp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -75,6 +80,10 @@ def product(a: Array, b: Array) -> Array:
 
 def adjoint(M: Inexact[Array, "i j *batch"]) -> Inexact[Array, "j i *batch"]:
     return M.swapaxes(0, 1).conj()
+
+
+def diagonal_matrix(entries: Float[Array, "m tile"]) -> Float[Array, "m m tile"]:
+    return xp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
 
 
 def _reduces_well(terms: Array) -> bool:
@@ -96,10 +105,6 @@ def sums(*factors: Float[Array, "i j *batch"], axis: int = 0) -> Array:
     """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
     terms = functools.reduce(operator.mul, factors)
     return terms.sum(axis) if _reduces_well(terms) else settle(total(*factors, axis=axis))
-
-
-def row_norms(M: Float[Array, "i j *batch"]) -> Float[Array, "i *batch"]:
-    return xp.sqrt(sums(M, M, axis=1))
 
 
 def total(*factors: Array, axis: int = 0) -> Array:

@@ -10,10 +10,22 @@ variable of its own. Either way the origin keeps it, and its *distance* is how f
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._cones import Coordinates, Space, Symmetric
-from .._linalg import dot, matvec, norm, row_norms, settle, widen, xp
+from .._linalg import (
+    AnyMatrix,
+    dot,
+    entrywise,
+    matvec,
+    maxima,
+    norm,
+    row_norms,
+    settle,
+    sums,
+    widen,
+    xp,
+)
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
 
 # Bounds up to this many times further than the rest of the data cost too few digits to matter.
@@ -32,15 +44,9 @@ class Sides(NamedTuple):
         return self.entries.any(0) | self.rows.any(0)
 
 
-def _lines(space: Space) -> slice:
-    """The half-lines' entries, which form one group."""
-    first, last = np.flatnonzero(space.half_lines)[[0, -1]]
-    return slice(first, last + 1)
-
-
-def _spread(space: Space, x: Array) -> Array:
-    """The vector that is `x` on the half-lines, and zero elsewhere."""
-    return xp.pad(x, ((_lines(space).start, space.dim - _lines(space).stop), (0, 0)))
+def _held(A: AnyMatrix) -> AnyMatrix:
+    """1 where A is not 0. On slacks, which are in one row each, it only moves numbers about."""
+    return abs(entrywise(xp.sign, A))
 
 
 def _depth(kind: Coordinates, C: Array) -> Array:
@@ -64,8 +70,7 @@ def _violation(space: Space, S: Vector) -> Vector:
 class Bounds(NamedTuple):
     data: Data  # with ±1 in the place of each infinite bound
     distances: Sides  # zero for what is no bound
-    # For each bound on X, 1/a at its slack's entry a. Only half-lines have a row here.
-    slacks: Float[Array, "lines m tile"] | None
+    slacks: Vector | None  # at the slack of each bound on X, the reciprocal of its coefficient
     scales: Sides  # the sizes of y and of X that the rest of the data suggests
 
     @classmethod
@@ -81,14 +86,16 @@ class Bounds(NamedTuple):
 
         slacks, rows, lengths = None, xp.zeros_like(b), norm(A)
         if space.half_lines.any():
-            lines = _lines(space)
-            own, others = A[lines], norm(xp.where(half_lines[:, None], 0, A))
-            fits = data.slacks[lines, None] & (own * b > 0)
-            fits = fits & (xp.arange(len(own))[:, None, None] == fits.argmax(0))
-            slacks = xp.where(fits, 1 / own, 0)
-            lengths = xp.hypot(others, norm(xp.where(fits, 0, own)))
+            held, own = settle(_held(A)), sums(A, axis=1)
+            fits = data.slacks & (own * matvec(held, b) > 0)
+            # Of several in one row, the last will do.
+            numbers = settle(xp.where(fits, widen(1.0 + np.arange(len(C)), C), 0))
+            last = maxima(held * numbers[:, None])
+            fits = fits & (numbers == matvec(held, settle(last)))
+            slacks = settle(xp.where(fits, 1 / own, 0))
+            lengths = xp.sqrt(matvec(settle(A * A), settle(1.0 - fits), transpose=True))
             rows = xp.where(infinite.rows, np.inf, xp.where(lengths > 0, abs(b) / lengths, 0))
-            rows = xp.where(fits.any(0), rows, 0)
+            rows = xp.where(last > 0, rows, 0)
         X_scale = xp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
         return cls(data, Sides(entries, rows), slacks, Sides(y_scale.max(0), X_scale.max(0)))
 
@@ -144,7 +151,7 @@ class Bounds(NamedTuple):
     def slack_entries(self, rows: Bool[Array, "m tile"]) -> Bool[Array, "dim tile"]:
         if self.slacks is None:
             return xp.zeros(self.data.C.shape, bool)
-        return _spread(self.data.space, ((self.slacks != 0) & rows).any(1))
+        return (self.slacks != 0) & (matvec(_held(self.data.A), settle(1.0 * rows)) > 0)
 
     def spare(self, out: Sides) -> Bool[Array, "dim tile"]:
         """The entries that are in no constraint, once the bounds `out` are gone."""
@@ -170,14 +177,14 @@ class Bounds(NamedTuple):
         if self.slacks is None:
             return xp.zeros_like(X)
         left = b - matvec(self.data.A, xp.where(self.spare(out), 0, X), transpose=True)
-        return _spread(self.data.space, matvec(self.slacks, xp.where(out.rows, left, 0)))
+        return self.slacks * matvec(_held(self.data.A), xp.where(out.rows, left, 0))
 
     def _slack_multipliers(self, out: Sides, S: Vector) -> Multipliers:
         """The y that the rows `out` need, to explain S at their slacks."""
         if self.slacks is None:
             return xp.zeros_like(self.data.b)
-        S = S[_lines(self.data.space)]
-        return xp.where(out.rows, matvec(self.slacks, S, transpose=True), 0)
+        own = xp.where(self.slacks != 0, self.slacks * S, 0)
+        return xp.where(out.rows, matvec(_held(self.data.A), own, transpose=True), 0)
 
     def restore(
         self, out: Sides, X: Vector, y: Multipliers, S: Vector, weight: Scalar

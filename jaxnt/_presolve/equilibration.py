@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._cones import Space, ratio
-from .._linalg import dot, loop, matvec, select, settle, sums, xp
+from .._linalg import AnyMatrix, dot, entrywise, loop, matvec, select, settle, sums, xp
 from .._systems import Mask, Multipliers, Vector
 
 # A square this far below its row's sum is rounding noise, which must not be scaled up.
@@ -31,10 +31,14 @@ class _Balancing(NamedTuple):
     open_: Mask
 
 
-def _squares(x: Array, most: Array | None = None) -> Array:
+def _squares(x: AnyMatrix, most: Array | None = None) -> AnyMatrix:
     """The squares that are no noise beside their sum, or beside `most`."""
-    whole = dot(x, x) if most is None else xp.minimum(dot(x, x), most)
-    return settle(xp.where(x * x > _NOISE * whole, x * x, 0))
+    whole = sums(x, x)
+
+    def square(x: Array, whole: Array, most: Array | float = np.inf) -> Array:
+        return xp.where(x * x > _NOISE * xp.minimum(whole, most), x * x, 0)
+
+    return settle(entrywise(square, x, whole, *([] if most is None else [most])))
 
 
 def equilibrate(
@@ -49,7 +53,7 @@ def equilibrate(
         blocks = space.blockwise(lambda _, x: x.sum(0), sums(A, A, axis=1))
         most = xp.maximum(blocks, _ORDINARY)[:, None]
     A = _squares(A, most)
-    row_counts, targets = (sums(xp.sign(A), axis=axis) for axis in range(2))
+    row_counts, targets = (sums(entrywise(xp.sign, A), axis=axis) for axis in range(2))
     row_targets = row_counts
     sides = None
     if C is not None and b is not None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cones import ratio
-from .._linalg import matvec, norm, select, settle, widen, xp
+from .._linalg import matvec, norm, select, settle, sums, widen, xp
 from .._systems import Mask, Multipliers, Problem, Scalar, ScaledConstraints, Units, Vector
 from .equilibration import equilibrate
 from .reduction import Reduction
@@ -41,7 +41,7 @@ def _with_squares(
     """
     space = reduction.space.conic
     squares, first = widen(space.squares(), C), reduction.columns[: space.dim]
-    used = space.blockwise(lambda _, x: x.max(0), abs(reduction.A).max(1)) > 0
+    used = space.blockwise(lambda _, x: x.max(0), sums(abs(reduction.A), axis=1)) > 0
     y, size = _fit(reduction, xp.where(used, C, 0), columns)
     S_size = size / (space.rank + space.squares().sum()) ** 0.5
     compliance = xp.where(squares & used, (first * columns) ** 2, np.inf).min(0)
@@ -90,7 +90,9 @@ class Presolved(NamedTuple):
         b = xp.where(dropped, 0, b)
         first_columns = reduction.columns[: space.dim]
 
-        constraints = functools.partial(ScaledConstraints, space, reduction.A, reduction.support)
+        constraints = functools.partial(
+            ScaledConstraints, space, reduction.A, reduction.support, reduction.assembly
+        )
         columns, rows, X_unit, S_unit = one / first_columns, one / reduction.rows, one, one
         y = xp.zeros_like(b)
         if normalise:

@@ -10,8 +10,23 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Space, Sparsity, ratio
-from .._linalg import Kernels, cond, dot, fori_loop, matvec, norm, select, settle, xp
-from .._systems import Mask, Multipliers, Scalar, Vector
+from .._linalg import (
+    STOCK,
+    AnyMatrix,
+    Kernels,
+    cond,
+    dense,
+    diagonal_matrix,
+    dot,
+    fori_loop,
+    matvec,
+    norm,
+    select,
+    settle,
+    stored,
+    xp,
+)
+from .._systems import LEAST_CONSTRAINTS, Assembly, Mask, Multipliers, Scalar, Structure, Vector
 from .equilibration import equilibrate
 
 Constraints = Float[Array, "dim m tile"]
@@ -68,18 +83,20 @@ def _dependence(kernels: Kernels, A: Constraints, threshold: float) -> _Dependen
         remainders, combinations, picked = _eliminate(A, threshold)
         return _Dependence(norm(remainders), combinations, picked)
 
-    # A shared A is reduced only once, which is not worth a longer compilation.
-    if A.shape[-1] == 1:
+    # A small shared A is reduced only once, which is not worth a longer compilation.
+    if A.shape[-1] == 1 and A.shape[1] < LEAST_CONSTRAINTS:
         return careful()
-    # Cholesky is several times faster for each problem with plainly independent rows.
-    inverse = kernels.inverse_cholesky(kernels.gram(A))
+    # Cholesky is several times faster for each problem whose rows are zero or plainly independent.
+    gram = kernels.gram(A)
+    picked = xp.diagonal(gram).T > 0
+    inverse = kernels.inverse_cholesky(settle(gram + diagonal_matrix(1.0 - picked)))
     plain = norm(norm(inverse)) < min(_PLAINLY_INDEPENDENT, 1 / threshold)
-    quick = _Dependence(xp.ones(A.shape[1:]), inverse.swapaxes(0, 1), xp.ones(A.shape[1:], bool))
+    quick = _Dependence(1.0 * picked, inverse.swapaxes(0, 1), picked)
     return cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
 
 
 def _matmul(a: Array, b: Array) -> Array:
-    return xp.einsum("ikt,kjt->ijt", a, b)
+    return STOCK.matmul(a, b)
 
 
 def _pseudoinverse(elimination: _Elimination) -> Constraints:
@@ -105,16 +122,22 @@ class Reduction(NamedTuple):
     """Independent constraints on conic variables, and the linear maps to and from them."""
 
     space: Space
-    A: Constraints
+    A: AnyMatrix
     columns: Vector  # X = columns · the scaled X
     rows: Multipliers  # y = rows · the scaled y
     free: _Free | None
     dependence: _Dependence
     support: tuple[Sparsity, ...]
+    assembly: Assembly | None
 
     @classmethod
     def build(
-        cls, space: Space, A: Constraints, eps: float, held: np.ndarray | None
+        cls,
+        space: Space,
+        A: AnyMatrix,
+        eps: float,
+        held: np.ndarray | None,
+        structure: Structure | None = None,
     ) -> "Reduction":
         """`eps` is the rounding unit of the caller's data. `held` is as in `Space.support`."""
         threshold = max(_DEPENDENT, _DEPENDENT_ROUNDINGS * eps)
@@ -123,7 +146,7 @@ class Reduction(NamedTuple):
         # A zero row takes the largest of the scales, so that its b is not overlooked.
         shortest = xp.where(lengths > 0, lengths, np.inf).min(0)
         rows = settle(1 / xp.where(lengths > 0, lengths, xp.where(shortest < np.inf, shortest, 1)))
-        A = settle(A * columns[:, None] * rows)
+        A = settle(dense(settle(A * columns[:, None] * rows)))
 
         free, dim = None, space.conic.dim
         if dim < space.dim:
@@ -135,9 +158,13 @@ class Reduction(NamedTuple):
 
         dependence = _dependence(space.kernels, A, threshold)
         A = xp.where(dependence.picked, A, 0)
+        if structure is not None:
+            A = settle(stored(A, structure.reduced))
+            assembly = Assembly.build(space.conic, structure, A)
+            return cls(space, A, columns, rows, free, dependence, (), assembly)
         # Eliminating free variables mixes the constraints.
         support = space.conic.support(A, held if free is None else None)
-        return cls(space, A, columns, rows, free, dependence, support)
+        return cls(space, A, columns, rows, free, dependence, support, None)
 
     def _fixed_multipliers(self, C: Vector) -> Multipliers:
         """The part of y that the free variables' costs determine."""

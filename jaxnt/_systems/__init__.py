@@ -15,8 +15,12 @@ from .problem import (
     Vector,
 )
 from .rank_revealing import RankRevealing
+from .schur import Assembly
+from .structure import LEAST_CONSTRAINTS, Structure, dense_cost, find_tie, parts
 
 __all__ = [
+    "LEAST_CONSTRAINTS",
+    "Assembly",
     "Data",
     "Direction",
     "Linearisation",
@@ -29,6 +33,10 @@ __all__ = [
     "Residuals",
     "Scalar",
     "ScaledConstraints",
+    "Structure",
     "Units",
     "Vector",
+    "dense_cost",
+    "find_tie",
+    "parts",
 ]

@@ -12,12 +12,12 @@ it, and the derivative solves it once.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._cones import Frame
-from .._linalg import Factor, dot, loop, matvec, norm, settle, xp
-from .newton import diagonal_matrix
-from .problem import Mask, Multipliers, Problem, Scalar, Vector
+from .._cones import Frame, Space, split_values
+from .._linalg import Solver, diagonal_matrix, dot, loop, norm, settle, widen, xp
+from .problem import Framed, Mask, Multipliers, Problem, Scalar, Vector
+from .schur import Weights
 
 # Regularisation that makes the system solvable when constraints are dependent on the optimal
 # face or the solution is not unique. The Schur matrix's condition number is its inverse square.
@@ -28,6 +28,8 @@ _MAX_PASSES = 12
 _USUAL_PASSES = 3
 # Corrections that agree this closely, pass after pass, come from equations with no solution.
 _REPEATING = 1e-3
+# Below this share of X's largest eigenvalue squared, μ is too small to factor with unregularised.
+_FAINT_MU = 1e-8
 
 
 class Direction(NamedTuple):
@@ -44,26 +46,51 @@ class _Refinement(NamedTuple):
     open_: Mask
 
 
+def _separated(space: Space, frame: Frame, mu: Scalar | None) -> tuple[Array, Array]:
+    """u and v such that u_i v_j + u_j v_i is a regularised β/α. A formula needs it in that form.
+
+    Between an eigenvalue of X and one of S it is x_i/s_j, and on the central path x_i x_j/μ.
+    """
+    x, s = split_values(frame.values, mu)
+    largest = space.block_maxima(x)
+    v = 1 / (s + _RHO * xp.sqrt(largest * xp.where(x > s, x, largest)))
+    if mu is not None:
+        v = xp.where(mu > _FAINT_MU * largest**2, x / (2 * mu), v)
+    return settle((x, xp.where(v < np.inf, v, 0)))
+
+
 class Linearisation(NamedTuple):
     problem: Problem
     frame: Frame
-    constraints: Float[Array, "dim m tile"]
+    constraints: Framed
     alpha: Vector  # α dX + β dS = 0, with α + β = 1
     beta: Vector
-    factor: Factor
+    damping: Vector  # 1/α, regularised
+    factor: Solver
 
     @classmethod
     def build(cls, problem: Problem, frame: Frame, mu: Scalar | None) -> "Linearisation":
-        space = problem.space
+        space, assembly = problem.space, problem.A.assembly
         alpha, beta = space.shares(frame, mu)
-        weights = beta / (alpha + _RHO * beta)
+        damping, u, v = 1 / (alpha + _RHO * beta), frame.values, frame.values
+        if assembly is not None and assembly.terms:
+            u, v = _separated(space, frame, mu)
+            (u_i, u_j), (v_i, v_j) = space.pairs(u), space.pairs(v)
+            separate = widen(assembly.structure.has_terms, beta) & (beta > 0)
+            damping = xp.where(separate, (u_i * v_j + u_j * v_i) / beta, damping)
+        damping = settle(damping)
+        weights = beta * damping
         # Heavy smoothing makes every weight small, and the ridge must stay below them.
         ridge = _RHO if mu is None else _RHO * xp.minimum(weights.max(0), 1)
+        diagonal = problem.dropped + ridge
+        if assembly is not None:
+            factor = problem.A.factor(frame, diagonal, Weights(weights, u, v))
+            return cls(problem, frame, Framed(problem.A, frame), alpha, beta, damping, factor)
         constraints = problem.A.in_frame(frame)
         weighted = settle(constraints * settle(xp.sqrt(weights))[:, None])
-        schur = space.gram(weighted, problem.A.support)
-        schur = settle(schur + diagonal_matrix(problem.dropped + ridge))
-        return cls(problem, frame, constraints, alpha, beta, space.kernels.factor(schur))
+        schur = settle(space.gram(weighted, problem.A.support) + diagonal_matrix(diagonal))
+        framed = Framed(problem.A, frame, constraints)
+        return cls(problem, frame, framed, alpha, beta, damping, space.kernels.factor(schur))
 
     def solve(
         self, r: Multipliers, R: Vector, active: Mask, accuracy: float, last: bool = True
@@ -73,18 +100,17 @@ class Linearisation(NamedTuple):
         Refinement ends with a correction below `accuracy`, which leaves a far smaller error.
         Unless this solve is the `last`, the next makes up for passes that it was not given.
         """
-        space, alpha, beta = self.problem.space, self.alpha, self.beta
+        space, alpha, beta, damping = self.problem.space, self.alpha, self.beta, self.damping
         R = space.to_frame(self.frame, R)
-        damping = settle(1 / (alpha + _RHO * beta))
         dim = len(R)
 
         def refine(state: _Refinement) -> _Refinement:
             passes, solution, dS, previous, open_ = state
             dX = solution[:dim]
             free = settle(-(alpha * dX + beta * dS) * damping)
-            left = r - matvec(self.constraints, settle(dX + free), transpose=True)
+            left = r - self.constraints.apply(settle(dX + free))
             dy = self.factor.solve(left)
-            pushed = matvec(self.constraints, dy)
+            pushed = self.constraints.combine(dy)
             change = settle(xp.concatenate([free + beta * damping * pushed, dy]))
             size = dot(change, change)
             # An equation with no solution adds the same 1/ρ-sized correction on every pass.
@@ -109,7 +135,7 @@ class Linearisation(NamedTuple):
         dX, dy = end.solution[:dim], end.solution[dim:]
 
         defect = xp.hypot(
-            norm(r - matvec(self.constraints, dX, transpose=True)),
-            norm(alpha * dX + beta * (R - matvec(self.constraints, dy))),
+            norm(r - self.constraints.apply(dX)),
+            norm(alpha * dX + beta * (R - self.constraints.combine(dy))),
         )
         return Direction(space.from_frame(self.frame, dX), dy, defect)

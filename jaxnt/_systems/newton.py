@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import Factor, cond, loop, matvec, norm, select, settle, xp
-from .problem import Mask, Multipliers, Problem, Scalar, Vector
+from .._linalg import Factor, Solver, cond, diagonal_matrix, loop, matvec, norm, select, settle, xp
+from .problem import Framed, Mask, Multipliers, Problem, Scalar, Vector
 
 # With this condition number, a solve by Cholesky has about three digits left.
 _CONDITION_LIMIT = 1e13
@@ -31,10 +31,6 @@ _USUAL_PASSES = 2
 _STEP_EFFORT = 2
 
 
-def diagonal_matrix(entries: Multipliers) -> Float[Array, "m m tile"]:
-    return xp.eye(len(entries), dtype=entries.dtype)[:, :, None] * entries
-
-
 class _Refinement(NamedTuple):
     passes: Array
     DX: Array
@@ -47,8 +43,8 @@ class _Refinement(NamedTuple):
 class NewtonSystem(NamedTuple):
     problem: Problem
     frame: Frame
-    constraints: Float[Array, "dim m tile"]
-    factor: Factor
+    constraints: Framed
+    factor: Solver
     active: Mask
     unsound: Mask
     # Only for a careful problem: `constraints`, or their orthonormal basis where `unsound`.
@@ -57,13 +53,18 @@ class NewtonSystem(NamedTuple):
     @classmethod
     def build(cls, problem: Problem, frame: Frame, active: Mask) -> "NewtonSystem":
         """Factor the Schur matrix. Problems that are not `active` never cause extra work."""
-        kernels = problem.space.kernels
+        kernels, dropped = problem.space.kernels, problem.dropped.astype(problem.b.dtype)
+        if problem.A.assembly is not None:
+            framed, factor = Framed(problem.A, frame), problem.A.factor(frame, dropped)
+            return cls(problem, frame, framed, factor, active, xp.zeros_like(active))
         constraints, schur = problem.A.schur(frame)
-        dropped = problem.dropped.astype(constraints.dtype)
-        schur = settle(schur + diagonal_matrix(dropped))
+        framed, schur = (
+            Framed(problem.A, frame, constraints),
+            settle(schur + diagonal_matrix(dropped)),
+        )
         if not problem.sturdy:
             factor = kernels.factor(schur)
-            return cls(problem, frame, constraints, factor, active, xp.zeros_like(active))
+            return cls(problem, frame, framed, factor, active, xp.zeros_like(active))
         inverse, sizes = kernels.inverse_cholesky(schur), xp.diagonal(schur).T
         sound = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
         # Degenerate problems make the Schur matrix singular to rounding near μ = 1e-7, while
@@ -80,13 +81,13 @@ class NewtonSystem(NamedTuple):
 
         unused = constraints if problem.careful else None
         factor, basis = cond(unsound.any(), by_qr, lambda: (inverse, unused))
-        return cls(problem, frame, constraints, Factor(factor), active, unsound, basis)
+        return cls(problem, frame, framed, Factor(factor), active, unsound, basis)
 
     def _correction(self, left: Array, open_: Mask) -> tuple[Array, Array]:
         """The least D_X that removes a defect in the constraints, and its Δy."""
         dy = settle(xp.where(open_, self.factor.solve(left), 0))
-        if self.basis is None:
-            return matvec(self.constraints, dy), dy
+        if self.basis is None or not isinstance(self.factor, Factor):
+            return self.constraints.combine(dy), dy
         # Through Δy, rounding would leave a defect that grows as the condition number squared.
         half = matvec(self.factor.inverse, left)
         return matvec(self.basis, select(self.unsound, xp.where(open_, half, 0), dy)), dy
@@ -96,7 +97,7 @@ class NewtonSystem(NamedTuple):
         goal = _REFINED * norm(r) + _NEGLIGIBLE
 
         def defect(DX: Array) -> Array:
-            return settle(r - matvec(self.constraints, DX, transpose=True))
+            return settle(r - self.constraints.apply(DX))
 
         def refine(state: _Refinement) -> _Refinement:
             passes, DX, dy, left, size, open_ = state

@@ -6,7 +6,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._cones import Frame, Space, Sparsity
-from .._linalg import dot, matvec, norm, settle, sums, widen, xp
+from .._linalg import (
+    AnyMatrix,
+    Solver,
+    dot,
+    entrywise,
+    matvec,
+    norm,
+    settle,
+    stacked_like,
+    sums,
+    widen,
+    xp,
+)
+from .schur import Assembly, Weights
 
 Vector = Float[Array, "dim tile"]
 Multipliers = Float[Array, "m tile"]
@@ -50,13 +63,13 @@ class Data(NamedTuple):
 
     space: Space
     C: Vector
-    A: Float[Array, "dim m #tile"]
+    A: AnyMatrix  # [dim, m, #tile]
     b: Multipliers
 
     @property
     def slacks(self) -> Bool[Array, "dim tile"]:
         """The half-lines that cost nothing and are in one constraint, making it an inequality."""
-        counts = sums(abs(xp.sign(self.A)), axis=1)
+        counts = sums(abs(entrywise(xp.sign, self.A)), axis=1)
         return widen(self.space.half_lines, self.C) & (counts == 1) & (self.C == 0)
 
 
@@ -73,21 +86,24 @@ class ScaledConstraints(NamedTuple):
     """`columns` · `entries` · `rows`. The scales stay apart, so that a shared A stays shared."""
 
     space: Space
-    entries: Float[Array, "dim m #tile"]
+    entries: AnyMatrix  # [dim, m, #tile]
     support: tuple[Sparsity, ...]
+    assembly: Assembly | None  # if there is none, `entries` are dense
     columns: Vector
     rows: Multipliers
 
     def apply(self, X: Vector) -> Multipliers:
         """A(X)."""
-        return self.rows * matvec(self.entries, settle(self.columns * X), transpose=True)
+        columns, rows = (stacked_like(v, X) for v in (self.columns, self.rows))
+        return rows * matvec(self.entries, settle(columns * X), transpose=True)
 
     def combine(self, y: Multipliers) -> Vector:
         """Σ y_i A_i."""
-        return self.columns * matvec(self.entries, settle(self.rows * y))
+        columns, rows = (stacked_like(v, y) for v in (self.columns, self.rows))
+        return columns * matvec(self.entries, settle(rows * y))
 
     def lengths(self) -> Multipliers:
-        squares = settle((self.entries**2, self.columns**2))
+        squares = settle((self.entries * self.entries, self.columns**2))
         return self.rows * xp.sqrt(matvec(*squares, transpose=True))
 
     def _arguments(self, frame: Frame) -> tuple[Frame, Array, tuple[Sparsity, ...], Multipliers]:
@@ -100,6 +116,30 @@ class ScaledConstraints(NamedTuple):
     def schur(self, frame: Frame) -> tuple[Float[Array, "dim m tile"], Float[Array, "m m tile"]]:
         """`in_frame`, and its constraints' inner products."""
         return self.space.schur(*self._arguments(frame))
+
+    def factor(self, frame: Frame, diagonal: Multipliers, weights: Weights | None = None) -> Solver:
+        """The Schur matrix plus `diagonal`, from the `assembly`."""
+        assert self.assembly is not None
+        scaled = self.space.scale_frame(frame, self.columns)
+        return self.assembly.factor(self.space, scaled, self.rows, diagonal, weights)
+
+
+class Framed(NamedTuple):
+    """The constraints in a frame. Without a `matrix`, vectors leave the frame to meet them."""
+
+    A: ScaledConstraints
+    frame: Frame
+    matrix: Float[Array, "dim m tile"] | None = None
+
+    def apply(self, DX: Array) -> Array:
+        if self.matrix is None:
+            return self.A.apply(self.A.space.from_frame(self.frame, DX))
+        return matvec(self.matrix, DX, transpose=True)
+
+    def combine(self, dy: Array) -> Array:
+        if self.matrix is None:
+            return self.A.space.to_frame(self.frame, settle(self.A.combine(dy)))
+        return matvec(self.matrix, dy)
 
 
 class Problem(NamedTuple):

@@ -18,9 +18,8 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import Factor, adjoint, fori_loop, matvec, norm, settle, svd, xp
+from .._linalg import Factor, adjoint, diagonal_matrix, fori_loop, matvec, norm, settle, svd, xp
 from .linearisation import Direction
-from .newton import diagonal_matrix
 from .problem import Multipliers, Problem, Scalar, Vector
 
 # A singular value is real if it is this many times the point's relative error,

@@ -1,0 +1,162 @@
+"""Matrices whose zeros are known before tracing. They hold only their other entries."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .control import settle
+from .namespace import xp
+from .vectors import dot, stacked_like, take, total
+
+# Each run is a kernel of its own, which must save this many terms, and a tenth of all of them.
+_LEAST_GAIN, _LEAST_SHARE, _MOST_RUNS = 64, 0.1, 4
+# A longer sum is not written out.
+_WIDEST_WRITTEN = 16
+
+
+def runs(widths: Int[np.ndarray, " count"]) -> list[slice]:
+    """A few slices that cover `widths`, such that padding each to its widest adds little."""
+
+    def best_cut(run: slice) -> tuple[int, int]:
+        own = widths[run]
+        before = np.arange(1, len(own) + 1) * np.maximum.accumulate(own)
+        after = np.arange(len(own), 0, -1) * np.maximum.accumulate(own[::-1])[::-1]
+        gains = np.r_[0, before[-1] - before[:-1] - after[1:]]
+        return int(gains.max()), run.start + int(gains.argmax())
+
+    found = [slice(0, len(widths))]
+    while len(found) < _MOST_RUNS:
+        (gain, cut), index = max((best_cut(run), i) for i, run in enumerate(found))
+        if gain < max(_LEAST_GAIN, _LEAST_SHARE * widths.sum()):
+            break
+        run = found[index]
+        found[index : index + 1] = slice(run.start, cut), slice(cut, run.stop)
+    return found
+
+
+def tabulate(
+    owner: Int[np.ndarray, " terms"], owners: Int[np.ndarray, " count"]
+) -> tuple[Int[np.ndarray, "width count"], Bool[np.ndarray, "width count"]]:
+    """The terms of each of `owners` as a column, and which places of that table are in use."""
+    order = np.argsort(owner, kind="stable")
+    start, stop = (np.searchsorted(owner[order], owners, side) for side in ("left", "right"))
+    places = start + np.arange(max((stop - start).max(), 1))[:, None]
+    return np.r_[order, 0][np.maximum(np.minimum(places, stop - 1), 0)], places < stop
+
+
+class _Sums(NamedTuple):
+    """Sums of different lengths, as a few tables of their terms."""
+
+    tables: list[tuple[np.ndarray, np.ndarray]]
+    source: np.ndarray | None  # where each sum lies among the tables' columns
+
+    @classmethod
+    def build(cls, owner: np.ndarray, count: int) -> "_Sums":
+        widths = np.maximum(np.bincount(owner, minlength=count), 1)
+        order = np.argsort(widths, kind="stable")
+        as_given, by_width = runs(widths), runs(widths[order])
+        cost, sorted_cost = (
+            sum(w[run].max() * len(w[run]) for run in found)
+            for w, found in ((widths, as_given), (widths[order], by_width))
+        )
+        if cost <= sorted_cost + count:
+            return cls([tabulate(owner, np.arange(count)[run]) for run in as_given], None)
+        return cls([tabulate(owner, order[run]) for run in by_width], np.argsort(order))
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Where a matrix can be nonzero. There is at least one such place."""
+
+    shape: tuple[int, int]
+    row: Int[np.ndarray, " count"]
+    column: Int[np.ndarray, " count"]
+
+    @classmethod
+    def of(cls, pattern: Bool[np.ndarray, "rows columns"]) -> "Places":
+        row, column = np.nonzero(pattern) if pattern.any() else np.zeros((2, 1), int)
+        return cls((len(pattern), pattern.shape[1]), row, column)
+
+    @functools.cached_property
+    def sums(self) -> tuple[_Sums, _Sums]:
+        """Along axis 0, and along axis 1."""
+        return _Sums.build(self.column, self.shape[1]), _Sums.build(self.row, self.shape[0])
+
+    @functools.cached_property
+    def numbers(self) -> Int[np.ndarray, "rows columns"]:
+        """Each place's number, and −1 elsewhere."""
+        numbers = np.full(self.shape, -1, np.int32)
+        numbers[self.row, self.column] = np.arange(len(self.row))
+        return numbers
+
+
+def take_or_zero(x: Array, index: np.ndarray) -> Array:
+    """`x[index]`, with zeros where the index is negative."""
+    found = take(x, np.maximum(index, 0))
+    present = (index >= 0).reshape(index.shape + (1,) * (x.ndim - 1))
+    return found if present.all() else xp.where(present, found, 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse:
+    """A matrix for each problem of a tile, or one for all."""
+
+    values: Float[Array, "count #tile"]
+    places: Places = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.places.shape, self.values.shape[-1])
+
+    def __len__(self) -> int:
+        return self.places.shape[0]
+
+    def map(self, function: Callable[..., Array], *others: Any) -> "Sparse":
+        """`function` of each entry and of `others`, which broadcast against the whole matrix."""
+
+        def at_places(x: Any) -> Any:
+            if isinstance(x, Sparse):
+                return x.values
+            if np.ndim(x) < 2:
+                return x
+            x = x[None] if x.ndim == 2 else x
+            if x.shape[1] == 1:
+                return take(x[:, 0], self.places.row) if len(x) > 1 else x[0]
+            return take(x[0], self.places.column)
+
+        return Sparse(function(self.values, *map(at_places, others)), self.places)
+
+    def __abs__(self) -> "Sparse":
+        return self.map(abs)
+
+    def __mul__(self, other: Any) -> "Sparse":
+        return self.map(xp.multiply, other)
+
+    def reduce(self, axis: int, function: Callable[[Array, np.ndarray], Array]) -> Array:
+        """`function` of each table of values, padded with zeros, and their other indices."""
+        (tables, source), other = (
+            self.places.sums[axis],
+            (self.places.row, self.places.column)[axis],
+        )
+        parts = [
+            function(take_or_zero(self.values, np.where(used, terms, -1)), other[terms])
+            for terms, used in tables
+        ]
+        joined = settle(xp.concatenate(settle(parts)) if len(parts) > 1 else parts[0])
+        return joined if source is None else settle(take(joined, source))
+
+    def matvec(self, v: Float[Array, "n *sides tile"], transpose: bool) -> Array:
+        def weighed(values: Array, index: np.ndarray) -> Array:
+            values = stacked_like(values, v)
+            if len(index) > _WIDEST_WRITTEN:
+                return dot(values, take(v, index))
+            return total(values, take(v, index))
+
+        return self.reduce(0 if transpose else 1, weighed)

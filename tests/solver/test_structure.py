@@ -1,0 +1,187 @@
+"""Known zeros change how the Newton systems are solved, and nothing else."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxnt
+from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder, Status
+from jaxnt._cones import Squares
+from jaxnt._input import Input
+from jaxnt._jobs import SensitivityJob, SolveJob
+from jaxnt._linalg import Places, matvec, maxima, on_numpy, stored, sums
+
+BATCH = 4
+
+
+def inside(cone, rng):
+    """A batch of points that lie inside both the cone and its dual."""
+    if isinstance(cone, PSD | Hermitian):
+        G = rng.normal(size=(BATCH, *cone.shape))
+        G = G + 1j * rng.normal(size=G.shape) if isinstance(cone, Hermitian) else G
+        return G @ G.mT.conj() / cone.size + 0.1 * np.eye(cone.size)
+    if isinstance(cone, Exponential):
+        return np.array([-0.83, 0.81, 1.29]) + rng.uniform(-0.1, 0.1, (BATCH, *cone.shape))
+    x = rng.uniform(0.1, 1, (BATCH, cone.size))
+    x[:, 0] += cone.size**0.5 * isinstance(cone, SecondOrder)
+    return x
+
+
+def feasible(cones, A, rng):
+    """Costs and right sides with strictly feasible points, but with no planted solution."""
+    X, y = [inside(cone, rng) for cone in cones], rng.normal(size=(BATCH, len(A[0])))
+    S = [inside(cone, rng) * (not isinstance(cone, Free)) for cone in cones]
+    b = sum(
+        x.reshape(BATCH, -1).conj() @ a.reshape(len(a), -1).T for x, a in zip(X, A, strict=True)
+    )
+    return [s + np.tensordot(y, a, 1) for s, a in zip(S, A, strict=True)], A, b.real, cones
+
+
+def scattered(cone, m, entries, rng):
+    A = np.zeros((m, np.prod(cone.shape)), complex if isinstance(cone, Hermitian) else float)
+    for row in A:
+        places = rng.choice(len(row), rng.integers(1, entries + 1), replace=False)
+        row[places] = rng.normal(size=len(places))
+        row[places] += 1j * rng.normal(size=len(places)) if np.iscomplexobj(A) else 0
+    return A.reshape(m, *cone.shape)
+
+
+def sparse(*cones, m=60, entries=3):
+    return lambda rng: feasible(cones, [scattered(cone, m, entries, rng) for cone in cones], rng)
+
+
+def with_a_trace_and_free_variables(rng):
+    A, free = scattered(PSD(16), 70, 3, rng), np.zeros((70, 2))
+    A[0], free[:3, 0], free[5, 1] = np.eye(16), rng.normal(size=3), 1
+    return feasible([PSD(16), Free(2)], [A, free], rng)
+
+
+def diagonal(rng):
+    return feasible([PSD(36)], [np.eye(36)[:, None] * np.eye(36)[..., None]], rng)
+
+
+def boxes(long_rows):
+    def build(rng):
+        """Each x has an upper bound and a square of its own."""
+        one, zero, long = np.eye(30), np.zeros((30, 30)), rng.normal(size=(long_rows, 30))
+        lines = np.block([[one, one], [one, zero], [long, 0 * long]])
+        squares = np.r_[zero, np.diag(rng.uniform(0.5, 2, 30)), 0 * long]
+        return feasible([Nonnegative(60), Squares(30)], [lines, squares], rng)
+
+    return build
+
+
+def projection(cone, extra, weights=(2, 2)):
+    def build(rng):
+        n, entries = cone.size, np.eye(cone.size**2).reshape(-1, *cone.shape)
+        if isinstance(cone, Hermitian):
+            basis = ((1 + 1j) * entries + (1 - 1j) * entries.mT) / 2
+        else:
+            basis = (entries + entries.mT).reshape(n, n, n, n)[np.triu_indices(n)]
+            basis /= np.linalg.norm(basis, axis=(1, 2), keepdims=True)
+        A = np.r_[basis, scattered(cone, extra, 3, rng)]
+        squares = np.eye(len(A), len(basis)) * rng.uniform(*weights, len(basis))
+        rows = rng.uniform(0.1, 10, len(A))
+        blocks = [A * rows[:, None, None], squares * rows[:, None]]
+        return feasible([cone, Squares(len(basis))], blocks, rng)
+
+    return build
+
+
+# Each with the part of its `Structure` that it is there to reach.
+CASES = {
+    "real": (sparse(PSD(15)), "by_terms"),
+    "complex": (sparse(Hermitian(11)), "by_terms"),
+    "two blocks": (sparse(PSD(12), PSD(12), entries=2), "by_terms"),
+    "past the inverted factors": (sparse(PSD(20), m=110), "by_terms"),
+    "every cone": (sparse(PSD(16), SecondOrder(5), Exponential(2), Nonnegative(90)), "by_gram"),
+    "lines": (sparse(Nonnegative(200)), "by_entries"),
+    "free": (with_a_trace_and_free_variables, "by_terms"),
+    "diagonal": (diagonal, "by_terms"),
+    "boxes": (boxes(2), "local"),
+    "boxes alone": (boxes(0), "local"),
+    "projection": (projection(PSD(9), 5), "ties"),
+    "complex projection": (projection(Hermitian(6), 4), "ties"),
+    "projection alone": (projection(PSD(9), 0), "ties"),
+    "weighted projection": (projection(PSD(12), 5, (1, 2)), "by_terms"),
+}
+COMPILED = ["every cone", "past the inverted factors", "boxes", "complex projection"]
+
+
+def answers(C, A, b, cones, smoothing):
+    def solve(C, b):
+        found = jaxnt.solve(C, A, b, cones, smoothing=smoothing)
+        return found.X, found.status
+
+    rng = np.random.default_rng(0)
+    tangents = jax.tree.map(lambda x: rng.normal(size=x.shape).astype(x.dtype), (C, b))
+    return jax.jvp(solve, (C, b), tangents, has_aux=True)
+
+
+def check(name, rng, smoothing, way, monkeypatch):
+    build, part = CASES[name]
+    C, A, b, cones = build(rng)
+    problem = Input.build(C, A, b, cones, "==")
+    assert len(getattr(problem.storage.structure(problem.groups), part))
+    own = [np.broadcast_to(a, (BATCH, *a.shape)) for a in A]
+    with jaxnt.execution("numpy"):
+        *expected, _ = answers(C, own, b, cones, smoothing)
+    left = []
+    for job in (SolveJob, SensitivityJob):
+
+        def unfinished(self, results, original=job.unfinished):
+            left.append(original(self, results))
+            return left[-1]
+
+        monkeypatch.setattr(job, "unfinished", unfinished)
+    with jaxnt.execution(way):
+        *found, status = answers(C, A, b, cones, smoothing)
+    assert (status == Status.OPTIMAL).all()
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6 * (1 + abs(theirs).max()))
+    # The careful pass is dense, and would hide a fault.
+    assert not any(each.all() for each in left)
+
+
+@pytest.mark.parametrize("smoothing", [None, 1e-3])
+@pytest.mark.parametrize("name", CASES)
+def test_solutions_and_derivatives_are_the_dense_ones(name, rng, smoothing, monkeypatch):
+    check(name, rng, smoothing, "numpy", monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", COMPILED)
+def test_compiled(name, rng, monkeypatch):
+    check(name, rng, None, "compiled", monkeypatch)
+
+
+def test_unequal_weights_are_no_ties(rng):
+    problem = Input.build(*CASES["weighted projection"][0](rng), "==")
+    assert not problem.storage.structure(problem.groups).ties
+
+
+@pytest.mark.parametrize("name", ["real", "boxes", "projection"])
+def test_a_contradiction_is_proved(name, rng):
+    C, A, b, cones = CASES[name][0](rng)
+    # No point of the first block's cone has a negative trace.
+    trace = np.eye(cones[0].size) if isinstance(cones[0], PSD) else np.ones(cones[0].size)
+    A = [np.r_[a, [0 * a[0] + (trace if a is A[0] else 0)]] for a in A]
+    found = jaxnt.solve(C, A, np.c_[b, -np.ones(BATCH)], cones)
+    assert (found.status == Status.PRIMAL_INFEASIBLE).all()
+
+
+@pytest.mark.parametrize("density", [0, 0.02, 0.3])
+def test_sparse_matrices_act_as_dense_ones(density, rng):
+    M = rng.normal(size=(90, 70, 3)) * (rng.uniform(size=(90, 70, 1)) < density)
+    M[7], M[:, 11] = density * rng.normal(size=(70, 3)), density * rng.normal(size=(90, 3))
+    u, v = rng.normal(size=(90, 2, 3)), rng.normal(size=(70, 3))
+    with on_numpy():
+        S = stored(M, Places.of(M.any(-1)))
+        pairs = [
+            (matvec(S, v), np.einsum("ijt,jt->it", M, v)),
+            (matvec(S, u, transpose=True), np.einsum("ijt,ist->jst", M, u)),
+            (sums(S * v, S * u[:, :1], axis=1), (M * v * M * u[:, :1]).sum(1)),
+            (maxima(abs(S)), abs(M).max(0)),
+        ]
+    for found, expected in pairs:
+        np.testing.assert_allclose(found, expected, atol=1e-12)
