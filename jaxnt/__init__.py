@@ -1,6 +1,6 @@
 """Thousands of small semidefinite programs at once, with exact derivatives."""
 
-from . import nn
+from . import nn, poly
 from ._batch import execution
 from ._cones import PSD, Cone, Exponential, Free, Hermitian, Nonnegative, Power, SecondOrder
 from ._diagnostics import derivative_residual, iteration_bound
@@ -32,6 +32,7 @@ __all__ = [
     "execution",
     "iteration_bound",
     "nn",
+    "poly",
     "read_sdpa",
     "solve",
     "solve_lmi",

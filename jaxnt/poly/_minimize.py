@@ -1,0 +1,210 @@
+"""The public `minimize`."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._common import count, number
+from .._core import (
+    DEFAULT_TOLERANCES,
+    AnyArray,
+    PerProblem,
+    Status,
+    backend,
+    flag,
+    is_traced,
+    raise_unless_optimal,
+    usual_promotion,
+)
+from ._coefficients import batch_shape, precision, stacked
+from ._groups import Group, nonzero_terms, split
+from ._numerics import Problem, differentiable
+from ._polynomial import Polynomial, is_tensor, whole
+from ._structure import TooLarge, system_of
+
+# Redundant constraints that were rounded to float32 agree with each other only to about this.
+_SINGLE_ACCURACY = 1e-6
+_DOUBLE_ACCURACY = 1e-9
+
+
+class Minimum(eqx.Module):
+    """The result of `minimize`. Every array has the batch axes first."""
+
+    x: Float[Array, "*batch n"]  # the best point found; always finite
+    value: PerProblem  # the objective at x
+    bound: PerProblem  # no feasible point is lower: −∞ if none is known, +∞ if none is feasible
+    certified: Bool[Array, "*batch"]  # x is feasible and its value meets the bound
+    feasible: Bool[Array, "*batch"]  # x meets the constraints
+    status: Int[Array, "*batch"]  # the relaxation's; "primal" means the problem in the moments
+
+    def __repr__(self) -> str:
+        status: Any = self.status
+        if is_traced(self) or not hasattr(status, "tolist") or status.dtype == jax.dtypes.float0:
+            return f"Minimum(status={status!r}, ...)"
+        if status.ndim:
+            return f"Minimum(batch {tuple(status.shape)}: {int(self.certified.sum())} certified)"
+        return (
+            f"Minimum({'' if self.certified else 'not '}certified, value {self.value.item():.9g}, "
+            f"bound {self.bound.item():.9g}, {Status(status.item()).name})"
+        )
+
+
+def minimize(
+    objective: Polynomial,
+    equalities: Iterable[Polynomial] | Polynomial = (),
+    inequalities: Iterable[Polynomial] | Polynomial = (),
+    *,
+    order: int | None = None,
+    **options: Any,
+) -> Minimum:
+    """Minimise a polynomial globally by its moment relaxation, for each problem of a batch.
+
+    `x`, `value` and `bound` are differentiable in every coefficient. With PyTorch's tensors among
+    the coefficients, the results are tensors.
+
+    Args:
+        objective: A polynomial in `variables(n)`. The axes of its coefficients are batch axes.
+        equalities: Polynomials that must be 0.
+        inequalities: Polynomials that must be at least 0.
+        order: The relaxation uses moments up to degree 2·order. By default it is the least that
+            holds every polynomial. With constraints, a higher one can be tighter.
+        **options: `method`, `tol`, `max_steps` and `throw`, as in `jaxnt.solve`.
+    """
+    throw = flag("throw", options.pop("throw", False))
+    options = _checked(options)
+    given = [[objective], _listed("equalities", equalities), _listed("inequalities", inequalities)]
+    model = next((p for part in given for p in part if isinstance(p, Polynomial)), None)
+    if model is None:
+        raise TypeError(
+            f"objective must be a polynomial in `variables(n)`, got {type(objective).__name__}"
+        )
+    lifted = [[model.lift(p) for p in part] for part in given]
+    order = None if order is None else whole("order", order, 1)
+    if any(map(is_tensor, jax.tree.leaves(lifted))):
+        from ..torch._poly import on_tensors  # PyTorch is optional.
+
+        return on_tensors(_minimize, lifted, {"order": order, **options}, throw)
+    minimum = _minimize(*lifted, order=order, **options)
+    return raise_unless_optimal(minimum) if throw else minimum
+
+
+def _checked(options: dict[str, Any]) -> dict[str, Any]:
+    """The solver's options that are set, as hashable values."""
+    checks = {
+        "method": lambda method: method,
+        "tol": lambda tol: number("tol", tol, "a positive number"),
+        "max_steps": lambda steps: count("max_steps", steps),
+    }
+    if unknown := [name for name in options if name not in checks]:
+        raise TypeError(
+            f"minimize takes no option {unknown[0]!r}: it has order, {', '.join(checks)} and throw"
+        )
+    return {name: checks[name](value) for name, value in options.items() if value is not None}
+
+
+def _listed(name: str, constraints: Any) -> list[Any]:
+    if isinstance(constraints, Polynomial):
+        return [constraints]
+    if not isinstance(constraints, Iterable):
+        raise TypeError(f"{name} must be a list of polynomials, got {type(constraints).__name__}")
+    listed = list(constraints)
+    if any(isinstance(p, bool | np.bool_) for p in listed):
+        raise TypeError(f"{name} must hold polynomials, not comparisons: write a − b for a == b")
+    return listed
+
+
+def _order(order: int | None, groups: Sequence[Group]) -> int:
+    degrees = [max(len(m) for terms in group.polynomials for m in terms) for group in groups]
+    least = max(1, math.ceil(max(degrees) / 2))
+    if order is not None and order < least:
+        raise ValueError(f"order must be at least {least} for degree {max(degrees)}, got {order}")
+    order = order or least
+    for group, degree in zip(groups, degrees, strict=True):
+        used = order if len(group.polynomials) > 1 else degree // 2
+        TooLarge.check_candidates(len(group.variables), order, used)
+    return order
+
+
+def _constants(group: Group) -> tuple[Any, ...]:
+    """For each constraint its coefficients, if they are finite and the same in all problems."""
+
+    def known(c: Any) -> bool:
+        return not is_traced(c) and np.size(c) == 1 and bool(np.isfinite(np.asarray(c, float)))
+
+    return tuple(
+        tuple((m, np.asarray(c, float).item()) for m, c in sorted(terms.items()))
+        if all(map(known, terms.values()))
+        else None
+        for terms in group.polynomials[1:]
+    )
+
+
+def _solve_alike(
+    groups: Sequence[Group], batch: tuple[int, ...], dtype: np.dtype, order: int, options: Any
+) -> Any:
+    """Groups of one structure go as one batch. Each result is `[..., groups, problems]`."""
+    system = system_of(groups[0].supports)
+    given = jax.tree.leaves([group.polynomials[1:] for group in groups])
+    single = any(hasattr(c, "dtype") and c.dtype.itemsize < 8 for c in given)
+    accuracy = _SINGLE_ACCURACY if single else _DOUBLE_ACCURACY
+    tol = dict(options).get("tol", DEFAULT_TOLERANCES[np.dtype(np.float64)])
+    problem = Problem(system, order, _constants(groups[0]), tol, accuracy, options)
+    columns = [[group.polynomials[p].get(m, 0.0) for group in groups] for p, m in system.terms]
+    objective, rest = columns[: system.starts[1]], columns[system.starts[1] :]
+    shared = problem.known.all() or (len(groups) == 1 and math.prod(batch_shape(rest)) == 1)
+    rest = stacked([row[:1] for row in rest], (), dtype) if shared else stacked(rest, batch, dtype)
+    found = differentiable(problem, stacked(objective, batch, dtype), rest)
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], len(groups), math.prod(batch)), found)
+
+
+def _worst(status: AnyArray) -> AnyArray:
+    """Of the groups' statuses. One without a feasible point leaves the whole problem none."""
+    xp, worst = backend(status), status.max(0)
+    for decisive in (Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT):
+        worst = xp.where((status == decisive).any(0), np.int32(decisive), worst)
+    return worst
+
+
+@usual_promotion()
+def _minimize(*parts: Sequence[Polynomial], order: int | None, **options: Any) -> Minimum:
+    n, leaves = parts[0][0].n, jax.tree.leaves(parts)
+    batch, dtype = batch_shape(leaves), precision(leaves)
+    (objective,), *constraints = ([nonzero_terms(p) for p in part] for part in parts)
+    groups = split(objective, *constraints)
+    order = _order(order, groups)
+    if not math.prod(batch):
+        kinds = [dtype, dtype, bool, bool, np.int32]
+        empty: list[Any] = [np.zeros((*batch, n), dtype), *(np.zeros(batch, k) for k in kinds)]
+        return Minimum(*empty)
+
+    alike: dict[Any, list[Group]] = {}
+    for group in groups:
+        alike.setdefault((group.supports, _constants(group)), []).append(group)
+    settings = tuple(sorted(options.items()))
+    found = [_solve_alike(own, batch, dtype, order, settings) for own in alike.values()]
+    xp = jnp if is_traced(found) else np
+
+    def gathered(field: str) -> AnyArray:
+        return xp.concatenate([getattr(part, field) for part in found]).reshape(-1, *batch)
+
+    # A variable that appears nowhere takes the last row, which is zero.
+    rows = [part.x.reshape(-1, math.prod(batch)) for part in found]
+    placed = [i for own in alike.values() for i in np.array([g.variables for g in own]).T.ravel()]
+    source = np.full(n, len(placed))
+    source[placed] = np.arange(len(placed))
+    x = xp.concatenate([*rows, xp.zeros_like(rows[0][:1])])[source].T.reshape(*batch, n)
+    status = _worst(gathered("status"))
+    with np.errstate(all="ignore"):
+        bound = xp.where(status == Status.PRIMAL_INFEASIBLE, np.inf, gathered("bound").sum(0))
+        value = gathered("value").sum(0)
+    fields = x, value, bound, gathered("certified").all(0), gathered("feasible").all(0), status
+    # As from `solve`, results are JAX's arrays unless those cannot hold float64.
+    fits = jax.dtypes.canonicalize_dtype(dtype) == dtype
+    convert: Any = jax.device_put if fits and xp is np else xp.asarray
+    return Minimum(*map(convert, fields))

@@ -1,0 +1,175 @@
+"""One attempt in one frame: the relaxation, a point from its moments, and the verdict."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core import AnyArray, Status, backend
+from .._structure import Form
+from . import linear
+from .control import redo
+from .frames import Frame, View, in_frame
+from .moments import Moments, solve_moments
+from .newton import Point, descend
+from .problem import Problem
+from .verdict import Verdict, judge, violation
+
+# The mean of the moments is the minimiser if that is unique, so it is held tightly and briefly.
+_FIRST_PENALTY, _FIRST_STEPS = 1e4, 12
+# The other starts may have far to go, along constraints that bend.
+_STARTS, _PENALTY, _STEPS = 24, 1e2, 150
+_BLIND = 4  # the last starts ignore the moments, in case those mislead
+# A variance below this share of the second moment is the solver's error.
+_NO_SPREAD = 1e-7
+# Of points whose values are this close, the first is taken, so that rounding does not choose.
+_TIE = 1e-13
+
+
+class Answer(NamedTuple):
+    """In the caller's coordinates."""
+
+    x: AnyArray
+    multipliers: AnyArray
+    minimal: AnyArray
+    verdict: Verdict
+    bound: AnyArray  # lowered by the margin
+    margin: AnyArray
+    error: AnyArray
+    slopes: AnyArray  # of the bound, in each coefficient
+    status: AnyArray
+    certified: AnyArray
+    scale: AnyArray
+    spread: AnyArray  # how far from x the moments lie, as a root mean square
+
+
+def is_solved(status: AnyArray) -> AnyArray:
+    return (status == Status.OPTIMAL) | (status == Status.INACCURATE)
+
+
+@functools.cache
+def _draws(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each start, its multiples of the covariance's factor, and an offset: `[n, starts, 1]`.
+
+    The first is the mean. Signs alone reach minimisers that mirror each other exactly. The last
+    third have offsets, to leave saddles and to search where the moments say nothing.
+    """
+    rng, third = np.random.default_rng(0), _STARTS // 3
+    signs = rng.choice([-1.0, 1.0], (n, third // 2))
+    spread = np.concatenate([signs, -signs, rng.normal(size=(n, 2 * third))], 1)
+    offsets = rng.normal(size=(n, _STARTS)) * (np.arange(_STARTS) >= 2 * third) / 2
+    spread = np.concatenate([np.zeros((n, 1)), spread[:, :-1]], 1)
+    return spread[..., None], offsets[..., None]
+
+
+def _search(
+    problem: Problem, view: View, mean: AnyArray, products: AnyArray
+) -> tuple[Point, Verdict]:
+    """The best of many local minima, from starts with the moments' mean and covariance."""
+    system, xp, n = problem.system, backend(view.framed, mean), problem.system.n
+    floor = _NO_SPREAD * abs(products[np.arange(n), np.arange(n)])
+    factor = linear.square_root(products - mean[:, None] * mean, floor)
+    multiples, offsets = _draws(n)
+    drawn = mean[:, None] + (factor[:, :, None] * multiples).sum(1)
+    starts = (drawn * (np.arange(_STARTS) < _STARTS - _BLIND)[:, None] + offsets).reshape(n, -1)
+    tiled = xp.tile(view.framed, (1, _STARTS))
+    start = starts, xp.zeros((system.count - 1, starts.shape[1]))
+    points = descend(system, tiled, start, _PENALTY, _STEPS, problem.accuracy)
+
+    powers = system.powers(points.u)
+    values, terms = system.values(tiled, powers), system.values(abs(tiled), abs(powers))
+    worst = (violation(system, values) / (1 + terms[1:])).max(0, initial=0)
+    worst = xp.nan_to_num(worst, nan=np.inf).reshape(_STARTS, -1)
+    eligible = worst <= xp.maximum(problem.accuracy, worst.min(0))
+    # A point that has not settled may owe its value to its violation.
+    score = values[0] + ~points.minimal * problem.tol * terms[0]
+    score = xp.where(eligible, xp.nan_to_num(score, nan=np.inf).reshape(_STARTS, -1), np.inf)
+    tied = score <= score.min(0) + _TIE * terms[0].reshape(_STARTS, -1)
+    # `argmax` picks its type as it is lowered, when x64 may be off again.
+    best = xp.where(tied, np.arange(_STARTS)[:, None], _STARTS - 1).min(0)
+    point = jax.tree.map(lambda x: x[..., best * len(best) + xp.arange(len(best))], points)
+    return point, judge(problem, view, point.u)
+
+
+def _first_point(problem: Problem, framed: AnyArray, mean: AnyArray, slopes: AnyArray) -> Point:
+    """From the mean. An inequality's multiplier is the bound's slope in its constant."""
+    system, xp = problem.system, backend(slopes)
+    constants = np.array(system.starts[1:-1], np.int32)
+    start = mean, xp.where(system.is_equality, 0, xp.maximum(-slopes[constants], 0))
+    return descend(system, framed, start, _FIRST_PENALTY, _FIRST_STEPS, problem.accuracy)
+
+
+def attempt(
+    problem: Problem,
+    form: Form,
+    coefficients: AnyArray,
+    frame: Frame,
+    shared: AnyArray | None = None,
+) -> Answer:
+    """`shared` holds the coefficients once, if all have the same constraints and frame."""
+    system, xp, first = problem.system, backend(coefficients), problem.system.starts[1]
+    view = in_frame(system, coefficients, frame)
+    framed, sizes = view.framed, view.sizes
+    constraints = (framed if shared is None else in_frame(system, shared, frame).framed)[first:]
+    if system.count == 1:
+        constraints = np.zeros((0, 1))
+    valid = xp.isfinite(coefficients).all(0)
+    objective = xp.where(valid, framed[:first], np.nan)
+    moments: Moments = solve_moments(form, objective, constraints, dict(problem.options))
+
+    solved, status = is_solved(moments.status), moments.status
+    offset = system.values(coefficients, system.powers(frame.centre))[0]
+    # The relaxation of a constant has no error to speak of.
+    unit = xp.where(abs(framed[:first]).max(0) > 0, sizes[0], 0)
+    margin = xp.where(solved, unit * moments.margin, 0)
+    bound = xp.where(solved, offset + unit * moments.bound - margin, -np.inf)
+    bound = xp.where(status == Status.PRIMAL_INFEASIBLE, np.inf, bound)
+
+    def meets(point: Point, verdict: Verdict) -> AnyArray:
+        # The solver's error weighs more at a point outside the frame.
+        weight = abs(system.powers(point.u)[system.own[:first]]).max(0)
+        doubt = xp.maximum(margin, unit * moments.error * weight)
+        as_given = abs(verdict.value - bound - margin) - verdict.rounding
+        gap = xp.maximum(as_given, abs(verdict.rise - unit * moments.bound)) + doubt
+        return solved & verdict.feasible & verdict.sharp & (gap <= verdict.allowed)
+
+    mean, slopes = xp.where(solved, moments.mean, 0), xp.where(solved, moments.slopes, 0)
+    products = xp.where(solved, moments.products, np.eye(system.n)[..., None])
+    point = _first_point(problem, framed, mean, slopes)
+    verdict = judge(problem, view, point.u)
+    point, verdict = redo(
+        valid & ~(point.minimal & meets(point, verdict)),
+        functools.partial(_search, problem),
+        (view, mean, products),
+        (point, verdict),
+    )
+
+    squares, ratios = products[np.arange(system.n), np.arange(system.n)], sizes[0] / sizes
+    slopes = slopes * ratios[system.owner] * system.powers(frame.scale)[system.own]
+    answer = Answer(
+        xp.where(valid, frame.centre + frame.scale * point.u, 0),
+        point.multipliers * ratios[1:],
+        valid & point.minimal & verdict.feasible,
+        verdict,
+        bound,
+        margin,
+        moments.error,
+        system.shift_transposed(slopes, system.powers(frame.centre)),
+        status,
+        (status == Status.OPTIMAL) & meets(point, verdict),
+        frame.scale * xp.ones_like(mean),
+        frame.scale * xp.sqrt(abs(squares - 2 * mean * point.u + point.u**2)),
+    )
+    return refuted(answer, verdict)
+
+
+def refuted(answer: Answer, verdict: Verdict) -> Answer:
+    """The answer without its bound, wherever a feasible point is below that."""
+    xp = backend(answer.bound)
+    wrong = verdict.feasible & (verdict.ceiling < answer.bound)
+    return answer._replace(
+        bound=xp.where(wrong, -np.inf, answer.bound),
+        status=xp.where(wrong, int(Status.NUMERICAL_ERROR), answer.status),
+        certified=answer.certified & ~wrong,
+    )

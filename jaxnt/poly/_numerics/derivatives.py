@@ -1,0 +1,163 @@
+"""The answer as a function that JAX can batch and differentiate."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+
+from ..._core import AnyArray, Status, backend, is_traced, usual_promotion
+from .._structure import System
+from . import linear
+from .plan import answer
+from .problem import Problem, joined
+
+# The active constraints' weight beside the Hessian. Each round gains about this factor.
+_PENALTY, _ROUNDS = 1e6, 4
+
+
+class Found(NamedTuple):
+    x: AnyArray
+    multipliers: AnyArray
+    value: AnyArray
+    bound: AnyArray
+    slopes: AnyArray
+    scale: AnyArray
+    status: AnyArray
+    feasible: AnyArray
+    minimal: AnyArray
+    certified: AnyArray
+
+
+@contextlib.contextmanager
+def _in_float64(traced: bool) -> Iterator[None]:
+    """With x64 off, the solver answers NumPy's float64 in kind, and JAX has nothing to compile."""
+    with jax.enable_x64(traced), usual_promotion(), np.errstate(all="ignore"):
+        yield
+
+
+def _wide(*arrays: AnyArray) -> list[AnyArray]:
+    """In float64, and NumPy's if all are known, since that compiles nothing."""
+    xp = jnp if is_traced(arrays) else np
+    return [xp.asarray(array).astype(np.float64) for array in arrays]
+
+
+def _found(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Found:
+    dtype = objective.dtype
+    with _in_float64(is_traced(objective, constraints)):
+        objective, constraints = _wide(objective, constraints)
+        xp = backend(objective)
+        known = problem.known[problem.system.owner[len(objective) :] - 1, None]
+        constants = problem.constants
+        constraints = constants if known.all() else xp.where(known, constants, constraints)
+        best = answer(problem, objective, constraints)
+        value, feasible = best.verdict.value, best.verdict.feasible
+        # Within its tolerance, the value may have come out below the bound.
+        bound = xp.where(feasible, xp.minimum(best.bound, value), best.bound)
+        bound = xp.where(best.status == Status.INVALID_INPUT, np.nan, bound)
+        reals = best.x, best.multipliers, value, bound, best.slopes, best.scale
+        flags = best.status.astype(np.int32), feasible, best.minimal, best.certified
+        return Found(*(x.astype(dtype) for x in reals), *flags)
+
+
+_traced = jax.jit(_found, static_argnums=0)
+
+
+def _batched(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Found:
+    """`vmap` lengthens the batch. Otherwise each problem would take every other's branches."""
+    if not is_traced(objective, constraints):
+        return _found(problem, objective, constraints)
+    function = custom_vmap(functools.partial(_traced, problem))
+
+    @function.def_vmap
+    def _(size: int, mapped: list[bool], objective: AnyArray, constraints: AnyArray) -> Any:
+        count, xp = objective.shape[-1], jnp if is_traced(objective, constraints) else np
+
+        def folded(x: AnyArray) -> AnyArray:
+            rows = x.shape[-2]
+            wide = xp.broadcast_to(xp.asarray(x), (size, rows, count))
+            return xp.moveaxis(wide, 0, 1).reshape(rows, size * count)
+
+        shared = not mapped[1] and constraints.shape[-1] == 1
+        found = _batched(problem, folded(objective), constraints if shared else folded(constraints))
+        found = jax.tree.map(
+            lambda x: xp.moveaxis(x.reshape(*x.shape[:-1], size, count), -2, 0), found
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return function(objective, constraints)
+
+
+def _jacobians(
+    system: System, coefficients: AnyArray, x: AnyArray, multipliers: AnyArray, scale: AnyArray
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Of x, the multipliers and the value, in each coefficient, from the optimality conditions.
+
+    They are H·dx − Jᵀ·dλ = −d∇L and J·dx = −dg for the active constraints. The method of
+    multipliers solves them, since J's rows may be dependent.
+    """
+    xp, powers = backend(coefficients, x), system.powers(x)
+    weights = xp.concatenate([xp.ones_like(x[:1]), -multipliers])
+    H = system.hessian(coefficients, weights, powers) * scale * scale[:, None]
+    force = -system.term_gradients(powers) * weights[system.owner] * scale[:, None]
+    value = powers[system.own] * weights[system.owner]
+    if system.count == 1:
+        dx = linear.solve(H, force)[0] * scale[:, None]
+        return dx, dx[:0], value
+
+    gradients = system.gradients(coefficients, powers) * scale
+    lengths = abs(gradients[1:]).max(1)
+    active = (system.is_equality | (multipliers > 0)) & (lengths > 0)
+    inverse = xp.where(active, 1 / xp.where(active, lengths, 1), 0)[:, None]
+    J = gradients[1:] * inverse
+    owns = (system.owner == np.arange(1, system.count)[:, None])[..., None]
+    moved = -powers[system.own] * owns * inverse
+    size = xp.maximum(abs(H).max((0, 1)), abs(gradients[0]).max(0))
+    penalty = _PENALTY * xp.where(size > 0, size, 1)
+    identity = np.eye(system.n)[..., None] * xp.ones_like(H)
+    K = linear.solve(H + penalty * xp.einsum("pib,pjb->ijb", J, J), identity)[0]
+
+    product = functools.partial(xp.einsum, "ijb,jtb->itb")
+    du, dm = xp.zeros_like(force), xp.zeros_like(moved)
+    for _ in range(_ROUNDS):
+        pull = dm + penalty * (moved - product(J, du))
+        du = du + product(K, force - product(H, du) + product(J.swapaxes(0, 1), pull))
+        dm = dm + penalty * (moved - product(J, du))
+    return du * scale[:, None], dm * inverse, value
+
+
+def _tangents(problem: Problem, coefficients: AnyArray, found: Found, change: AnyArray) -> Found:
+    with _in_float64(is_traced(coefficients, found)):
+        given = _wide(coefficients, found.x, found.multipliers, found.scale, found.slopes)
+        xp, minimal = backend(*given), found.minimal
+        minimal, certified, bound = map(xp.asarray, (minimal, found.certified, found.bound))
+        # A problem that failed must put no NaN into a coefficient that it shares.
+        dx, dm, value = _jacobians(problem.system, *(xp.where(minimal, x, 0) for x in given[:4]))
+        slopes = xp.where(certified & minimal, value, given[4])
+        masks = minimal, minimal, minimal, xp.isfinite(bound)
+        maps = [x.astype(change.dtype) for x in (dx, dm, value, slopes)]
+        maps = [xp.where(xp.isfinite(x), x, 0) for x in maps]
+    with usual_promotion():
+        moving = [
+            jnp.where(mask, (x * change).sum(-2), 0) for mask, x in zip(masks, maps, strict=True)
+        ]
+    still = [np.zeros(x.shape, x.dtype) for x in (found.slopes, found.scale)]
+    return Found(*moving, *still, *(np.zeros(x.shape, jax.dtypes.float0) for x in found[6:]))
+
+
+def differentiable(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Found:
+    """The answer for the coefficients `[terms, batch]`, in their precision."""
+    if not is_traced(objective, constraints):
+        return _found(problem, objective, constraints)
+    function = jax.custom_jvp(functools.partial(_batched, problem))
+
+    @function.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Found, Found]:
+        found = function(*primals)
+        return found, _tangents(problem, joined(*primals), found, joined(*tangents))
+
+    return function(objective, constraints)

@@ -1,0 +1,56 @@
+"""Small symmetric systems, `[n, n, batch]`, in array operations alone.
+
+LAPACK would take the problems one at a time, and under `jit` can deadlock on a batch.
+"""
+
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from ..._core import AnyArray, backend, is_traced
+
+# A pivot this far below its diagonal entry is what rounding left of zero.
+_SINGULAR = 1e-14
+
+
+def _sweep(step: Any, n: int, state: Any) -> Any:
+    if is_traced(state):
+        return lax.fori_loop(0, n, step, state)
+    for k in range(n):
+        state = step(k, state)
+    return state
+
+
+def solve(H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """H⁻¹·right, for `[n, columns, batch]`, and the least pivot or 0, by Gauss and Jordan.
+
+    A negative pivot changes its sign, so that a Newton step descends. A zero pivot's unknown is 0.
+    """
+    xp, n = backend(H, right), len(H)
+    floors = _SINGULAR * abs(xp.asarray(H)[np.arange(n), np.arange(n)])
+
+    def step(k: Any, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        M, least = state
+        pivot = M[k, k]
+        usable = abs(pivot) > floors[k]
+        row = xp.where(usable, M[k] / xp.where(usable, abs(pivot), 1), 0)
+        own = (xp.arange(n) == k)[:, None, None]
+        return xp.where(own, row, M - M[:, k, None] * row), xp.minimum(least, pivot)
+
+    M = xp.concatenate([H, right], 1)
+    M, least = _sweep(step, n, (M, xp.zeros_like(M[0, 0])))
+    return M[:, n:], least
+
+
+def square_root(covariance: AnyArray, floor: AnyArray) -> AnyArray:
+    """Cholesky's factor, with a zero column for each pivot below its `floor`, `[n, batch]`."""
+    xp, n = backend(covariance), len(covariance)
+
+    def step(k: Any, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        rest, factor = state
+        column = rest[k] / xp.sqrt(xp.where(rest[k, k] > floor[k], rest[k, k], xp.inf))
+        own = (xp.arange(n) == k)[:, None]
+        return rest - column[:, None] * column, xp.where(own, column[:, None], factor)
+
+    return _sweep(step, n, (covariance, xp.zeros_like(covariance)))[1]

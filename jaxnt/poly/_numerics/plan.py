@@ -1,0 +1,129 @@
+"""The choice of frames: one for all problems, and a second for those that it did not suit.
+
+With constraints, the first frame is theirs, so that shared constraints give a shared A. The
+second is the objective's, if that reaches elsewhere, or a close view of the first point.
+"""
+
+import contextlib
+
+import numpy as np
+
+from ..._core import AnyArray, Status, backend
+from .._structure import Equations, Form, TooLarge, form_of
+from .attempt import Answer, attempt, is_solved, refuted
+from .control import redo_at_once, select
+from .frames import Frame, frame_of, in_frame, power_of_two
+from .problem import Problem, joined
+from .verdict import radius
+
+# A point or a frame is elsewhere if it is this many scales away, or this much smaller.
+_ELSEWHERE = 4.0
+# The solver's error hides nothing while, at the objective's reach, it is this share of it.
+_HARMLESS = 1e-3
+# A close view may shrink the leading terms by this factor, and the solver still sees them.
+_CLOSEST = 1e-10
+# A gap of this many margins may be the solver's error, rather than the relaxation's.
+_DOUBT = 100
+
+
+def _first_frame(
+    problem: Problem, objective: AnyArray, constraints: AnyArray
+) -> tuple[Frame, Form]:
+    system, order = problem.system, problem.order
+    if system.count == 1:
+        return frame_of(system, objective), form_of(system, order, Equations())
+    known, blank = problem.known[: system.equalities], np.zeros((len(objective), 1))
+    if not known.any():
+        frame = frame_of(system, joined(blank * np.ones(constraints.shape[1]), constraints))
+        return frame, form_of(system, order, Equations())
+    # Equalities can be solved beforehand only in a frame that is known beforehand.
+    constants = joined(blank, problem.constants)
+    frame = frame_of(system, constants)
+    rows = np.split(in_frame(system, constants, frame).framed[:, 0], system.starts[1:])[1:]
+    solved = tuple(tuple(row) if given else None for row, given in zip(rows, known, strict=False))
+    return frame, form_of(system, order, Equations(solved, problem.accuracy))
+
+
+def _second_frame(
+    problem: Problem, coefficients: AnyArray, frame: Frame, first: Answer
+) -> tuple[AnyArray, Frame]:
+    """The problems that deserve another attempt, and its frame."""
+    system, xp = problem.system, backend(coefficients)
+    degree = max(1, *system.degrees) if system.count == 1 else 2 * problem.order
+    near = xp.maximum(radius(first.x, frame), frame.scale * _CLOSEST ** (1 / degree))
+    # A bound speaks only of its frame, so the view keeps all that the moments left in question.
+    near = xp.maximum(near, first.spread)
+    near = xp.where(system.movable, near, xp.maximum(near, abs(first.x)))
+    second = Frame(xp.where(system.movable, first.x, 0), power_of_two(xp.log2(near)))
+    gap, solved = first.verdict.value - first.bound, is_solved(first.status)
+    loose = (
+        (first.status == Status.OPTIMAL) & (gap > _DOUBT * first.margin) & first.verdict.feasible
+    )
+    wanted = ~first.certified & ~loose & first.minimal
+
+    if system.count > 1:
+        is_objective = (system.owner == 0)[:, None]
+        rest = frame_of(system, xp.where(is_objective, 0, coefficients))
+        wide = frame_of(system, xp.where(is_objective, coefficients, 0), rest)
+        # The objective may be centred far from anything feasible.
+        away = power_of_two(xp.log2(abs(first.x - wide.centre) + wide.scale))
+        wide = wide._replace(scale=xp.where(first.verdict.feasible, away, wide.scale))
+        extent = ((abs(wide.centre - frame.centre) + wide.scale) / frame.scale).max(0)
+        growth = (
+            in_frame(system, coefficients, wide).sizes[0]
+            / in_frame(system, coefficients, frame).sizes[0]
+        )
+        blind = (extent > _ELSEWHERE) & (first.error * extent**degree > _HARMLESS * growth)
+        outside = (abs(first.x - frame.centre) > _ELSEWHERE * frame.scale).any(0)
+        widen = blind | (~first.certified & (outside | ~solved | ~first.minimal))
+        # Constraints that are far away, such as a generous box, leave the objective to decide.
+        widen = widen | (wanted & (wide.scale < second.scale).all(0))
+        second, wanted = select(widen, wide, second), wanted | widen
+
+    ratio = second.scale / frame.scale
+    moved = abs(second.centre - frame.centre) / frame.scale
+    differs = (xp.maximum(xp.maximum(ratio, 1 / ratio), moved) >= _ELSEWHERE).any(0)
+    return wanted & differs & xp.isfinite(coefficients).all(0), second
+
+
+def _better(first: Answer, second: Answer) -> Answer:
+    """Each attempt's point is a test of the other's bound."""
+    xp = backend(first.bound, second.bound)
+    first, second = refuted(first, second.verdict), refuted(second, first.verdict)
+    # Only a wider frame can show that a bound was blind to a far descent.
+    wider = (second.scale > first.scale).any(0)
+    falls = wider & (second.status == Status.DUAL_INFEASIBLE) & (first.bound < np.inf)
+    sharper = is_solved(second.status) & (second.bound > first.bound)
+    lower = second.verdict.feasible & (
+        ~first.verdict.feasible | (second.verdict.ceiling < first.verdict.value)
+    )
+    whole = falls | (~first.certified & second.certified)
+    bound = select(whole | (~first.certified & sharper), second, first)
+    point = select(whole | lower, second, first)
+    return point._replace(
+        bound=bound.bound,
+        slopes=bound.slopes,
+        status=bound.status,
+        certified=xp.where(whole, second.certified, first.certified & ~lower),
+    )
+
+
+def answer(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Answer:
+    system, coefficients = problem.system, joined(objective, constraints)
+    frame, form = _first_frame(problem, objective, constraints)
+    shared = None
+    if system.count > 1 and constraints.shape[1] == 1:
+        shared = joined(np.zeros((len(objective), 1)), constraints)
+    first = attempt(problem, form, coefficients, frame, shared)
+    pending, frame = _second_frame(problem, coefficients, frame, first)
+
+    def again(coefficients: AnyArray, frame: Frame, first: Answer, pending: AnyArray) -> Answer:
+        # A NaN makes the solver pass over a problem.
+        coefficients = backend(coefficients).where(pending, coefficients, np.nan)
+        form = form_of(system, problem.order, Equations())
+        return _better(first, attempt(problem, form, coefficients, frame))
+
+    with contextlib.suppress(TooLarge):
+        return redo_at_once(pending, again, (coefficients, frame, first, pending), first)
+    # Without its equalities solved, the relaxation does not fit, and the doubt stands.
+    return first._replace(certified=first.certified & ~pending)

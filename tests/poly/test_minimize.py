@@ -1,0 +1,140 @@
+"""Minima in closed form, and what `minimize` says where it cannot certify one."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxnt import Status
+from jaxnt.poly import minimize, variables
+
+x, y, z = variables(3)
+ROOT = np.sqrt(0.5)
+CAMEL = 4 * x**2 - 2.1 * x**4 + x**6 / 3 + x * y - 4 * y**2 + 4 * y**4
+MOTZKIN = x**4 * y**2 + x**2 * y**4 - 3 * x**2 * y**2 + 1
+ELLIPSES = [1 - (x - 1) ** 2, 1 - (x - y) ** 2, 1 - (y - 3) ** 2]
+
+# The objective, equalities, inequalities, order, and the minimum.
+CERTIFIED = {
+    "rosenbrock": (100 * (y - x**2) ** 2 + (1 - x) ** 2, [], [], None, 0),
+    "himmelblau": ((x**2 + y - 11) ** 2 + (x + y**2 - 7) ** 2, [], [], None, 0),
+    "camel": (CAMEL, [], [], None, -1.0316284534898774),
+    "eight minimisers": (sum((v**2 - 1) ** 2 for v in (x, y, z)), [], [], None, 0),
+    "signs that go together": (x**4 + y**4 + z**4 - 4 * x * y * z, [], [], None, -1),
+    "three in a line": ((x * (x - 1) * (x + 1)) ** 2, [], [], None, 0),
+    "a sphere of them": ((x**2 + y**2 + z**2 - 1) ** 2, [], [], None, 0),
+    "a hyperbola of them": ((x * y - 1) ** 2, [], [], None, 0),
+    "a line of them": ((x + y - 1) ** 2, [], [], None, 0),
+    "flat": ((x - 1) ** 4 + y**6, [], [], None, 0),
+    "far": ((x - 1e6) ** 2 + (y + x) ** 2, [], [], None, 0),
+    "two far wells": (((x - 100) ** 2 - 1) ** 2, [], [], None, 0),
+    "two scales": (1e-12 * x**4 + (x - 1) ** 2, [], [], None, 1e-12),
+    "constant": (0 * x + 3, [], [], None, 3),
+    "circle": (x + y, [x**2 + y**2 - 1], [], None, -2 * ROOT),
+    "circle, higher order": (x * y, [x**2 + y**2 - 1], [], 3, -0.5),
+    "far ball": (x + y, [], [1 - (x - 1000) ** 2 - y**2], None, 1000 - 2 * ROOT),
+    "huge box": ((x**2 - 1) ** 2 + x * y + y**2, [], [1e12 - x**2, 1e12 - y**2], None, -17 / 64),
+    "simplex": (x**2 + y**2 + z**2, [x + y + z - 1], [x, y, z], None, 1 / 3),
+    "only feasibility": (0, [x**2 + y**2 - 4, x - y], [x], None, 0),
+    "one point": (x * y, [x - 2, y + 1], [], None, -2),
+    "repeated equality": (x, [x**2 - 4, 2 * x**2 - 8], [], None, -2),
+    "either axis": ((x - 1) ** 2 + (y - 2) ** 2, [x * y], [], None, 1),
+    "constant constraints": (x**2, [0 * x], [2, 0], None, 0),
+    "three corners": (-((x - 1) ** 2) - (x - y) ** 2 - (y - 3) ** 2, [], ELLIPSES, 2, -2),
+    "motzkin in a ball": (MOTZKIN, [], [4 - x**2 - y**2], None, 0),
+    "triangle cut": (x * y + y * z + x * z, [v**2 - 1 for v in (x, y, z)], [], 2, -1),
+}
+
+
+@pytest.mark.parametrize("name", CERTIFIED)
+def test_certifies(name):
+    f, equalities, inequalities, order, least = CERTIFIED[name]
+    found = minimize(f, equalities, inequalities, order=order)
+    assert found.certified and found.feasible and found.status == Status.OPTIMAL
+    assert found.x.shape == (3,) and "certified" in repr(found)
+    assert_allclose([found.value, x.lift(f)(found.x)], least, atol=1e-7)
+    assert least - 1e-3 * (name == "far") - 1e-6 <= found.bound <= found.value
+    assert all(abs(x.lift(h)(found.x)) < 1e-9 for h in equalities)
+    assert all(x.lift(g)(found.x) > -1e-9 for g in inequalities)
+
+
+@pytest.mark.parametrize("order", [None, 6])
+def test_motzkin_has_no_bound(order):
+    found = minimize(MOTZKIN, order=order)
+    assert not found.certified and found.bound == -np.inf
+    assert found.status == Status.DUAL_INFEASIBLE
+    assert_allclose(found.value, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "f", [x, x**3, x * y, -(x**4), x**2 + 1e-12 * y, x**2 + y**2 + z**2 + 1e-14 * x * y * z]
+)
+def test_unbounded(f):
+    found = minimize(f)
+    assert not found.certified and found.bound == -np.inf and np.isfinite(found.x).all()
+
+
+@pytest.mark.parametrize(
+    ("equalities", "inequalities"),
+    [([x**2 + 1], []), ([x - 1, x - 2], []), ([], [x - 1, -x]), ([1], []), ([], [-1])],
+)
+def test_infeasible(equalities, inequalities):
+    found = minimize(x**2 + y, equalities, inequalities)
+    assert found.status == Status.PRIMAL_INFEASIBLE and found.bound == np.inf
+    assert not found.certified and not found.feasible
+
+
+def test_a_loose_relaxation_keeps_its_bound_and_a_feasible_point():
+    found = minimize(x * y + y * z + x * z, [v**2 - 1 for v in (x, y, z)])
+    assert found.status == Status.OPTIMAL and found.feasible and not found.certified
+    assert_allclose([found.bound, found.value], [-1.5, -1], atol=1e-7)
+
+
+def test_each_problem_has_its_own_verdict():
+    a = np.array([1.0, 0, -1, np.nan, np.inf])
+    found = minimize(a * x**4 + (x - 1) ** 2)
+    assert found.certified.tolist() == [True, True, False, False, False]
+    assert found.status.tolist() == [0, 0, Status.DUAL_INFEASIBLE] + 2 * [Status.INVALID_INPUT]
+    assert_allclose(found.x[1], [1, 0, 0])
+    found = minimize(x + y, [x**2 + y**2 - np.array([2, np.nan, -1])])
+    assert found.status.tolist() == [0, Status.INVALID_INPUT, Status.PRIMAL_INFEASIBLE]
+    assert_allclose(found.x[0], [-1, -1, 0])
+    assert minimize(x**2 + np.array([0, np.nan])).certified.tolist() == [True, False]
+    assert minimize(x**2, [x - np.nan]).status == Status.INVALID_INPUT
+
+
+def test_an_equality_may_lose_its_leading_term():
+    a = np.array([1.0, 0])
+    found = minimize((x - 3) ** 2 + y**2, [a * x**2 + (1 - a) * x - 1 + 0 * y], order=2)
+    assert found.certified.all()
+    assert_allclose(found.x, [[1, 0, 0]] * 2, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (1, 1), (2, 3), (0,), (2, 0)])
+def test_batch_axes(rng, shape):
+    a, b = rng.normal(size=shape), rng.uniform(1, 2, shape[-1:])
+    found = minimize((x - a) ** 2 + (z + a) ** 2 + y, inequalities=b**2 - y**2)
+    assert found.certified.shape == shape and found.certified.all()
+    assert_allclose(found.x, np.stack(np.broadcast_arrays(a, -b, -a), -1), atol=1e-10)
+
+
+def test_precision_follows_the_coefficients():
+    with jax.enable_x64(False):
+        for dtype in (np.float32, np.float64):
+            found = minimize((x**2 - np.array([2, 3], dtype)) ** 2, inequalities=[x])
+            assert found.x.dtype == found.bound.dtype == dtype and found.certified.all()
+            assert_allclose(found.x[:, 0], np.sqrt([2, 3]), rtol=4 * np.finfo(dtype).eps)
+
+
+def test_known_coefficients_compile_nothing(rng):
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        minimize(CAMEL + rng.normal(size=11) * x, [x**2 + y**2 - rng.uniform(1, 2, 11)])
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if "backend_compile" in event]
