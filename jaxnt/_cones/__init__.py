@@ -15,7 +15,7 @@ from .space import Frame, Group, Space
 from .sparsity import Sparsity, reach
 from .squares import Residual, Squares
 from .symmetric import Symmetric, split_values
-from .terms import Terms, positions
+from .terms import Coefficients, Terms, positions
 
 # Pickles name a class's module, and this was `Cone`'s.
 sys.modules[f"{__name__}.base"] = cone
@@ -23,6 +23,7 @@ sys.modules[f"{__name__}.base"] = cone
 __all__ = [
     "PSD",
     "Algebra",
+    "Coefficients",
     "Cone",
     "Coordinates",
     "Exponential",

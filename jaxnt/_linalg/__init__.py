@@ -35,7 +35,7 @@ from .matrices import (
     sums,
 )
 from .namespace import on_numpy, xp
-from .sparse import Places, Sparse, runs, tabulate, take_or_zero
+from .sparse import Places, Sparse, paired_rows, runs, tabulate, take_or_zero
 from .stock import BATCHES_DEADLOCK, svd
 from .vectors import (
     adjoint,
@@ -83,6 +83,7 @@ __all__ = [
     "maxima",
     "norm",
     "on_numpy",
+    "paired_rows",
     "product",
     "put",
     "repeat",

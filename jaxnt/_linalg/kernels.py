@@ -64,12 +64,6 @@ class Kernels:
             return lanes.matmul(a, b)
         return settle(lanes.staged_matmul(a, b, self._terms(b)))
 
-    def outer_sum(self, a: Matrix, b: Matrix) -> Matrix:
-        """`a bᵀ`, for many matrices of any height that have few columns."""
-        if is_numpy() or a.shape[1] > self.product_limit:
-            return stock.matmul(a, b.swapaxes(0, 1))
-        return settle(lanes.matmul(a, b.swapaxes(0, 1)))
-
     def congruence(self, G: Matrix, M: Matrix) -> Matrix:
         """Gᴴ M G for a Hermitian M, to be read once."""
         if _stock_product(self.product_limit, G, M):

@@ -10,18 +10,23 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .control import settle
-from .namespace import xp
+from .control import guided, settle
+from .namespace import is_numpy, xp
 from .vectors import dot, stacked_like, take, total
 
 # Each run is a kernel of its own, which must save this many terms, and a tenth of all of them.
 _LEAST_GAIN, _LEAST_SHARE, _MOST_RUNS = 64, 0.1, 4
 # A longer sum is not written out.
 _WIDEST_WRITTEN = 16
+# Nor is a sum of more products in `paired_rows`.
+_MOST_PAIRED = 128
 
 
-def runs(widths: Int[np.ndarray, " count"]) -> list[slice]:
-    """A few slices that cover `widths`, such that padding each to its widest adds little."""
+def runs(widths: Int[np.ndarray, " count"], uses: int = 1) -> list[slice]:
+    """A few slices that cover `widths`, such that padding each to its widest adds little.
+
+    `uses` is how often each term is read.
+    """
 
     def best_cut(run: slice) -> tuple[int, int]:
         own = widths[run]
@@ -33,7 +38,7 @@ def runs(widths: Int[np.ndarray, " count"]) -> list[slice]:
     found = [slice(0, len(widths))]
     while len(found) < _MOST_RUNS:
         (gain, cut), index = max((best_cut(run), i) for i, run in enumerate(found))
-        if gain < max(_LEAST_GAIN, _LEAST_SHARE * widths.sum()):
+        if gain < max(_LEAST_GAIN / uses, _LEAST_SHARE * widths.sum()):
             break
         run = found[index]
         found[index : index + 1] = slice(run.start, cut), slice(cut, run.stop)
@@ -101,6 +106,30 @@ def take_or_zero(x: Array, index: np.ndarray) -> Array:
     found = take(x, np.maximum(index, 0))
     present = (index >= 0).reshape(index.shape + (1,) * (x.ndim - 1))
     return found if present.all() else xp.where(present, found, 0)
+
+
+def paired_rows(
+    left: Float[Array, "n inner l tile"],
+    right: Float[Array, "n inner l tile"],
+    i: Int[np.ndarray, "width k"],
+    j: Int[np.ndarray, "width k"],
+    weights: Float[Array, "width k #tile"],
+) -> Float[Array, "k l tile"]:
+    """For each k and l, the weighted sum of the entries (i, j) of left · rightᵀ, never formed."""
+    inner = left.shape[1]
+
+    def term(i: np.ndarray, j: np.ndarray, weights: Array) -> Array:
+        if is_numpy():
+            return xp.einsum("kclt,kclt->klt", left[i], right[j]) * weights[:, None]
+        products = take(left, i) * take(right, j)
+        if not guided() or inner > _WIDEST_WRITTEN * 2:
+            return products.sum(1) * weights[:, None]
+        return functools.reduce(xp.add, (products[:, c] for c in range(inner))) * weights[:, None]
+
+    if len(i) * inner <= _MOST_PAIRED and guided():
+        return settle(functools.reduce(xp.add, map(term, i, j, weights)))
+    terms = settle(term(i.ravel(), j.ravel(), weights.reshape(i.size, -1)))
+    return settle(terms.reshape(*i.shape, *terms.shape[1:]).sum(0))
 
 
 @jax.tree_util.register_dataclass

@@ -5,13 +5,13 @@ H weighs each entry in a frame. In an `nt_frame` all weights are 1.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._cones import Frame, Group, Space, Sparsity, reach
+from .._cones import Coefficients, Frame, Group, Space, Sparsity, reach
 from .._linalg import (
     AnyMatrix,
     Places,
@@ -133,7 +133,7 @@ class Assembly(NamedTuple):
     """What each way of adding to the Schur matrix reads of A. It is gathered once."""
 
     structure: Structure
-    terms: list[tuple[Any, Sparse]]  # the coefficients, and what reads the images
+    terms: list[list[Coefficients]]
     products: Sparse | None
     stacks: list[_Stack]
     ties: list[tuple[_Stack | None, Array, Array]]  # with the block's and the squares' coefficients
@@ -141,13 +141,12 @@ class Assembly(NamedTuple):
     @classmethod
     def build(cls, space: Space, structure: Structure, A: AnyMatrix) -> "Assembly":
         order, terms, products = structure.order, [], None
-        for part, (own, places, entry) in zip(structure.by_terms, structure.terms, strict=True):
+        for part, own in zip(structure.by_terms, structure.terms, strict=True):
 
             def read(entry: np.ndarray, row: np.ndarray, part: Part = part) -> Array:
                 return entries(A, part.entries[entry, 0], order[row])
 
-            reader = Sparse(settle(read(entry, places.column) * own.weights[entry, None]), places)
-            terms.append((own.coefficients(read), reader))
+            terms.append(own.coefficients(read))
         if structure.by_entries:
             places, first, second, _ = _cells(structure)
             values = entries(A, places.row, first) * entries(A, places.row, second)
@@ -164,7 +163,7 @@ class Assembly(NamedTuple):
 
     def _by_terms(self, space: Space, frame: Frame, weights: Weights | None) -> list[Array]:
         shares, kernels, structure = [], space.kernels, self.structure
-        for part, (terms, _, _), (coefficients, reader) in zip(
+        for part, terms, coefficients in zip(
             structure.by_terms, structure.terms, self.terms, strict=True
         ):
             G = frame.maps[part.group][:, :, part.blocks.start]
@@ -175,8 +174,7 @@ class Assembly(NamedTuple):
                 values = (space.of_group(x, part.group)[:, part.blocks.start] for x in weights[1:])
                 U, V = (kernels.matmul(settle(G * x), adjoint(G)) for x in values)
                 pairs = [(U, V), (V, U)]
-            images = terms.images(kernels, coefficients, pairs)
-            shares.append(xp.concatenate([matvec(reader, x, transpose=True) for x in images], 1))
+            shares.append(terms.schur(coefficients, pairs))
         return shares
 
     def _by_gram(self, frame: Frame, weights: Weights | None) -> list[Array]:

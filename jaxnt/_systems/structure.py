@@ -13,7 +13,7 @@ by entry, or as a Gram matrix. Costs are in nanoseconds an iteration, as measure
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -34,7 +34,7 @@ _MOST_LOCAL = 8
 _MOST_APART = 4
 # A product with a dense A costs this share of a sparse one, for each entry, if A is shared or not.
 _DENSE_ENTRY = {True: 0.15, False: 0.4}
-# A flop of a large product, a term that is gathered, and an entry of a small outer product.
+# A flop of a large product, a term that is gathered, and a product in a formula.
 _FLOP, _TERM, _OUTER = 0.035, 0.5, 0.15
 # The products with A in an iteration.
 _PRODUCTS = 8
@@ -132,9 +132,8 @@ def _sparse_cost(space: Space, part: Part, pattern: Pattern) -> float:
         return _TERM * (float((own.sum(1) ** 2).sum()) + m**2)
     if not isinstance(kind, RealMatrices) or part.entries.shape[1] > 1:
         return np.inf
-    n, products = kind.size, 2 * positions(kind, own).sum() * (1 + (kind.dim == kind.raw))
-    height = min(n * n, _TERM / _OUTER * own.any(1).sum())
-    return products * (height * _OUTER + 2 * n * _TERM) + _TERM * m * (height / 2 + own.sum() + m)
+    products = 2 * len(positions(kind, own)[0]) * (1 + (kind.dim == kind.raw))
+    return products * (_OUTER * float(own.sum()) + 2 * kind.size * _TERM) + _TERM * m**2
 
 
 def _storage(pattern: Pattern, shared: bool) -> Places | None:
@@ -211,16 +210,10 @@ class Structure:
         return best if best.cost < (1 - _LEAST_SAVING) * dense_cost(space, m, shared) else None
 
     @functools.cached_property
-    def terms(self) -> list[tuple[Terms, Places, np.ndarray]]:
-        """For each of `by_terms`: also where constraints read its images, and which entries."""
-        found = []
-        for part in self.by_terms:
-            kind, own = self.space.groups[part.group].kind, self.held(part)[:, 0]
-            assert isinstance(kind, RealMatrices)
-            terms, (entry, owner) = Terms.build(kind, own), np.nonzero(own)
-            places = Places((terms.height, len(self.order)), terms.rows[entry], owner)
-            found.append((terms, places, entry))
-        return found
+    def terms(self) -> list[Terms]:
+        """For each part in `by_terms`."""
+        kinds = (cast(RealMatrices, self.space.groups[part.group].kind) for part in self.by_terms)
+        return list(map(Terms.build, kinds, (self.held(part)[:, 0] for part in self.by_terms)))
 
     @functools.cached_property
     def numbers(self) -> int:
@@ -229,8 +222,8 @@ class Structure:
         stacks = sum(
             part.entries.size for part in (*self.by_gram, *(tie.part for tie in self.ties))
         )
-        images = sum(terms.height for terms, _, _ in self.terms)
-        return (rows + stacks + images + self.local.size) * rows + _PRODUCTS * dim
+        images = sum(4 * each.kind.size * run.i.size for each in self.terms for run in each.runs)
+        return (rows + stacks + self.local.size) * rows + images + _PRODUCTS * dim
 
     @functools.cached_property
     def has_terms(self) -> Bool[np.ndarray, " dim"]:
