@@ -18,7 +18,10 @@ _BLURRED = 1e-2
 _ROUNDINGS = 8
 # A sample with a leverage this near 1 is alone in its direction.
 _ALONE = 1e-9
-# The decomposition takes a minute at this size, which has 5,050 products.
+# An entry that is a fraction with this denominator, but for noise, is given as that fraction.
+# Redundant constraints then agree with each other exactly.
+_DENOMINATOR = 12
+# This size has 5,050 products, and the decomposition's time grows with their cube.
 _MAX_SIZE = 100
 
 
@@ -101,8 +104,11 @@ def find_constraints(samples: Any) -> np.ndarray:
         raise ValueError(
             "too few samples: one of them alone rules out an equality, so more may rule out others"
         )
-    basis = _sparse(V[rank:], max(floor, 2 * values[rank]) / values[rank - 1])
+    noise = max(floor, 2 * values[rank]) / values[rank - 1]
+    basis = _sparse(V[rank:], noise)
     A = np.zeros((len(basis), n, n))
     A[:, i, j] = basis / (units[i] * units[j])
     A += A.swapaxes(1, 2)
-    return (A / abs(A).max((1, 2), keepdims=True)).astype(dtype)
+    A /= abs(A).max((1, 2), keepdims=True)
+    simple = np.round(A * _DENOMINATOR) / _DENOMINATOR
+    return np.where(abs(A - simple) <= noise * abs(A), simple, A).astype(dtype)

@@ -21,13 +21,13 @@ def residual(A, z):
     return abs(np.einsum("kij,si,sj->ks", A, z, z)).max()
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("count", [55, 300])
-def test_rotations_have_twenty_sparse_constraints(rng, count, dtype, error):
+def test_rotations_have_twenty_sparse_constraints(rng, count, dtype):
     A = find_constraints(rotations(rng, count).astype(dtype))
     assert A.shape == (20, 10, 10) and A.dtype == dtype and (A.mT == A).all()
     assert np.linalg.matrix_rank(A.reshape(20, -1)) == 20
-    assert residual(A, rotations(rng, 100)) < error
+    assert residual(A, rotations(rng, 100)) < 1e-14
     assert np.count_nonzero(A, (1, 2)).max() <= 6
 
 

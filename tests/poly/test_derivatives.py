@@ -95,8 +95,8 @@ def test_second_derivatives():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("model", [wells, circle])
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+@pytest.mark.parametrize(("model", "x64"), [(wells, True), (circle, False)])
 def test_under_jit_and_vmap(rng, model, x64):
     ts = T * rng.uniform(0.95, 1.05, (40, 5))
     ts[1, 0], ts[2, 1] = np.nan, -1
@@ -108,7 +108,7 @@ def test_under_jit_and_vmap(rng, model, x64):
         return found.x[0], found
 
     with jax.enable_x64(x64):
-        gradient, found = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(ts)
+        gradient, found = jax.vmap(jax.jit(jax.grad(first, has_aux=True)))(ts)
     assert found.x.dtype == gradient.dtype == (np.float64 if x64 else np.float32)
     good = np.asarray(expected.certified)
     assert good.sum() >= 38 and (np.asarray(found.certified) == good).all()

@@ -14,7 +14,7 @@ from .frames import Frame, View, in_frame
 from .moments import Moments, solve_moments
 from .newton import Point, descend
 from .problem import Problem
-from .verdict import Verdict, judge, violation
+from .verdict import ROUNDING, Verdict, judge, violation
 
 # The mean of the moments is the minimiser if that is unique, so it is held tightly and briefly.
 _FIRST_PENALTY, _FIRST_STEPS = 1e4, 12
@@ -119,18 +119,21 @@ def attempt(
     moments: Moments = solve_moments(form, objective, constraints, dict(problem.options))
 
     solved, status = is_solved(moments.status), moments.status
-    offset = system.values(coefficients, system.powers(frame.centre))[0]
+    at_centre = system.powers(frame.centre)
+    offset = system.values(coefficients, at_centre)[0]
+    rounding = ROUNDING * system.values(abs(coefficients), abs(at_centre))[0]
     # The relaxation of a constant has no error to speak of.
     unit = xp.where(abs(framed[:first]).max(0) > 0, sizes[0], 0)
     margin = xp.where(solved, unit * moments.margin, 0)
-    bound = xp.where(solved, offset + unit * moments.bound - margin, -np.inf)
+    estimate = offset + unit * moments.bound
+    bound = xp.where(solved, estimate - margin - rounding, -np.inf)
     bound = xp.where(status == Status.PRIMAL_INFEASIBLE, np.inf, bound)
 
     def meets(point: Point, verdict: Verdict) -> AnyArray:
         # The solver's error weighs more at a point outside the frame.
         weight = abs(system.powers(point.u)[system.own[:first]]).max(0)
         doubt = xp.maximum(margin, unit * moments.error * weight)
-        as_given = abs(verdict.value - bound - margin) - verdict.rounding
+        as_given = abs(verdict.value - estimate) - verdict.rounding - rounding
         gap = xp.maximum(as_given, abs(verdict.rise - unit * moments.bound)) + doubt
         return solved & verdict.feasible & verdict.sharp & (gap <= verdict.allowed)
 
@@ -153,9 +156,9 @@ def attempt(
         valid & point.minimal & verdict.feasible,
         verdict,
         bound,
-        margin,
+        margin + rounding,
         moments.error,
-        system.shift_transposed(slopes, system.powers(frame.centre)),
+        system.shift_transposed(slopes, at_centre),
         status,
         (status == Status.OPTIMAL) & meets(point, verdict),
         frame.scale * xp.ones_like(mean),

@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from ..._core import AnyArray, Status, backend, is_traced, usual_promotion
 from .._structure import System
-from . import linear
+from .linear import product, solve
 from .plan import answer
 from .problem import Problem, joined
 
@@ -106,7 +106,7 @@ def _jacobians(
     force = -system.term_gradients(powers) * weights[system.owner] * scale[:, None]
     value = powers[system.own] * weights[system.owner]
     if system.count == 1:
-        dx = linear.solve(H, force)[0] * scale[:, None]
+        dx = solve(H, force)[0] * scale[:, None]
         return dx, dx[:0], value
 
     gradients = system.gradients(coefficients, powers) * scale
@@ -119,9 +119,8 @@ def _jacobians(
     size = xp.maximum(abs(H).max((0, 1)), abs(gradients[0]).max(0))
     penalty = _PENALTY * xp.where(size > 0, size, 1)
     identity = np.eye(system.n)[..., None] * xp.ones_like(H)
-    K = linear.solve(H + penalty * xp.einsum("pib,pjb->ijb", J, J), identity)[0]
+    K = solve(H + penalty * product(J.swapaxes(0, 1), J), identity)[0]
 
-    product = functools.partial(xp.einsum, "ijb,jtb->itb")
     du, dm = xp.zeros_like(force), xp.zeros_like(moved)
     for _ in range(_ROUNDS):
         pull = dm + penalty * (moved - product(J, du))

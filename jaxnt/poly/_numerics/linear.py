@@ -22,6 +22,13 @@ def _sweep(step: Any, n: int, state: Any) -> Any:
     return state
 
 
+def product(A: AnyArray, B: AnyArray) -> AnyArray:
+    """JAX's own product would fall to float32 if it were batched later, with x64 off again."""
+    if backend(A, B) is np:
+        return np.einsum("ijb,jkb->ikb", A, B)
+    return (A[:, :, None] * B).sum(1)
+
+
 def solve(H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
     """H⁻¹·right, for `[n, columns, batch]`, and the least pivot or 0, by Gauss and Jordan.
 

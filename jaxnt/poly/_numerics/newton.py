@@ -65,7 +65,7 @@ def _step(system: System, coefficients: AnyArray, accuracy: float, state: _State
     gradient, normals = (weights[:, None] * gradients).sum(0), active[:, None] * gradients[1:]
     H = system.hessian(coefficients, weights, powers)
     if system.count > 1:
-        H = H + state.penalty * xp.einsum("pib,pjb->ijb", normals, normals)
+        H = H + state.penalty * linear.product(normals.swapaxes(0, 1), normals)
     size = 1 + abs(u).max(0)
     damping = state.damping * abs(gradient).max(0) / size
     step, least = linear.solve(H + np.eye(system.n)[..., None] * damping, -gradient[:, None])

@@ -10,7 +10,7 @@ from .frames import Frame, View
 from .problem import Problem
 
 # Of a polynomial's value, as a share of its terms.
-_ROUNDING = 4 * np.finfo(float).eps
+ROUNDING = 4 * np.finfo(float).eps
 # The gap may be this many `tol` of the objective's variation around the point.
 _OF_VARIATION = 10
 # A steep direction must not excuse a gap in a gentle one. So the gap is also at most this many
@@ -67,10 +67,10 @@ def judge(problem: Problem, view: View, u: AnyArray) -> Verdict:
     x = centre + scale * u
     powers, reach = system.powers(x), radius(x, view.frame)
     values = system.values(view.coefficients, powers)
-    rounding = _ROUNDING * system.values(abs(view.coefficients), abs(powers))
+    rounding = ROUNDING * system.values(abs(view.coefficients), abs(powers))
     variation = view.sizes * _variation(system, view, u, reach / scale)
     framed = view.sizes * system.values(view.framed, system.powers(u))
-    slack = view.sizes * _ROUNDING * system.values(abs(view.framed), abs(system.powers(u)))
+    slack = view.sizes * ROUNDING * system.values(abs(view.framed), abs(system.powers(u)))
 
     worst = xp.maximum(
         violation(system, values) - rounding[1:], violation(system, framed) - slack[1:]
@@ -81,6 +81,6 @@ def judge(problem: Problem, view: View, u: AnyArray) -> Verdict:
         _OF_VALUE * problem.tol * xp.maximum(1, abs(values[0])) + _UNRESOLVED * variation[0],
     )
     growth = system.powers(abs(x) + reach) - abs(powers)
-    blur = _ROUNDING * system.values(abs(view.coefficients), growth)
+    blur = ROUNDING * system.values(abs(view.coefficients), growth)
     sharp = (blur <= _BLURRED * variation).all(0)
     return Verdict(values[0], framed[0], rounding[0], feasible, allowed, sharp)

@@ -31,8 +31,9 @@ def eliminate(
     for relation in relations:
         row = np.zeros(size)
         row[[at[monomial] for monomial in relation]] = list(relation.values())
-        used = np.flatnonzero(row[pivots])
-        weights = row[pivots][used]
+        at_pivots = row[pivots]
+        used = np.flatnonzero(at_pivots)
+        weights = at_pivots[used]
         terms = abs(row) + abs(weights) @ abs(solved[used])
         row = _subtract(row, weights @ solved[used], terms)
         sizes = abs(row)

@@ -21,6 +21,9 @@ from .table import Table
 _MAX_CANDIDATES, _MAX_MOMENTS = 1_000, 12_000
 
 
+_MAX_SOLVED = 10_000_000
+
+
 class TooLarge(ValueError):
     """A relaxation past the size limits."""
 
@@ -107,6 +110,8 @@ class Relaxation:
             {times(factor, m): c for m, c in zip(supports[p], self._known[p], strict=True)}
             for p, factor in self._multiples(list(self._known), monomials, degree)
         ]
+        size = len(relations) * len(monomials)
+        TooLarge.check(self.system.n, self.order, size, _MAX_SOLVED, "numbers in its equalities")
         return eliminate(monomials, relations, self._accuracy)
 
     def _terms(self, p: int) -> list[tuple[int, Monomial]]:
