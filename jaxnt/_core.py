@@ -16,13 +16,14 @@ from ._cones import (
 )
 from ._diagnostics import derivative_residual, input_residual
 from ._input import Cones, Input, Layout, as_array, batch_axes, broadcast, convert
-from ._jobs import Pattern, Storage
+from ._jobs import Pattern, Storage, Zeros
 from ._linalg import take
 from ._lmi import LMISolution, solve_lmi, swap_primal_and_dual
 from ._methods import AdaptiveNT, FullNT, FullStepMethod, PredictorCorrector
 from ._solution import PerProblem, Solution, summarise
 from ._solve import DEFAULT_TOLERANCES, raise_unless_optimal, solve, solve_input
 from ._status import Status
+from ._systems import LEAST_CONSTRAINTS
 
 __all__ = [
     "AdaptiveNT",
@@ -37,6 +38,7 @@ __all__ = [
     "FullStepMethod",
     "Hermitian",
     "Input",
+    "LEAST_CONSTRAINTS",
     "LMISolution",
     "Layout",
     "Nonnegative",
@@ -51,6 +53,7 @@ __all__ = [
     "Status",
     "Storage",
     "Tracer",
+    "Zeros",
     "as_array",
     "backend",
     "batch_axes",

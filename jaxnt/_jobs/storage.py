@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from .._common import AnyArray
 from .._cones import Group, RealMatrices, Space
 from .._linalg import on_numpy, take, xp
-from .._systems import LEAST_CONSTRAINTS, Structure, find_tie, parts
+from .._systems import LEAST_CONSTRAINTS, Structure, dense_cost, find_tie, parts
 
 # Ties whose weights agree this closely are solved as equal, and refinement removes the difference.
 _EQUAL_WEIGHTS = 1e-6
@@ -49,6 +49,11 @@ class Storage:
     def structure(self, groups: tuple[Group, ...]) -> Structure | None:
         """How to use its zeros, if they are known and that pays."""
         return None
+
+    def cost(self, groups: tuple[Group, ...], m: int, shared: bool) -> float:
+        """About how many nanoseconds an iteration spends on the Newton system."""
+        structure = self.structure(groups)
+        return structure.cost if structure else dense_cost(Space(groups), m, shared)
 
     @property
     def held(self) -> np.ndarray | None:

@@ -121,10 +121,10 @@ def paired_rows(
     def term(i: np.ndarray, j: np.ndarray, weights: Array) -> Array:
         if is_numpy():
             return xp.einsum("kclt,kclt->klt", left[i], right[j]) * weights[:, None]
-        products = take(left, i) * take(right, j)
-        if not guided() or inner > _WIDEST_WRITTEN * 2:
-            return products.sum(1) * weights[:, None]
-        return functools.reduce(xp.add, (products[:, c] for c in range(inner))) * weights[:, None]
+        if not guided() or inner > _MOST_PAIRED:
+            return (take(left, i) * take(right, j)).sum(1) * weights[:, None]
+        products = (take(left[:, c], i) * take(right[:, c], j) for c in range(inner))
+        return functools.reduce(xp.add, products) * weights[:, None]
 
     if len(i) * inner <= _MOST_PAIRED and guided():
         return settle(functools.reduce(xp.add, map(term, i, j, weights)))

@@ -88,9 +88,8 @@ def substitute(L: Matrix, sides: Matrix) -> Matrix:
     """(L Lᵀ)⁻¹ `sides`. NumPy has no such routine."""
 
     def both(L: Array, sides: Array) -> Array:
-        # LAPACK reads columns, so the transpose needs no copy.
-        solve = functools.partial(lax.linalg.triangular_solve, L.mT, left_side=True, lower=False)
-        return solve(solve(sides, transpose_a=True))
+        solve = functools.partial(lax.linalg.triangular_solve, L, left_side=True, lower=True)
+        return solve(solve(sides), transpose_a=True)
 
     return _batch_last(_in_xla(both, L, sides))
 
