@@ -22,6 +22,7 @@ from .faint import FaintRows
 from .fields import SolveOperands, SolveResults
 from .preparation import Constraints, ProblemJob, finite_part, rounding_unit
 from .rescue import solve_carefully
+from .runaway import Leaning
 from .sensitivity import IDLE, SensitivityJob
 from .verdict import Answer, judge
 
@@ -157,6 +158,8 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             clean = answer.error <= max(_CLEAN_RAY, _RAY_ROUNDINGS * eps)
             proved = clean & (answer.status != self.unbounded)
             done = xp.where(is_ray(answer.status), proved, attempt.pinned)
+            if not self.smoothed:
+                done = done & ~Leaning.find(data, answer, task.tol).any()
             unfinished = ~(done & is_settled(answer.status))
         else:
             unfinished = ~is_settled(answer.status) & self.warm
