@@ -13,8 +13,18 @@ from jaxtyping import Array
 from .._cones import ratio
 from .._linalg import fori_loop, norm, select, settle, while_loop, widen, xp
 from .._presolve import Presolved
-from .._systems import Direction, Mask, Multipliers, Point, RankRevealing, Scalar, Vector
-from .polish import Exactness, Polished, polish
+from .._systems import (
+    Direction,
+    Mask,
+    Multipliers,
+    Point,
+    Problem,
+    RankRevealing,
+    Residuals,
+    Scalar,
+    Vector,
+)
+from .polish import Exactness, Polished, polish, rounding_level
 
 # An estimated relative error counts with this weight beside the residual, so that the line of 1e-6
 # is crossed a few times before the error reaches 1e-3.
@@ -29,6 +39,16 @@ ZERO = 1e-6
 _SIGNS = (0.0, 1.0, -1.0)
 # Steps of inverse iteration, which turn noise into the worst disturbance.
 _PROBES = 2
+# The weights of S in X − S. Larger ones would let the rounding of one side drown the other.
+_TILTS = (1.0, 1e5, 1e-5)
+# An equation that misses by this share of all its terms has not been solved at all.
+_OVERLOOKED = 0.01
+
+
+class _Polishes(NamedTuple):
+    number: Array
+    best: Polished
+    open_: Mask
 
 
 class _Probes(NamedTuple):
@@ -55,6 +75,49 @@ def _noise(like: Array, seed: int) -> Array:
     return widen(values / np.linalg.norm(values), like)
 
 
+def _tilted(problem: Problem, point: Point, tilt: Array) -> Point:
+    """The complementary pair that keeps each x above `tilt` times its s, and each other s."""
+    space, Z = problem.space, settle(point.X - tilt * point.S)
+    X, S = space.split(space.eigen_frame(Z), Z, None)
+    tilted = (tilt != 1) & ~widen(space.squares(), Z)
+    return Point.plain(xp.where(tilted, X, point.X), point.y, xp.where(tilted, S / tilt, point.S))
+
+
+def _polished(problem: Problem, given: Point, mu: Scalar | None, active: Mask) -> Point:
+    """The polish takes the larger of x and s for the one that stays. Where both are tiny, that
+    can be the wrong one, and it then fails. So it is tried again with each side favoured."""
+
+    def attempt(state: _Polishes) -> _Polishes:
+        number, best, open_ = state
+        start = given if mu is not None else _tilted(problem, given, xp.array(_TILTS)[number])
+        best = polish(problem, start, best, open_, mu, np.inf)
+        X, _, S = best.point.vectors
+        exact = problem.residuals(best.point).size <= rounding_level(problem) * (1 + norm(X - S))
+        return _Polishes(number + 1, best, open_ & ~(best.pinned | exact))
+
+    rival = Polished(given, xp.full_like(given.tau, np.inf), xp.zeros_like(active))
+    # On the central path both stay.
+    tries, start = len(_TILTS) if mu is None else 1, _Polishes(np.int32(0), rival, active)
+    return while_loop(lambda s: (s.number < tries) & s.open_.any(), attempt, start).best.point
+
+
+def _overlooks_datum(problem: Problem, point: Point, residuals: Residuals) -> Mask:
+    """Whether an entry of b or C is too small to have left any trace in the point.
+
+    The weight of a logarithm or a norm can be. Nothing then holds the variable that it weighs, and
+    the derivative in that weight would be taken for zero.
+    """
+    space, A, (X, y, S) = problem.space, problem.A, point.vectors
+    sizes = A._replace(entries=abs(A.entries))
+    primal = abs(residuals.primal), abs(problem.b), sizes.apply(space.block_norms(X))
+    dual = map(space.block_norms, (residuals.dual, problem.C, sizes.combine(abs(y)) + abs(S)))
+    in_b, in_C = (
+        ((datum > 0) & (miss > _OVERLOOKED * (datum + terms))).any(0)
+        for miss, datum, terms in (primal, dual)
+    )
+    return in_b | in_C
+
+
 def respond_carefully(
     presolved: Presolved,
     given: Point,
@@ -65,9 +128,7 @@ def respond_carefully(
 ) -> tuple[Vector, Multipliers, Scalar]:
     """The caller's dX and dy for a `change` of C and b, and with `audit` how doubtful they are."""
     problem = presolved.problem._replace(careful=True)
-    space, unknown = problem.space, xp.full_like(given.tau, np.inf)
-    rival = Polished(given, unknown, xp.zeros_like(active))
-    point = polish(problem, given, rival, active, mu, np.inf).point
+    space, point = problem.space, _polished(problem, given, mu, active)
     Z, residuals = settle(point.X - point.S), problem.residuals(point)
     size = xp.maximum(residuals.size, problem.eps * norm(Z)) * (_DISTURBANCE * _REACH)
     noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
@@ -111,6 +172,7 @@ def respond_carefully(
     # The derivative in A is made of the X and y that were given.
     given_Z = given.X - given.S
     doubt = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
+    doubt = xp.where(_overlooks_datum(problem, point, residuals), np.inf, doubt)
     shift, dX, dy = (xp.zeros_like(v) for v in (Z, *change))
     start, trials = _Trials(np.int32(0), shift, dX, dy, doubt), xp.where(audit, len(_SIGNS), 1)
     end = while_loop(lambda state: state.number < trials, trial, start)

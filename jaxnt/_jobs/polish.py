@@ -41,6 +41,8 @@ _MAX_STEPS, _GRACE = 8, 2
 # A long step along a weak direction raises it too, and the next ones bring it back lower. So a
 # careful polish takes up to the first number of steps, and the second without halving its best.
 _MAX_CAREFUL_STEPS, _PATIENCE = 30, 5
+# It gives up at once if, past its first steps, the residual is this share of the point.
+_LOST = 0.1
 # A step need only be right to the square root of the accuracy that it aims for.
 _STEP_ACCURACY = 1e-3
 
@@ -127,7 +129,10 @@ def polish(
             previous, idle = xp.minimum(error, previous), xp.where(halved, 0, idle + 1)
             # One step more than the norms ask for gives small rows their own last digits.
             going = ~(best.pinned & candidate.pinned & ~halved) & (idle < _PATIENCE)
-            going = going & (steps < _MAX_CAREFUL_STEPS)
+            # Steps cannot leave a kink that they have reached, or find their way back from afar.
+            at_kink = (exactness.residual <= rounding) & (exactness.clearance <= _KINK) & ~unseen
+            lost = (exactness.residual > _LOST) & (steps >= _GRACE)
+            going = going & ~(at_kink & ~halved) & ~lost & (steps < _MAX_CAREFUL_STEPS)
         else:
             previous, going = error, ~(candidate.pinned & (error <= max(_POLISHED, rounding)))
             going = going & ((halved | (steps <= _GRACE)) & (steps < _MAX_STEPS))
