@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from ._common import AnyArray, Blocks, backend, flag
-from ._input import Cones, Input, dual_cones
+from ._input import Cones, Input, dual_cones, warn_of_noise
 from ._solution import History, PerProblem, Solution, summarise
 from ._solve import raise_unless_optimal, solve_input
 from ._status import Status
@@ -73,6 +73,7 @@ def solve_lmi(
     """
     throw = flag("throw", throw)
     problem = lmi_input(c, F0, F, cones, P, (options.get("smoothing"), warm_start))
+    warn_of_noise(problem, is_lmi=True)
     earlier = None
     if warm_start is not None:
         if not isinstance(warm_start, LMISolution):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._common import AnyArray, count, flag, is_traced, number
 from ._cones import Space
-from ._input import Cones, Input, Sense
+from ._input import Cones, Input, Sense, warn_of_noise
 from ._jobs import NO_STATUS, SolveJob, SolveOperands
 from ._methods import FullStepMethod, Method, PredictorCorrector
 from ._solution import History, Solution
@@ -54,6 +54,7 @@ def solve(
     """
     throw = flag("throw", throw)
     problem = Input.build(C, A, b, cones, sense, (smoothing, warm_start))
+    warn_of_noise(problem)
     solution = solve_input(
         problem,
         method=method,

@@ -2,6 +2,7 @@
 
 from .checked import Input, Sense
 from .layout import Layout
+from .noise import warn_of_noise
 from .precision import as_array, convert
 from .shapes import (
     Cones,
@@ -26,4 +27,5 @@ __all__ = [
     "dual_cones",
     "matrix_order",
     "named_blocks",
+    "warn_of_noise",
 ]

@@ -24,7 +24,7 @@ from .._systems import (
     Scalar,
     Vector,
 )
-from .polish import Exactness, Polished, polish, rounding_level
+from .polish import Exactness, Polished, polish
 
 # An estimated relative error counts with this weight beside the residual, so that the line of 1e-6
 # is crossed a few times before the error reaches 1e-3.
@@ -91,11 +91,9 @@ def _polished(problem: Problem, given: Point, mu: Scalar | None, active: Mask) -
         number, best, open_ = state
         start = given if mu is not None else _tilted(problem, given, xp.array(_TILTS)[number])
         best = polish(problem, start, best, open_, mu, np.inf)
-        X, _, S = best.point.vectors
-        exact = problem.residuals(best.point).size <= rounding_level(problem) * (1 + norm(X - S))
-        return _Polishes(number + 1, best, open_ & ~(best.pinned | exact))
+        return _Polishes(number + 1, best, open_ & ~(best.pinned | best.exact))
 
-    rival = Polished(given, xp.full_like(given.tau, np.inf), xp.zeros_like(active))
+    rival = Polished.rough(given, xp.full_like(given.tau, np.inf))
     # On the central path both stay.
     tries, start = len(_TILTS) if mu is None else 1, _Polishes(np.int32(0), rival, active)
     return while_loop(lambda s: (s.number < tries) & s.open_.any(), attempt, start).best.point

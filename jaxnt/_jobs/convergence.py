@@ -50,16 +50,16 @@ def converge(
     `mu` is the smoothing.
     """
     goal = xp.full_like(run.so_far.error, tol * (_GOAL_SHARE if method._scales else 1))
-    relative, never = problem._replace(absolute=False), xp.zeros_like(run.active)
+    relative = problem._replace(absolute=False)
 
     def finish(outcome: Outcome, active: Mask) -> Polished:
-        point, found = outcome.best, Polished(outcome.best, outcome.error, never)
+        point, found = outcome.best, Polished.rough(outcome.best, outcome.error)
         unfinished = Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.MAX_STEPS
         near = active & (found.error < _POLISHABLE) & ~is_one_of(outcome.status, *unfinished)
         if mu is not None:
             # Only the polish's points are on the path exactly, so no other may pass for it.
             point = central_point(relative, point, mu, near)
-            found = Polished(point, xp.full_like(goal, np.inf), never)
+            found = Polished.rough(point, xp.full_like(goal, np.inf))
         elif not method._scales:
             return found
         elif problem.careful:
@@ -81,7 +81,7 @@ def converge(
     if mu is None and method._hands_over and not in_lockstep():
         # Newton's method gains the last digits faster. Where it fails, the method goes on.
         aim = Goal(*(xp.maximum(early, goal) for early in _HANDOVER))
-        kept = Polished(run.so_far.best, run.so_far.error, never)
+        kept = Polished.rough(run.so_far.best, run.so_far.error)
         start = _Handover(run, aim, kept, xp.ones_like(run.active))
         run, _, kept, _ = while_loop(lambda state: state.open_.any(), go_on, start)
     else:

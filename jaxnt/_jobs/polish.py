@@ -83,9 +83,17 @@ class Polished(NamedTuple):
     point: Point
     error: Scalar
     pinned: Mask  # it meets the tolerance, and is the solution as far as float64 can tell
+    exact: Mask  # it meets the tolerance, and its residual is rounding, if only at a kink
+
+    @classmethod
+    def rough(cls, point: Point, error: Scalar) -> "Polished":
+        """A point that the polish did not make. A small error does not make it complementary."""
+        never = xp.zeros(error.shape, bool)
+        return cls(point, error, never, never)
 
     def beats(self, other: "Polished") -> Mask:
-        return xp.where(self.pinned == other.pinned, self.error < other.error, self.pinned)
+        own, theirs = (xp.where(v.pinned, 2, v.exact) for v in (self, other))
+        return xp.where(own == theirs, self.error < other.error, own > theirs)
 
 
 class _Polishing(NamedTuple):
@@ -121,7 +129,8 @@ def polish(
         exactness = Exactness.of(problem, frame, Z, residuals, mu)
         # Along a direction that the steps barely see, a tiny residual is a long way to go.
         unseen = xp.minimum(defect / (1 + norm(Z)), exactness.residual) > rounding
-        candidate = Polished(point, error, exactness.pinned & ~unseen & (error <= goal))
+        sound, exact = ~unseen & (error <= goal), exactness.residual <= rounding
+        candidate = Polished(point, error, sound & exactness.pinned, sound & exact)
         better, halved = candidate.beats(best), error < previous / 2
         if careful:
             # Norms cannot choose between pinned points at rounding level, so the later one wins.
@@ -130,7 +139,7 @@ def polish(
             # One step more than the norms ask for gives small rows their own last digits.
             going = ~(best.pinned & candidate.pinned & ~halved) & (idle < _PATIENCE)
             # Steps cannot leave a kink that they have reached, or find their way back from afar.
-            at_kink = (exactness.residual <= rounding) & (exactness.clearance <= _KINK) & ~unseen
+            at_kink = candidate.exact & ~candidate.pinned
             lost = (exactness.residual > _LOST) & (steps >= _GRACE)
             going = going & ~(at_kink & ~halved) & ~lost & (steps < _MAX_CAREFUL_STEPS)
         else:

@@ -1,43 +1,30 @@
-"""The careful solve: attempts on variants of a problem, until an answer passes the verdict.
+"""One search of a careful solve: attempts on a problem's variants, until one passes the verdict.
 
 Far bounds are left out at first, and come in as answers break them. After that, the problem is
 tried in other units. A *probe* is an attempt with the cost set aside, which asks only whether there
 is a feasible point. One follows a ray that runs into a far bound, since out there rounding would
 hide a contradiction; one follows a ray that is to prove a model unbounded; and one follows a ray
 that fell just short of a proof.
-
-An optimum that rests on a far bound has few digits left for its small entries. So it is sought once
-more, with the origin moved out there. One whose rows hold only to the rounding of huge terms is
-sought again with a cost on those, as runaway.py explains.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg import cond, select, while_loop, xp
+from .._linalg import select, while_loop, xp
 from .._presolve import Bounds, Sides
 from .._status import Status
-from .._systems import Mask, Multipliers
+from .._systems import Mask
 from .attempt import NO_STATUS, Attempt, Progress, Task, is_ray, is_settled
-from .faint import FaintRows
 from .preparation import rounding_unit
-from .runaway import Leaning
-from .variant import Variant, is_decisive
+from .variant import Variant
 from .verdict import Answer
 
 # After this many attempts without some of the bounds, all finite ones are taken in.
 _MOST_RELAXATIONS = 4
 # A thin contradiction's ray stalls at about 1e-8.
 _NEARLY_PROVED = 1e-5
-# A point with a larger error is no guide to where the optimum lies.
-_NEAR = 1e-4
-# The slack that stands for an infinite one, since results are finite. It fits float32.
-_INFINITE_SLACK = 1e30
-# The searches, in their order: as given, from a new origin, and with a cost on large terms.
-_FIRST, _MOVED, _PULLED = range(3)
 
 
 class _Plan(NamedTuple):
@@ -76,15 +63,6 @@ class _Result(NamedTuple):
 class _Attempts(NamedTuple):
     plan: _Plan
     confirmation: _Confirmation
-    kept: Answer
-    progress: Progress
-    open_: Mask
-
-
-class _Searches(NamedTuple):
-    aim: Array
-    origin: Multipliers
-    leaning: Leaning
     kept: Answer
     progress: Progress
     open_: Mask
@@ -182,7 +160,7 @@ def _plan_next(
     return following, stay | more_bounds | other_units
 
 
-def _search(
+def search(
     task: Task, view: Variant, held: np.ndarray | None, valid: Mask, progress: Progress
 ) -> tuple[Answer, Progress]:
     def try_once(state: _Attempts) -> _Attempts:
@@ -200,57 +178,3 @@ def _search(
     start = _Attempts(plan, _Confirmation(~yes, ~yes), invalid, progress, valid)
     end = while_loop(lambda state: state.open_.any(), try_once, start)
     return end.kept.failed(end.confirmation.waiting), end.progress
-
-
-def solve_carefully(
-    task: Task, bounds: Bounds, held: np.ndarray | None, valid: Mask, progress: Progress
-) -> tuple[Answer, Progress]:
-    faint = FaintRows.find(bounds.data)
-    whole = bounds.without(bounds.infinite)
-
-    def search(state: _Searches) -> _Searches:
-        aim, origin, leaning, kept, progress, open_ = state
-        dC, db = leaning.costs(whole, kept)
-        given = bounds._replace(
-            data=bounds.data._replace(C=bounds.data.C + dC, b=bounds.data.b + db)
-        )
-        origin = xp.where(db == 0, origin, 0)
-        view = Variant(given, given.seen_from(origin), origin, faint)
-        answer, progress = _search(task, view, held, open_, progress)
-
-        stands = (answer.status == Status.OPTIMAL) | is_decisive(bounds.data, answer, task.tol)
-        pulled = open_ & (aim == _PULLED)
-        kept = select(open_ & ((aim == _FIRST) | stands & ~pulled), answer, kept)
-        review = functools.partial(leaning.review, task, bounds, faint, kept, answer)
-        kept = select(pulled, cond(pulled.any(), review, lambda: kept), kept)
-
-        origin, leaning = bounds.outlying(kept.y), Leaning.find(whole, kept, task.tol)
-        near = (kept.status == Status.OPTIMAL) | (kept.error < _NEAR)
-        to_move = (aim == _FIRST) & near & ~is_ray(kept.status) & (origin != 0).any(0)
-        # With smoothing, the barrier holds every variable.
-        to_pull = ~to_move & (aim != _PULLED) & leaning.any() & (task.smoothing is None)
-        # The methods that promise a bound on their iterations do without either.
-        open_ = (
-            open_
-            & (to_move | to_pull)
-            & (progress.steps < task.max_steps)
-            & task.method._homogeneous
-        )
-        aim, leaning = (
-            xp.where(to_move, _MOVED, _PULLED).astype(np.int32),
-            select(to_pull, leaning, upright),
-        )
-        return _Searches(aim, origin, leaning, kept, progress, open_)
-
-    origin, invalid = xp.zeros_like(bounds.data.b), Answer.invalid(bounds.data)
-    upright = Leaning(Sides(xp.zeros_like(bounds.data.C), origin))
-    start = _Searches(
-        xp.full_like(progress.steps, _FIRST), origin, upright, invalid, progress, valid
-    )
-    *_, answer, progress, _ = while_loop(lambda state: state.open_.any(), search, start)
-
-    entries, slacks = bounds.infinite.entries, bounds.slack_entries(bounds.infinite.rows)
-    slack = xp.where(is_ray(answer.status) | ~valid, 0, _INFINITE_SLACK)
-    X = xp.where(entries, 0, xp.where(slacks, slack, answer.X))
-    S = xp.where(slacks, 0, xp.where(entries, slack, answer.S))
-    return answer._replace(X=X, S=S), progress

@@ -15,13 +15,14 @@ from .._methods import Method, Record
 from .._presolve import Presolved
 from .._status import Status
 from .._systems import Mask, Point
+from . import coarse
 from .attempt import Attempt, Progress, Task, is_ray, is_settled
+from .careful import solve_carefully
 from .central_path import warm_start
 from .derivative import solution_tangents
 from .faint import FaintRows
 from .fields import SolveOperands, SolveResults
 from .preparation import Constraints, ProblemJob, finite_part, rounding_unit
-from .rescue import solve_carefully
 from .runaway import Leaning
 from .sensitivity import IDLE, SensitivityJob
 from .verdict import Answer, judge
@@ -158,6 +159,8 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             clean = answer.error <= max(_CLEAN_RAY, _RAY_ROUNDINGS * eps)
             proved = clean & (answer.status != self.unbounded)
             done = xp.where(is_ray(answer.status), proved, attempt.pinned)
+            if task.dtype != np.float64:
+                done = done & ~coarse.matters(data, answer, eps)
             if not self.smoothed:
                 done = done & ~Leaning.find(data, answer, task.tol).any()
             unfinished = ~(done & is_settled(answer.status))

@@ -21,12 +21,18 @@ def close_eigenvalues(rng, gaps):
     return Q * values[:, None] @ Q.mT, W, families.symmetric(moved[:, :, None] * v[:, None])
 
 
-def test_a_small_gap_is_resolved(rng):
-    gaps = np.logspace(-9, -1, 64)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_gap_is_resolved(seed):
+    # Near 1e-9, about one problem in fifty ends with x above s along the second eigenvector.
+    rng, gaps = (
+        np.random.default_rng(seed),
+        np.r_[np.logspace(-9, -8.5, 32), np.logspace(-8, -1, 32)],
+    )
     (C, W, right), (_, A, b) = close_eigenvalues(rng, gaps), eigenvector()
     found = jax.grad(lambda C: (jaxnt.solve(C, A, b).X * W).sum())(C)
-    # Rounding C moves the gap, and so the true gradient, by some roundings over the gap.
-    assert (relative_errors(found, right) <= 1e-8 + 100 * np.finfo(float).eps / gaps).all()
+    # A point counts as exact with a residual of 160 roundings of Z, whose norm is about 6 in these
+    # units. That moves the gap, and so the gradient by as much over the gap.
+    assert (relative_errors(found, right) <= 1e-8 + 1000 * np.finfo(float).eps / gaps).all()
     residual = jaxnt.derivative_residual(jaxnt.solve(C, A, b), C, A, b, dC=W)
     assert residual[gaps >= 1e-7].max() <= 1e-6
 

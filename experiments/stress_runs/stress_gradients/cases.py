@@ -33,7 +33,9 @@ def relative_error(found: Arrays, right: Arrays) -> np.ndarray:
 def _pull_back(solve: Callable[..., Any], data: Sequence[Any], weights: Any) -> tuple[Any, Any]:
     """The solution, and the gradient of Re⟨weights, outputs⟩. JAX conjugates complex ones."""
     _, pull, solution = jax.vjp(solve, *data, has_aux=True)
-    return solution, jax.tree.map(np.conj, jax.device_get(pull(jax.tree.map(np.conj, weights))))
+    return jax.device_get(solution), jax.tree.map(
+        np.conj, jax.device_get(pull(jax.tree.map(np.conj, weights)))
+    )
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from jaxnt import Status
 
 from ... import harness
 from ...generators.blocks import Cones
-from ..stress import Shape, parse_cones
-from . import conic, control, geometry, layers
+from ..stress import Shape, parse_cones, tiny_units_meant
+from . import computed, conic, control, geometry, layers
 from .cases import Case
 from .conic import Units, planted
 
@@ -48,6 +48,9 @@ MODELS: dict[str, Callable[[Generator, int], Case]] = {
     "pose": geometry.pose,
     "essential matrix": geometry.essential_matrix,
     "diamond norm": layers.diamond_norm,
+    "small gap": computed.small_gap,
+    "faint inequality": computed.faint_inequality,
+    "tiny weight": computed.tiny_weight,
 }
 
 
@@ -91,7 +94,8 @@ def judge(
 
 
 def examine(case: Case) -> Verdicts:
-    found, error = case.errors()
+    with tiny_units_meant():
+        found, error = case.errors()
     residual = case.way.residual(found, case.data, case.weights)
     return judge(case.has_derivative, np.asarray(found.status), error, np.asarray(residual))
 
