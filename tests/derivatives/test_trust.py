@@ -97,7 +97,16 @@ def test_hard_problems_leave_their_neighbours_alone(rng):
     assert_close([x[:2] for x in mixed], [x[:2] for x in answers(np.tile(hard, (4, 1, 1)))], 0)
 
 
-def test_easy_problems_need_no_careful_pass(monkeypatch):
+def test_a_tiny_weight_on_a_logarithm_is_resolved_or_flagged(rng):
+    case = suite.MODELS["tiny weight"](rng, 24)
+    verdicts, weights = suite.examine(case), case.data[1][:, 0]
+    assert not (verdicts.wrong & ~verdicts.flagged).any()
+    assert not (verdicts.wrong | verdicts.flagged)[weights > 1e-9].any()
+
+
+@pytest.fixture
+def left(monkeypatch):
+    """For each quick pass, the problems that it has left to the careful one."""
     left = []
 
     def record(unfinished):
@@ -105,6 +114,18 @@ def test_easy_problems_need_no_careful_pass(monkeypatch):
 
     for job in (SolveJob, SensitivityJob):
         monkeypatch.setattr(job, "unfinished", record(job.unfinished))
+    return left
+
+
+@pytest.mark.parametrize("n", [8, 24])
+def test_a_large_face_of_optima_needs_no_careful_pass(n, left, rng):
+    # The least eigenvalue has a space of n − 2 dimensions, in which any state is optimal.
+    G, A, b = rng.normal(size=(16, n, 2)), np.eye(n)[None], np.ones(1)
+    gradient = jax.grad(lambda C: (jaxnt.solve(C, A, b).X * (G @ G.mT)).sum())(G @ G.mT)
+    assert np.shape(left) == (2, 16) and not np.any(left) and abs(gradient).max() <= 1e-8
+
+
+def test_easy_problems_need_no_careful_pass(left):
     C, A, b = dense(256)
     jax.grad(lambda C: jaxnt.solve(C, A, b).X[:, 0, 1].sum())(C)
     assert np.shape(left) == (2, 256) and np.mean(left) <= 0.01

@@ -202,8 +202,11 @@ def test_a_value_out_of_range_is_an_error_that_names_its_key(key, value, tmp_pat
 
 @pytest.mark.slow
 def test_no_gradient_of_the_small_run_is_wrong_in_silence(tmp_path):
-    found = suite.run(SMALL, tmp_path)["all"].counts()
-    assert found["wrong and unflagged"] == 0
+    results = suite.run(SMALL, tmp_path)
+    assert results["all"].counts()["wrong and unflagged"] == 0
+    # These two go past the edge of float64 on purpose.
+    inside = [v for kind, v in results.items() if kind not in ("all", "small gap", "tiny weight")]
+    found = suite.Verdicts(*np.concatenate(inside, 1)).counts()
     assert found["wrong and flagged"] <= 0.01 * found["problems"]
     assert found["flagged needlessly"] <= 0.02 * found["problems"]
     assert found["left out"] <= 0.02 * found["problems"]
