@@ -1,5 +1,6 @@
 """The cone program that CVXPY makes of a model."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from .._core import AnyArray, Cone, Nonnegative, Squares
 from ._algebra.budget import Budget
 from ._algebra.maps import Map, Values
 from ._algebra.pencil import Pencil
+from ._algebra.sparse import Sparse, largest
 
 
 class Constraints(NamedTuple):
@@ -48,6 +50,30 @@ class Constraints(NamedTuple):
         return np.arange(self.G.rows) >= self.conic.stop
 
 
+class Sources(NamedTuple):
+    """The constraints that the user wrote. The real and imaginary parts of one count together."""
+
+    row: np.ndarray  # the constraint that each row comes from, or −1 for CVXPY's own rows
+    names: Sequence[Any]  # each gives its text by `str`
+    single: np.ndarray  # whether its data was computed in float32
+    cancelled: np.ndarray  # the size of coefficients that may have cancelled in it
+
+    @classmethod
+    def unknown(cls, rows: int) -> "Sources":
+        return cls(np.full(rows, -1), (), np.zeros(0, bool), np.zeros(0))
+
+    def after(self, change: Sparse) -> "Sources":
+        """Those of the rows that `change` makes, each from one constraint."""
+        entries = change.tocoo()
+        row = largest(self.row[entries.col] + 1, entries.row, change.shape[0])
+        return self._replace(row=row.astype(int) - 1)
+
+    @property
+    def in_single(self) -> np.ndarray:
+        """`single`, for each row."""
+        return np.r_[self.single, False][self.row]
+
+
 class Program(NamedTuple):
     """Minimise ½ xᵀPx + cᵀx + d subject to `constraints`. At a solution, Px + c = Gᵀz.
 
@@ -59,6 +85,13 @@ class Program(NamedTuple):
     d: Map
     h: Map
     constraints: Constraints
+    sources: Sources
+
+
+class Noise(NamedTuple):
+    void: AnyArray  # the equalities whose coefficients count as zero, or None if none can
+    excused: AnyArray  # by how much each row, before any reduction, may be missed for it
+    ambiguous: AnyArray  # which of the user's constraints may be either rounding or meant
 
 
 class Instance(NamedTuple):
@@ -68,6 +101,9 @@ class Instance(NamedTuple):
     c: AnyArray
     h: AnyArray
     idle: AnyArray  # which bounds are infinite, whatever h says
+    written: AnyArray  # h before any reduction
+    single: AnyArray  # which of the joined values were given in float32
+    noise: Noise | None = None  # what has been taken for rounding
 
 
 class Point(NamedTuple):

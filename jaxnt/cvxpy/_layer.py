@@ -17,7 +17,6 @@ from .._core import (
     Input,
     PerProblem,
     Solution,
-    Tracer,
     backend,
     input_residual,
     is_traced,
@@ -29,8 +28,9 @@ from ._cone_program import Description, Parameter, Program
 from ._reading.internals import is_dpp
 from ._reading.options import for_precision, is_smoothed, needs_cones, solve_options, tolerance
 from ._reading.translation import read_problem
-from ._running.parameters import checked
-from ._running.stages import Stages, where_solved
+from ._reductions.rounding import warn_of_rounding
+from ._running.parameters import Given, checked
+from ._running.stages import Stages, known, where_solved
 from ._solution import LayerSolution, Restart, Standard, layer_solution, restart_of
 from ._storing.plain import from_plain, to_plain
 from ._storing.second_release import from_second_release
@@ -72,7 +72,7 @@ def _in_jax(dtype: np.dtype) -> bool:
 
 class _Solved(NamedTuple):
     stages: Stages
-    arguments: tuple[np.ndarray, list[AnyArray], Standard]  # as the stages' functions take them
+    arguments: tuple[Given, Standard]  # as the stages' functions take them
     problem: Input
     found: Solution
     smoothing: Any
@@ -117,6 +117,7 @@ class Layer:
         if _squares_vary(self._native.bridge.program) and problem.objective.is_dcp(dpp=True):
             conic = read_problem(problem, parameters, variables, False, gp, canon_backend)
             self._description = self._description._replace(conic_model=conic)
+        warn_of_rounding(model.program.sources, self._native.bridge.ambiguous)
         if verbose:
             print(self)
 
@@ -146,24 +147,25 @@ class Layer:
         return f"Layer({self._stages(self._description.options).bridge})"
 
     def __call__(
-        self, *values: Any, solver_args: Mapping[str, Any] | None = None, warm_start: bool = False
+        self,
+        *values: Any,
+        solver_args: Mapping[str, Any] | None = None,
+        warm_start: LayerSolution | bool = False,
     ) -> tuple[Array, ...]:
         """The variables' optimal values. Axes before a parameter's own are batch axes.
 
         If a problem is not solved, this raises a `RuntimeError`. Under `jit` or `vmap`, where
-        statuses are not known yet, that problem's values are NaN instead.
+        statuses are not known yet, or with `raise_on_error=False` in `solver_args`, that problem's
+        values are NaN instead. A layer keeps nothing between calls, so `warm_start=True` starts
+        cold, and gives the same answer. An earlier result of `solve` does start it warm.
         """
-        if warm_start:
-            raise ValueError(
-                "warm_start must be False: a Layer keeps nothing between calls. Give an earlier "
-                "result to layer.solve(..., warm_start=earlier)."
-            )
-        solution = self.solve(*values, solver_args=solver_args)
+        earlier = warm_start if isinstance(warm_start, LayerSolution) else None
+        solution = self.solve(*values, solver_args=solver_args, warm_start=earlier)
+        raises = solve_options(solver_args, self._description.options).get("raise_on_error", True)
         status: AnyArray = solution.status
-        known = status.to_concrete_value() if isinstance(status, Tracer) else status
-        if known is None or not getattr(known, "is_fully_addressable", True):
+        if not raises or (read := known(status)) is None:
             return tuple(where_solved(status, value, np.nan) for value in solution.variables)
-        return raise_unless_optimal(eqx.tree_at(lambda s: s.status, solution, known)).variables
+        return raise_unless_optimal(eqx.tree_at(lambda s: s.status, solution, read)).variables
 
     def solve(
         self,
@@ -179,9 +181,11 @@ class Layer:
                 For the first such call, give True.
         """
         solved = self._solve(values, solver_args, self._restart(warm_start))
-        found, (one, _, point) = solved.found, solved.arguments
+        found, (given, point) = solved.found, solved.arguments
         results = (
-            jax.tree.map(jnp.asarray, solved.results) if _in_jax(one.dtype) else solved.results
+            jax.tree.map(jnp.asarray, solved.results)
+            if _in_jax(given.one.dtype)
+            else solved.results
         )
         variables, objective, status = results
         fields = variables, objective, found.error, status, found.iterations
@@ -199,7 +203,7 @@ class Layer:
         stages, arguments, problem, found, mu, results = self._solve(
             fixed(values), solver_args, None
         )
-        in_jax = _in_jax(arguments[0].dtype)
+        in_jax = _in_jax(arguments[0].one.dtype)
         with contextlib.nullcontext() if in_jax else jax.enable_x64(True):
             cotangents = stages.cotangents(*arguments)
             dC, db = cotangents if in_jax else jax.tree.map(np.asarray, cotangents)
@@ -229,17 +233,17 @@ class Layer:
         if restart is not None and restart.form == str(stages.bridge):
             unused: Any = [None] * 8
             earlier = Solution(*restart.point, *unused)
-        arrays, dtype = checked(self._description.parameters, values, is_traced(smoothing, earlier))
-        one, options = np.ones(1, dtype), for_precision(options, dtype)
-        problem = stages.problem(one, arrays, (smoothing, earlier))
+        given = checked(self._description.parameters, values, is_traced(smoothing, earlier))
+        options = for_precision(options, dtype := given.one.dtype)
+        problem = stages.problem(given, (smoothing, earlier))
         unbounded = stages.bridge.form.unbounded
         found = solve_input(
             problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
         )
 
         answer = Standard(found.X, found.y, found.S), found.status
-        if backend(*arrays) is np and not is_traced(found.y):
+        if backend(*given.arrays) is np and not is_traced(found.y):
             answer = jax.tree.map(np.asarray, answer)
-        known = {"tol": tolerance(options, dtype), "smoothed": is_smoothed(options)}
-        results = stages.results(one, arrays, *answer, **known)
-        return _Solved(stages, (one, arrays, answer[0]), problem, found, smoothing, results)
+        settings = {"tol": tolerance(options, dtype), "smoothed": is_smoothed(options)}
+        results = stages.results(given, *answer, **settings)
+        return _Solved(stages, (given, answer[0]), problem, found, smoothing, results)

@@ -4,15 +4,18 @@ import time
 from typing import Any
 
 import cvxpy as cp
+import equinox as eqx
 import jax
 import numpy as np
 
 from .._core import Input, Status, solve_input
 from ._algebra.blocks import split
 from ._algebra.budget import TooLarge
-from ._reading.internals import Data, Interface, Outcome
+from ._reading.internals import Data, Interface, Outcome, register
 from ._reading.options import for_precision, is_smoothed, needs_cones, solve_options, tolerance
 from ._reading.translation import read_data
+from ._reductions.constant_noise import slight_contradiction
+from ._reductions.rounding import warn_of_rounding
 from ._running.bridge import Bridge
 
 _STATUSES = {
@@ -38,15 +41,27 @@ class Solver(Interface):
         super().__init__()
         self._options = solve_options(options)
 
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps a problem's reductions for as long as it is given an equal solver."""
+        if not isinstance(other, Solver) or type(other) is not type(self):
+            return NotImplemented
+        return bool(eqx.tree_equal(self._options, other._options))
+
+    def __hash__(self) -> int:
+        return hash((type(self), frozenset(self._options)))
+
     def _solve(self, data: Data, options: dict[str, Any] | None, verbose: bool) -> Outcome:
         options = for_precision(solve_options(options, self._options), _FLOAT64)
         start = time.perf_counter()
         try:
-            bridge = Bridge(read_data(data), needs_cones(options))
+            model = read_data(data)
+            program, bridge = model.program, Bridge(model, needs_cones(options))
         except TooLarge as error:
             raise cp.SolverError(str(error)) from None
         instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
-        (C, b), A = bridge.data(instance), bridge.A(instance.values)
+        warn_of_rounding(program.sources, bridge.ambiguous)
+        reduced = bridge.reducing.forward(instance)
+        (C, b), A = bridge.form.forward(reduced), bridge.A.blocks(reduced)
         if verbose:
             print(f"jaxnt: {bridge}")
 
@@ -68,8 +83,13 @@ class Solver(Interface):
         if verbose:
             errors = ", ".join(f"{name} {value:.1e}" for name, value in measures.items())
             print(f"jaxnt: {status.name} after {steps} iterations; {errors}")
+        if status == Status.PRIMAL_INFEASIBLE:
+            warn_of_rounding(program.sources, slight_contradiction(program, z))
         if status not in _STATUSES:
             raise cp.SolverError(f"jaxnt ended as {status.name}. {status.message}")
         statistics = {"status": status, "form": bridge.form.name, "m": bridge.m, **measures}
         times = built - start, time.perf_counter() - built
         return Outcome(_STATUSES[status], x, z, float(value), *times, steps, statistics)
+
+
+register(Solver())

@@ -309,10 +309,10 @@ def test_parametrised_blocks_reach_the_solver_in_its_own_order(rng):
     problem = cp.Problem(cp.Minimize(cp.sum(x) + cp.real(cp.trace(H))), [*lmis, M[0] @ x == 1])
     bridge = Layer(problem, [M], [x])._native.bridge
     assert [type(cone).__name__ for cone in bridge.cones] == ["Free", "PSD", "Hermitian", "PSD"]
-    values = [np.ones(1), rng.normal(size=(BATCH, 9))]
-    stored = bridge.storage.whole(np.moveaxis(bridge.stored_A(values), 0, -1))
+    instance = bridge.instance([np.ones(1), rng.normal(size=(BATCH, 9))], np.zeros(0, bool))
+    stored = bridge.A.storage.whole(np.moveaxis(bridge.A.stored(instance), 0, -1))
     blocks = Layout(bridge.cones).unflatten(np.moveaxis(stored, -1, 0))
-    for cone, found, expected in zip(bridge.cones, blocks, bridge.A(values), strict=True):
+    for cone, found, expected in zip(bridge.cones, blocks, bridge.A.blocks(instance), strict=True):
         part = hermitian_part if len(cone.shape) == 2 else np.asarray
         assert_allclose(part(found), part(expected), atol=1e-15)
 
@@ -349,8 +349,8 @@ def test_calls_are_refused_with_the_cause(cut):
         cut(1j * W, d, 0)
     with pytest.raises(ValueError, match="must broadcast"):
         cut(W, np.ones((2, N)), np.ones(3))
-    with pytest.raises(ValueError, match="unknown solver option 'alpha'"):
-        cut(W, d, 0, solver_args={"alpha": 1})
+    with pytest.raises(ValueError, match="unknown solver option 'alfa'"):
+        cut(W, d, 0, solver_args={"alfa": 1})
 
 
 @pytest.mark.slow

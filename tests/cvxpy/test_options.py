@@ -177,3 +177,21 @@ def test_a_change_in_cvxpy_is_named(monkeypatch):
     monkeypatch.delattr(ParamConeProg, "split_solution")
     with pytest.raises(RuntimeError, match="written for CVXPY 1.9.*split_solution"):
         Layer(*fit(5))
+
+
+def test_equal_solvers_share_cvxpys_reductions():
+    x, floor = cp.Variable(), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(x), [x >= floor])
+    solvers = Solver(tol=1e-7), Solver(tol=1e-7), Solver(tol=1e-6)
+    first, same, other = (problem.get_problem_data(solver)[1] for solver in solvers)
+    assert first is same and first is not other and len(set(solvers)) == 2
+
+
+def test_the_options_of_cvxpylayers(least):
+    tuning = {"alpha": 1.5, "scale": 0.1, "normalize": True, "device": "cpu", "time_limit_secs": 9}
+    assert_allclose(least(W, solver_args=tuning, warm_start=True)[0], projector(W), atol=1e-9)
+    broken = W * [[[1]], [[np.nan]]]
+    (X,) = least(broken, solver_args={"raise_on_error": False})
+    assert_allclose(X, [projector(W[0]), broken[1]], atol=1e-9)
+    with pytest.raises(RuntimeError, match="INVALID_INPUT"):
+        least(broken, solver_args={"raise_on_error": True})

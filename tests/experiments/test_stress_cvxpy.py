@@ -9,6 +9,7 @@ import pytest
 from experiments import harness
 from experiments.stress_runs.stress_cvxpy import checks, kinds, suite
 from experiments.stress_runs.stress_cvxpy.checks import Answers
+from experiments.stress_runs.stress_cvxpy.computed import COMPUTED
 from experiments.stress_runs.stress_cvxpy.models import FAMILIES, Parametrised
 from jaxnt import Status
 from jaxnt.cvxpy import Layer
@@ -93,10 +94,23 @@ def test_only_the_planted_certificate_counts(rng):
 def test_the_full_run_has_ten_thousand_models_of_every_kind():
     full = harness.load(suite.Config, harness.CONFIGS / "stress_cvxpy.toml")
     assert (full.families, full.kinds) == (list(FAMILIES), list(kinds.KINDS))
+    assert full.computed == list(COMPUTED)
     assert full.batch * len(CASES) >= 10_000
 
 
-@pytest.mark.parametrize("key, value", [("kinds", ["wide"]), ("families", []), ("singly", 99)])
+@pytest.mark.parametrize("kind", COMPUTED)
+@pytest.mark.filterwarnings("error:.*rounding")
+def test_computed_models_are_solved_and_a_wrong_value_is_noticed(rng, kind):
+    model = COMPUTED[kind](rng)
+    assert checks.examine_computed(model, "Layer")[1].solved.all()
+    assert checks.examine_computed(model, "Solver")[1].solved.all()
+    wrong = model._replace(optimum=model.optimum + 0.01 * (1 + abs(model.optimum)))
+    assert checks.examine_computed(wrong, "Solver")[1].false_optimal.all()
+
+
+@pytest.mark.parametrize(
+    "key, value", [("kinds", ["wide"]), ("families", []), ("singly", 99), ("computed", ["sines"])]
+)
 def test_a_value_out_of_range_is_an_error_that_names_its_key(key, value, tmp_path):
     with pytest.raises(harness.ConfigError, match=key):
         suite.run(dataclasses.replace(SMALL, **{key: value}), tmp_path)

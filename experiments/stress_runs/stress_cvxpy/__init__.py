@@ -1,1 +1,1 @@
-"""CVXPY models with planted answers, each judged on the expressions that its user wrote."""
+"""CVXPY models with known answers, each judged on the expressions that its user wrote."""

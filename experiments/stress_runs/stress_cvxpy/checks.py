@@ -7,14 +7,17 @@ import cvxpy as cp
 import numpy as np
 
 from jaxnt import Free, Nonnegative, Status
-from jaxnt.cvxpy import Layer
+from jaxnt.cvxpy import Layer, Solver
 
+from .computed import Computed
 from .models import Data, Family, Parametrised, Planted, write
 
 # A hundred times the solver's default tolerance, as in the other stress experiment.
 TOLERANCE = 1e-6
 # What a row may miss by, beside the sum of its terms' sizes: a few hundred roundings.
 ROUNDING = 1e-13
+# The same where the data has only float32's digits.
+SINGLE_TOLERANCE = 1e-3
 _STATUSES = {
     cp.OPTIMAL: Status.OPTIMAL,
     cp.OPTIMAL_INACCURATE: Status.INACCURATE,
@@ -95,3 +98,38 @@ def examine(family: Family, model: Parametrised, planted: Planted, found: Answer
         solved[i] = _holds(family, model, planted, found, int(i))
     certified = np.isin(found.status, [Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE])
     return Verdicts(solved, optimal & ~solved, certified & ~solved)
+
+
+def _solve_computed(model: Computed, way: str) -> tuple[Status, cp.Problem]:
+    """The status, and the problem with constant data, whose variables hold the answer."""
+    problem = model.write(*model.data)
+    if way == "Solver":
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                problem.solve(solver=Solver())
+        except cp.SolverError:
+            return Status.NUMERICAL_ERROR, problem
+        return _STATUSES.get(problem.status, Status.NUMERICAL_ERROR), problem
+    parameters = [cp.Parameter(x.shape, complex=np.iscomplexobj(x)) for x in model.data]
+    twin = model.write(*parameters)
+    found = Layer(twin, parameters, twin.variables()).solve(*model.data)
+    for variable, value in zip(problem.variables(), found.variables, strict=True):
+        variable.save_value(np.asarray(value))
+    return Status(int(found.status)), problem
+
+
+def examine_computed(model: Computed, way: str) -> tuple[Status, Verdicts]:
+    """Solve by "Layer" or by "Solver". The user's own objective must then have the optimum."""
+    status, problem = _solve_computed(model, way)
+    optimal = solved = status == Status.OPTIMAL
+    if optimal:
+        tolerance = SINGLE_TOLERANCE if model.data[0].real.dtype == np.float32 else TOLERANCE
+        size = max(1, *(abs(x).max() for x in model.data))
+        largest = max(abs(np.asarray(x.value)).max() for x in problem.variables())
+        misses = (np.max(row.residual) for row in problem.constraints)
+        solved = all(miss <= size * (tolerance + ROUNDING * largest) for miss in misses)
+        value: Any = problem.objective.value
+        solved &= abs(value - model.optimum) <= tolerance * (1 + abs(model.optimum))
+    certified = status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+    return status, Verdicts(*np.array([[solved], [optimal and not solved], [certified]]))

@@ -13,6 +13,7 @@ from jaxnt.cvxpy import Layer, Solver
 from ... import harness
 from . import checks, kinds
 from .checks import Verdicts
+from .computed import COMPUTED
 from .kinds import KINDS
 from .models import FAMILIES, Parametrised, Planted
 
@@ -24,6 +25,8 @@ class Config:
     singly: int  # how many of these `Solver` also solves, with constant data
     families: list[str]
     kinds: list[str]
+    # Kinds with computed data. Each has `singly` models, and both ways solve them all.
+    computed: list[str]
 
 
 class Counts(NamedTuple):
@@ -69,18 +72,36 @@ def _run_family(config: Config, name: str) -> list[Part]:
     return parts
 
 
+def _run_computed(config: Config, kind: str) -> list[Part]:
+    rng, parts = np.random.default_rng([config.seed, zlib.crc32(kind.encode())]), []
+    for _ in range(config.singly):
+        model = COMPUTED[kind](rng)
+        status, batched = checks.examine_computed(model, "Layer")
+        other, single = checks.examine_computed(model, "Solver")
+        parts.append(Part("computed data", kind, "Layer", _count(batched, 0)))
+        parts.append(Part("computed data", kind, "Solver", _count(single, int(other != status))))
+    return parts
+
+
 def run(config: Config, out: Path) -> dict[str, Counts]:
-    """Solve CVXPY models with planted answers, and count false claims."""
+    """Solve CVXPY models with known answers, and count false claims."""
     for key, known in ("families", FAMILIES), ("kinds", KINDS):
         if not (names := getattr(config, key)) or not set(names) <= set(known):
             raise harness.ConfigError(f"key {key!r} takes some of {list(known)}, got {names}")
+    if not set(config.computed) <= set(COMPUTED):
+        raise harness.ConfigError(
+            f"key 'computed' takes some of {list(COMPUTED)}, got {config.computed}"
+        )
     if not 0 <= config.singly <= config.batch:
         raise harness.ConfigError(f"key 'singly' must be from 0 to batch, got {config.singly}")
     parts = [part for name in tqdm(config.families, "models") for part in _run_family(config, name)]
+    for kind in tqdm(config.computed, "computed data"):
+        parts += _run_computed(config, kind)
 
+    labels = *config.kinds, *config.families, *config.computed, "computed data"
     groups = {
         label: [part.counts for part in parts if label in (part.family, part.kind, part.way, "all")]
-        for label in (*config.kinds, *config.families, "Layer", "Solver", "all")
+        for label in (*labels, "Layer", "Solver", "all")
     }
     results = {
         label: Counts(*map(sum, zip(*group, strict=True)))

@@ -5,13 +5,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .budget import Budget
-from .sparse import Sparse, diagonal, inverse, others, product, row_sizes, selection, sparse
+from .budget import Budget, TooLarge
+from .sparse import (
+    Sparse,
+    diagonal,
+    inverse,
+    others,
+    product,
+    row_maxima,
+    row_sizes,
+    selection,
+    sparse,
+)
 
 # A pivot taken for the sake of sparsity is at least this share of its row, to limit growth.
 _SPARSE_PIVOT = 0.1
 # Smaller pivots are not taken. Their rows stay in the problem, where the solver judges them.
 _LEAST_PIVOT = 1e-7
+# Sparse pivots can chain through a plant's dynamics, and leave its powers in the basis. A quadratic
+# objective squares that growth, so beyond this the pivots are chosen for size alone.
+_MOST_GROWTH = 1e2
+# What solving for an entry of the basis may leave in it, beside the terms that it came from.
+_SOLVING_NOISE = 1e-14
 
 
 def _pivoted_qr(matrix: np.ndarray) -> Any:
@@ -19,13 +34,15 @@ def _pivoted_qr(matrix: np.ndarray) -> Any:
     return scipy.linalg.qr(matrix, mode="r", pivoting=True)
 
 
-def _pivots(matrix: Sparse, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of a large, well-conditioned square part of `matrix`."""
+def _pivots(
+    matrix: Sparse, budget: Budget, least: float, sparsest: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of a large, invertible square part of `matrix`."""
     entries = sparse(diagonal(1 / row_sizes(matrix)) @ matrix).tocoo()
     row, column, value = entries.row, entries.col, entries.data
     rows, columns = [row[:0]], [column[:0]]
     # An entry that is alone in its row or its column is a pivot that changes no other entry.
-    while True:
+    while sparsest:
         in_row, in_column = np.bincount(row)[row], np.bincount(column)[column]
         found = np.flatnonzero(((in_row == 1) | (in_column == 1)) & (abs(value) >= _SPARSE_PIVOT))
         if not len(found):
@@ -44,7 +61,7 @@ def _pivots(matrix: Sparse, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
         budget.factorise(len(row_names), len(column_names))
         rest = sparse((value, (row, column))).toarray()
         R, order = _pivoted_qr(rest.T)
-        best = order[: (abs(np.diagonal(R)) > _LEAST_PIVOT).sum()]
+        best = order[: (abs(np.diagonal(R)) > least).sum()]
         if len(best):
             order = _pivoted_qr(rest[best])[1]
             rows.append(row_names[best])
@@ -60,13 +77,47 @@ class Exchange(NamedTuple):
     basis: Sparse
 
     @classmethod
-    def build(cls, G: Sparse, allowed: np.ndarray, budget: Budget) -> "Exchange":
-        """Solve as many as possible of the rows where `allowed` holds, each for one variable."""
-        (count, n), candidates = G.shape, np.flatnonzero(allowed)
-        rows, columns = _pivots(G[candidates], budget)
-        rows = candidates[rows]
-        solver = selection(columns, n).T @ inverse(G[rows][:, columns]) @ selection(rows, count)
-        kept = selection(others(columns, n), n).T
-        basis = kept - product(solver, G @ kept)
-        # One refinement, so that what depends on these rows cancels however they are conditioned.
-        return cls(rows, sparse(solver), sparse(basis - solver @ product(G, basis)))
+    def build(cls, G: Sparse, allowed: np.ndarray, budget: Budget, least: float = 0) -> "Exchange":
+        """Solve as many as possible of the rows where `allowed` holds, each for one variable.
+
+        No pivot is below `least` times its row.
+        """
+        candidates, least = np.flatnonzero(allowed), max(least, _LEAST_PIVOT)
+
+        def attempt(sparsest: bool) -> Exchange:
+            rows, columns = _pivots(G[candidates], budget, least, sparsest)
+            return _solved(G, candidates[rows], columns)
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            chained = attempt(True)
+        if (growth := _growth(G, chained)) <= _MOST_GROWTH:
+            return chained
+        try:
+            stable = attempt(False)
+        except TooLarge:
+            return chained
+        # If it loses a row, the growth is the model's own, and only the chain can follow it.
+        better = len(stable.rows) >= len(chained.rows) and not _growth(G, stable) >= growth
+        return stable if better else chained
+
+
+def _solved(G: Sparse, rows: np.ndarray, columns: np.ndarray) -> Exchange:
+    count, n = G.shape
+    solver = selection(columns, n).T @ inverse(G[rows][:, columns]) @ selection(rows, count)
+    kept = selection(others(columns, n), n).T
+    basis = kept - product(solver, G @ kept)
+    # One refinement, so that what depends on these rows cancels however they are conditioned.
+    basis = sparse(basis - solver @ product(G, basis)).tocoo()
+    # Noise in place of a zero would seem to hold a variable that nothing holds.
+    faint = abs(basis.data) <= _SOLVING_NOISE * row_maxima(basis.T)[basis.col]
+    if faint.any():
+        terms = sparse(abs(solver) @ (abs(G) @ abs(basis)))[basis.row[faint], basis.col[faint]]
+        faint[faint] = abs(basis.data[faint]) <= _SOLVING_NOISE * terms
+        basis.data[faint] = 0
+    return Exchange(rows, sparse(solver), sparse(basis))
+
+
+def _growth(G: Sparse, exchange: Exchange) -> float:
+    """The most by which an error in w, or in a row of unit size, can grow in x."""
+    both = exchange.basis, exchange.solver @ diagonal(row_sizes(G))
+    return float(np.max([abs(matrix.data).max(initial=0) for matrix in both]))

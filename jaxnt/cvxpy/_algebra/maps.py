@@ -35,12 +35,14 @@ def fixed(tree: Any) -> Any:
     return jax.tree.map(lambda x: x if backend(x) is np else lax.stop_gradient(x), tree)
 
 
-def flushed(value: AnyArray, terms: AnyArray) -> AnyArray:
-    """`value`, or zero if it is only the rounding of `terms`. Its derivative stays.
+def flushed(value: AnyArray, terms: AnyArray, share: AnyArray = 0) -> AnyArray:
+    """`value`, or zero if it is only the rounding, or `share`, of `terms`. Its derivative stays.
 
     The solver works in any units, so it would take a lone 1e-17 for a contradiction or a ray.
     """
-    noise = abs(value) < _ONE_SUM * rounding(value.dtype) * terms
+    noise = (
+        abs(value) < np.maximum(_ONE_SUM * rounding(value.dtype), share).astype(value.dtype) * terms
+    )
     return value - backend(value, terms).where(noise, fixed(value), 0)
 
 

@@ -80,6 +80,13 @@ class Pencil:
         row, rows = self.row[kept] - first, self.rows - first
         return Pencil(self.terms[kept], row, self.parameter[kept], rows, self.parameters)
 
+    def entries(self) -> tuple[Map, np.ndarray]:
+        """The map from the values to the entries that can be nonzero, and the row of each."""
+        data, (row, column, parameter) = self._entries()
+        places, entry = np.unique(row * self.columns + column, return_inverse=True)
+        matrix = sparse((data, (entry, parameter)), (len(places), self.parameters))
+        return Map(matrix), places // max(self.columns, 1)
+
     def moved(self, columns: np.ndarray, width: int) -> "Pencil":
         """The matrix that has entry (i, j) of this one at (i, columns[i, j])."""
         data, (row, column, parameter) = self._entries()

@@ -53,10 +53,21 @@ def product(a: Sparse, b: Sparse) -> Sparse:
     return sparse(value.multiply(abs(value) > _CANCELLED * (abs(a) @ abs(b))))
 
 
+def largest(values: np.ndarray, owner: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` owners, the largest of its values, or zero."""
+    found = np.zeros(count)
+    np.maximum.at(found, owner, values)
+    return found
+
+
+def row_maxima(matrix: Sparse) -> np.ndarray:
+    entries = matrix.tocoo()
+    return largest(abs(entries.data), entries.row, matrix.shape[0])
+
+
 def row_sizes(matrix: Sparse) -> np.ndarray:
     """Each row's largest magnitude, or 1 for a row of zeros."""
-    entries, sizes = matrix.tocoo(), np.zeros(matrix.shape[0])
-    np.maximum.at(sizes, entries.row, abs(entries.data))
+    sizes = row_maxima(matrix)
     return np.where(sizes > 0, sizes, 1)
 
 

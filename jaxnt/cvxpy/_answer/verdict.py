@@ -8,10 +8,13 @@ import functools
 import itertools
 import math
 
+import numpy as np
+
 from ..._core import AnyArray, Nonnegative, Squares, Status, backend
 from .._algebra.blocks import dimension, piece
-from .._algebra.maps import fixed, rounding
+from .._algebra.maps import Map, fixed, rounding
 from .._cone_program import Instance, Point, Program
+from .._reductions.rounding import Coarseness
 
 # As in the solver, an answer is INACCURATE up to √tol, or this if it is larger.
 _NEARLY_SOLVED = 1e-4
@@ -21,6 +24,8 @@ _CERTIFICATE_ROUNDINGS = 1e3
 _CERTIFICATE_TOLERANCE = 1e-6
 # A block such as X ⪰ 0 has no constant, so this share of its value counts towards its size.
 _VALUE_SHARE = 1e-2
+# What the model forces is known only from below, so terms may be this many times larger.
+_UNSEEN = 1e3
 
 
 def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
@@ -36,8 +41,11 @@ def _worst(errors: AnyArray) -> AnyArray:
 
 
 class Verdict:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    """`solver` gives, from h, a point that meets the equalities that were solved."""
+
+    def __init__(self, program: Program, solver: Map) -> None:
+        self.program, self.solver = program, solver
+        self.coarseness = Coarseness(program)
         _, zeros, cones = program.constraints
         self.G_size, self.P_size = program.constraints.G.magnitude, program.P.magnitude
         # Runs of blocks of one length, as (rows, length).
@@ -68,6 +76,24 @@ class Verdict:
             errors.append(_worst(_beyond(miss, allowed) / (1 + size + _VALUE_SHARE * value)))
         return errors
 
+    def _forced(
+        self, instance: Instance, r: AnyArray, lengths: AnyArray, objective: AnyArray
+    ) -> AnyArray:
+        """A size that x must have: to meet the rows that hold it, or to reach its objective."""
+        values, h, constraints = instance.values, abs(instance.h), self.program.constraints
+        xp, known = backend(r, objective), lengths > 0
+        holds = ~constraints.is_bound | (instance.h < 0) | (_UNSEEN * abs(r) < h)
+        reach = xp.where(holds & known, h, 0) / xp.where(known, lengths, 1)
+        gain, slope = abs(objective - self.program.d.at(values)[..., 0]), _worst(abs(instance.c))
+        travel = xp.where(slope > 0, gain, 0) / xp.where(slope > 0, slope, 1)
+        bend = _worst(xp.where(constraints.is_square, lengths, 0)) ** 2
+        if self.program.P.terms.nnz:
+            ones = xp.ones(instance.c.shape[-1], h.dtype)
+            bend = bend + _worst(self.P_size.measure([abs(value) for value in values], ones))
+        root = xp.sqrt(xp.where(bend > 0, gain, 0) / xp.where(bend > 0, bend, 1))
+        travel = xp.where((slope > 0) & (bend > 0), xp.minimum(travel, root), travel + root)
+        return xp.maximum(xp.maximum(_worst(reach), _worst(abs(self.solver(instance.h)))), travel)
+
     def status(
         self,
         claim: AnyArray,
@@ -86,12 +112,21 @@ class Verdict:
         G, xp, unit = constraints.G, backend(claim, x, h), rounding(x.dtype)
         sizes, first = [abs(value) for value in values], constraints.conic.stop
         r, terms = G.measure(values, x) + h, self.G_size.measure(sizes, abs(x)) + abs(h)
-        # Where every constant is huge, so is the rounding error of a variable that should be zero.
         lengths = self.G_size.measure(sizes, xp.ones(x.shape[-1], x.dtype))
+        # Rounding is forgiven at the size that the model forces, and not at one the solver chose.
+        most = _UNSEEN * self._forced(instance, r, lengths, objective)
+        terms = xp.minimum(terms, lengths * most[..., None] + abs(h))
+        # Where every constant is huge, so is the rounding error of a variable that should be zero.
         known = (h != 0) & (lengths > 0)
         reach = xp.where(known, abs(h), xp.inf) / xp.where(known, lengths, 1)
-        spread = xp.minimum(unit * _worst(abs(x)), tol * reach.min(-1, initial=xp.inf))
-        errors = self._infeasibility(r, h, unit * terms + lengths * spread[..., None], slack, idle)
+        largest_x = xp.minimum(_worst(abs(x)), most)
+        spread = xp.minimum(unit * largest_x, tol * reach.min(-1, initial=xp.inf))
+        own_noise = unit * terms
+        if x.dtype == np.float64 and (coarse := self.coarseness(instance.single)).any():
+            own_noise = own_noise + coarse * (lengths * largest_x[..., None] + abs(h))
+        if instance.noise is not None:
+            own_noise = own_noise + instance.noise.excused
+        errors = self._infeasibility(r, h, own_noise + lengths * spread[..., None], slack, idle)
 
         # A square's multiplier is a residual, and has the rounding of one.
         weights = abs(z) + xp.where(constraints.is_square, unit / tol * terms, 0)
@@ -105,7 +140,7 @@ class Verdict:
         squares = _beyond((r + z)[..., first:], unit * terms[..., first:])
         gap = _dot(z[..., :first], r[..., :first]) + _dot(squares, squares) / 2
         gap = gap - xp.clip(gap, 0, barrier)
-        noise = unit * (_dot(abs(z[..., :first]), terms[..., :first]) + barrier)
+        noise = _dot(abs(z[..., :first]), own_noise[..., :first]) + unit * barrier
         own = pulls + self.G_size.T.measure(sizes, xp.where(constraints.is_square, terms, 0))
         unbalanced = xp.sign(gradient - force) * _beyond(gradient - force, unit * own)
         gap = xp.maximum(abs(gap), abs(gap + _dot(x, unbalanced)))

@@ -4,6 +4,7 @@ Cone programs leave this file as plain matrices, so no other file knows how CVXP
 """
 
 import contextlib
+import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,14 +20,30 @@ _CHANGED = (
 
 try:
     import cvxpy.settings as s
+    from cvxpy.atoms.affine.add_expr import AddExpression
+    from cvxpy.atoms.affine.binary_operators import MulExpression
+    from cvxpy.atoms.affine.index import index, special_index
+    from cvxpy.atoms.affine.sum import Sum
+    from cvxpy.atoms.affine.trace import Trace
+    from cvxpy.atoms.affine.transpose import transpose
+    from cvxpy.atoms.affine.unary_operators import NegExpression
     from cvxpy.constraints.psd import SvecPSD
     from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
     from cvxpy.reductions.solution import Solution, failure_solution
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+    from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
     from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
     from cvxpy.utilities.psd_utils import TriangleKind
 except ImportError as error:
     raise ImportError(_CHANGED.format(error)) from error
+
+SUMS = AddExpression, NegExpression
+PRODUCTS = MulExpression
+REARRANGEMENTS = NegExpression, Sum, Trace, index, special_index, transpose, cp.reshape
+
+# CVXPY shows a solver the user's constraints only when it asks whether it can solve the problem.
+# Their ids last through its reductions, and through its cache.
+_written: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 @contextlib.contextmanager
@@ -54,6 +71,21 @@ def _dimensions(dims: Any) -> Dimensions:
     return Dimensions(int(dims.zero), int(dims.nonneg), soc, psd, int(dims.exp), alphas)
 
 
+def _runs(stuffed: Any) -> list[tuple[Any, int]]:
+    """For each run of rows, the constraint that the user wrote, or None, and how many it has."""
+    runs, real = [], None
+    for constraint in stuffed.constraints:
+        own = _written.get(constraint.id)
+        # An equation's imaginary part follows its real part, under a new id.
+        follows = (
+            isinstance(constraint, cp.Zero) and real is not None and real.size == constraint.size
+        )
+        runs.append((real if own is None and follows else own, int(constraint.size)))
+        is_complex = own is not None and any(side.is_complex() for side in own.args)
+        real = own if is_complex and isinstance(constraint, cp.Zero) else None
+    return runs
+
+
 class Data(NamedTuple):
     """Minimise ½ xᵀPx + cᵀx + d, with G x + h in the cones."""
 
@@ -63,6 +95,7 @@ class Data(NamedTuple):
     G: Any
     h: np.ndarray
     dimensions: Dimensions
+    runs: list[tuple[Any, int]]
 
 
 class Outcome(NamedTuple):
@@ -96,6 +129,11 @@ class Interface(ConicSolver):
     def supports_quad_obj(self) -> bool:
         return True
 
+    def can_solve(self, problem_form: Any) -> bool:
+        with _unstable():
+            _written.update({each.id: each for each in problem_form._problem.constraints})
+        return super().can_solve(problem_form)
+
     def apply(self, problem: Any) -> tuple[Any, Any]:
         data, inverse_data = super().apply(problem)
         with _unstable():
@@ -116,7 +154,9 @@ class Interface(ConicSolver):
         with _unstable():
             n, dimensions = len(data[s.C]), _dimensions(data[self.DIMS])
             P, d = data.get(s.P, sp.csr_array((n, n))), np.asarray(data[s.OFFSET]).item()
-            program = Data(P, data[s.C], d, -data[s.A], data[s.B], dimensions)
+            program = Data(
+                P, data[s.C], d, -data[s.A], data[s.B], dimensions, _runs(data[s.PARAM_PROB])
+            )
         return self._solve(program, solver_opts, verbose)
 
     def invert(self, solution: Outcome, inverse_data: Any) -> Solution:
@@ -144,6 +184,11 @@ class _Reader(Interface):
     def apply(self, problem: Any) -> tuple[Any, Any]:
         with _unstable():
             return self._prepare_data_and_inv_data(problem)[1:]
+
+
+def register(solver: Interface) -> None:
+    """`cp.perspective` asks for the solver by its name."""
+    SOLVER_MAP_CONIC.setdefault(solver.name(), solver)
 
 
 def is_dpp(objective: Any) -> bool:
@@ -174,7 +219,7 @@ class Canonical:
             self._chain, self._inverse_data = data[1:]
             self._stuffed = stuffed = data[0][s.PARAM_PROB]
             self.variables, self.rows = int(stuffed.x.size), int(stuffed.constr_size or 0)
-            self.dimensions = _dimensions(stuffed.cone_dims)
+            self.dimensions, self.runs = _dimensions(stuffed.cone_dims), _runs(stuffed)
             self.constraints, self.cost, self.quadratic = stuffed.A, stuffed.q, stuffed.P
             self.one = int(stuffed.total_param_size)  # where the vector has its 1
             reductions = self._chain.reductions

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import DEFAULT_TOLERANCES, FullStepMethod, is_traced
+from ..._core import DEFAULT_TOLERANCES, FullStepMethod, flag, is_traced
 
 Options = dict[str, Any]
 
@@ -26,6 +26,10 @@ _UNUSED = (
     # These steer CVXPY itself or the workings of cvxpylayers' backends.
     *("acceleration_lookback", "mode", "n_jobs_backward", "n_jobs_forward", "solve_method"),
     *("use_quad_obj", "verbose"),
+    # These tune SCS's iteration, or say where it runs, and leave the solution as it is.
+    *("alpha", "scale", "normalize", "device"),
+    # No answer depends on a clock. It is `max_steps` that bounds the work.
+    "time_limit_secs",
     # These are for certificates and for inaccurate answers, where jaxnt has its own thresholds.
     *("eps_infeas", "eps_prim_inf", "eps_dual_inf", "tol_infeas_abs", "tol_infeas_rel"),
     *("tol_ktratio", "abstol_inacc", "feastol_inacc", "reltol_inacc"),
@@ -57,6 +61,8 @@ def solve_options(given: Mapping[str, Any] | None, defaults: Options | None = No
             raise ValueError(f"{name} is given twice, once under another solver's name for it")
         if name in _OPTIONS:
             options[name] = value
+        elif name == "raise_on_error":
+            options[name] = flag(name, value)
         elif name in _TOLERANCES:
             wishes |= {} if value is None else {name: value}
         elif name not in _UNUSED:
@@ -70,7 +76,7 @@ def solve_options(given: Mapping[str, Any] | None, defaults: Options | None = No
 
 def for_precision(options: Options, dtype: np.dtype) -> Options:
     """Under the names that `solve` takes."""
-    options = dict(options)
+    options = {name: value for name, value in options.items() if name != "raise_on_error"}
     if "eps" in options:
         options["tol"] = max(options.pop("eps"), _LEAST_TOLERANCES[dtype])
     return options

@@ -20,6 +20,7 @@ from .._algebra.pencil import Pencil
 from .._algebra.sparse import Sparse, identity, selection, sparse
 from .._cone_program import Constraints, Model, Output, Program
 from .internals import Canonical, Data, Dimensions
+from .written import read_sources
 
 _MIRRORED = ("symmetric", "hermitian", "PSD", "NSD")
 
@@ -58,7 +59,7 @@ def read_data(data: Data) -> Model:
     P = _symmetric(P.data, (P.row, P.col, 0 * P.row), n, 1)
     c, d, h = (Map(np.reshape(vector, (-1, 1))) for vector in (data.c, data.d, data.h))
     constraints = Constraints(G, data.dimensions.zero, _cones(data.dimensions))
-    return Model(Program(P, c, d, h, constraints), budget)
+    return Model(Program(P, c, d, h, constraints, read_sources(data.runs, True)), budget)
 
 
 def _flat(value: Any, complex_: bool) -> np.ndarray:
@@ -119,9 +120,9 @@ def _program(canonical: Canonical, lowering: Sparse) -> Program:
     )
     P = _symmetric(value, (*np.divmod(place, n), parameter), n, width)
     cost, dimensions = sparse(sparse(canonical.cost) @ lowering), canonical.dimensions
-    return Program(
-        P, Map(cost[:n]), Map(cost[n:]), Map(h), Constraints(G, dimensions.zero, _cones(dimensions))
-    )
+    constraints = Constraints(G, dimensions.zero, _cones(dimensions))
+    sources = read_sources(canonical.runs, False)
+    return Program(P, Map(cost[:n]), Map(cost[n:]), Map(h), constraints, sources)
 
 
 def _output(canonical: Canonical, problem: cp.Problem, variable: Any) -> Output:

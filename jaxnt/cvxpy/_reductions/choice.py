@@ -4,7 +4,7 @@ import numpy as np
 
 from .._algebra.budget import Budget, TooLarge
 from .._algebra.exchange import Exchange
-from .._algebra.sparse import occupied, product, row_sizes
+from .._algebra.sparse import occupied, row_sizes
 from .._cone_program import Constraints, Program
 from .forms import Dual, Form, Primal
 
@@ -12,8 +12,6 @@ from .forms import Dual, Form, Primal
 _FAR = 1e3
 # With no more variables than this, the primal form saves too little to pay for inverting P.
 _FEW = 16
-# Beside its slack's coefficient of 1, the solver would take a row this small for rounding noise.
-_FAINT = 1e-11
 
 
 def _offsets(constraints: Constraints, program: Program) -> tuple[np.ndarray, np.ndarray]:
@@ -51,6 +49,4 @@ def choose_form(constraints: Constraints, program: Program, has_P: bool, budget:
         exchange = None
     if exchange is None or G.rows - len(exchange.rows) >= G.columns:
         return Dual(constraints)
-    primal = Primal(constraints, exchange)
-    faint = row_sizes(product(primal.G.constant, primal.variables.matrix)) < _FAINT
-    return Dual(constraints) if (faint & ~primal.G.varying).any() else primal
+    return Primal(constraints, exchange)

@@ -1,22 +1,38 @@
 """Solving the equalities whose coefficients are constant, each for one variable."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._core import backend
 from .._algebra.budget import Budget
 from .._algebra.exchange import Exchange
 from .._algebra.maps import Map, flushed
-from .._algebra.sparse import Sparse, diagonal, identity, inverse, others, product, selection
+from .._algebra.sparse import (
+    Sparse,
+    diagonal,
+    identity,
+    inverse,
+    occupied,
+    others,
+    product,
+    row_maxima,
+    selection,
+    sparse,
+)
 from .._cone_program import Constraints, Instance, Point, Program
 from .chain import Reduction
+from .rounding import Coarseness, noise_share
 
 # A row this close to the span of the others is dependent, as in the solver's own presolve.
 _DEPENDENT = 1e-12
 # Right-hand sides that agree this well do so within any tolerance that float64 can reach.
 _CONSISTENT = 1e-11
+# In data from float32, a pivot is at least this many times what may be noise.
+_PIVOT_MARGIN = 4
 
 
-def _cancels(relations: Sparse, matrix: Sparse, noise: float) -> np.ndarray:
+def _cancels(relations: Sparse, matrix: Sparse, noise: Any) -> np.ndarray:
     """Which of `relations` combine the rows of `matrix` into nothing but noise."""
     return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
 
@@ -30,10 +46,13 @@ class Equalities(Reduction):
     """x = `basis` w − `solver` h, and w is the reduced program's variable."""
 
     def __init__(self, program: Program, budget: Budget) -> None:
-        self._P, _, _, h, constraints = program
+        self._P, h, constraints = program.P, program.h, program.constraints
         G, zeros, cones = constraints
         chosen = _eliminated(constraints)
-        solved, solver, basis = Exchange.build(G.constant, chosen, budget)
+        self._coarseness = Coarseness(program)
+        coarse = np.where(chosen, self._coarseness(), 0)
+        least = _PIVOT_MARGIN * coarse.max(initial=0)
+        solved, solver, basis = Exchange.build(G.constant, chosen, budget, least)
         self._G, self.P = G, self._P.times(basis).after(basis.T)
 
         # An equality that follows from the solved ones, whatever the parameters, goes as well.
@@ -41,9 +60,21 @@ class Equalities(Reduction):
         left = np.setdiff1d(np.flatnonzero(chosen), solved)
         relations = selection(left, G.rows) - product(G.constant[left], solver)
         relations -= product(relations, G.constant) @ solver
-        dependent = _cancels(relations, G.constant, _DEPENDENT)
-        implied = dependent & _cancels(relations, h.matrix, _CONSISTENT)
-        relations = relations[np.flatnonzero(implied)]
+        exact = _cancels(relations, G.constant, _DEPENDENT)
+        implied = exact & _cancels(relations, h.matrix, _CONSISTENT)
+        dependent, symmetric = exact, implied
+        if coarse.any():
+            # Noise in the coefficients reaches the right-hand side through the solved variables.
+            share = np.where(abs(relations) @ coarse > 0, coarse.max(), 0)
+            terms = abs(h.matrix).sum(1) + row_maxima(G.constant) * abs(solver @ h.matrix).sum()
+            dependent = exact | _cancels(relations, G.constant, share)
+            agrees = abs(relations @ h.matrix).sum(1) <= share * (abs(relations) @ terms)
+            implied = implied | (
+                dependent & agrees & ~occupied(abs(relations) @ abs(h.matrix[:, 1:]))
+            )
+        tests = np.flatnonzero(dependent & ~implied)
+        self._tests = sparse(selection(left[tests], G.rows).T @ abs(relations[tests]))
+        relations = relations[np.flatnonzero(symmetric)]
         # The multipliers of least norm, which for such an equation are symmetric.
         spread = identity(G.rows) - relations.T @ inverse(relations @ relations.T) @ relations
 
@@ -61,7 +92,10 @@ class Equalities(Reduction):
             return instance._replace(h=self.kept(h))
         origin, sizes = -self.solver(h), [abs(value) for value in values]
         terms = abs(h) + self._G.magnitude.apply(sizes, self.solver.magnitude(abs(h)))
-        h = flushed(h + self._G.apply(values, origin), terms)
+        h = h + self._G.apply(values, origin)
+        # Right-hand sides from float32 agree no better than that, in whatever precision they come.
+        coarse = self._tests @ self._coarseness(instance.single) > 0
+        h = flushed(h, terms, np.where(coarse, noise_share(True), 0))
         c = c + self._P.apply(values, origin) if self._P.terms.nnz else c
         c = flushed(self.basis.T(c), self.basis.T.magnitude(abs(c)))
         return instance._replace(c=c, h=self.kept(h))

@@ -36,6 +36,8 @@ class Form(abc.ABC):
     cones: tuple[Cone, ...]
     # The same blocks, under the names of the cones that the program's rows lie in.
     own_cones: tuple[Cone, ...]
+    # Whether the equalities are the first rows of A. Otherwise they are its first columns.
+    equalities_are_rows: bool
 
     def __init__(self, constraints: Constraints) -> None:
         self.conic = constraints.conic
@@ -63,6 +65,7 @@ class Dual(Form):
     """S is G x + h and y is −x, so the Newton system has a row for each variable."""
 
     name, unbounded = "dual", Status.PRIMAL_INFEASIBLE
+    equalities_are_rows = False
 
     def __init__(self, constraints: Constraints) -> None:
         super().__init__(constraints)
@@ -90,6 +93,7 @@ class Primal(Form):
     """
 
     name, unbounded = "primal", Status.DUAL_INFEASIBLE
+    equalities_are_rows = True
 
     def __init__(self, constraints: Constraints, exchange: Exchange) -> None:
         super().__init__(constraints)
@@ -112,7 +116,11 @@ class Primal(Form):
 
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
         c, h = instance.c, instance.h
-        b = self.kept(h) - self.G.apply(instance.values, self.solver(h))
+        shift = self.G.apply(instance.values, self.solver(h))
+        if instance.noise is not None and (void := instance.noise.void) is not None:
+            void = join(void.astype(h.dtype), np.zeros(self.G.rows - self.zeros, h.dtype))
+            shift = backend(void, shift).where(void > 0, 0, shift)
+        b = self.kept(h) - shift
         C = flushed(self.variables.T(c), self.variables.T.magnitude(abs(c)))
         return C, _marked(self.places, instance.idle, np.inf, b)
 

@@ -6,9 +6,12 @@ import scipy.sparse as sp
 from ..._core import PSD, Hermitian, Nonnegative
 from .._algebra.blocks import dimension, embedding
 from .._algebra.maps import Map
-from .._algebra.sparse import Sparse, identity, product, selection, sparse
+from .._algebra.sparse import Sparse, diagonal, identity, product, row_sizes, selection, sparse
 from .._cone_program import Constraints, Instance, Point, Program
 from .chain import Reduction
+
+# An inequality with smaller coefficients is scaled up, since no tolerance would notice its miss.
+_TINY = 1e-12
 
 
 def _is_embedded(E: Sparse, program: Program, rows: np.ndarray) -> bool:
@@ -31,6 +34,8 @@ class NativeCones(Reduction):
             rows = np.arange(start, start := start + dimension(cone))
             change = identity(len(rows))
             if isinstance(cone, Nonnegative):
+                sizes = row_sizes(G.constant[rows])
+                change = diagonal(np.where((sizes < _TINY) & ~G.varying[rows], 1 / sizes, 1))
                 change = change[np.flatnonzero(bounds[rows] != np.inf)]
                 cone = Nonnegative(change.shape[0]) if change.shape[0] else None
             elif isinstance(cone, PSD) and cone.size % 2 == 0:
@@ -48,7 +53,9 @@ class NativeCones(Reduction):
             h, cones = sp.vstack([h, selection(np.array([0]), G.parameters)]), [Nonnegative(1)]
         constraints = Constraints(G.after(total), zeros, tuple(cones))
         self._multipliers = Map(total.T)
-        self.reduced = program._replace(h=Map(h), constraints=constraints)
+        self.reduced = program._replace(
+            h=Map(h), constraints=constraints, sources=program.sources.after(total)
+        )
 
     def back(self, instance: Instance, point: Point) -> Point:
         return point._replace(z=self._multipliers(point.z))

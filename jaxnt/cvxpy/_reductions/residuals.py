@@ -83,6 +83,7 @@ class Residuals(Reduction):
             program.d,
             Map(change @ program.h.matrix),
             Constraints(G.after(change).plus(direct), zeros - len(rows), cones),
+            program.sources.after(change),
         )
 
     def back(self, instance: Instance, point: Point) -> Point:

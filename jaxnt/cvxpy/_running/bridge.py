@@ -1,16 +1,15 @@
 """From a cone program to the arguments of `solve`, and from its solution back."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core import AnyArray, Layout, Pattern, Squares, Status, Storage, backend
-from .._algebra.blocks import folding, merge, split
+from ..._core import AnyArray, Squares, Status, backend
+from .._algebra.blocks import merge
 from .._algebra.maps import Values
-from .._algebra.pencil import Pencil
-from .._algebra.sparse import occupied, selection
+from .._algebra.sparse import occupied
+from .._answer.domain import Domain
 from .._answer.objective import Objective
 from .._answer.resting import Resting
 from .._answer.verdict import Verdict
@@ -18,13 +17,13 @@ from .._cone_program import Instance, Model, Point
 from .._reductions.chain import Chain
 from .._reductions.choice import choose_form
 from .._reductions.compression import Compression
+from .._reductions.constant_noise import ConstantNoise
 from .._reductions.epigraph import Epigraph
 from .._reductions.equalities import Equalities
+from .._reductions.erasure import Erasure
 from .._reductions.native_cones import NativeCones
 from .._reductions.residuals import Residuals
-
-# A is stored without its zeros if no constraint fills more than this share of its entries.
-_SPARSE_SHARE = 0.5
+from .matrix import Matrix
 
 
 class Answer(NamedTuple):
@@ -44,59 +43,38 @@ class Bridge:
     """
 
     def __init__(self, model: Model, conic: bool) -> None:
-        budget, cones = model.budget, NativeCones(model.program)
+        budget, noise = model.budget, ConstantNoise(model.program)
+        cones = NativeCones(noise.reduced)
         residuals = Residuals(cones.reduced, budget)
-        self.tidying = Chain([cones, residuals])
+        self.tidying = Chain([noise, cones, residuals])
+        self.ambiguous = noise.ambiguous
         self.program = program = residuals.reduced
 
         equalities = Equalities(program, budget)
-        steps: list[Any] = [equalities, Compression(equalities.reduced, budget)]
+        erasure = Erasure(program, equalities)
+        steps: list[Any] = [equalities, erasure] if erasure.needed else [equalities]
+        steps.append(Compression(steps[-1].reduced, budget))
         if conic and steps[-1].reduced.squares:
             steps.append(Epigraph(steps[-1].reduced))
         self.reducing, constraints = Chain(steps), steps[-1].reduced
 
-        self._objective, self._verdict = Objective(program), Verdict(program)
+        self._objective, self._verdict = Objective(program), Verdict(program, equalities.solver)
+        self._domain = Domain(program)
         self._resting = Resting(program, occupied(equalities.solver.matrix))
         self.P = equalities.P if equalities.P.terms.nnz else None
         self.form = choose_form(constraints, program, self.P is not None, budget)
         self.m, self.cones = self.form.A.rows, self.form.cones
-        self.shares_A = not self.form.A.varying.any()
+        self.A = Matrix(self.form, constraints.zeros)
         budget.solve(self.m, self.cones)
 
     def __str__(self) -> str:
         cones = ", ".join(f"{type(cone).__name__}({cone.size})" for cone in self.form.own_cones)
-        A, P = "constant" if self.shares_A else "parametrised", ", parametrised P" if self.P else ""
+        A, P = "constant" if self.A.shared else "parametrised", ", parametrised P" if self.P else ""
         return f"{self.form.name} form, m = {self.m}, {cones}, {A} A{P}"
 
-    def A(self, values: Values) -> list[AnyArray]:
-        return split(self.cones, self.form.A.dense(values))
-
-    @functools.cached_property
-    def _ordered_A(self) -> Pencil:
-        size = self.form.A.columns
-        order = Layout(self.cones).flatten(split(self.cones, np.arange(size, dtype=float)))
-        # The solver reads only a matrix's symmetric part, so one triangle can hold it.
-        return self.form.A.times((selection(order.astype(int), size) @ folding(self.cones)).T)
-
-    @functools.cached_property
-    def storage(self) -> Storage:
-        pattern = Pattern.build(self._ordered_A.pattern.toarray() > 0)
-        return pattern if pattern.width <= _SPARSE_SHARE * self.form.A.columns else Storage()
-
-    @functools.cached_property
-    def _stored_A(self) -> Pencil:
-        storage, A = self.storage, self._ordered_A
-        return A.moved(storage.columns, storage.width) if isinstance(storage, Pattern) else A
-
-    def stored_A(self, values: Values) -> AnyArray:
-        """A as the solver stores it, which spares a batch of them several copies."""
-        return self._stored_A.dense(values)
-
-    def constant_A(self, dtype: np.dtype) -> list[np.ndarray]:
-        """A when all parameters are zero."""
-        return split(self.cones, self.form.A.constant.toarray().astype(dtype))
-
-    def instance(self, values: Values, idle: AnyArray) -> Instance:
+    def instance(
+        self, values: Values, idle: AnyArray, single: np.ndarray | None = None
+    ) -> Instance:
         """Its h is finite, though a constant can overflow in float32."""
         c, h = self.program.c.at(values), self.program.h.at(values)
         constraints = self.program.constraints
@@ -104,11 +82,8 @@ class Bridge:
             beyond = (h == np.inf) & constraints.is_bound
             idle = idle | beyond[..., constraints.zeros :][..., : constraints.bounds]
             h = backend(h).where(beyond, 0, h)
-        return Instance(values, c, h, idle)
-
-    def data(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
-        """The flat C, and b."""
-        return self.form.forward(self.reducing.forward(instance))
+        single = np.zeros(constraints.G.parameters, bool) if single is None else single
+        return Instance(values, c, h, idle, h, single)
 
     def flat(self, found: Sequence[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
         """From a solution's X, y and S, of which X and S are blocks."""
@@ -131,6 +106,7 @@ class Bridge:
         claim, values, (X, y, S) = self.form.status(claim), instance.values, self.flat(found)
         stages = self.reducing.stages(instance)
         point = self._point(stages, (X, y, S), (claim == Status.PRIMAL_INFEASIBLE)[..., None])
+        point = point._replace(x=self._domain.entered(stages[0], point.x, tol))
         if smoothed:
             # On the central path x has a derivative, and the objective feels it.
             value = self._objective.at(values, point.x)
@@ -140,6 +116,7 @@ class Bridge:
             value = self._objective.optimal(values, point.x, point.z)
             barrier = np.zeros((), point.x.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            status = self._verdict.status(claim, instance, point, value, barrier, tol)
+            judged = instance._replace(noise=stages[-1].noise)
+            status = self._verdict.status(claim, judged, point, value, barrier, tol)
         point = self.tidying.back(instance, point)
         return Answer(point.x, point.z, value, status)

@@ -3,8 +3,10 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,9 +16,24 @@ from .._algebra.sparse import diagonal, occupied, sparse
 from .._cone_program import Parameter, Program
 
 
-def checked(
-    parameters: Sequence[Parameter], values: Sequence[Any], traced: bool
-) -> tuple[list[AnyArray], np.dtype]:
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=("one", "arrays"), meta_fields=("single",)
+)
+@dataclass(frozen=True)
+class Given:
+    """A call's values, in one precision."""
+
+    one: AnyArray  # the constant 1, as a vector
+    arrays: list[AnyArray]
+    single: tuple[bool, ...]  # which have no more than float32's digits
+
+
+def _is_single(value: Any, dtype: np.dtype) -> bool:
+    own = getattr(value, "dtype", dtype)
+    return dtype == np.float32 or own in (np.float32, np.complex64)
+
+
+def checked(parameters: Sequence[Parameter], values: Sequence[Any], traced: bool) -> Given:
     """Arrays of one precision, whose batch axes broadcast."""
     if len(values) != len(parameters):
         names = ", ".join(parameter.name for parameter in parameters)
@@ -25,7 +42,8 @@ def checked(
     arrays, dtype = convert(dict(zip(names, values, strict=True)), traced)
     pairs = zip(arrays.items(), parameters, strict=True)
     broadcast({name: batch_axes(name, x, p.shape, "", p.complex_) for (name, x), p in pairs})
-    return list(arrays.values()), dtype
+    single = tuple(_is_single(value, dtype) for value in values)
+    return Given(np.ones(1, dtype), list(arrays.values()), single)
 
 
 def flatten(parameters: Sequence[Parameter], arrays: Sequence[AnyArray]) -> list[AnyArray]:

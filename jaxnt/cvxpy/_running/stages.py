@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core import AnyArray, Input, Status, backend, usual_promotion
+from ..._core import AnyArray, Input, Status, Tracer, backend, usual_promotion
 from .._algebra.blocks import split
 from .._algebra.maps import fixed
 from .._cone_program import Description, Instance, Model, Output
+from .._reductions.rounding import warn_of_rounding
 from .bridge import Bridge
-from .parameters import Infinities, finite_values, flatten, logarithm
+from .parameters import Given, Infinities, finite_values, flatten, logarithm
 
 _FAILURES = {
     Status.PRIMAL_INFEASIBLE: np.inf,
@@ -29,10 +30,16 @@ def _compiled_for_jax(function: Callable[..., Any], *static: str) -> Callable[..
     """NumPy arguments need no compilation. Others get one program, and not one an operation."""
     compiled = jax.jit(usual_promotion()(function), static_argnames=static)
 
-    def call(*args: Any, **known: Any) -> Any:
-        return (function if backend(*jax.tree.leaves(args)) is np else compiled)(*args, **known)
+    def call(*args: Any, **settings: Any) -> Any:
+        return (function if backend(*jax.tree.leaves(args)) is np else compiled)(*args, **settings)
 
     return call
+
+
+def known(value: AnyArray) -> AnyArray | None:
+    """`value`, if this process can read it now."""
+    value = value.to_concrete_value() if isinstance(value, Tracer) else value
+    return value if getattr(value, "is_fully_addressable", True) else None
 
 
 def where_solved(status: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyArray:
@@ -53,30 +60,38 @@ class Stages:
         self.results = _compiled_for_jax(self._results, "tol", "smoothed")
         self.cotangents = jax.jit(usual_promotion()(self._cotangents))
 
-    def _instance(self, one: AnyArray, arrays: Sequence[AnyArray]) -> tuple[Instance, AnyArray]:
-        flats = flatten(self._parameters, arrays)
-        flats += [logarithm(flat) for flat in flats] if self._gp else []
-        values, idle, valid = finite_values(one, flats, self._infinities, self._ignored)
-        return self.bridge.instance(values, idle), valid
+    def _instance(self, given: Given) -> tuple[Instance, AnyArray]:
+        flats = flatten(self._parameters, given.arrays)
+        single = np.repeat(np.array(given.single, bool), [flat.shape[-1] for flat in flats])
+        if self._gp:
+            flats, single = flats + [logarithm(flat) for flat in flats], np.tile(single, 2)
+        values, idle, valid = finite_values(given.one, flats, self._infinities, self._ignored)
+        return self.bridge.instance(values, idle, np.r_[False, single]), valid
 
-    def _standard_form(self, one: AnyArray, arrays: Sequence[AnyArray]) -> tuple[AnyArray, ...]:
-        bridge, (problems, valid) = self.bridge, self._instance(one, arrays)
-        (C, b), values = bridge.data(problems), problems.values
+    def _standard_form(self, given: Given) -> tuple[AnyArray, ...]:
+        bridge, (problems, valid) = self.bridge, self._instance(given)
+        reduced = bridge.reducing.forward(problems)
+        C, b = bridge.form.forward(reduced)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
         C = split(bridge.cones, backend(valid, C).where(valid, C, np.nan))
-        P = bridge.P.dense(values) if bridge.P else None
-        A = None if bridge.shares_A else bridge.A(values) if bridge.P else bridge.stored_A(values)
-        return C, A, b, P
+        P = bridge.P.dense(reduced.values) if bridge.P else None
+        A = None if bridge.A.shared else (bridge.A.blocks if bridge.P else bridge.A.stored)(reduced)
+        return C, A, b, P, None if reduced.noise is None else reduced.noise.ambiguous
 
-    def problem(self, one: np.ndarray, arrays: Sequence[AnyArray], others: Any) -> Input:
+    def problem(self, given: Given, others: Any) -> Input:
         """`others` are the call's remaining array arguments."""
-        bridge, (C, A, b, P) = self.bridge, self._before(one, arrays)
+        bridge, (C, A, b, P, ambiguous) = self.bridge, self._before(given)
+        if ambiguous is not None and (ambiguous := known(ambiguous)) is not None:
+            ambiguous = np.asarray(ambiguous)
+            warn_of_rounding(
+                bridge.program.sources, ambiguous.any(tuple(range(ambiguous.ndim - 1)))
+            )
         # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
+        constant = bridge.A.constant(given.one.dtype)
         if P is not None:
-            A = bridge.constant_A(one.dtype) if A is None else A
-            return Input.build(C, A, b, bridge.cones, "==", others, P=P)
-        problem = Input.build(C, bridge.constant_A(one.dtype), b, bridge.cones, "==", others)
-        return problem if A is None else problem.with_A(A, bridge.storage)
+            return Input.build(C, constant if A is None else A, b, bridge.cones, "==", others, P=P)
+        problem = Input.build(C, constant, b, bridge.cones, "==", others)
+        return problem if A is None else problem.with_A(A, bridge.A.storage)
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
         flat, size = output.matrix(z if output.dual else x), math.prod(output.shape)
@@ -84,14 +99,13 @@ class Stages:
 
     def _results(
         self,
-        one: AnyArray,
-        arrays: Sequence[AnyArray],
+        given: Given,
         found: Sequence[Any],
         claim: AnyArray,
         tol: float,
         smoothed: bool,
     ) -> tuple[AnyArray, AnyArray, AnyArray]:
-        problems, xp = self._instance(one, arrays)[0], backend(found[1])
+        problems, xp = self._instance(given)[0], backend(found[1])
         x, z, objective, status = self.bridge.answer(problems, found, claim, tol, smoothed)
 
         def guarded(value: AnyArray, logarithmic: bool) -> AnyArray:
@@ -112,11 +126,9 @@ class Stages:
             objective = xp.where(status == failure, value, objective)
         return tuple(variables), objective, status
 
-    def _cotangents(
-        self, one: AnyArray, arrays: Sequence[AnyArray], found: Sequence[Any]
-    ) -> tuple[list[AnyArray], AnyArray]:
+    def _cotangents(self, given: Given, found: Sequence[Any]) -> tuple[list[AnyArray], AnyArray]:
         """Those of X and y, for one fixed random cotangent of the variables."""
-        bridge, problems = self.bridge, self._instance(one, arrays)[0]
+        bridge, problems = self.bridge, self._instance(given)[0]
 
         def weighed(X: AnyArray, y: AnyArray, S: AnyArray) -> AnyArray:
             (x, z, _, _), rng = bridge.restore(problems, X, y, S), np.random.default_rng(0)

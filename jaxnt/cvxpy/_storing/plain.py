@@ -25,7 +25,7 @@ from .._algebra.budget import Budget
 from .._algebra.maps import Map
 from .._algebra.pencil import Pencil
 from .._algebra.sparse import Sparse, sparse
-from .._cone_program import Constraints, Description, Model, Output, Parameter, Program
+from .._cone_program import Constraints, Description, Model, Output, Parameter, Program, Sources
 
 _VERSION = 1
 _CONES = {
@@ -67,6 +67,7 @@ def _plain_model(model: Model) -> Plain:
             (type(cone).__name__, cone.alphas if isinstance(cone, Power) else cone.size)
             for cone in constraints.cones
         ],
+        "sources": program.sources._asdict(),
         "counts": model.budget.counts,
         "outputs": [
             (_plain_matrix(matrix.matrix), dual, shape, bool(complex_))
@@ -81,7 +82,9 @@ def _model(plain: Plain) -> Model:
     c, d, h = (Map(_matrix(plain[name])) for name in "cdh")
     outputs = tuple(Output(Map(_matrix(matrix)), *rest) for matrix, *rest in plain["outputs"])
     return Model(
-        Program(_pencil(plain["P"]), c, d, h, constraints), Budget(*plain["counts"]), outputs
+        Program(_pencil(plain["P"]), c, d, h, constraints, Sources(**plain["sources"])),
+        Budget(*plain["counts"]),
+        outputs,
     )
 
 

@@ -13,7 +13,7 @@ from .._algebra.budget import Budget
 from .._algebra.maps import Map
 from .._algebra.pencil import Pencil
 from .._algebra.sparse import Sparse, sparse
-from .._cone_program import Constraints, Description, Model, Output, Parameter, Program
+from .._cone_program import Constraints, Description, Model, Output, Parameter, Program, Sources
 
 _CLASSES = {
     "_bounds": ("Infinities", "Resting"),
@@ -62,7 +62,8 @@ def _model(program: Any, outputs: Sequence[Any], change: Sparse | None) -> Model
     """`change` leads from CVXPY's rows, which dual outputs read, to those of `program`."""
     P, c, d, h, constraints = program.fields
     G, zeros, cones = constraints.fields
-    program = Program(_pencil(P), Map(c), Map(d), Map(h), Constraints(_pencil(G), zeros, cones))
+    constraints = Constraints(_pencil(G), zeros, cones)
+    program = Program(_pencil(P), Map(c), Map(d), Map(h), constraints, Sources.unknown(G.rows))
     outputs = tuple(
         Output(Map(matrix @ change.T if dual and change is not None else matrix), dual, *rest)
         for matrix, dual, *rest in (output.fields for output in outputs)

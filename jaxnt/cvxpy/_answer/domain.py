@@ -1,0 +1,118 @@
+"""Moving variables into their bounds and their atoms' domains, where only an error left them out.
+
+The move is no larger than the verdict forgives, comes before it, and has no derivative.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._core import PSD, AnyArray, Exponential, Hermitian, Power, SecondOrder, backend
+from .._algebra.blocks import dimension
+from .._algebra.maps import Map, fixed, rounding
+from .._algebra.segments import Largest
+from .._algebra.sparse import Sparse, identity, occupied, selection, sparse
+from .._cone_program import Constraints, Instance, Program
+
+# A variable is moved by at most this many tolerances, beside 1 plus its bound.
+_TOLERANCES = 10
+# A sum of several variables goes this many roundings inside, as users add them in any order.
+_MARGIN = 4
+# Moves for one sum can undo those for another, or cross a bound.
+_ROUNDS = 3
+
+
+def _signed(constraints: Constraints) -> tuple[Sparse, np.ndarray, np.ndarray]:
+    """Combinations of rows that the cones keep nonnegative.
+
+    Also which may be a logarithm's argument, and which are the diagonal of a matrix.
+    """
+    count, start = constraints.G.rows, constraints.zeros
+    logarithms, roots, diagonals, heads = ([np.zeros(0, int)] for _ in range(4))
+    for cone in constraints.cones:
+        rows = np.arange(start, start := start + dimension(cone))
+        if isinstance(cone, Exponential):
+            logarithms += [rows[1::3], rows[2::3]]
+        elif isinstance(cone, Power):
+            roots += [rows[::3], rows[1::3]]
+        elif isinstance(cone, PSD | Hermitian):
+            diagonals.append(rows[np.flatnonzero(np.equal(*np.triu_indices(cone.size)))])
+        elif isinstance(cone, SecondOrder) and cone.size > 1:
+            heads.append(rows[:1])
+    # CVXPY writes t² ≤ uv, from which it builds powers, as a cone that starts with u + v and u − v.
+    heads, pattern = np.concatenate(heads), constraints.G.pattern
+    heads = heads[occupied(pattern[heads].multiply(pattern[heads + 1]))]
+    first, second = selection(heads, count), selection(heads + 1, count)
+    parts = [selection(np.concatenate(rows), count) for rows in (logarithms, diagonals, roots)]
+    parts += [first + second, first - second]
+    kind = np.repeat(np.arange(len(parts)), [part.shape[0] for part in parts])
+    return sparse(sp.vstack(parts)), kind == 0, kind == 1
+
+
+class Domain:
+    def __init__(self, program: Program) -> None:
+        constraints, n = program.constraints, program.constraints.G.columns
+        signed, strict, is_diagonal = _signed(constraints)
+        bounds = selection(np.flatnonzero(constraints.is_bound), constraints.G.rows)
+        rows, padding = sparse(sp.vstack([bounds, signed])), np.zeros(constraints.bounds, bool)
+        G, strict = constraints.G.after(rows), np.r_[padding, strict]
+        # Beside a power cone, CVXPY states the domain in inequalities of its own.
+        has_powers = any(isinstance(cone, Power) for cone in constraints.cones)
+        stated = (program.sources.row[constraints.is_bound] < 0) & has_powers
+        is_atom, counts = np.r_[stated, ~is_diagonal], np.diff(G.pattern.indptr)
+        idle = sparse(sp.vstack([identity(len(padding)), sparse((signed.shape[0], len(padding)))]))
+
+        alone = np.flatnonzero((counts == 1) & ~G.varying)
+        own = G.constant[alone]
+        self._h, self._idle = Map(rows[alone]), Map(idle[alone])
+        self._slopes, self._strict = abs(own.data), strict[alone]
+        # Each is a lower bound on x or on −x.
+        self._bounded = Map(own.sign())
+        self._lower, self._upper = (
+            Largest(np.where(side, own.indices, -1), n, -np.inf)
+            for side in (own.data > 0, own.data < 0)
+        )
+
+        # An atom's argument may be a new variable that inequalities hold below the user's.
+        arguments = occupied(G.pattern[np.flatnonzero(is_atom)].T)
+        links = (counts == 2) & (G.pattern @ arguments > 0) & (np.arange(G.rows) < len(padding))
+        sums = np.flatnonzero((is_atom & ((counts > 1) | G.varying)) | links)
+        self._sums = G.after(selection(sums, G.rows))
+        self._sums_h, self._sums_idle = Map(rows[sums]), Map(idle[sums])
+        self._entries, row = self._sums.entries()
+        self._by_sum = Map(selection(row, len(sums)).T)
+
+    def _limits(self, instance: Instance, x: AnyArray, tol: float) -> tuple[AnyArray, AnyArray]:
+        xp, eps = backend(x, instance.h, instance.idle), np.finfo(x.dtype).eps
+        size = abs(x).max(-1, keepdims=True, initial=0)
+        limits = -self._h(instance.h) / self._slopes.astype(x.dtype)
+        # A logarithm needs more than zero.
+        limits = xp.where(self._strict, limits + eps * (abs(limits) + eps * size), limits)
+        limits = xp.where(self._idle(instance.idle.astype(x.dtype)) > 0, -np.inf, limits)
+        reach = _TOLERANCES * tol * (1 + abs(limits)) + rounding(x.dtype) * size
+        limits = xp.where(limits - self._bounded(x) <= reach, limits, -np.inf)
+        # Written so, neither is ever −0.
+        return self._lower(limits) + 0, 0 - self._upper(limits)
+
+    def _pushed(self, instance: Instance, x: AnyArray, tol: float) -> AnyArray:
+        values, h, G = instance.values, self._sums_h(instance.h), self._sums
+        xp, eps = backend(x, h, instance.idle), np.finfo(x.dtype).eps
+        terms = G.magnitude.apply([abs(value) for value in values], abs(x)) + abs(h)
+        short = _MARGIN * eps * terms - G.apply(values, x) - h
+        squares = self._by_sum(self._entries.at(values) ** 2)
+        wanted = (short > 0) & (short <= _TOLERANCES * tol * (1 + terms)) & (squares > 0)
+        wanted = wanted & (self._sums_idle(instance.idle.astype(x.dtype)) == 0)
+        # Twice as far, since a bound may hold one of the variables.
+        return x + G.T.apply(values, xp.where(wanted, 2 * short, 0) / xp.where(wanted, squares, 1))
+
+    def entered(self, instance: Instance, x: AnyArray, tol: float) -> AnyArray:
+        if not self._h.nnz and not self._sums.rows:
+            return x
+        instance, start = fixed((instance, x))
+        xp = backend(start, instance.h, instance.idle)
+        with np.errstate(over="ignore", invalid="ignore"):
+            lower, upper = self._limits(instance, start, tol)
+            moved = xp.minimum(xp.maximum(start, lower), upper)
+            for _ in range(_ROUNDS if self._sums.rows else 0):
+                moved = xp.minimum(xp.maximum(self._pushed(instance, moved, tol), lower), upper)
+        # In this order the value is exactly `moved`.
+        return moved if xp is np else moved + (x - start)

@@ -1,0 +1,123 @@
+"""Rounding that shows only in a problem's own values: in constants, and in rows with parameters.
+
+Each change loosens a constraint and keeps the derivatives in its constant. A row that is erased
+says 0 = 0, so it has no multiplier, and nothing depends on its coefficients.
+"""
+
+import numpy as np
+
+from ..._core import AnyArray, backend
+from .._algebra.maps import Map, Values, fixed
+from .._algebra.pencil import Pencil
+from .._algebra.segments import Largest
+from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
+from .._cone_program import Instance, Noise, Point, Program
+from .chain import Reduction
+from .equalities import Equalities
+from .rounding import FAINTEST, FAR, in_gap, noise_share
+
+
+def _term_sizes(G: Pencil, weights: np.ndarray, wanted: np.ndarray) -> tuple[Map, Largest]:
+    """The map from the values' sizes to the terms' sizes, and from those to the rows'."""
+    own = np.flatnonzero(wanted[G.row])
+    sizes = diagonal(row_maxima(G.terms[own] @ diagonal(weights)))
+    return Map(sizes @ selection(G.parameter[own], G.parameters)), Largest(G.row[own], G.rows)
+
+
+class Erasure(Reduction):
+    """It follows `equalities`, since solving those can leave a row nothing but its noise."""
+
+    def __init__(self, program: Program, equalities: Equalities) -> None:
+        G, sources, h = program.constraints.G, program.sources, program.h.matrix
+        self.reduced = reduced = equalities.reduced
+        self._equalities, self._G = equalities, G.magnitude
+        # CVXPY's own rows belong to a last constraint, in which nothing is noise.
+        count, own = len(sources.names), (sources.row >= 0) & ~program.constraints.is_square
+        self._own, self._owner = own, np.where(own, sources.row, count)
+        self._by_constraint = Largest(np.where(own, sources.row, -1), count + 1)
+        self._single, self._cancelled = np.r_[sources.single, False], np.r_[sources.cancelled, 0]
+        reads = abs(h) + sparse((np.ones(len(G.row)), (G.row, G.parameter)), h.shape)
+        self._reads = sparse(selection(self._owner, count + 1).T @ reads)
+
+        # A variable that was solved for may be in far smaller units than those that are left.
+        weights = np.minimum(row_sizes(equalities.basis.matrix), 1)
+        self._terms, self._by_row = _term_sizes(G, weights, own)
+        self._row = row = equalities.kept.matrix.indices
+        self._empty, self._is_equality = ~occupied(reduced.G.pattern), reduced.is_equality
+        self._conic = ~reduced.is_equality & ~reduced.is_square
+        # A constant that is plainly meant shows that its row is too.
+        plain = (row_maxima(h[:, :1]) > noise_share(True)) & ~occupied(h[:, 1:])
+        self._gated = (
+            (own & ~plain)[row] & reduced.G.varying & (reduced.is_equality | reduced.is_bound)
+        )
+        self._entries, rows = reduced.G.after(diagonal(self._gated)).entries()
+        self._by_gated = Largest(rows, len(row))
+        self._by_kept = Largest(np.where(self._gated, sources.row[row], -1), count + 1)
+        self.voids = bool((self._gated & reduced.is_equality).any())
+
+        one, none = [np.ones(1), np.zeros(G.parameters - 1)], np.zeros(G.parameters, bool)
+        self.needed = bool(
+            self._gated.any()
+            or (own & (occupied(h[:, 1:]) | G.varying)).any()
+            or self._doubts(one, program.h.at(one), none)[3].any()
+        )
+
+    def _doubts(self, sizes: Values, h: AnyArray, single: np.ndarray) -> tuple[AnyArray, ...]:
+        """Each constraint's share of noise, its coefficients' size and its constants'.
+
+        Last, for each row, its constant if that is noise.
+        """
+        xp, owner, h = backend(h, *sizes), self._owner, abs(h)
+        share = noise_share(self._single | (self._reads @ single > 0)).astype(h.dtype)
+        rows = self._by_row(self._terms.at(sizes))
+        whole = xp.maximum(self._by_constraint(rows), self._cancelled.astype(h.dtype))
+        near = (h <= FAR**2 * whole[..., owner]) | (whole[..., owner] == 0)
+        constants = self._by_constraint(xp.where(near, h, 0))
+        # A row that has coefficients of its own may be in units of its own.
+        scale = xp.where(
+            rows > 0,
+            xp.minimum(constants[..., owner], FAR * rows),
+            xp.maximum(constants, whole)[..., owner],
+        )
+        return share, whole, constants, xp.where(self._own & (h <= share[owner] * scale), h, 0)
+
+    def _dead(self, values: Values, share: AnyArray, whole: AnyArray) -> AnyArray:
+        """The rows with parameters whose coefficients are noise. It reads no constant, or problems
+        that share a matrix would cease to."""
+        owner, sizes = self._owner[self._row], self._by_gated(abs(self._entries.at(values)))
+        share, whole = share[owner], whole[..., owner]
+        graded = self._by_kept(in_gap(sizes, whole, share).astype(sizes.dtype))[..., owner] > 0
+        return self._gated & ~graded & (sizes <= share * whole) & (sizes > FAINTEST * whole)
+
+    def forward(self, instance: Instance) -> Instance:
+        values, h, idle = fixed(instance.values), instance.h, instance.idle
+        sizes, equalities, reduced = [abs(x) for x in values], self._equalities, self.reduced
+        share, whole, constants, doubt = self._doubts(
+            sizes, fixed(instance.written), instance.single
+        )
+        xp, owner = backend(h, doubt), self._owner[self._row]
+        if equalities.solver.nnz:
+            doubt = doubt + self._G.apply(sizes, equalities.solver.magnitude(doubt))
+        # Twice, since the sum that gave h has rounding of its own.
+        excused, void = 2 * doubt, None
+        negligible = abs(h) <= equalities.kept(excused)
+        erased = negligible & ((self._conic & (h < 0)) | (self._is_equality & self._empty))
+        ambiguous = np.zeros(len(share), bool)
+
+        if self._gated.any():
+            dead = self._dead(values, share, whole)
+            noise = (share * xp.maximum(whole, constants))[..., owner]
+            silent = dead & (negligible | (abs(h) <= noise))
+            erased = erased | silent
+            idle = idle | silent[..., reduced.zeros : reduced.zeros + reduced.bounds]
+            void = dead[..., : reduced.zeros] if self.voids else None
+            excused = excused + equalities.kept.T(xp.where(silent, FAR * noise, 0))
+            contradicted = (dead & ~silent & self._is_equality).astype(h.dtype)
+            tiny = (whole > 0) & (whole <= share) & (constants == 0)
+            varies = largest(self._gated, owner, len(share)) > 0
+            ambiguous = (tiny & varies) | (self._by_kept(contradicted) > 0)
+        h = h - xp.where(erased, fixed(h), 0)
+        return instance._replace(h=h, idle=idle, noise=Noise(void, excused, ambiguous[..., :-1]))
+
+    def back(self, instance: Instance, point: Point) -> Point:
+        return point

@@ -1,0 +1,66 @@
+"""What counts as rounding in a constraint, and the warning for what may or may not be."""
+
+import sys
+import warnings
+
+import numpy as np
+
+from ..._core import AnyArray
+from .._cone_program import Program, Sources
+
+# Beside the data that it was computed from. Products and factorisations of matrices of moderate
+# order leave about this much, and float32 has no room for as wide a margin as float64.
+_SHARES = 5e-14, 2e-6
+# Noise is parted from what is meant by a gap, which reaches up to this power of those shares.
+# Sizes that fall step by step, as powers of a small number do, leave no gap and are meant.
+_GAP = 2 / 3
+# A row this far below the rest is less than one rounding would leave, so it is in units of its own.
+FAINTEST = 1e-21
+# Constants further than this from their coefficients may be idle bounds, and set no scale.
+FAR = 1e3
+_LONGEST_NAME = 200
+
+
+def noise_share(single: AnyArray) -> np.ndarray:
+    return np.where(single, _SHARES[1], _SHARES[0])
+
+
+def in_gap(size: AnyArray, whole: AnyArray, share: AnyArray) -> AnyArray:
+    return (size > share * whole) & (size < share**_GAP * whole)
+
+
+class Coarseness:
+    """For each equality whose data has only float32's digits its share of noise, and else zero."""
+
+    def __init__(self, program: Program) -> None:
+        self._h, self._is_equality = abs(program.h.matrix), program.constraints.is_equality
+        self._single = program.sources.in_single
+
+    def __call__(self, single: np.ndarray | None = None) -> np.ndarray:
+        """`single` says which of the joined values are such data."""
+        coarse = self._single if single is None else self._single | (self._h @ single > 0)
+        return np.where(coarse & self._is_equality, noise_share(True), 0)
+
+
+def warn_of_rounding(sources: Sources, ambiguous: np.ndarray) -> None:
+    if not ambiguous.any():
+        return
+    name = " ".join(str(sources.names[int(ambiguous.argmax())]).split())
+    name = name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}…"
+    more = f" (and {ambiguous.sum() - 1} more)" if ambiguous.sum() > 1 else ""
+    message = (
+        f"The constraint {name}{more} has numbers so small that they are probably rounding noise, "
+        "but jaxnt cannot tell them from tiny units, so the answer may be that of another model. "
+        "If they are noise, set them to zero, as with np.where(abs(A) < 1e-12, 0, A), or leave "
+        "the constraint out. If they are meant, scale the constraint or its variables to sizes "
+        "near 1."
+    )
+    warnings.warn(message, stacklevel=_user_level())
+
+
+def _user_level() -> int:
+    """The first frame outside jaxnt and CVXPY, as the caller's `stacklevel`."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxnt", "cvxpy"):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,130 @@
+"""Rounding noise is no constraint, tiny units are, and what may be either gets a warning."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxnt import Status
+from jaxnt.cvxpy import Layer, Solver
+
+pytestmark = pytest.mark.filterwarnings("error:.*rounding")
+NOISE = np.sin(np.pi)
+
+
+def least(cost, rules):
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    problem.solve(solver=Solver())
+    return problem.value
+
+
+def test_a_coefficient_beside_the_rest_of_its_row():
+    x, y = cp.Variable(), cp.Variable()
+    assert least(cp.square(x - 3), [NOISE * x + y <= 0, y == 0]) == pytest.approx(0, abs=1e-9)
+    with pytest.warns(UserWarning, match="rounding"):
+        assert least(y, [NOISE * x + y >= 1]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+def test_a_constant_beside_the_other_constants(real):
+    x, shares = cp.Variable(3), np.cos(np.pi * np.array([0, 1 / 3, 1.5], real)) * [1, 0.7, 1]
+    shares = (-abs(shares) * [-1, -1, 1]).astype(real)
+    assert least(cp.sum(x), [x == shares, x >= 0]) == pytest.approx(1.35)
+    given = cp.Parameter(3)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum(x)), [x == given, x >= 0]), [given], [x])
+    assert layer(shares)[0].min() == 0
+    assert_allclose(jax.jacobian(lambda b: layer(b)[0])(shares), np.eye(3), atol=1e-6)
+
+
+def test_marginals_from_float32_agree(rng):
+    p, q = (v / v.sum() for v in rng.uniform(1, 2, (2, 4)).astype(np.float32))
+    plan, cost = cp.Variable((4, 4), nonneg=True), 1 - np.eye(4)
+    rules = [cp.sum(plan, axis=1) == p, cp.sum(plan, axis=0) == q]
+    assert least(cp.vdot(cost, plan), rules) == pytest.approx(abs(p - q).sum() / 2, abs=1e-6)
+
+
+def test_terms_that_cancel_throughout():
+    c, s = np.cos(2 * np.pi), np.sin(2 * np.pi)
+    R, X = np.array([[c, -s], [s, c]]), cp.Variable((2, 2), PSD=True)
+    assert least(X[0, 1], [cp.trace(X) == 1, R @ X @ R.T == X]) == pytest.approx(-0.5)
+
+
+def test_noise_in_a_cone():
+    x, P = cp.Variable(2), np.diag([1, NOISE])
+    rule = P @ cp.diag(x) - np.diag([1, NOISE / 3]) >> 0
+    assert least(cp.sum_squares(x - np.array([0, -5])), [rule]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1.6e-19, np.pi * 1e-16])
+def test_tiny_units_that_are_meant(unit):
+    x, y = cp.Variable(), cp.Variable()
+    assert least(x, [unit * x >= 2 * unit]) == pytest.approx(2)
+    assert least(x, [y == unit * x, y >= 2 * unit]) == pytest.approx(2)
+    assert least(cp.norm(unit * cp.hstack([x - 1, y - 2])) / unit, [x == y]) == pytest.approx(
+        0.5**0.5
+    )
+    assert least(-x, [x - y / unit <= 0, y <= 3 * unit]) == pytest.approx(-3)
+
+
+def test_rows_in_units_of_their_own(rng):
+    x, best = cp.Variable(8), rng.uniform(1, 2, 8)
+    for units in (
+        (np.e * 1e-3) ** np.arange(8),
+        np.r_[np.ones(7), 1e-16],
+        np.r_[np.ones(7), np.e * 1e-25],
+    ):
+        assert least(cp.sum(x), [cp.multiply(units, x) >= units * best]) == pytest.approx(
+            best.sum()
+        )
+
+
+def test_what_may_be_either_is_named():
+    x, a = cp.Variable(2, name="x"), cp.Parameter(2, name="a")
+    cost, said = cp.sum_squares(x - 1), r"constraint .*x.* == 0.*rounding.*set them to zero.*scale"
+    with pytest.warns(UserWarning, match=said) as warnings:
+        assert least(cost, [np.array([NOISE, 0]) @ x == 0]) == pytest.approx(1)
+    assert warnings[0].filename == __file__
+    with pytest.warns(UserWarning, match=said):
+        Layer(cp.Problem(cp.Minimize(cost), [NOISE * x[0] == 0]), [], [x])
+    layer = Layer(cp.Problem(cp.Minimize(cost), [a @ x == 0]), [a], [x])
+    layer(np.array([1.0, 0]))
+    with pytest.warns(UserWarning, match=said):
+        layer(np.array([[1, 0], [NOISE, 0]]))
+    with pytest.warns(UserWarning, match="rounding"):
+        assert least(cost, [x[0] == NOISE, x[0] <= 0]) == np.inf
+
+
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+@pytest.mark.parametrize("size", [3, 20])  # in the dual form, and in the primal
+def test_traced_noise_and_its_derivatives(rng, real, size):
+    """A projection on one plane, whose normal has zeros that are noise, beside two rows of noise."""
+    x, A, b, target = (
+        cp.Variable(size),
+        cp.Parameter((3, size)),
+        cp.Parameter(3),
+        rng.normal(size=size),
+    )
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [A @ x == b])
+    layer, nodes = Layer(problem, [A, b], [x]), np.outer([0.5, 1, 2], np.arange(1, size + 1))
+    values = (
+        np.sin((np.pi * (nodes % 2 + 2 * (nodes % 2 == 0))).astype(real)),
+        np.sin(real(np.pi) * np.arange(1, 4, dtype=real)),
+    )
+
+    def exact(A, b):
+        return (target - A[0] * (A[0] @ target - b[0]) / (A[0] @ A[0])).sum()
+
+    found = jax.jit(jax.value_and_grad(lambda *v: layer(*v)[0].sum(), (0, 1)))(*values)
+    right = jax.value_and_grad(exact, (0, 1))(*values)
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, right)), strict=True):
+        assert_allclose(ours, theirs, atol=1e-8 if real is np.float64 else 1e-3)
+
+
+def test_a_shared_noisy_matrix_with_a_batch_of_constants():
+    x, a, b = cp.Variable(2), cp.Parameter(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 5)), [cp.multiply(a, x) == b])
+    layer, slopes = Layer(problem, [a, b], [x]), np.array([1, NOISE])
+    assert_allclose(layer(slopes, np.array([[1, 0], [2, -NOISE]]))[0], [[1, 5], [2, 5]])
+    with pytest.warns(UserWarning, match="rounding"):
+        assert layer.solve(slopes, np.ones(2)).status == Status.PRIMAL_INFEASIBLE
