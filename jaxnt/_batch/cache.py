@@ -9,17 +9,28 @@ import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from pathlib import Path
-from typing import Any
 
 import jax
 
 _MOST_PROGRAMS = 256
-# The rest is for the program about to be compiled, which may hold several solves and their rescues.
+# Programs may take this share of the mappings that the rest of the process leaves. The remainder is
+# for the program about to be compiled, which may hold several solves and their rescues.
 _MAPPINGS_SHARE = 0.6
+# The caller's own programs are dropped only when this share of all mappings is taken.
+_SHORTAGE = 0.75
+# With fewer free mappings than this, XLA might crash on one solve.
+_LEAST_FREE = 2500
 
-_programs: OrderedDict[Hashable, Any] = OrderedDict()  # the last is the most recently used
+_programs: OrderedDict[Hashable, Future] = OrderedDict()  # the last is the most recently used
 _lock = threading.RLock()
+# The mappings that dropping programs would not give back, or None before the first look.
+_others: int | None = None
+
+
+class NoRoom(MemoryError):
+    """Another program would take more memory mappings than the process has left."""
 
 
 def _mappings() -> int:
@@ -30,41 +41,67 @@ def _mapping_limit() -> int:
     return int(Path("/proc/sys/vm/max_map_count").read_text())
 
 
-def _crowded() -> bool:
-    try:
-        return _mappings() > _MAPPINGS_SHARE * _mapping_limit()
-    except OSError:
-        return False
+def _free_mappings() -> None:
+    global _others
+    limit, taken = _mapping_limit(), _mappings()
+    _others = taken if _others is None else min(_others, taken)
+    allowed = min(_others + _MAPPINGS_SHARE * (limit - _others), limit - _LEAST_FREE)
+    while taken > allowed and _programs:
+        _programs.popitem(last=False)
+        gc.collect()
+        taken = _mappings()
+    if taken > allowed:
+        # Unless they have grown since JAX's caches were last cleared, that would gain nothing.
+        if taken > _SHORTAGE * limit and taken - _others > _MAPPINGS_SHARE * (limit - _others):
+            jax.clear_caches()
+            gc.collect()
+            taken = _mappings()
+        _others = taken
+    if limit - taken < _LEAST_FREE:
+        raise NoRoom(
+            f"jaxnt cannot compile a program: this process holds {taken:,} of the {limit:,} memory "
+            "mappings that it may have. Raise vm.max_map_count, or set JAXNT_EXECUTION=numpy."
+        )
 
 
 def make_room() -> None:
     """Drop programs until another can be compiled: our own first, and at last all of JAX's."""
     with _lock:
-        while len(_programs) >= _MOST_PROGRAMS or (_programs and _crowded()):
+        while len(_programs) >= _MOST_PROGRAMS:
             _programs.popitem(last=False)
-            gc.collect()
-    if _crowded():
-        jax.clear_caches()
-        gc.collect()
+        try:
+            _free_mappings()
+        except OSError:
+            return  # Only Linux tells, and only there is the limit so low.
 
 
-def is_cached(compile_: Callable[..., Any], *arguments: Hashable) -> bool:
-    return (compile_, *arguments) in _programs
+def _kept(key: Hashable) -> Future | None:
+    """A compilation that has failed is forgotten, so that it is tried again."""
+    with _lock:
+        future = _programs.get(key)
+        if future is None:
+            return None
+        if future.done() and future.exception():
+            del _programs[key]
+            return None
+        _programs.move_to_end(key)
+        return future
 
 
-def cached(compile_: Callable[..., Any]) -> Callable[..., Any]:
-    """Keep a function's results, which are compiled programs, for as long as there is room."""
+def is_cached(start: Callable[..., Future], *arguments: Hashable) -> bool:
+    return _kept((start, *arguments)) is not None
 
-    @functools.wraps(compile_)
-    def find(*arguments: Hashable) -> Any:
-        key = compile_, *arguments
+
+def cached(start: Callable[..., Future]) -> Callable[..., Future]:
+    """Keep a function's results, which are programs to come, for as long as there is room."""
+
+    @functools.wraps(start)
+    def find(*arguments: Hashable) -> Future:
+        key = start, *arguments
         with _lock:
-            if key in _programs:
-                _programs.move_to_end(key)
-                return _programs[key]
-        make_room()
-        program = compile_(*arguments)
-        with _lock:
-            return _programs.setdefault(key, program)
+            if (future := _kept(key)) is None:
+                make_room()
+                future = _programs[key] = start(*arguments)
+            return future
 
     return find

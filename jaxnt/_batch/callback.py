@@ -3,7 +3,6 @@
 It then has all cores, and its programs serve every batch size and every jitted function.
 """
 
-import _thread
 import math
 from collections.abc import Callable, Sequence
 
@@ -27,26 +26,10 @@ _BRIEF_NUMBERS = 2**13
 _Fill = Callable[[list[np.ndarray], list[np.ndarray]], None]
 
 
-class _Interrupted(Exception):
-    """Stops the program on Ctrl-C.
-
-    XLA turns any exception into a `JaxRuntimeError`, which `except Exception` would swallow. As XLA
-    lets go of this one, it sends the interrupt again, to be raised when Python next runs.
-    """
-
-    __del__ = staticmethod(_thread.interrupt_main)  # pyright: ignore[reportAssignmentType]
-
-
 def _call(fill: _Fill, job: Job, operands: Sequence[Array], *more: Array) -> list[Array]:
-    def guarded(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
-        try:
-            fill(inputs, outputs)
-        except KeyboardInterrupt:
-            raise _Interrupted("jaxnt was interrupted") from None
-
     batch = job.batch(operands)
     results = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in job.results_for(operands)]
-    return unstable.call_host(guarded, [*operands, *more], results)
+    return unstable.call_host(fill, [*operands, *more], results)
 
 
 def _in_line(job: Job, plan: plans.Plan, way: Way, operands: Sequence[Array]) -> list[Array]:

@@ -11,11 +11,14 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array
 
-from .._common import is_traced, unstable
+from .._common import forked, is_traced, unstable
 from .contract import Job
+from .execution import chosen_way
 
 # A batch that was not sharded is spread over CPU devices once each would get this many problems.
 _LEAST_SHARE = 64
+# The traces of `jvp`, `grad` and `vmap`, which hand each operation on as it comes.
+_RUNNING = frozenset({"JVPTrace", "LinearizeTrace", "BatchTrace"})
 
 
 class Split(NamedTuple):
@@ -25,6 +28,11 @@ class Split(NamedTuple):
 
 def staging() -> bool:
     """Whether operations are being recorded, as under `jit`, rather than run."""
+    kinds = unstable.transformations()
+    if kinds is not None and _RUNNING.issuperset(kinds):
+        return False
+    if forked():
+        return kinds is not None
     return is_traced(jax.lax.stop_gradient(jax.lax.iota(np.int32, 1)))
 
 
@@ -62,7 +70,7 @@ def choose_split(job: Job, operands: Sequence[Any]) -> Split | None:
     devices = [device for device in jax.local_devices() if device.platform == "cpu"]
     pinned = unstable.option("jax_default_device") is not None
     worthwhile = job.spreads and len(devices) > 1 and max(batch) >= _LEAST_SHARE * len(devices)
-    if pinned or not worthwhile or not staging():
+    if pinned or not worthwhile or chosen_way() in ("numpy", "counted") or not staging():
         return None
     return Split(Mesh(np.array(devices), ("problems",)), _along(batch, ("problems",), len(devices)))
 

@@ -8,7 +8,9 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import jax
 
-Way: TypeAlias = Literal["auto", "numpy", "compiled"]
+Choice: TypeAlias = Literal["auto", "numpy", "compiled"]
+# "counted" is "auto" inside a `jit` of jaxnt's own, where the caller has asked for no compilation.
+Way: TypeAlias = Choice | Literal["counted"]
 
 logger = logging.getLogger("jaxnt")
 
@@ -17,13 +19,13 @@ _way = jax.make_user_context(None)
 
 
 def _checked(name: str, way: Any) -> Way:
-    if not isinstance(way, str) or way not in get_args(Way):
+    if not isinstance(way, str) or way not in get_args(Choice):
         raise ValueError(f"{name} must be 'auto', 'numpy' or 'compiled', got {way!r}")
     return way  # pyright: ignore[reportReturnType]
 
 
 @contextlib.contextmanager
-def execution(way: Way) -> Iterator[None]:
+def execution(way: Choice) -> Iterator[None]:
     """Choose how the solves of this thread and this block run on the CPU.
 
     Exports, meshes and accelerators are always compiled. The environment variable JAXNT_EXECUTION
@@ -35,6 +37,10 @@ def execution(way: Way) -> Iterator[None]:
     """
     with _way(_checked("way", way)):
         yield
+
+
+def in_way(way: Way) -> contextlib.AbstractContextManager[Any]:
+    return _way(way)
 
 
 def chosen_way() -> Way:

@@ -8,12 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._common import is_traced, unstable
+from .._common import forked, is_traced, refuse_if_forked, unstable
+from .allowance import most_threads
+from .cache import NoRoom
 from .contract import Job
 from .eager import Eager
-from .execution import Way
+from .execution import Way, logger
 from .ledger import account
-from .programs import Programs, programs
+from .programs import Programs, Shape, programs
 from .threads import Threads
 
 # JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
@@ -37,7 +39,17 @@ def on_host(x: Any) -> bool:
         return False
     if isinstance(x, jax.Array):
         return len(x.sharding.device_set) == 1 and next(iter(x.devices())).platform == "cpu"
-    return default_device().platform == "cpu"
+    return forked() or default_device().platform == "cpu"
+
+
+def check_within_reach(name: str, x: Any) -> None:
+    """Refuse what a forked child could have only with the help of JAX's threads."""
+    if not forked():
+        return
+    if is_traced(x):
+        refuse_if_forked("run under jit, grad or vmap")
+    if isinstance(x, jax.Array) and not (on_host(x) and x.is_ready()):
+        refuse_if_forked(f"read {name}, which is on a device or still being computed,")
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -45,6 +57,14 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _if_room(shape: Shape, why: str) -> Programs | None:
+    try:
+        return programs(shape, why)
+    except NoRoom as error:
+        logger.info("staying on NumPy. %s", error)
+        return None
 
 
 class Pass:
@@ -67,16 +87,20 @@ class Pass:
     ) -> None:
         """Write the results of all problems, or of those whose flat numbers are `chosen`."""
         shape, tile = self.threads.shape, self.eager.tile
-        if self.held or self.way == "compiled":
+        way = "numpy" if forked() else self.way
+        if way == "compiled" or (self.held and way != "numpy"):
             found = self.held or programs(shape, "that way was chosen")
             return self.threads.fill(found, operands, outputs, chosen)
         problems = np.arange(self.count) if chosen is None else chosen
-        ledger = account(shape) if self.way == "auto" else None
+        ledger = None if way == "numpy" else account(shape)
         for start in range(0, self.count, tile):
             left = problems[start:]
             if ledger and (why := ledger.reason(-(-len(left) // tile), len(left))):
-                rest = left if start else chosen
-                return self.threads.fill(programs(shape, why), operands, outputs, rest)
+                found = _if_room(shape, why)
+                ledger.settle()
+                if found:
+                    return self.threads.fill(found, operands, outputs, left if start else chosen)
+                ledger = None
             trips = self.eager.fill(operands, outputs, left[:tile])
             if ledger:
                 ledger.charge(len(left[:tile]), trips)
@@ -102,6 +126,7 @@ def rescue(
 
 
 def run_on_host(job: Job, way: Way, operands: Sequence[Any]) -> list[np.ndarray]:
+    most_threads()  # A bad value is refused in every way, and not only once threads are used.
     batch = job.batch(operands)
     outputs = [_aligned(batch + result.shape, result.dtype) for result in job.results_for(operands)]
     if count := math.prod(batch):

@@ -37,6 +37,10 @@ class Account:
         self.trips = max(trips, 1)
         self.spent += self._cost(1, problems, self.trips)
 
+    def settle(self) -> None:
+        """Start again, since the program has been paid for. One that failed to compile has not."""
+        self.spent = 0.0
+
     def reason(self, tiles: int, problems: int) -> str | None:
         """Why these problems should go to the compiled program, if they should."""
         if self.shape.in_memory:
@@ -44,9 +48,8 @@ class Account:
         cost = self._cost(tiles, problems, self.trips)
         if self.spent + cost < self.price:
             return None
-        spent, self.spent = self.spent, 0.0
         return (
-            f"that is reckoned at {self.price:.1f} s, where NumPy has had {spent:.1f} s "
+            f"that is reckoned at {self.price:.1f} s, where NumPy has had {self.spent:.1f} s "
             f"and would need {cost:.1f} s for the {problems} problems at hand"
         )
 

@@ -14,6 +14,7 @@ from .._linalg import take
 from . import plan as plans
 from .contract import Job
 from .execution import logger
+from .programs import running_modes
 from .tiles import flatten, rows, run_tiles
 
 
@@ -62,7 +63,7 @@ def _fill(job: Job, operands: list[Array], outputs: Any, chosen: np.ndarray) -> 
 
 def run_padded(job: Job, operands: Sequence[Any], device: Any) -> list[Array]:
     """The results for a batch that is not empty. `device` is None unless an input is committed."""
-    with jax.enable_x64(True):
+    with running_modes():
         placed = jax.device_put(list(operands), device)
         outputs = _fill(job, placed, None, np.arange(math.prod(job.batch(operands))))
         if job.rescue is None:

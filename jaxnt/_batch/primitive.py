@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._common import unstable, usual_promotion
+from .._common import forked, refuse_if_forked, unstable, usual_promotion
 from . import plan as plans
 from .cache import make_room
 from .callback import call_threads
 from .contract import Job, Operands, Results
-from .devices import choose_split, run_split
-from .execution import Way, chosen_way, execution, logger
-from .host import default_device, on_host, run_on_host
+from .devices import choose_split, run_split, staging
+from .execution import Way, chosen_way, in_way, logger
+from .host import check_within_reach, default_device, on_host, run_on_host
 from .padded import run_padded
+from .signals import keeping_exceptions
 from .tiles import run_in_line
 
 
@@ -35,7 +36,14 @@ def _run(job: Job, *operands: Any) -> list[Array]:
 
 
 def run_job(job: Job[Operands, Results], operands: Operands) -> Results:
-    return job.name_results(_run(job, *jax.tree.leaves(operands)))
+    arrays = jax.tree.leaves(operands)
+    if not forked():
+        return job.name_results(_run(job, *arrays))
+    if staging():
+        refuse_if_forked("run under jit")
+    for array in arrays:
+        check_within_reach("an array", array)
+    return job.name_results(run_on_host(job, "numpy", arrays))
 
 
 def _present(fields: Any) -> list[str]:
@@ -69,6 +77,7 @@ def _types(*operands: Any, job: Job, way: Way) -> list[Any]:
 def _expand(
     *operands: Array, job: Job, way: Way, platforms: Sequence[str], here: bool
 ) -> list[Array]:
+    refuse_if_forked("compile")
     for platform in platforms:
         plans.check_platform(platform)
     platform, *_ = platforms
@@ -84,7 +93,7 @@ def _in_its_way(rule: Callable[..., Any]) -> Callable[..., Any]:
     """A job's batches and derivatives run as it does, wherever they are asked for."""
 
     def wrapped(*arguments: Any, job: Job, way: Way) -> Any:
-        with execution(way):
+        with in_way(way):
             return rule(*arguments, job=job)
 
     return wrapped
@@ -139,6 +148,7 @@ _primitive = unstable.define_primitive(
     evaluate=_evaluate,
     types=_types,
     expand=_expand,
+    guard=keeping_exceptions,
     vmap=_in_its_way(_vmap),
     jvp=_in_its_way(_jvp),
     transpose=_in_its_way(_transpose),

@@ -17,7 +17,8 @@ import numpy as np
 
 from .._common import unstable
 from .._linalg import Kernels
-from . import store
+from . import background, store
+from .allowance import cores, visible_cores
 from .cache import cached, is_cached
 from .contract import Job
 from .execution import logger
@@ -47,7 +48,7 @@ _device_lock = threading.Lock()
 def _device() -> Any:
     with _device_lock:
         if not _devices:
-            _devices.append(unstable.new_cpu_device())
+            _devices.append(unstable.new_cpu_device(cores() if cores() < visible_cores() else None))
     return _devices[0]
 
 
@@ -82,7 +83,9 @@ def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.sta
             # Under this name it is never found in JAX's own cache.
             function.__name__ += "_to_store"
         # With every argument kept, the text says all that there is to the program.
-        return jax.jit(function, keep_unused=True).lower(*jax.tree.map(_placed, arguments))
+        lowered = jax.jit(function, keep_unused=True).lower(*jax.tree.map(_placed, arguments))
+        background.stop_if_ending()
+        return lowered
 
     if folder:
         return store.fetch(folder, (build, *key), lower, options, _device())
@@ -96,22 +99,18 @@ def _start(build: Callable[..., _Function], threaded: bool, *key: Any) -> Future
 
     The future is there at once, so threads that want the same program share one compilation.
     """
-    future, logged = Future(), unstable.option("jax_log_compiles")
+    logged = unstable.options().get("jax_log_compiles", False)
 
-    def work() -> None:
-        try:
-            with (
-                running_modes(),
-                jax.disable_jit(False),
-                jax.log_compiles(logged),
-                jax.default_device(_device()),
-            ):
-                future.set_result(_make(build, threaded, *key))
-        except BaseException as error:
-            future.set_exception(error)
+    def work() -> jax.stages.Compiled:
+        with (
+            running_modes(),
+            jax.disable_jit(False),
+            jax.log_compiles(logged),
+            jax.default_device(_device()),
+        ):
+            return _make(build, threaded, *key)
 
-    threading.Thread(target=work, name="jaxnt-compile", daemon=False).start()
-    return future
+    return background.start(work)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)

@@ -31,6 +31,8 @@ _PROCESSOR_FIELDS = ("vendor_id", "model", "flags", "Features", "CPU implementer
 # Options with these in their names say where programs are kept and what is said about them.
 _IDLE_OPTIONS = ("cache", "_log_", "_logging_")
 _DIGEST_BYTES = hashlib.sha256().digest_size
+# How XLA refuses a program, and how an interface that has changed refuses its arguments.
+_REFUSALS = (ValueError, RuntimeError, TypeError, AttributeError)
 
 
 def _source_digest() -> str | None:
@@ -83,9 +85,10 @@ def _describe(value: Any) -> Any:
 def folder() -> Path | None:
     """Where programs are kept. A folder in the cloud, or of limited size, is left to JAX."""
     options = unstable.options()
-    chosen = options["jax_enable_compilation_cache"] and options["jax_compilation_cache_dir"]
-    limited = options["jax_compilation_cache_max_size"] != -1
-    return Path(chosen) if chosen and not limited and "://" not in str(chosen) else None
+    chosen = options.get("jax_enable_compilation_cache") and options.get("jax_compilation_cache_dir")
+    limited = options.get("jax_compilation_cache_max_size", -1) != -1
+    fit = chosen and not limited and "://" not in str(chosen) and unstable.can_store()
+    return Path(str(chosen)) if fit else None
 
 
 def _name(kind: str, *facts: Any) -> str:
@@ -138,7 +141,7 @@ def _load(path: Path, device: Any) -> jax.stages.Compiled | None:
     content = _read(path)
     try:
         return None if content is None else unstable.deserialise(content, device)
-    except (ValueError, RuntimeError):
+    except _REFUSALS:
         return None
 
 
@@ -165,7 +168,8 @@ def fetch(
     path = place / _name("program", options, lowered.as_text())
     if not (program := _load(path, device)):
         program = unstable.compile_uncached(lowered, options)
-        _write(path, unstable.serialise(program))
+        with contextlib.suppress(*_REFUSALS):
+            _write(path, unstable.serialise(program))
     if shortcut:
         _write(place / shortcut, path.name.encode())
     return program

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from . import plan as plans
+from .allowance import cores
 from .contract import Job
 from .programs import Programs, Shape, running_modes
 from .tiles import rows
-from .workers import cores, spread
+from .workers import blas, spread
 
 # A chunk holds about this many of the numbers that `Job.sizes` counts: milliseconds of work,
 # which hides the cost of a call and still lets the threads finish together.
@@ -74,7 +75,7 @@ class Threads:
             return []
         (seen, shared), given = self.last_A, A.tobytes()
         if given != seen:
-            with running_modes():
+            with running_modes(), blas.within_allowance():
                 shared = programs.preparation(A)
             self.last_A = given, shared
         return shared

@@ -21,7 +21,7 @@ def _user_cache() -> Path:
 def configure_jax() -> None:
     jax.config.update("jax_enable_x64", True)
     chosen = unstable.options()
-    if chosen["jax_compilation_cache_dir"] is None and chosen["jax_enable_compilation_cache"]:
+    if chosen.get("jax_enable_compilation_cache") and not chosen.get("jax_compilation_cache_dir"):
         # With no home or no right to write there, each run compiles afresh.
         with contextlib.suppress(OSError, RuntimeError):
             folder = _user_cache() / "jaxnt"

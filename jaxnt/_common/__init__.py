@@ -1,16 +1,20 @@
-"""What every layer uses: checks on options, names for arrays, and JAX's modes."""
+"""What every layer uses: checks on options, names for arrays, JAX's modes, and forks."""
 
 from .arrays import AnyArray, Blocks, backend
+from .forks import after_fork, forked, refuse_if_forked
 from .options import count, flag, number
 from .tracing import is_traced, usual_promotion
 
 __all__ = [
     "AnyArray",
     "Blocks",
+    "after_fork",
     "backend",
     "count",
     "flag",
+    "forked",
     "is_traced",
     "number",
+    "refuse_if_forked",
     "usual_promotion",
 ]

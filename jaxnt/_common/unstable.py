@@ -1,9 +1,13 @@
-"""Every use of an interface that JAX does not promise to keep. A new release breaks only this."""
+"""Every use of an interface that JAX does not promise to keep. A new release breaks only this.
+
+What jaxnt can do without is `_optional`, and its loss costs only speed.
+"""
 
 import contextlib
 import functools
 import importlib
 import inspect
+import os
 import pickle
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -29,12 +33,24 @@ def _find(module: str, name: str) -> Any:
         return getattr(importlib.import_module(module), name)
 
 
+def _optional(module: str, name: str) -> Any:
+    try:
+        return _find(module, name)
+    except ImportError:
+        return None
+
+
 Tracer = _find("jax.core", "Tracer")
 _Primitive = _find("jax.extend.core", "Primitive")
 _Zero = _find("jax.interpreters.ad", "Zero")
 _lower_fun = _find("jax.interpreters.mlir", "lower_fun")
-_buffer_callback = _find("jax.experimental.buffer_callback", "buffer_callback")
-_set_xla_metadata = _find("jax.experimental.xla_metadata", "set_xla_metadata")
+_buffer_callback = _optional("jax.experimental.buffer_callback", "buffer_callback")
+_set_xla_metadata = _optional("jax.experimental.xla_metadata", "set_xla_metadata")
+_make_cpu_client = _optional("jaxlib.xla_client", "make_cpu_client")
+_serialize = _optional("jax.experimental.serialize_executable", "serialize")
+_deserialize = _optional("jax.experimental.serialize_executable", "deserialize_and_load")
+_least_cached_time = _optional("jax._src.config", "persistent_cache_min_compile_time_secs")
+_traces = _optional("jax._src.core", "trace_ctx")
 is_linear = _find("jax.interpreters.ad", "is_undefined_primal")
 dense_cotangent = _find("jax.interpreters.ad", "instantiate_zeros")
 
@@ -46,8 +62,30 @@ def option(name: str) -> Any:
 
 
 def options() -> dict[str, Any]:
-    with _needing("the list of options"):
-        return dict(jax.config.values)
+    """All of them, or none if JAX does not list them."""
+    return dict(getattr(jax.config, "values", {}))
+
+
+def has_started(unknown: bool) -> bool:
+    """Whether JAX has made its devices, and so its threads. This takes no lock."""
+    backends = _optional("jax._src.xla_bridge", "_backends")
+    return unknown if backends is None else bool(backends)
+
+
+def transformations() -> list[str] | None:
+    """The kinds of trace that are open in this thread, innermost first, if JAX tells."""
+    trace, kinds = getattr(_traces, "trace", None), []
+    if trace is None:
+        return None
+    while trace is not None and type(trace).__name__ != "EvalTrace":
+        kinds.append(type(trace).__name__)
+        trace = getattr(trace, "parent_trace", None)
+    return kinds
+
+
+def known_value(x: Any) -> Any:
+    """The value of `x`, which a plain `jax.grad` knows although it traces it, or else None."""
+    return getattr(x, "to_concrete_value", lambda: None)() if isinstance(x, Tracer) else x
 
 
 @jax.jit
@@ -57,6 +95,8 @@ def _identity(value: Any) -> Any:
 
 def through_call(value: Any) -> Any:
     """`value`, passed through a call that XLA may not inline."""
+    if _set_xla_metadata is None:
+        return _identity(value)
     with _set_xla_metadata(inlineable="false"):
         return _identity(value)
 
@@ -93,7 +133,14 @@ def result_types(operands: Sequence[Any], results: Sequence[jax.ShapeDtypeStruct
     return [like(shape=result.shape, dtype=result.dtype) for result in results]
 
 
-def _lower(expand: Callable[..., Any], context: Any, *values: Any, **rest: Any) -> Any:
+def can_call_back() -> bool:
+    """Whether a jitted program on one CPU device can wait for programs on `new_cpu_device`."""
+    return bool(_buffer_callback and _make_cpu_client) and not jax.distributed.is_initialized()
+
+
+def _lower(
+    expand: Callable[..., Any], guard: Callable[..., Any], context: Any, *values: Any, **rest: Any
+) -> Any:
     def plain(avals: Sequence[Any]) -> list[Any]:
         return [
             x.update(manual_axis_type=x.manual_axis_type.update(varying=frozenset())) for x in avals
@@ -106,14 +153,19 @@ def _lower(expand: Callable[..., Any], context: Any, *values: Any, **rest: Any) 
             not module.lowering_parameters.for_export
             and getattr(module.axis_context, "num_devices", None) == 1
             and all(x.sharding.mesh.empty for x in context.avals_in)
-            and not jax.distributed.is_initialized()
+            and can_call_back()
         )
         context = context.replace(
             avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
         )
+    callbacks = getattr(module, "host_callbacks", [])
+    earlier = len(callbacks)
     with jax.enable_x64(True):
         function = functools.partial(expand, platforms=platforms, here=here, **rest)
-        return _lower_fun(function, multiple_results=True)(context, *values)
+        results = _lower_fun(function, multiple_results=True)(context, *values)
+    if isinstance(callbacks, list):
+        callbacks[earlier:] = [guard(x) if callable(x) else x for x in callbacks[earlier:]]
+    return results
 
 
 def lowering_a_loop() -> bool:
@@ -131,6 +183,7 @@ def define_primitive(
     evaluate: Callable[..., Any],
     types: Callable[..., Any],
     expand: Callable[..., Any],
+    guard: Callable[..., Any],
     vmap: Callable[..., Any],
     jvp: Callable[..., Any],
     transpose: Callable[..., Any],
@@ -139,6 +192,7 @@ def define_primitive(
 
     `expand` computes them in JAX, when a program is lowered. It is also told for which
     `platforms`, and whether it will run `here`: in this process alone, on one device with no mesh.
+    `guard` wraps the very function that XLA calls for each `call_host` in it.
     """
     register = _find("jax.interpreters.mlir", "register_lowering")
     with _needing("the rules of primitives"):
@@ -147,8 +201,8 @@ def define_primitive(
         primitive.def_impl(evaluate)
         primitive.def_abstract_eval(types)
     # As two rules, so that an export for several platforms asks for the CPU's apart.
-    register(primitive, functools.partial(_lower, expand))
-    register(primitive, functools.partial(_lower, expand), platform="cpu")
+    register(primitive, functools.partial(_lower, expand, guard))
+    register(primitive, functools.partial(_lower, expand, guard), platform="cpu")
     _find("jax.interpreters.batching", "fancy_primitive_batchers")[primitive] = vmap
     _find("jax.interpreters.ad", "primitive_jvps")[primitive] = jvp
     _find("jax.interpreters.ad", "primitive_transposes")[primitive] = transpose
@@ -172,10 +226,21 @@ def call_host(
     return _buffer_callback(callback, results)(*operands)
 
 
-def new_cpu_device() -> Any:
+def new_cpu_device(threads: int | None) -> Any:
     """A device with thread pools and a queue of its own, on which a call returns when it ends."""
-    make_client = _find("jaxlib.xla_client", "make_cpu_client")
-    return make_client(asynchronous=False, num_devices=1).local_devices()[0]
+    if _make_cpu_client is None:
+        return jax.local_devices(backend="cpu")[0]
+    # XLA reads the size of a client's pools from the environment, and only as it makes the client.
+    earlier = os.environ.get("PJRT_NPROC")
+    try:
+        if threads is not None:
+            os.environ["PJRT_NPROC"] = str(threads)
+        return _make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+    finally:
+        if earlier is None:
+            os.environ.pop("PJRT_NPROC", None)
+        else:
+            os.environ["PJRT_NPROC"] = earlier
 
 
 def on_device(device: Any) -> jax.sharding.Sharding:
@@ -195,19 +260,22 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
     return compile_with(lowered, known)
 
 
+def can_store() -> bool:
+    return all(x is not None for x in (_serialize, _deserialize, _least_cached_time))
+
+
 def compile_uncached(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Keep a program out of JAX's cache: one that came from there serialises without its code."""
-    with _find("jax._src.config", "persistent_cache_min_compile_time_secs")(float("inf")):
+    with _least_cached_time(float("inf")):
         return compile_with(lowered, options)
 
 
 def serialise(program: jax.stages.Compiled) -> bytes:
-    return pickle.dumps(_find("jax.experimental.serialize_executable", "serialize")(program))
+    return pickle.dumps(_serialize(program))
 
 
 def deserialise(data: bytes, device: Any) -> jax.stages.Compiled:
     if b"lapack_" in data:
         # JAX finds LAPACK when it first lowers a call to it. A program that ran sooner would crash.
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
-    load = _find("jax.experimental.serialize_executable", "deserialize_and_load")
-    return load(*pickle.loads(data), backend=device.client, execution_devices=[device])
+    return _deserialize(*pickle.loads(data), backend=device.client, execution_devices=[device])

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._batch import on_host, staging
-from .._common import AnyArray, is_traced
+from .._batch import check_within_reach, on_host, staging
+from .._common import AnyArray, forked, is_traced
 
 
 def readable(array: AnyArray) -> bool:
@@ -22,9 +22,10 @@ def as_array(name: str, value: Any) -> AnyArray:
     expected = f"{name} must be an array of numbers"
     if hasattr(value, "toarray"):
         value = value.toarray()
+    check_within_reach(name, value)
     if isinstance(value, jax.Array):
         # Under `jit`, JAX's operations would turn a known value into a traced one.
-        free = on_host(value) and not value.committed
+        free = on_host(value) and (forked() or not value.committed)
         array = np.asarray(value) if free or (readable(value) and staging()) else value
     else:
         try:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._batch import eigh
+from .._batch import blas, eigh
 from .._common import AnyArray, backend, usual_promotion
 
 # With a unit diagonal, eigenvalues within this many roundings of zero for each row are zero.
@@ -38,7 +38,8 @@ def factor(P: AnyArray) -> AnyArray:
     """An L with P = LLᵀ, for a symmetric P. No derivative passes through it."""
     if backend(P) is jnp:
         return _factor_compiled(jax.lax.stop_gradient(P))[0]
-    L, convex = _factor(P)
+    with blas.within_allowance():
+        L, convex = _factor(P)
     if not convex.all():
         first = np.argwhere(~convex)[0].tolist() if P.ndim > 2 else []
         raise ValueError(

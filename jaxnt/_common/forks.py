@@ -1,0 +1,69 @@
+"""Knowing whether this process was forked from one in which JAX had started its threads.
+
+A fork copies no thread but the caller's. Whatever JAX then hands to its pools waits for ever, so
+such a child works on NumPy alone, and returns NumPy's arrays.
+"""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable
+
+from . import unstable
+
+
+def _threads_are_lost() -> bool:
+    """For a child that is the first to import jaxnt. A running JAX always has threads."""
+    with contextlib.suppress(OSError):
+        return unstable.has_started(unknown=False) and len(os.listdir("/proc/self/task")) == 1
+    return False
+
+
+_forked, _had_started = _threads_are_lost(), False
+
+
+def forked() -> bool:
+    return _forked
+
+
+def refuse_if_forked(what: str) -> None:
+    if _forked:
+        raise RuntimeError(
+            f"jaxnt cannot {what} in a process that was forked after JAX had started, since JAX's "
+            "threads do not survive a fork. Here it can only solve, on known data in host memory. "
+            "Start workers with multiprocessing.get_context('spawn'), or give a DataLoader "
+            "multiprocessing_context='spawn'."
+        )
+
+
+def after_fork(reset: Callable[[], None]) -> None:
+    """Have each child call `reset` before anything else."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=reset)
+
+
+def _look() -> None:
+    global _had_started
+    _had_started = _forked or unstable.has_started(unknown=True)
+
+
+def _enter_child() -> None:
+    global _forked
+    _forked = _had_started
+    if sys.version_info < (3, 12):
+        _renew_property_locks()
+
+
+def _renew_property_locks() -> None:
+    """Before Python 3.12 a cached property has a lock, which a lost thread may have held."""
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jaxnt.")]
+    classes = {x for module in modules for x in vars(module).values() if isinstance(x, type)}
+    for member in (member for class_ in classes for member in vars(class_).values()):
+        if isinstance(member, functools.cached_property):
+            vars(member)["lock"] = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_look, after_in_child=_enter_child)
