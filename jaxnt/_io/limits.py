@@ -17,9 +17,9 @@ MAX_TEXT_BYTES = 2**28
 MAX_NPZ_BYTES = 2**32
 
 
-def excess(m: int, blocks: int, cones: Sequence[Cone] = ()) -> str | None:
+def excess(m: int, blocks: int, cones: Sequence[Cone] = (), complex_: bool = False) -> str | None:
     """Why a problem is too large for an SDPA file, if it is."""
-    numbers = (m + 1) * sum(math.prod(cone.shape) for cone in cones)
+    numbers = (1 + complex_) * (m + 1) * sum(math.prod(cone.shape) for cone in cones)
     for what, size, limit in (
         ("constraints", m, MAX_CONSTRAINTS),
         ("blocks", blocks, MAX_BLOCKS),

@@ -15,10 +15,16 @@ _EXTENSION = re.compile(r"\*(INTEGER|RANK1)\*?")
 # Byte-order marks turn up inside joined files, and DOS ends a file with Ctrl-Z.
 _PLAIN = str.maketrans(dict.fromkeys(",;(){}[]=\ufeff\x1a", " ") | {"−": "-"})
 # Narrower than `float`, which also takes "nan", "1_0" and the digits of other scripts.
-_NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+_UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?"
+_NUMBER = re.compile(rf"[+-]?{_UNSIGNED}", re.ASCII)
+# Python writes 1+2j and 2j, MATLAB 1+2i and Julia 1+2im. A careless format string gives 1+-2j.
+_COMPLEX = re.compile(
+    rf"(?:([+-]?{_UNSIGNED})(?=[+-]))?(?:\+(?=-))?([+-]?{_UNSIGNED})(?:[ijIJ]|im)", re.ASCII
+)
 _TIGHT_COMMA = re.compile(r"\d,\d")
 _OTHER_SEPARATOR = re.compile(r"[\d.](?:\s*;\s*|\s+|,\s+)[+-]?[\d.]")
-_PARENTHESISED = re.compile(r"\(\s*[\d.][^\s,;()]*\s*\)")
+# Python prints a complex number in parentheses, which is no accountant's doing.
+_PARENTHESISED = re.compile(r"\(\s*[\d.][^\s,;()ijIJ]*\s*\)")
 # A spreadsheet's quoted cells, which would otherwise pass for a comment.
 _QUOTED_CELLS = re.compile(r'"[-+.\deEdD]+"[,;\t]"')
 _FORTRAN = str.maketrans("dD", "ee")
@@ -31,6 +37,10 @@ _COMMA_ADVICE = "If that is a decimal comma, write a decimal point."
 
 def is_number(word: str) -> bool:
     return _NUMBER.fullmatch(word) is not None
+
+
+def is_complex(word: str) -> bool:
+    return _COMPLEX.fullmatch(word) is not None
 
 
 def quote(text: str) -> str:
@@ -71,6 +81,12 @@ class Line(NamedTuple):
         if not math.isfinite(value):
             raise self.refusal(f"{what} must be a finite number, got {quote(word)}")
         return value
+
+    def scalar(self, word: str, what: str) -> float | complex:
+        """A real number, or a complex one if it is written as one."""
+        if (parts := _COMPLEX.fullmatch(word)) is None:
+            return self.real(word, what)
+        return complex(*(self.real(part, what) for part in parts.groups("0")))
 
     def integer(self, word: str, what: str) -> int:
         """Also in the form 1.0e+00, which programs that save whole tables give to indices."""

@@ -1,23 +1,26 @@
 """Reading the SDPA sparse format.
 
 A file states min cᵀx subject to Σ x_i F_i − F_0 ⪰ 0. That is our dual, with C = −F_0, A_i = F_i,
-b = c and y = −x.
+b = c and y = −x. In the complex variant, `.dat-c`, the F are Hermitian.
 """
 
 import itertools
 import math
+import os
 from array import array
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._cones import PSD, Cone, Nonnegative
+from .._cones import PSD, Cone, Hermitian, Nonnegative
 from . import limits
-from .sdpa_lines import Line, Lines, is_number, refusal
+from .sdpa_lines import Line, Lines, is_complex, is_number, quote, refusal
 from .text import FilePath
 
 _ENTRY = ("matrix", "block", "row", "column", "value")
+# An imaginary part this small beside its matrix's largest entry is left from computing it.
+_ROUNDING = 1e-13
 
 
 class Problem(NamedTuple):
@@ -36,7 +39,8 @@ def read_sdpa(path: FilePath) -> Problem:
 
     Returns:
         The named tuple `(C, A, b, cones)`. C, A and `cones` have one entry for each block, and
-        diagonal blocks are `Nonnegative`. Arrays are NumPy float64.
+        diagonal blocks are `Nonnegative`. Arrays are NumPy float64. In a `.dat-c` file, or one
+        with any entry such as `1+2j`, matrix blocks are `Hermitian` and complex128.
 
     Raises:
         ValueError: With the file, line and cause, if it is broken, ambiguous or too large.
@@ -55,6 +59,10 @@ def read_sdpa(path: FilePath) -> Problem:
     _check_size(lines, m, blocks, cones)
     b = _read_costs(lines, m, cones)
     F = _read_matrices(lines, m, cones)
+    cones = tuple(
+        Hermitian(cone.size) if np.iscomplexobj(block) else cone
+        for cone, block in zip(cones, F, strict=True)
+    )
     # Subtracting from zero, unlike negating, makes no −0.
     return Problem(tuple(0 - block[0] for block in F), tuple(block[1:] for block in F), b, cones)
 
@@ -64,11 +72,15 @@ def _check_size(lines: Lines, m: int, blocks: int, cones: Sequence[Cone] = ()) -
         raise lines.refusal(cause)
 
 
+def _is_numeric(word: str) -> bool:
+    return is_number(word) or is_complex(word)
+
+
 def _read_list(lines: Lines, count: int, what: str) -> Iterator[tuple[Line, list[str]]]:
     """The next `count` words, line by line. A remark may follow the numbers on a line."""
     found = 0
     for line in lines:
-        numeric = len(list(itertools.takewhile(is_number, line.words)))
+        numeric = len(list(itertools.takewhile(_is_numeric, line.words)))
         # Only "=" tells a remark from a broken number while more numbers are due.
         words = line.words[: numeric if "=" in line.text and numeric else count - found]
         if found + numeric > count:
@@ -111,10 +123,16 @@ def _read_costs(lines: Lines, m: int, cones: Sequence[Cone]) -> np.ndarray:
                 f"the cost vector has {len(costs)} of its {m} numbers, and this line looks like "
                 "an entry. If it continues the vector, put the vector in braces"
             )
-        costs += [line.real(word, "a cost") for word in words]
+        costs += [_cost(line, word) for word in words]
         width, braced = width or len(words), braced or line.text.startswith(("{", "(", "["))
         braced = braced and not line.text.endswith(("}", ")", "]"))
     return np.array(costs)
+
+
+def _cost(line: Line, word: str) -> float:
+    if (cost := line.scalar(word, "a cost")).imag:
+        raise line.refusal(f"a cost must be real, got {quote(word)}")
+    return cost.real
 
 
 def _is_entry(line: Line, m: int, cones: Sequence[Cone]) -> bool:
@@ -125,29 +143,33 @@ def _is_entry(line: Line, m: int, cones: Sequence[Cone]) -> bool:
     return True
 
 
-def _entry(line: Line, m: int, cones: Sequence[Cone]) -> tuple[int, int, int, int, float]:
+def _entry(line: Line, m: int, cones: Sequence[Cone]) -> tuple[int, int, int, int, complex]:
     """Matrix, block, row, column and value, counting from zero, in the upper triangle."""
     if len(line.words) != len(_ENTRY):
         problem = "is cut short" if len(line.words) < len(_ENTRY) else "is too long"
-        raise line.miscount(f"the entry {problem}, expected {', '.join(_ENTRY)}")
+        spaced = len(line.words) > len(_ENTRY) and is_complex(line.words[-1])
+        form = " as one word, such as 1.5+2j" if spaced else ""
+        raise line.miscount(f"the entry {problem}, expected {', '.join(_ENTRY)}{form}")
     line.check_punctuation()
     matrix, block, row, column, value = line.words
     k = line.within(matrix, "the matrix number", 0, m)
     index = line.within(block, "the block number", 1, len(cones)) - 1
     i = line.within(row, "the row", 1, cones[index].size) - 1
     j = line.within(column, "the column", 1, cones[index].size) - 1
-    return k, index, min(i, j), max(i, j), line.real(value, "the value")
+    number = line.scalar(value, "the value")
+    return k, index, min(i, j), max(i, j), number.conjugate() if i > j else number
 
 
 def _read_matrices(lines: Lines, m: int, cones: Sequence[Cone]) -> list[np.ndarray]:
     """For each block, F_0 to F_m. They are allocated only once the whole file is found sound."""
     sizes = [math.prod(cone.shape) for cone in cones]
     starts = [0, *itertools.accumulate((m + 1) * size for size in sizes)]
-    places, mirrors, numbers, values = array("q"), array("q"), array("q"), array("d")
-    last = 0
+    places, mirrors, numbers = array("q"), array("q"), array("q")
+    reals, imaginaries, last = array("d"), array("d"), 0
+    complex_ = os.fsdecode(lines.path).lower().endswith((".dat-c", ".dat-c.gz"))
     for line in lines:
         k, block, i, j, value = _entry(line, m, cones)
-        last = max(last, k)
+        last, complex_ = max(last, k), complex_ or isinstance(value, complex)
         stride = cones[block].size if isinstance(cones[block], PSD) else 0
         if not stride and i != j:
             if value:
@@ -160,19 +182,49 @@ def _read_matrices(lines: Lines, m: int, cones: Sequence[Cone]) -> list[np.ndarr
         places.append(start + i * stride + j)
         mirrors.append(start + j * stride + i)
         numbers.append(line.number)
-        values.append(value)
+        reals.append(value.real)
+        imaginaries.append(value.imag)
     # The format has no end mark, so this is the only sign of a cut between two lines.
     if last < m:
         raise lines.refusal(
             f"the file seems cut short: matrix {m} has no entry. "
             f"If that matrix is zero, add the line '{m} 1 1 1 0'."
         )
-    _check_repeats(lines.path, np.asarray(places), np.asarray(values), numbers)
+    values = np.asarray(reals) + 1j * np.asarray(imaginaries) if complex_ else np.asarray(reals)
+    if complex_:
+        if cause := limits.excess(m, len(cones), cones, complex_=True):
+            raise lines.refusal(cause)
+        diagonal = np.asarray(places) == np.asarray(mirrors)
+        blocks = np.searchsorted(starts, places, "right") - 1
+        owners = (np.asarray(places) - np.take(starts, blocks)) // np.take(sizes, blocks)
+        _make_real(lines.path, values, diagonal, owners, numbers)
+    _check_repeats(lines.path, np.asarray(places), values, numbers)
 
-    flat = np.zeros(starts[-1])
-    flat[np.asarray(places)] = flat[np.asarray(mirrors)] = values
+    flat = np.zeros(starts[-1], values.dtype)
+    # Adding zero, after the conjugate of a real entry, leaves no −0.
+    flat[np.asarray(mirrors)] = values.conj() + 0 if complex_ else values
+    flat[np.asarray(places)] = values
     parts = np.split(flat, starts[1:-1])
-    return [part.reshape(m + 1, *cone.shape) for part, cone in zip(parts, cones, strict=True)]
+    return [
+        (part if isinstance(cone, PSD) else part.real).reshape(m + 1, *cone.shape)
+        for part, cone in zip(parts, cones, strict=True)
+    ]
+
+
+def _make_real(
+    path: FilePath,
+    values: np.ndarray,
+    diagonal: np.ndarray,
+    owners: np.ndarray,
+    numbers: Sequence[int],
+) -> None:
+    """Drop the rounding that a computed Hermitian matrix has on its diagonal, and refuse more."""
+    largest = np.zeros(owners.max(initial=0) + 1)
+    np.maximum.at(largest, owners, abs(values))
+    for index in np.flatnonzero(diagonal & (abs(values.imag) > _ROUNDING * largest[owners]))[:1]:
+        cause = f"a diagonal entry of a Hermitian matrix must be real, got {values[index]}"
+        raise refusal(path, numbers[index], cause)
+    values.imag[diagonal] = 0
 
 
 def _check_repeats(
