@@ -9,7 +9,7 @@ from ._lmi import LMISolution, solve_lmi
 from ._methods import AdaptiveNT, FullNT, Method, PredictorCorrector
 from ._solution import History, Solution
 from ._solve import solve
-from ._status import Status
+from ._status import SolveError, Status
 
 __all__ = [
     "PSD",
@@ -27,6 +27,7 @@ __all__ = [
     "PredictorCorrector",
     "SecondOrder",
     "Solution",
+    "SolveError",
     "Status",
     "derivative_residual",
     "execution",

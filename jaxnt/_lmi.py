@@ -11,6 +11,7 @@ from ._input import Cones, Input, dual_cones, warn_of_noise
 from ._solution import History, PerProblem, Solution, summarise
 from ._solve import raise_unless_optimal, solve_input
 from ._status import Status
+from ._verb import Request
 
 
 class LMISolution(eqx.Module):
@@ -68,12 +69,33 @@ def solve_lmi(
         cones: The cone that each block must lie in. A `Free` block must equal zero.
         P: `[..., m, m]`, positive semidefinite. Only its symmetric part counts.
         warm_start: The solution of a similar problem.
-        throw: Whether to raise a `RuntimeError` if any status is not OPTIMAL.
+        throw: Whether to raise a `SolveError` if any status is not OPTIMAL.
         **options: `method`, `tol`, `max_steps`, `smoothing` and `history`, as in `solve`.
     """
     throw = flag("throw", throw)
-    problem = lmi_input(c, F0, F, cones, P, (options.get("smoothing"), warm_start))
-    warn_of_noise(problem, is_lmi=True)
+    solution = lmi_request(c, F0, F, cones, P=P, warm_start=warm_start, **options).run()
+    return raise_unless_optimal(solution) if throw else solution
+
+
+def _build(c: Any, F: Any, F0: Any, P: Any, cones: Cones, others: Any) -> Input:
+    return lmi_input(c, F0, F, cones, P, others)
+
+
+def lmi_request(
+    c: Any,
+    F0: Any,
+    F: Any,
+    cones: Cones,
+    *,
+    P: Any = None,
+    smoothing: Any = None,
+    warm_start: LMISolution | None = None,
+    **options: Any,
+) -> Request:
+    return Request(_build, _finish, (c, F, F0, P), (cones,), smoothing, warm_start, options)
+
+
+def _finish(problem: Input, *, warm_start: LMISolution | None, **options: Any) -> LMISolution:
     earlier = None
     if warm_start is not None:
         if not isinstance(warm_start, LMISolution):
@@ -85,7 +107,7 @@ def solve_lmi(
         problem, warm_start=earlier, unbounded=None, allow_rounding=False, **options
     )
     status = swap_primal_and_dual(found.status)
-    solution = LMISolution(
+    return LMISolution(
         -found.y,
         found.S,
         found.X,
@@ -95,4 +117,3 @@ def solve_lmi(
         found.iterations,
         found.history,
     )
-    return raise_unless_optimal(solution) if throw else solution

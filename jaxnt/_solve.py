@@ -4,16 +4,18 @@ from dataclasses import fields
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._common import AnyArray, count, flag, is_traced, number
+from ._common import AnyArray, count, flag, number, unstable
 from ._cones import Space
 from ._input import Cones, Input, Sense, warn_of_noise
 from ._jobs import NO_STATUS, SolveJob, SolveOperands
 from ._methods import FullStepMethod, Method, PredictorCorrector
 from ._solution import History, Solution
-from ._status import Status
+from ._status import SolveError, Status
+from ._verb import Request
 
 # In float32, rounding the answer alone costs an error of about 1e-6.
 DEFAULT_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
@@ -50,21 +52,38 @@ def solve(
         smoothing: μ > 0 gives the central-path point XS = μI. It may be traced or batched.
         warm_start: The solution of a similar problem.
         history: Whether to record each iteration in `Solution.history`.
-        throw: Whether to raise a `RuntimeError` if any status is not OPTIMAL, under `jit` too.
+        throw: Whether to raise a `SolveError` if any status is not OPTIMAL. Under `jit` and
+            `vmap` the error is Equinox's, which is a `RuntimeError` too.
     """
     throw = flag("throw", throw)
-    problem = Input.build(C, A, b, cones, sense, (smoothing, warm_start))
-    warn_of_noise(problem)
-    solution = solve_input(
-        problem,
-        method=method,
-        tol=tol,
-        max_steps=max_steps,
-        smoothing=smoothing,
-        warm_start=warm_start,
-        history=history,
-    )
+    options = {"method": method, "tol": tol, "max_steps": max_steps, "history": history}
+    solution = solve_request(
+        C, A, b, cones, sense=sense, smoothing=smoothing, warm_start=warm_start, **options
+    ).run()
     return raise_unless_optimal(solution) if throw else solution
+
+
+def _build(C: Any, A: Any, b: Any, P: None, cones: Cones, sense: Sense, others: Any) -> Input:
+    return Input.build(C, A, b, cones, sense, others)
+
+
+def solve_request(
+    C: Any,
+    A: Any,
+    b: Any,
+    cones: Cones,
+    *,
+    sense: Sense = "==",
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    smoothing: Any = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+) -> Request:
+    options = {"method": method, "tol": tol, "max_steps": max_steps, "history": history}
+    data = C, A, b, None
+    return Request(_build, solve_input, data, (cones, sense), smoothing, warm_start, options)
 
 
 def tolerance(problem: Input, tol: float | None) -> float:
@@ -173,10 +192,11 @@ _FAILURES = [f"jaxnt: a problem ended as {status.name}. {status.message}" for st
 
 def raise_unless_optimal(solution: Any) -> Any:
     """Return `solution`, unless some problem in it is not OPTIMAL."""
-    status = solution.status
-    if is_traced(status):
-        worst = jnp.max(status, initial=Status.OPTIMAL)
+    known = unstable.known_value(solution.status)
+    if known is None:
+        worst = jnp.max(solution.status, initial=Status.OPTIMAL)
         return eqx.branched_error_if(solution, worst != Status.OPTIMAL, worst, _FAILURES)
+    status = np.array(jax.device_get(known))
     failed = np.argwhere(np.atleast_1d(status) != Status.OPTIMAL)
     if len(failed):
         first = tuple(failed[0].tolist())
@@ -185,5 +205,5 @@ def raise_unless_optimal(solution: Any) -> Any:
             if status.ndim
             else ""
         )
-        raise RuntimeError(_FAILURES[int(np.atleast_1d(status)[first])] + where)
+        raise SolveError(_FAILURES[int(np.atleast_1d(status)[first])] + where, status)
     return solution

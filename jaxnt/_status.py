@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 
 class Status(enum.IntEnum):
     """The values in `Solution.status`. Each has a `message` that says what to try next."""
@@ -18,6 +20,15 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         return _MESSAGES[self]
+
+
+class SolveError(RuntimeError):
+    """Some problem was not solved. `status` is a NumPy array with every problem's `Status`."""
+
+    # Pickles, and PyTorch's data loaders, build an error again from its message alone.
+    def __init__(self, message: str, status: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.status = np.zeros(0, np.int32) if status is None else status
 
 
 _MESSAGES = {

@@ -3,25 +3,38 @@
 from .allowance import cores
 from .contract import Effort, Field, Job, Operands, Results
 from .devices import staging
-from .execution import execution
+from .execution import chosen_way, execution
 from .host import check_within_reach, on_host
+from .ledger import foreseeing
 from .primitive import run_job
+from .repeats import Call, Moves, Repeats, Whole, may_repeat, typed
+from .results import handed_back, numpy_results
 from .untiled import UNTILED_KERNELS, eigh
 from .workers import blas
 
 __all__ = [
     "UNTILED_KERNELS",
+    "Call",
     "Effort",
     "Field",
     "Job",
+    "Moves",
     "Operands",
+    "Repeats",
     "Results",
+    "Whole",
     "blas",
     "check_within_reach",
+    "chosen_way",
     "cores",
     "eigh",
     "execution",
+    "foreseeing",
+    "handed_back",
+    "may_repeat",
+    "numpy_results",
     "on_host",
     "run_job",
     "staging",
+    "typed",
 ]

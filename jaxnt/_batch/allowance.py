@@ -13,7 +13,7 @@ def visible_cores() -> int:
 
 
 def _cpu_groups(process: Path) -> Iterator[Path]:
-    """The folders of this process's control groups that can limit its CPU time, and their parents'."""
+    """The folders of the control groups that can limit this process's CPU time."""
     groups = {}
     for line in (process / "cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)

@@ -8,7 +8,7 @@ import functools
 import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Future
 from pathlib import Path
 
@@ -31,6 +31,22 @@ _others: int | None = None
 
 class NoRoom(MemoryError):
     """Another program would take more memory mappings than the process has left."""
+
+
+class Key(tuple):
+    """A tuple that is hashed only once. Hashing a job takes as long as a step of a small solve."""
+
+    def __init__(self, parts: Iterable[Hashable]) -> None:
+        self.hash = super().__hash__()
+
+    def __hash__(self) -> int:
+        return self.hash
+
+
+@functools.lru_cache(4 * _MOST_PROGRAMS)
+def shared_key(*parts: Hashable) -> Key:
+    """Equal keys are one object, which spares a table comparing them."""
+    return Key(parts)
 
 
 def _mappings() -> int:
@@ -75,8 +91,8 @@ def make_room() -> None:
             return  # Only Linux tells, and only there is the limit so low.
 
 
-def _kept(key: Hashable) -> Future | None:
-    """A compilation that has failed is forgotten, so that it is tried again."""
+def kept(key: Hashable) -> Future | None:
+    """The result for a function and its arguments. A failure is forgotten, to be tried again."""
     with _lock:
         future = _programs.get(key)
         if future is None:
@@ -88,10 +104,6 @@ def _kept(key: Hashable) -> Future | None:
         return future
 
 
-def is_cached(start: Callable[..., Future], *arguments: Hashable) -> bool:
-    return _kept((start, *arguments)) is not None
-
-
 def cached(start: Callable[..., Future]) -> Callable[..., Future]:
     """Keep a function's results, which are programs to come, for as long as there is room."""
 
@@ -99,7 +111,7 @@ def cached(start: Callable[..., Future]) -> Callable[..., Future]:
     def find(*arguments: Hashable) -> Future:
         key = start, *arguments
         with _lock:
-            if (future := _kept(key)) is None:
+            if (future := kept(key)) is None:
                 make_room()
                 future = _programs[key] = start(*arguments)
             return future

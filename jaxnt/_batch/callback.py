@@ -16,7 +16,7 @@ from . import plan as plans
 from .cache import make_room
 from .contract import Job
 from .execution import Way, logger
-from .host import Pass, rescue
+from .host import Pass
 from .tiles import run_tiles
 
 # Work on this few of the numbers that `Job.sizes` counts takes little longer than a call back. In a
@@ -32,13 +32,13 @@ def _call(fill: _Fill, job: Job, operands: Sequence[Array], *more: Array) -> lis
     return unstable.call_host(fill, [*operands, *more], results)
 
 
-def _in_line(job: Job, plan: plans.Plan, way: Way, operands: Sequence[Array]) -> list[Array]:
+def _in_line(job: Job, plan: plans.Plan, quick: Pass, operands: Sequence[Array]) -> list[Array]:
     """The quick pass as part of the program, which calls back only for a rescue."""
 
     def fill(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
-        for output, quick in zip(outputs, inputs[len(operands) :], strict=True):
-            output[...] = quick
-        rescue(job, way, inputs[: len(operands)], outputs)
+        for output, result in zip(outputs, inputs[-len(outputs) :], strict=True):
+            output[...] = result
+        quick.rescue(inputs[: -len(outputs)], outputs)
 
     logger.info("compiling %s into a jitted loop, because it is brief", job.describe(operands))
     make_room()
@@ -55,14 +55,14 @@ def call_threads(job: Job, way: Way, operands: Sequence[Array]) -> list[Array]:
     plan = plans.choose("cpu", job, m, count)
     compiled = way == "compiled" or (way == "auto" and not job.uneven)
     brief = plan.tile == 1 and count * job.sizes(m)[1] <= _BRIEF_NUMBERS
-    if compiled and brief and unstable.lowering_a_loop():
-        return _in_line(job, plan, way, operands)
     quick = Pass(job, way, operands, count)
+    if compiled and brief and unstable.lowering_a_loop():
+        return _in_line(job, plan, quick, operands)
     if compiled:
         quick.hold("it is called under jit")
 
     def fill(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
         quick.fill(inputs, outputs)
-        rescue(job, way, inputs, outputs)
+        quick.rescue(inputs, outputs)
 
     return _call(fill, job, operands)

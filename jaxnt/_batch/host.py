@@ -15,7 +15,7 @@ from .contract import Job
 from .eager import Eager
 from .execution import Way, logger
 from .ledger import account
-from .programs import Programs, Shape, programs
+from .programs import Programs, Shape, in_memory, programs
 from .threads import Threads
 
 # JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
@@ -74,10 +74,13 @@ class Pass:
         self.way, self.count = way, count
         self.eager, self.threads = Eager(job, operands), Threads(job, operands, count)
         self.held: Programs | None = None
+        self.job, self.careful = job, job.rescue
+        self.results = jax.tree.structure(job.results(1, np.float32))
 
     def hold(self, why: str) -> None:
         """Compile it now, and keep the program for as long as this pass lives."""
-        self.held = programs(self.threads.shape, why)
+        find = programs if self.way == "compiled" else _if_room
+        self.held = find(self.threads.shape, why)
 
     def fill(
         self,
@@ -89,7 +92,9 @@ class Pass:
         shape, tile = self.threads.shape, self.eager.tile
         way = "numpy" if forked() else self.way
         if way == "compiled" or (self.held and way != "numpy"):
-            found = self.held or programs(shape, "that way was chosen")
+            found = self.held or in_memory(shape) or programs(shape, "that way was chosen")
+            return self.threads.fill(found, operands, outputs, chosen)
+        if way != "numpy" and (found := in_memory(shape)):
             return self.threads.fill(found, operands, outputs, chosen)
         problems = np.arange(self.count) if chosen is None else chosen
         ledger = None if way == "numpy" else account(shape)
@@ -105,6 +110,15 @@ class Pass:
             if ledger:
                 ledger.charge(len(left[:tile]), trips)
 
+    def rescue(self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
+        """Write the rescue's results over those that are unfinished."""
+        if self.careful is None:
+            return
+        unfinished = self.job.unfinished(self.results.unflatten(outputs))
+        if unfinished.any():
+            left = np.flatnonzero(unfinished)
+            _pass(self.careful, self.way, operands, len(left)).fill(operands, outputs, left)
+
 
 @functools.lru_cache(_KEPT_PASSES)
 def _kept(job: Job, way: Way, types: tuple[tuple[Any, Any], ...], count: int) -> Pass:
@@ -115,22 +129,13 @@ def _pass(job: Job, way: Way, operands: Sequence[np.ndarray], count: int) -> Pas
     return _kept(job, way, tuple((x.shape, x.dtype) for x in operands), count)
 
 
-def rescue(
-    job: Job, way: Way, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
-) -> None:
-    """Write the rescue's results over those that are unfinished."""
-    if (careful := job.rescue) is not None:
-        left = np.flatnonzero(job.unfinished(job.name_results(outputs)))
-        if len(left):
-            _pass(careful, way, operands, len(left)).fill(operands, outputs, left)
-
-
 def run_on_host(job: Job, way: Way, operands: Sequence[Any]) -> list[np.ndarray]:
     most_threads()  # A bad value is refused in every way, and not only once threads are used.
     batch = job.batch(operands)
     outputs = [_aligned(batch + result.shape, result.dtype) for result in job.results_for(operands)]
     if count := math.prod(batch):
         operands = list(map(np.asarray, operands))
-        _pass(job, way, operands, count).fill(operands, outputs)
-        rescue(job, way, operands, outputs)
+        quick = _pass(job, way, operands, count)
+        quick.fill(operands, outputs)
+        quick.rescue(operands, outputs)
     return outputs

@@ -6,7 +6,10 @@ from counts, in the seconds of a typical core, and never read from a clock. So a
 same ways, and gives the same bits, each time that it is run.
 """
 
+import contextlib
 import functools
+import threading
+from collections.abc import Iterator
 
 from .programs import Shape
 
@@ -16,6 +19,23 @@ _COMPILING, _LOADING, _STEP = 9.0, 0.6, 4e-4
 _NUMBER, _PRODUCT = 4e-9, 2.5e-11
 # A shape whose account is forgotten only starts again.
 _MOST_ACCOUNTS = 4096
+
+
+class _Foreseen(threading.local):
+    problems = 0
+
+
+_foreseen = _Foreseen()
+
+
+@contextlib.contextmanager
+def foreseeing(problems: int) -> Iterator[None]:
+    """Say that this many more of the same shape will follow the solve in this block."""
+    earlier, _foreseen.problems = _foreseen.problems, problems
+    try:
+        yield
+    finally:
+        _foreseen.problems = earlier
 
 
 class Account:
@@ -45,6 +65,9 @@ class Account:
         """Why these problems should go to the compiled program, if they should."""
         if self.shape.in_memory:
             return "it is in memory"
+        if not self.shape.job.uneven:
+            tiles += tiles * _foreseen.problems // problems
+            problems += _foreseen.problems
         cost = self._cost(tiles, problems, self.trips)
         if self.spent + cost < self.price:
             return None

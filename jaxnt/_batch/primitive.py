@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._common import forked, refuse_if_forked, unstable, usual_promotion
+from .._common import forked, own_transfers, refuse_if_forked, unstable, usual_promotion
 from . import plan as plans
 from .cache import make_room
 from .callback import call_threads
@@ -22,6 +22,7 @@ from .devices import choose_split, run_split, staging
 from .execution import Way, chosen_way, in_way, logger
 from .host import check_within_reach, default_device, on_host, run_on_host
 from .padded import run_padded
+from .results import stays_in_numpy
 from .signals import keeping_exceptions
 from .tiles import run_in_line
 
@@ -37,6 +38,8 @@ def _run(job: Job, *operands: Any) -> list[Array]:
 
 def run_job(job: Job[Operands, Results], operands: Operands) -> Results:
     arrays = jax.tree.leaves(operands)
+    if stays_in_numpy(arrays):
+        return job.name_results(run_on_host(job, chosen_way(), arrays))
     if not forked():
         return job.name_results(_run(job, *arrays))
     if staging():
@@ -93,7 +96,7 @@ def _in_its_way(rule: Callable[..., Any]) -> Callable[..., Any]:
     """A job's batches and derivatives run as it does, wherever they are asked for."""
 
     def wrapped(*arguments: Any, job: Job, way: Way) -> Any:
-        with in_way(way):
+        with in_way(way), own_transfers():
             return rule(*arguments, job=job)
 
     return wrapped

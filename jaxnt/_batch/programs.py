@@ -5,6 +5,7 @@ jitted program can thus wait for these programs from any of its threads: they ne
 """
 
 import contextlib
+import dataclasses
 import functools
 import threading
 import time
@@ -13,13 +14,14 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._common import unstable
+from .._common import own_transfers, unstable
 from .._linalg import Kernels
 from . import background, store
 from .allowance import cores, visible_cores
-from .cache import cached, is_cached
+from .cache import Key, cached, kept, shared_key
 from .contract import Job
 from .execution import logger
 from .plan import Plan
@@ -55,12 +57,7 @@ def _device() -> Any:
 @contextlib.contextmanager
 def running_modes() -> Iterator[None]:
     """Set aside the caller's modes that act on a call. Unfinished problems may hold NaN."""
-    with (
-        jax.enable_x64(True),
-        jax.transfer_guard("allow"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
+    with jax.enable_x64(True), own_transfers(), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 
@@ -75,6 +72,7 @@ def _options(threaded: bool) -> dict[str, Any]:
 
 
 def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.stages.Compiled:
+    """Load or compile `build(*key)`. Its products may use several threads if it is `threaded`."""
     options, folder = _options(threaded), store.folder()
 
     def lower() -> jax.stages.Lowered:
@@ -92,25 +90,25 @@ def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.sta
     return unstable.compile_with(lower(), options)
 
 
-def _start(build: Callable[..., _Function], threaded: bool, *key: Any) -> Future:
-    """Load or compile `build(*key)` on a new thread, where no mesh, trace or mode is the caller's.
-
-    Its matrix products may use several threads if it is `threaded`.
-
-    The future is there at once, so threads that want the same program share one compilation.
-    """
+def _apart(function: Callable[..., Any], *arguments: Any) -> Future:
+    """The function's result from a new thread, where no mesh, trace or mode is the caller's."""
     logged = unstable.options().get("jax_log_compiles", False)
 
-    def work() -> jax.stages.Compiled:
-        with (
-            running_modes(),
-            jax.disable_jit(False),
-            jax.log_compiles(logged),
-            jax.default_device(_device()),
-        ):
-            return _make(build, threaded, *key)
+    def work() -> Any:
+        with running_modes(), jax.disable_jit(False), jax.log_compiles(logged):
+            return function(*arguments)
 
     return background.start(work)
+
+
+def _start(key: Key) -> Future:
+    """The future is there at once, so threads that want the same program share one compilation."""
+
+    def make() -> jax.stages.Compiled:
+        with jax.default_device(_device()):
+            return _make(*key)
+
+    return _apart(make)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
@@ -126,6 +124,11 @@ def _preparation(prepare: Any, kernels: Kernels, A: Any) -> _Function:
     return preparation, (A,)
 
 
+def is_scalar(shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    """Such results leave a chunk as the rows of one array, since each array costs a call time."""
+    return not shape and (dtype.kind == "f" or dtype.itemsize < 8)
+
+
 def _chunk(job: Job, plan: Plan, operands: tuple[Any, ...]) -> _Function:
     A, *_ = operands
     prepared = _prepared.eval_shape(job.prepare, plan.kernels, A) if A.shape[0] == 1 else None
@@ -133,7 +136,10 @@ def _chunk(job: Job, plan: Plan, operands: tuple[Any, ...]) -> _Function:
 
     def chunk(numbers: jax.Array, shared: list[jax.Array], *operands: jax.Array) -> list[jax.Array]:
         used, set_job = numbers[0].astype(np.int32), job.with_settings(numbers[1:])
-        return run_tiles(set_job, plan, operands, used, structure.unflatten(shared))
+        results = run_tiles(set_job, plan, operands, used, structure.unflatten(shared))
+        scalars = [x.astype(np.float64) for x in results if is_scalar(x.shape[1:], x.dtype)]
+        others = [x for x in results if not is_scalar(x.shape[1:], x.dtype)]
+        return [jnp.stack(scalars) if scalars else jnp.zeros(0), *others]
 
     return chunk, (np.zeros(1 + len(job.settings)), leaves, *operands)
 
@@ -144,39 +150,68 @@ _program = cached(_start)
 class Programs(NamedTuple):
     preparation: jax.stages.Compiled | None  # of a shared A
     # Its arguments: the count of problems in use followed by the job's settings, the preparation's
-    # results, and the operands.
+    # results, and the operands. It returns all that `is_scalar`, and then the other results.
     chunk: jax.stages.Compiled
 
 
-class Shape(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Shape:
     """All that tells one chunk's program from another."""
 
     job: Job  # without its settings
     plan: Plan
     operands: tuple[jax.ShapeDtypeStruct, ...]
 
+    @functools.cached_property
+    def chunk_key(self) -> Key:
+        return shared_key(_chunk, self.plan.threaded, self.job, self.plan, self.operands)
+
+    @functools.cached_property
+    def preparation_key(self) -> Key | None:
+        (A, *_), kernels, threaded = self.operands, self.plan.kernels, self.plan.threaded
+        shared = A.shape[0] == 1
+        return shared_key(_preparation, threaded, self.job.prepare, kernels, A) if shared else None
+
+    def __hash__(self) -> int:
+        return hash(self.chunk_key)
+
+    def __eq__(self, other: object) -> bool:
+        theirs = getattr(other, "chunk_key", None)
+        return self.chunk_key is theirs or self.chunk_key == theirs
+
     @property
     def in_memory(self) -> bool:
-        return is_cached(_start, _chunk, self.plan.threaded, *self)
+        return kept((_start, self.chunk_key)) is not None
 
     @property
     def on_disk(self) -> bool:
-        folder = store.folder()
-        return bool(folder) and store.holds(folder, (_chunk, *self), _options(self.plan.threaded))
+        folder, (build, threaded, *key) = store.folder(), self.chunk_key
+        if folder is None:
+            return False
+        # An entry is named for JAX's options as the compiling thread has them.
+        return _apart(store.holds, folder, (build, *key), _options(threaded)).result()
 
     def __str__(self) -> str:
         return f"{self.job.describe(self.operands)}, in tiles of {self.plan.tile}"
 
 
+def in_memory(shape: Shape) -> Programs | None:
+    """The programs if all are at hand. This is every warm call's way, so it does no more."""
+    keys = shape.preparation_key, shape.chunk_key
+    first, chunk = (key and kept((_start, key)) for key in keys)
+    if not chunk or (keys[0] and not first):
+        return None
+    return Programs(first.result() if first else None, chunk.result())
+
+
 def programs(shape: Shape, why: str) -> Programs:
     """`why` they are wanted is for the log."""
-    (job, plan, (A, *_)), start = shape, time.perf_counter()
+    start = time.perf_counter()
     verbs = None if shape.in_memory else _LOADING if shape.on_disk else _COMPILING
     if verbs:
         logger.info("%s %s, because %s", verbs[0], shape, why)
-    shared, threaded = A.shape[0] == 1, plan.threaded
-    first = _program(_preparation, threaded, job.prepare, plan.kernels, A) if shared else None
-    chunk = _program(_chunk, threaded, *shape)
+    first = _program(shape.preparation_key) if shape.preparation_key else None
+    chunk = _program(shape.chunk_key)
     found = Programs(first.result() if first else None, chunk.result())
     if verbs:
         logger.info("%s %s in %.1f s", verbs[1], shape, time.perf_counter() - start)

@@ -28,8 +28,8 @@ _PACKAGE = Path(__file__).parents[1]
 _CALLERS = ("cvxpy", "nn", "poly", "torch", "_cli", "_io")
 # The lines of /proc/cpuinfo that say which instructions there are, on x86 and on Arm.
 _PROCESSOR_FIELDS = ("vendor_id", "model", "flags", "Features", "CPU implementer", "CPU part")
-# Options with these in their names say where programs are kept and what is said about them.
-_IDLE_OPTIONS = ("cache", "_log_", "_logging_")
+# Options with these in their names say where programs are kept or run, and what is said of them.
+_IDLE_OPTIONS = ("cache", "_log_", "_logging_", "default_device")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 # How XLA refuses a program, and how an interface that has changed refuses its arguments.
 _REFUSALS = (ValueError, RuntimeError, TypeError, AttributeError)
@@ -85,7 +85,8 @@ def _describe(value: Any) -> Any:
 def folder() -> Path | None:
     """Where programs are kept. A folder in the cloud, or of limited size, is left to JAX."""
     options = unstable.options()
-    chosen = options.get("jax_enable_compilation_cache") and options.get("jax_compilation_cache_dir")
+    enabled = options.get("jax_enable_compilation_cache")
+    chosen = enabled and options.get("jax_compilation_cache_dir")
     limited = options.get("jax_compilation_cache_max_size", -1) != -1
     fit = chosen and not limited and "://" not in str(chosen) and unstable.can_store()
     return Path(str(chosen)) if fit else None

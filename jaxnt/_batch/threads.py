@@ -15,7 +15,7 @@ import numpy as np
 from . import plan as plans
 from .allowance import cores
 from .contract import Job
-from .programs import Programs, Shape, running_modes
+from .programs import Programs, Shape, is_scalar, running_modes
 from .tiles import rows
 from .workers import blas, spread
 
@@ -63,6 +63,8 @@ class Threads:
             for length, shape, x in zip(self.lengths, self.flat_shapes, operands, strict=True)
         )
         self.shape = Shape(job.without_settings(), plan, tuple(shapes))
+        scalar = [is_scalar(x.shape, x.dtype) for x in job.results_for(operands)]
+        self.order = sorted(range(len(scalar)), key=lambda i: not scalar[i])
         self.settings = job.setting_values()
         # Every core gets a share of a batch that one chunk could hold.
         even = max(-(-count // cores()), _LEAST_SHARE // job.sizes(m)[1])
@@ -90,7 +92,9 @@ class Threads:
         """Write the results of all problems, or of those whose flat numbers are `chosen`."""
         batch, size, count = self.batch, self.size, self.count if chosen is None else len(chosen)
         flat = list(map(np.ndarray.reshape, operands, self.flat_shapes))
-        places = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in outputs]
+        places = [outputs[i] for i in self.order]
+        if len(batch) != 1:
+            places = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in places]
         shared = self._shared(programs, flat[0])
 
         def work(start: int) -> None:
@@ -107,8 +111,9 @@ class Threads:
             chunk = map(part, flat, self.owns, self.lengths)
             with running_modes():
                 results = programs.chunk(np.array([used, *self.settings], float), shared, *chunk)
-                where = slice(start, start + used) if chosen is None else problems[:used]
-                for place, result in zip(places, results, strict=True):
-                    place[where] = np.asarray(result)[:used]
+                scalars, *others = map(np.asarray, results)
+            where = slice(start, start + used) if chosen is None else problems[:used]
+            for place, result in zip(places, [*scalars, *others], strict=True):
+                place[where] = result[:used]
 
         spread(work, range(0, count, self.stride))

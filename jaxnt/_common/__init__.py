@@ -3,7 +3,7 @@
 from .arrays import AnyArray, Blocks, backend
 from .forks import after_fork, forked, refuse_if_forked
 from .options import count, flag, number
-from .tracing import is_traced, usual_promotion
+from .tracing import is_traced, own_transfers, usual_promotion
 
 __all__ = [
     "AnyArray",
@@ -15,6 +15,7 @@ __all__ = [
     "forked",
     "is_traced",
     "number",
+    "own_transfers",
     "refuse_if_forked",
     "usual_promotion",
 ]

@@ -6,11 +6,16 @@ from typing import Any
 
 import jax
 
-from .unstable import Tracer
+from .unstable import Tracer, guards_transfers
 
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def own_transfers() -> contextlib.AbstractContextManager[None]:
+    """Set aside the caller's transfer guard, which is for their own arrays."""
+    return jax.transfer_guard("allow") if guards_transfers() else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -53,12 +53,19 @@ _least_cached_time = _optional("jax._src.config", "persistent_cache_min_compile_
 _traces = _optional("jax._src.core", "trace_ctx")
 is_linear = _find("jax.interpreters.ad", "is_undefined_primal")
 dense_cotangent = _find("jax.interpreters.ad", "instantiate_zeros")
+_FREE = (None, "allow")
 
 
 def option(name: str) -> Any:
     """The value in this thread of one of JAX's options."""
     with _needing(f"the option {name}"):
         return getattr(jax.config, name)
+
+
+def guards_transfers() -> bool:
+    """Whether a transfer guard may be on in this thread."""
+    ways = "host_to_device", "device_to_host", "device_to_device"
+    return any(getattr(jax.config, f"jax_transfer_guard_{way}", "") not in _FREE for way in ways)
 
 
 def options() -> dict[str, Any]:

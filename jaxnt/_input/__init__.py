@@ -3,7 +3,7 @@
 from .checked import Input, Sense
 from .layout import Layout
 from .noise import warn_of_noise
-from .precision import as_array, convert
+from .precision import as_array, cast, convert, stays_wide
 from .shapes import (
     Cones,
     batch_axes,
@@ -22,10 +22,12 @@ __all__ = [
     "as_array",
     "batch_axes",
     "broadcast",
+    "cast",
     "check_cones",
     "convert",
     "dual_cones",
     "matrix_order",
     "named_blocks",
+    "stays_wide",
     "warn_of_noise",
 ]

@@ -1,5 +1,9 @@
 """Turning what callers pass into arrays of one precision."""
 
+import functools
+import inspect
+import itertools
+import traceback
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -48,7 +52,12 @@ def _is_weak(value: Any) -> bool:
 
 
 def _bits(array: AnyArray) -> int:
-    return jnp.finfo(array.dtype).bits if jnp.issubdtype(array.dtype, jnp.inexact) else 0
+    return _dtype_bits(array.dtype)
+
+
+@functools.cache
+def _dtype_bits(dtype: np.dtype) -> int:
+    return jnp.finfo(dtype).bits if jnp.issubdtype(dtype, jnp.inexact) else 0
 
 
 def cast(array: AnyArray, dtype: DTypeLike) -> AnyArray:
@@ -80,9 +89,43 @@ def convert(named: Mapping[str, Any], traced: bool) -> tuple[dict[str, AnyArray]
     return {name: cast(array, dtype) for name, array in arrays.items()}, dtype
 
 
+def _is_plain(x: Any) -> bool:
+    """Whether `jit` takes it as it is: no masked array, no objects, no foreign byte order."""
+    plain = type(x) is np.ndarray or isinstance(x, np.generic | jax.Array)
+    return plain and getattr(x.dtype, "kind", "V") in "biufc" and x.dtype.isnative
+
+
+def _survives_jit(x: AnyArray) -> bool:
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
+    with np.errstate(over="ignore"):
+        return dtype == x.dtype or np.array_equal(x.astype(dtype), x)
+
+
+def stays_wide(data: Any, others: Any) -> bool | None:
+    """Whether `jit` needs x64 turned on to treat a tree of data as `convert` does.
+
+    None if it cannot either way, as when `convert` would warn. `others` are the other inputs.
+    """
+    arrays = [x for x in jax.tree.leaves(data) if hasattr(x, "dtype")]
+    if not all(map(_is_plain, arrays)):
+        return None
+    bits = set(map(_bits, arrays)) - {0}
+    if not bits or max(bits) > 64:
+        return None
+    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+        return None if any(_is_weak(x) and 0 < _bits(x) < 64 for x in arrays) else False
+    if max(bits) == 64 and any(map(_is_weak, arrays)):
+        return None
+    if bits == {64} and not is_traced(arrays, others):
+        return True
+    return False if all(map(_survives_jit, arrays)) else None
+
+
 def _warn_of_rounding(name: str) -> None:
+    frames = traceback.walk_stack(inspect.currentframe())
+    ours = (frame.f_globals.get("__name__", "").startswith("jaxnt.") for frame, _ in frames)
     warnings.warn(
         f"{name} is float64 and is rounded to float32, because JAX's x64 mode is off and other "
         "inputs are float32 or traced. Cast it to float32 yourself, or enable x64.",
-        stacklevel=5,
+        stacklevel=1 + sum(itertools.takewhile(bool, ours)),
     )

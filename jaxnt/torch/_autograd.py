@@ -7,15 +7,12 @@ from itertools import compress
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import torch
 from torch import Tensor
 
-from .._core import AnyArray
-from ._memory import as_array, as_tensors, in_jax, jax_on
-
-# The fields of a result that tell how the solve went or where to start another.
-_CONSTANT_FIELDS = {"error", "gap", "primal_residual", "dual_residual", "history", "restart"}
+from .._core import AnyArray, Call, chosen_way, execution, forked, may_repeat, refuse_if_forked
+from ._memory import as_array, as_tensors, jax_on
+from ._passes import Pullback, differentiable, jitted, traced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -25,38 +22,26 @@ def uncompiled(function: _Function) -> _Function:
     return cast(_Function, torch.compiler.disable(function))
 
 
-def _differentiable(results: Any) -> list[bool]:
-    """For each leaf of `results`."""
-
-    def holds(path: tuple[Any, ...], leaf: AnyArray) -> bool:
-        field = getattr(path[0], "name", "") if path else ""
-        return jnp.issubdtype(leaf.dtype, jnp.inexact) and field not in _CONSTANT_FIELDS
-
-    return [holds(path, leaf) for path, leaf in jax.tree.leaves_with_path(results)]
-
-
-def _conjugated(arrays: Sequence[AnyArray]) -> list[AnyArray]:
-    return [x.conj() if jnp.iscomplexobj(x) else x for x in arrays]
+# From `moves` and a function's arrays, to the same call in the form that can go as one program.
+AsCall = Callable[..., Call | None]
 
 
 @dataclass(frozen=True)
 class _Call:
     function: Callable[..., Any]  # from arrays to a tree of arrays
+    as_call: AsCall | None
     device: torch.device
     wanted: tuple[bool, ...]  # for each input, whether a gradient may be asked for
 
-    def linearise(self, arrays: Sequence[AnyArray]) -> tuple[Any, Callable[..., list[AnyArray]]]:
-        """The results, and the map from the differentiable ones' gradients to the wanted ones."""
-
-        def of_wanted(*moved: AnyArray) -> tuple[list[AnyArray], Any]:
-            rest, pairs = iter(moved), zip(arrays, self.wanted, strict=True)
-            results = self.function(*(next(rest) if wanted else x for x, wanted in pairs))
-            return list(compress(jax.tree.leaves(results), _differentiable(results))), results
-
-        moved = in_jax(compress(arrays, self.wanted))
-        _, pullback, results = jax.vjp(of_wanted, *moved, has_aux=True)
-        # PyTorch's complex gradients are the conjugates of JAX's.
-        return results, lambda cotangents: _conjugated(pullback(_conjugated(cotangents)))
+    def linearise(self, arrays: Sequence[AnyArray]) -> tuple[Any, Pullback]:
+        if forked():
+            return self.function(*arrays), lambda _: []  # The backward pass refuses first.
+        if self.as_call and may_repeat():
+            moved = list(compress(arrays, self.wanted))
+            call = self.as_call(lambda x: any(x is own for own in moved), *arrays)
+            if found := call and jitted(call, moved):
+                return found
+        return traced(self.function, self.wanted, arrays)
 
 
 class _Node(torch.autograd.Function):
@@ -77,9 +62,9 @@ class _Node(torch.autograd.Function):
             else:
                 results = call.function(*arrays)
             leaves, structure = jax.tree.flatten(results)
-            outputs = as_tensors(leaves, inputs, copy=recorded)
-        ctx.call, ctx.differentiable = call, _differentiable(results)
-        ctx.shapes = [(x.shape, x.dtype) for x in compress(leaves, ctx.differentiable)]
+            outputs = as_tensors(leaves, inputs, call.device, copy=recorded)
+        ctx.call, ctx.way = call, chosen_way()
+        ctx.differentiable = differentiable(leaves, structure)
         # JAX makes the gradients of unused results, for the reason that NumPy makes the copies.
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*compress(outputs, (not d for d in ctx.differentiable)))
@@ -88,21 +73,21 @@ class _Node(torch.autograd.Function):
     @staticmethod
     @uncompiled
     def backward(ctx: Any, *given: Any) -> tuple[Tensor | None, ...]:
+        refuse_if_forked("take a gradient")
         call, pullback = ctx.call, ctx.pullback()
         cotangents = list(compress(given[1:], ctx.differentiable))
-        present = [tensor for tensor in cotangents if tensor is not None]
-        missing = [
-            shape if tensor is None else None
-            for tensor, shape in zip(cotangents, ctx.shapes, strict=True)
-        ]
+        way, used = ctx.way, [tensor is not None for tensor in cotangents]
+        present = list(compress(cotangents, used))
 
-        def completed(arrays: Iterable[AnyArray]) -> list[jax.Array]:
+        def completed(arrays: Iterable[AnyArray]) -> list[AnyArray | None]:
             rest = iter(arrays)
-            return in_jax(next(rest) if shape is None else jnp.zeros(*shape) for shape in missing)
+            return [next(rest) if own else None for own in used]
 
         def afresh(*arrays: AnyArray) -> list[AnyArray]:
             count = len(call.wanted)
-            return call.linearise(arrays[:count])[1](completed(arrays[count:]))
+            with execution(way):
+                again = traced(call.function, call.wanted, arrays[:count])[1]
+            return again(completed(arrays[count:]))
 
         if pullback is None or torch.is_grad_enabled():
             # Solve again from the inputs: checkpointing has dropped the residuals, or this pass
@@ -110,7 +95,8 @@ class _Node(torch.autograd.Function):
             found = apply(afresh, call.device, [*ctx.saved_tensors[1:], *present])
         else:
             with jax_on(call.device):
-                found = as_tensors(pullback(completed(map(as_array, present))), present, copy=False)
+                gradients = pullback(completed(map(as_array, present)))
+                found = as_tensors(gradients, present, call.device, copy=False)
         rest = iter(found)
         return None, *(next(rest) if wanted else None for wanted in call.wanted)
 
@@ -119,8 +105,13 @@ def needs_gradient(tensor: Tensor) -> bool:
     return tensor.requires_grad and torch.is_grad_enabled()
 
 
-def apply(function: Callable[..., Any], device: torch.device, inputs: Sequence[Tensor]) -> Any:
+def apply(
+    function: Callable[..., Any],
+    device: torch.device,
+    inputs: Sequence[Tensor],
+    as_call: AsCall | None = None,
+) -> Any:
     """`function(*inputs)` with tensors for its arrays. Each input is on `device` or constant."""
-    call = _Call(function, device, tuple(map(needs_gradient, inputs)))
+    call = _Call(function, as_call, device, tuple(map(needs_gradient, inputs)))
     outputs: Any = _Node.apply(call, *inputs)
     return jax.tree.unflatten(outputs[0], outputs[1:])

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import AnyArray, as_array
-from ._autograd import apply, needs_gradient
+from .._core import AnyArray, Call, Moves, as_array
+from ._autograd import AsCall, apply, needs_gradient
 from ._memory import HOST, solving_device
 
 
@@ -57,6 +57,8 @@ class Placement(NamedTuple):
         return np.asarray(as_array("data", leaf), dtype)
 
     def result(self, tensor: Tensor) -> Tensor:
+        if tensor.dtype in (self.dtype, torch.int32) and tensor.device == self.device:
+            return tensor
         return (tensor if self.dtype is None else _in_precision(tensor, self.dtype)).to(self.device)
 
 
@@ -69,6 +71,16 @@ def _readable(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device) if needs_gradient(tensor) or tensor.device != HOST else tensor
 
 
+class Repeatable(NamedTuple):
+    """A function whose calls can go as jitted programs, once they are repeated."""
+
+    function: Callable[..., Any]
+    as_call: AsCall  # takes `moves`, and then the function's arguments
+
+    def __call__(self, *data: Any, **options: Any) -> Any:
+        return self.function(*data, **options)
+
+
 def detached(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.detach() if isinstance(x, Tensor) else x, tree)
 
@@ -79,7 +91,8 @@ def call(
     """`function(*data, **options)`, with tensors in place of the arrays that it returns."""
     # The answer does not depend on the start, whose own graph may have been freed long ago.
     options = {name: detached(x) if name == "warm_start" else x for name, x in options.items()}
-    leaves, structure = jax.tree.flatten(jax.tree.map(place.data, (data, options)))
+    leaves, structure = jax.tree.flatten((data, options))
+    leaves = list(map(place.data, leaves))
     device = solving_device(place.device)
     tensors = {i: _readable(x, device) for i, x in enumerate(leaves) if isinstance(x, Tensor)}
     positions, recorded = list(tensors), any(map(needs_gradient, tensors.values()))
@@ -90,9 +103,14 @@ def call(
         if i not in tensors
     }
 
-    def of_arrays(*arrays: AnyArray) -> Any:
+    def of_arrays(function: Callable[..., Any], *arrays: AnyArray) -> Any:
         given = constants | dict(zip(positions, arrays, strict=True))
         data, options = jax.tree.unflatten(structure, [given[i] for i in range(len(given))])
         return function(*data, **options)
 
-    return jax.tree.map(place.result, apply(of_arrays, device, list(tensors.values())))
+    def as_call(moves: Moves, *arrays: AnyArray) -> Call | None:
+        if isinstance(function, Repeatable):
+            return of_arrays(functools.partial(function.as_call, moves), *arrays)
+
+    results = apply(functools.partial(of_arrays, function), device, list(tensors.values()), as_call)
+    return jax.tree.map(place.result, results)

@@ -1,6 +1,7 @@
 """Tensors as arrays and arrays as tensors, by DLPack, so that both stand on the same memory."""
 
 import contextlib
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,11 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import AnyArray
+from .._core import AnyArray, forked, numpy_results, refuse_if_forked
 
 HOST = torch.device("cpu")
+# Copying this many takes less time than an exchange by DLPack.
+_COPIED_NUMBERS = 2**13
 
 
+@functools.cache
 def _jax_device(device: torch.device) -> Any:
     """JAX's name for a device, or None if it cannot use that device."""
     if device.type not in ("cpu", "cuda"):
@@ -29,13 +33,16 @@ def _jax_device(device: torch.device) -> Any:
 
 def solving_device(device: torch.device) -> torch.device:
     """Where tensors on `device` are solved: there if JAX can use it, and otherwise on the host."""
-    return HOST if _jax_device(device) is None else device
+    if device != HOST:
+        refuse_if_forked(f"use the device {device}")
+    return HOST if device == HOST or _jax_device(device) is None else device
 
 
 @contextlib.contextmanager
 def jax_on(device: torch.device) -> Iterator[None]:
-    """JAX with float64, on `device`. Both settings hold for this thread and this block only."""
-    with jax.enable_x64(True), jax.default_device(_jax_device(device)):
+    """JAX with float64, on `device`. These settings hold for this thread and this block only."""
+    own = None if forked() else _jax_device(device)
+    with jax.enable_x64(True), jax.default_device(own), numpy_results():
         yield
 
 
@@ -59,19 +66,30 @@ def as_array(tensor: Tensor, copy: bool = False) -> AnyArray:
     tensor = _copied(tensor) if copy or _is_lazy(tensor) else tensor
     if tensor.device == HOST:
         return np.from_dlpack(tensor)
-    return jax.dlpack.from_dlpack(tensor.contiguous())
+    return _exported(tensor.contiguous())
+
+
+def _exported(tensor: Tensor) -> jax.Array:
+    """PyTorch hands over a CUDA tensor only while that tensor's device is the current one."""
+    with torch.cuda.device(tensor.device):
+        return jax.dlpack.from_dlpack(tensor)
 
 
 def in_jax(arrays: Iterable[AnyArray]) -> list[jax.Array]:
     return [x if isinstance(x, jax.Array) else jax.device_put(x) for x in arrays]
 
 
-def as_tensors(arrays: Iterable[AnyArray], others: Iterable[Tensor], copy: bool) -> list[Tensor]:
+def as_tensors(
+    arrays: Iterable[AnyArray], others: Iterable[Tensor], device: torch.device, copy: bool
+) -> list[Tensor]:
     """Tensors that may be written to: none shares its memory with another, or with `others`."""
     taken, tensors = {tensor.data_ptr() for tensor in others}, []
-    # JAX must have finished reading its inputs before the caller can change them.
-    for array in jax.block_until_ready(in_jax(arrays)):
-        tensor = torch.from_dlpack(array)
+    for array in arrays:
+        # Either way this waits for JAX, which must have read its inputs before they can change.
+        if not isinstance(array, jax.Array) or (device == HOST and array.size <= _COPIED_NUMBERS):
+            tensors.append(torch.from_numpy(np.array(array, order="C")).to(device))
+            continue
+        tensor = torch.from_dlpack(array.block_until_ready())
         tensors.append(_copied(tensor) if copy or tensor.data_ptr() in taken else tensor)
         taken.add(tensor.data_ptr())
     return tensors

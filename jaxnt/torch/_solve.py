@@ -1,15 +1,37 @@
 """`solve`, `solve_lmi` and `derivative_residual` on tensors."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 from torch import Tensor
 
 from .. import _core
-from .._core import Cones, LMISolution, Solution, flag, raise_unless_optimal
+from .._core import (
+    Call,
+    Cones,
+    LMISolution,
+    Moves,
+    Solution,
+    flag,
+    raise_unless_optimal,
+    stays_wide,
+)
 from ._autograd import uncompiled
-from ._call import Placement, call, detached
+from ._call import Placement, Repeatable, call, detached
 from ._sharing import shared
+
+
+def _repeatable(function: Callable[..., Any], request: Callable[..., Any]) -> Repeatable:
+    def as_call(moves: Moves, *data: Any, **options: Any) -> Call | None:
+        found = request(*data, **options)
+        return None if stays_wide(found.data, ()) is None else found.as_call(moves)
+
+    return Repeatable(function, as_call)
+
+
+_SOLVE = _repeatable(_core.solve, _core.solve_request)
+_SOLVE_LMI = _repeatable(_core.solve_lmi, _core.lmi_request)
 
 
 def _checked(solution: Any, throw: bool) -> Any:
@@ -29,7 +51,7 @@ def solve(
     and the precision of the tensors among C, A and b.
     """
     throw, place = flag("throw", throw), Placement.of(C, A, b)
-    return _checked(call(_core.solve, (C, *shared(A, b, cones), cones), options, place), throw)
+    return _checked(call(_SOLVE, (C, *shared(A, b, cones), cones), options, place), throw)
 
 
 @uncompiled
@@ -39,7 +61,7 @@ def solve_lmi(
     """`jaxnt.solve_lmi`, with tensors for its arrays, as in `jaxnt.torch.solve`."""
     throw, place = flag("throw", throw), Placement.of(c, F0, F, options.get("P"))
     F, c = shared(F, c, cones)
-    return _checked(call(_core.solve_lmi, (c, F0, F, cones), options, place), throw)
+    return _checked(call(_SOLVE_LMI, (c, F0, F, cones), options, place), throw)
 
 
 @uncompiled

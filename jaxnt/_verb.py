@@ -1,0 +1,140 @@
+"""How `solve` and `solve_lmi` are run: piece by piece, or as one program once that pays."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ._batch import Call, Moves, Repeats, handed_back, may_repeat, numpy_results, typed
+from ._common import AnyArray, is_traced
+from ._cones import Group
+from ._input import Input, cast, stays_wide
+
+# The work around the solver costs a call about a fiftieth of what compiling it does.
+_PATIENCE = 50
+# A shared A whose zeros keep changing gets a program for only this many kinds of sparsity.
+_MOST_SPARSITIES = 4
+
+_repeats = Repeats()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Examined(Input):
+    """A problem whose A is traced, but whose zeros were seen before it was."""
+
+    seen: tuple[Group, ...] = ()
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return self.seen
+
+
+@jax.tree_util.register_static
+class _Sparsity:
+    """Groups as an argument of a jitted function, which need compare only their identity."""
+
+    def __init__(self, groups: tuple[Group, ...]) -> None:
+        self.groups = groups
+
+
+class Request(NamedTuple):
+    """The arguments of a call."""
+
+    build: Callable[..., Input]  # takes `data`, `form` and the other arrays
+    finish: Callable[..., Any]  # takes the input, `smoothing`, `warm_start` and `options`
+    data: tuple[Any, ...]  # the costs, A, the right sides and P
+    form: tuple[Any, ...]  # the cones, and what else describes the problem
+    smoothing: Any
+    warm_start: Any
+    options: Mapping[str, Any]
+
+    def problem(self, *traced: Any) -> Input:
+        return self.build(*self.data, *self.form, (self.smoothing, self.warm_start, traced))
+
+    def results(self, problem: Input) -> Any:
+        starts = {"smoothing": self.smoothing, "warm_start": self.warm_start}
+        return self.finish(problem, **starts, **self.options)
+
+    def run(self) -> Any:
+        with numpy_results():
+            others = self.smoothing, self.warm_start
+            wide = stays_wide(self.data, others) if may_repeat() else None
+            call = None if wide is None else self.as_call(is_traced)
+            if call and (results := call.run(bool(wide))) is not None:
+                return results
+            problem = self.problem()
+            results = self.results(problem)
+        return handed_back(results, problem.dtype)
+
+    def as_call(self, moves: Moves) -> Call | None:
+        if (smoothing := smoothing_argument(self.smoothing, moves)) is False:
+            return None
+        key = self.finish, typed(self.form), typed(list(self.options.items()))
+        # The program must not keep this call's arrays, nor see a later change to a list.
+        form = tuple(tuple(x) if isinstance(x, list) else x for x in self.form)
+        function = functools.partial(_whole, self.build, self.finish, form, self.options)
+        arguments = self.data, smoothing, self.warm_start
+        examine = functools.partial(self._examine, moves)
+        return Call(_repeats, "a solve", key, function, arguments, _PATIENCE, extra=examine)
+
+    def _examine(self, moves: Moves, table: dict[Hashable, Any]) -> Any:
+        """The flat A and its sparsity, if it is a constant, so that the job stays the same.
+
+        This also refuses a constant P that is not positive semidefinite.
+        """
+        _, A, _, P = self.data
+        fixed_A, fixed_P = (not any(map(moves, jax.tree.leaves(x))) for x in (A, P))
+        if not fixed_P or (P is None and (not fixed_A or "batched" in table)):
+            return ()
+        values = [np.asarray(x).tobytes() for x in jax.tree.leaves((A if fixed_A else None, P))]
+        seen, found = table.get("last", (None, None))
+        if values == seen:
+            return found
+        moving = [x for x in jax.tree.leaves(self.data) if moves(x)]
+        data = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype) if moves(x) else x, self.data)
+        problem, found = self._replace(data=data).problem(moving), ()
+        if fixed_A and math.prod(problem.A.shape[:-2]) == 1:
+            known, groups = table.setdefault("sparsities", {}), problem.groups
+            if groups not in known and len(known) == _MOST_SPARSITIES:
+                return None
+            found = known.setdefault(groups, _Sparsity(groups)), np.array(problem.A)
+        else:
+            table["batched"] = True
+        table["last"] = values, found
+        return found
+
+
+def smoothing_argument(smoothing: Any, moves: Moves) -> Any:
+    """`smoothing` as a program can take it, or False if its value must be seen.
+
+    A scalar that is known chooses the job, but each positive one chooses the same.
+    """
+    if smoothing is None or moves(smoothing) or getattr(smoothing, "ndim", 0):
+        return smoothing
+    if not isinstance(smoothing, float | np.floating | np.ndarray | jax.Array):
+        return False
+    mu, single = np.asarray(smoothing), np.finfo(np.float32)
+    return mu if mu.dtype.kind == "f" and single.tiny < mu < single.max else False
+
+
+def _whole(
+    build: Callable[..., Input],
+    finish: Callable[..., Any],
+    form: tuple[Any, ...],
+    options: Mapping[str, Any],
+    examined: tuple[()] | tuple[_Sparsity, AnyArray],
+    data: tuple[Any, ...],
+    smoothing: Any,
+    warm_start: Any,
+) -> Any:
+    request = Request(build, finish, data, form, smoothing, warm_start, options)
+    problem = request.problem()
+    if examined:
+        sparsity, A = examined
+        fields = {x.name: getattr(problem, x.name) for x in dataclasses.fields(problem)}
+        problem = _Examined(**fields | {"A": cast(A, problem.dtype)}, seen=sparsity.groups)
+    return request.results(problem)

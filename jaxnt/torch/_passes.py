@@ -1,0 +1,99 @@
+"""A JAX function's forward and backward pass: traced at each call, or as two jitted programs."""
+
+import functools
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._core import AnyArray, Call, Whole
+from ._memory import in_jax
+
+# The fields of a result that tell how the solve went or where to start another.
+_CONSTANT_FIELDS = {"error", "gap", "primal_residual", "dual_residual", "history", "restart"}
+
+# From the gradients of the differentiable results, with None for an unused one, to the wanted ones.
+Pullback = Callable[[Sequence[AnyArray | None]], list[AnyArray]]
+
+
+@functools.lru_cache(256)
+def _gradient_fields(structure: Any) -> tuple[bool, ...]:
+    paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
+    return tuple(not p or getattr(p[0], "name", "") not in _CONSTANT_FIELDS for p, _ in paths)
+
+
+def differentiable(leaves: Sequence[AnyArray], structure: Any) -> list[bool]:
+    """For each leaf of some results."""
+    pairs = zip(leaves, _gradient_fields(structure), strict=True)
+    return [field and leaf.dtype.kind in "fc" for leaf, field in pairs]
+
+
+def _conjugated(arrays: Sequence[AnyArray]) -> list[AnyArray]:
+    """PyTorch's complex gradients are the conjugates of JAX's."""
+    return [x.conj() if x.dtype.kind == "c" else x for x in arrays]
+
+
+def _forward(
+    function: Callable[..., Any], wanted: Sequence[bool], *arrays: AnyArray
+) -> tuple[Any, Any]:
+    """The results, and a pytree with all that `_backward` needs."""
+
+    def of_wanted(*moved: AnyArray) -> tuple[list[AnyArray], Any]:
+        rest, pairs = iter(moved), zip(arrays, wanted, strict=True)
+        results = function(*(next(rest) if own else x for x, own in pairs))
+        leaves, structure = jax.tree.flatten(results)
+        return list(compress(leaves, differentiable(leaves, structure))), results
+
+    _, pullback, results = jax.vjp(of_wanted, *in_jax(compress(arrays, wanted)), has_aux=True)
+    return results, pullback
+
+
+def _backward(types: Sequence[Any], pullback: Any, given: Sequence[Any]) -> list[AnyArray]:
+    pairs = zip(given, types, strict=True)
+    full = [jnp.zeros(*type_) if x is None else x for x, type_ in pairs]
+    return _conjugated(pullback(_conjugated(in_jax(full))))
+
+
+def _types(results: Any) -> list[tuple[Any, Any]]:
+    leaves, structure = jax.tree.flatten(results)
+    return [(x.shape, x.dtype) for x in compress(leaves, differentiable(leaves, structure))]
+
+
+def traced(
+    function: Callable[..., Any], wanted: Sequence[bool], arrays: Sequence[AnyArray]
+) -> tuple[Any, Pullback]:
+    results, pullback = _forward(function, wanted, *arrays)
+    return results, functools.partial(_backward, _types(results), pullback)
+
+
+def _programs(whole: Whole, wanted: tuple[bool, ...], arrays: Sequence[AnyArray]) -> Any:
+    if "passes" not in whole.derived:
+        forward = jax.jit(functools.partial(_forward, whole.plain, wanted))
+        types = _types(forward.eval_shape(*arrays)[0])
+        whole.derived["passes"] = forward, jax.jit(functools.partial(_backward, types))
+    return whole.derived["passes"]
+
+
+def jitted(call: Call, moved: Sequence[AnyArray]) -> tuple[Any, Pullback] | None:
+    """As `traced`, for the arrays `moved` among the call's, if it has been made often enough."""
+    identities = [id(x) for x in moved]
+    found = call.whole(lambda x: id(x) in identities)
+    if found is None:
+        return None
+    whole, arrays = found
+    order = [id(x) for x in arrays if id(x) in identities]
+    if sorted(order) != sorted(identities):
+        return None
+    forward, backward = _programs(whole, tuple(id(x) in identities for x in arrays), arrays)
+    results, residuals = forward(*arrays)
+    if (results := call.accept(results)) is None:
+        return None
+    places = [order.index(identity) for identity in identities]
+
+    def pullback(given: Sequence[AnyArray | None]) -> list[AnyArray]:
+        gradients = backward(residuals, list(given))
+        return [gradients[place] for place in places]
+
+    return results, pullback
