@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
+from .._batch import chosen_way, cores
 from .._methods import AdaptiveNT, FullNT, PredictorCorrector
 from .console import Exit, complain, discard_output
 from .demo import demo
@@ -55,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         "files",
         nargs="+",
         metavar="FILE",
-        help="an SDPA sparse file, plain or gzipped, or an .npz with the arrays C, A and b",
+        help="an SDPA sparse file, real or complex, plain or gzipped, or an .npz with C, A and b",
     )
     solve.add_argument(
         "--method",
@@ -74,6 +75,13 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(argv: Sequence[str] | None) -> int:
     arguments = _parser().parse_args(argv)
+    try:
+        # Both read the environment, whose faults are no file's.
+        chosen_way()
+        cores()
+    except ValueError as error:
+        complain(str(error))
+        return Exit.BAD_INPUT
     configure_jax()
     if arguments.command == "demo":
         return demo()

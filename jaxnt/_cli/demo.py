@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._batch import cores
+from .._batch import chosen_way, cores, execution
 from .._solve import solve
 from .._status import Status
 from .console import Exit
@@ -15,6 +15,8 @@ from .console import Exit
 _GRAPHS, _VERTICES = 4096, 8
 # Central differences err by the step squared and by the solver's error over the step.
 _DIFFERENCE_STEP = 1e-5
+_COMPILED = "A first call compiles, unless an earlier run left its program in the cache."
+_ON_NUMPY = "JAXNT_EXECUTION chooses NumPy, which is far slower than the compiled solver."
 
 
 def _timed(function: Callable[[], Any]) -> tuple[Any, str]:
@@ -36,6 +38,13 @@ def _describe(result: jax.Array) -> str:
 
 
 def demo() -> Exit:
+    # A second call shows the speed of a long run only if it does not change its way.
+    numpy = chosen_way() == "numpy"
+    with execution("numpy" if numpy else "compiled"):
+        return _demo(_ON_NUMPY if numpy else _COMPILED)
+
+
+def _demo(way: str) -> Exit:
     rng, n = np.random.default_rng(0), _VERTICES
     weights = np.triu(rng.uniform(size=(_GRAPHS, n, n)), 1)
     weights += weights.mT
@@ -43,7 +52,7 @@ def demo() -> Exit:
     A, b = np.array([np.diag(row) for row in np.eye(n)]), np.ones(n)
 
     print(f"Solving the max-cut relaxations of {_GRAPHS:,} random graphs on {n} vertices.")
-    print("A first call compiles, unless an earlier run left its program in the cache.", flush=True)
+    print(way, flush=True)
     solution, speed = _timed(lambda: solve(C, A, b))
     optimal = np.count_nonzero(np.asarray(solution.status) == Status.OPTIMAL)
     print(f"  device       {_describe(solution.X)}")

@@ -6,8 +6,8 @@ import pytest
 
 import jaxnt
 from experiments.generators import planted
-from jaxnt import PSD, Nonnegative, Status
-from jaxnt._batch import threads
+from jaxnt import PSD, Nonnegative, Status, _verb
+from jaxnt._batch import Repeats, host
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, error, exported_text, point
 
@@ -43,7 +43,8 @@ def test_answer_does_not_depend_on_neighbours_or_batch_size():
     assert_close([x[::-1][kept] for x in point(found)], [x[kept] for x in point(expected)], 0)
 
 
-def test_strided_data_is_not_copied_whole(rng):
+@pytest.mark.thorough
+def test_strided_data_is_not_copied_whole(compiled, rng):
     (C,), (A,), b = planted.regular(rng, MATRIX, 16, MATRIX_ROWS).data(MATRIX)
     expected = jaxnt.solve(C, A, b)
     data = [np.broadcast_to(x[0], (50_000, *x.shape[1:])) for x in (C, A, b)]
@@ -57,11 +58,11 @@ def test_strided_data_is_not_copied_whole(rng):
     assert_close(found.X[-1], expected.X[0], 0)
 
 
-def test_a_long_history_makes_chunks_short(monkeypatch):
-    def refuse(job, plan, operands):
-        raise InterruptedError(operands[1].shape[0])
+def test_a_long_history_makes_chunks_short(compiled, monkeypatch):
+    def refuse(shape, why):
+        raise InterruptedError(shape.operands[1].shape[0])
 
-    monkeypatch.setattr(threads, "programs", refuse)
+    monkeypatch.setattr(host, "programs", refuse)
     with pytest.raises(InterruptedError) as stop:
         jaxnt.solve(*dense(1), history=True, max_steps=10_000)
     # One problem's history takes 640 kB.
@@ -76,7 +77,9 @@ def test_empty_batch():
     assert jax.grad(lambda A: jaxnt.solve(C[:0], A, b[:0]).X.sum())(A).shape == A.shape
 
 
-def test_second_call_does_not_compile(caplog):
+@pytest.mark.thorough
+def test_second_call_does_not_compile(compiled, monkeypatch, caplog):
+    monkeypatch.setattr(_verb, "_repeats", Repeats())
     jaxnt.solve(*dense(16))
     with jax.log_compiles():
         jaxnt.solve(*dense(16, seed=1))
@@ -106,7 +109,7 @@ def test_vmap_under_jit_reaches_the_tiles(method):
 
 
 @pytest.mark.slow
-def test_working_memory_does_not_grow_with_the_batch():
+def test_working_memory_does_not_grow_with_the_batch(compiled):
     C, A, b = dense(1)
     shapes = [jax.ShapeDtypeStruct((10**6, *x.shape[1:]), x.dtype) for x in (C, b)]
     solve = jax.jit(lambda C, b: jaxnt.solve(C, A, b))

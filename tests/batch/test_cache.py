@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from collections import OrderedDict
+from concurrent.futures import Future
 
 import jax
 import pytest
@@ -15,25 +16,53 @@ from ..conftest import ROOT
 @pytest.fixture
 def machine(monkeypatch):
     """A process with room for three programs, and a record of what happens in it."""
-    state = {"others": 0, "compiled": []}
+    state = {"own": 0, "jitted": 0, "cleared": 0, "compiled": []}
+
+    def start(name):
+        state["compiled"].append(name)
+        future = Future()
+        future.set_result(name)
+        return future
+
+    def mappings():
+        return 1000 * len(cache._programs) + state["own"] + state["jitted"]
+
     monkeypatch.setattr(cache, "_programs", OrderedDict())
-    monkeypatch.setattr(cache, "_mapping_limit", lambda: 2400 / cache._MAPPINGS_SHARE)
-    monkeypatch.setattr(cache, "_mappings", lambda: 1000 * len(cache._programs) + state["others"])
-    monkeypatch.setattr(jax, "clear_caches", lambda: state.update(others=0))
-    return cache.cached(lambda name: state["compiled"].append(name) or name), state
+    monkeypatch.setattr(cache, "_others", None)
+    monkeypatch.setattr(cache, "_LEAST_FREE", 100)
+    monkeypatch.setattr(cache, "_mapping_limit", lambda: 4000)
+    monkeypatch.setattr(cache, "_mappings", mappings)
+    monkeypatch.setattr(
+        jax, "clear_caches", lambda: state.update(jitted=0, cleared=state["cleared"] + 1)
+    )
+    find = cache.cached(start)
+    return lambda name: find(name).result(), state
 
 
 def test_the_program_unused_for_longest_goes_first(machine):
     program, state = machine
-    state["others"] = 1
     assert "".join(map(program, "abcadacb")) == "abcadacb"
-    assert state == {"others": 1, "compiled": list("abcdb")}
+    assert state["compiled"] == list("abcdb") and not state["cleared"]
 
 
 def test_jax_caches_go_when_nothing_else_helps(machine):
     program, state = machine
-    state["others"] = 2900
-    assert program("a") == "a" and state["others"] == 0
+    program("a")
+    state["jitted"] = 3100
+    assert program("b") == "b" and state["jitted"] == 0
+
+
+@pytest.mark.parametrize("early", [True, False])
+@pytest.mark.parametrize("own", [26_000, 33_000])
+def test_the_callers_own_mappings_cause_no_thrashing(machine, monkeypatch, early, own):
+    program, state = machine
+    monkeypatch.setattr(cache, "_mapping_limit", lambda: 40_000)
+    if not early:
+        program("z")
+    state["own"] = own
+    assert "".join(map(program, "abcabcabc")) == "abcabcabc"
+    assert state["compiled"][-3:] == list("abc") and len(state["compiled"]) == 4 - early
+    assert state["cleared"] == (not early and own > 30_000)
 
 
 def test_a_system_that_does_not_tell_has_a_limit_on_programs(machine, monkeypatch, tmp_path):
@@ -57,7 +86,7 @@ def solve(n):
 jax.config.update("jax_enable_x64", True)
 kept = []
 first, second = solve(2), solve(3)
-cache._mapping_limit = lambda: first
+cache._mapping_limit, cache._LEAST_FREE = lambda: first, -first
 assert max(map(solve, (4, 5, 2))) < (first + second) / 2
 """
 
@@ -65,6 +94,6 @@ assert max(map(solve, (4, 5, 2))) < (first + second) / 2
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux reports mappings")
 @pytest.mark.parametrize("wrap", ["", "jax.jit"])
-def test_mappings_are_given_back(wrap):
+def test_mappings_are_given_back(compiled, wrap):
     program = _MANY_SHAPES.format(wrap=wrap)
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0

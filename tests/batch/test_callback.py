@@ -8,26 +8,12 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt._batch import programs
 
 from ..conftest import ROOT
 from ..problems import assert_close, dense, exported_text
 from .toy import check, toy, toy_data
 
-pytestmark = pytest.mark.thorough
-
-
-@pytest.fixture
-def made(monkeypatch, own_programs):
-    """The job of each chunk's program that is loaded or compiled."""
-    jobs, make = [], programs._make
-
-    def record(build, threaded, job, *rest):
-        jobs.extend([job] if build is programs._chunk else [])
-        return make(build, threaded, job, *rest)
-
-    monkeypatch.setattr(programs, "_make", record)
-    return jobs
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("compiled")]
 
 
 def test_jit_gives_the_same_bits():
@@ -45,7 +31,7 @@ def test_one_program_serves_all_batches_functions_and_settings(made):
 
 
 def test_the_rescue_is_compiled_when_a_problem_needs_it(made):
-    jitted = jax.jit(toy)
+    jitted = jax.jit(lambda *data: toy(*data))
     for hard, expected in [(0, [False]), (0.5, [False, True])]:
         data = toy_data(3, 40, hard=hard)
         check(jitted(*data), *data)

@@ -81,5 +81,5 @@ assert rank_one(jax.device_put(X, last))[0].devices() == {last}
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs a small thread pool")
-def test_a_degenerate_batch_ends_on_threads_and_on_devices():
+def test_a_degenerate_batch_ends_on_threads_and_on_devices(compiled):
     assert subprocess.run([sys.executable, "-c", _PROGRAM], cwd=ROOT, timeout=600).returncode == 0

@@ -28,7 +28,7 @@ def run_together(*commands):
 
 @pytest.mark.parametrize("mode", ["auto", "explicit", "manual", "plain"])
 @pytest.mark.slow
-def test_batch_stays_sharded(mode):
+def test_batch_stays_sharded(compiled, mode):
     run_together([mode])
 
 
@@ -42,7 +42,7 @@ def test_a_mesh_of_one_device_is_kept():
 
 
 @pytest.mark.slow
-def test_two_processes():
+def test_two_processes(compiled):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -10,6 +10,7 @@ import jaxnt
 from experiments.generators import families, planted
 from experiments.stress_runs import stress
 from experiments.stress_runs.stress_gradients import suite
+from jaxnt import _verb
 from jaxnt._batch import padded, plan, primitive, tiles
 from jaxnt._input import Input
 
@@ -35,7 +36,9 @@ SHAPES = [
 def accelerator(monkeypatch):
     """Have calls outside `jit` go as they do on a GPU. The list is of the tiles that they use."""
     used, choose = [], plan.padded
-    monkeypatch.setattr(primitive, "run_threads", lambda *job: padded.run_padded(*job, None))
+    monkeypatch.setattr(primitive, "stays_in_numpy", lambda _: False)
+    monkeypatch.setattr(_verb, "may_repeat", lambda: False)
+    monkeypatch.setattr(primitive, "run_on_host", lambda job, _, x: padded.run_padded(job, x, None))
     monkeypatch.setattr(plan, "padded", lambda *job: used.append(choose(*job)) or used[-1])
     return used
 
@@ -72,7 +75,9 @@ def test_hard_gradients(one_size, cones, m, rng):
 @pytest.mark.slow
 def test_the_whole_program_beyond_the_lanes(monkeypatch):
     C, A, b = eigenvector(20, n=17)
-    monkeypatch.setattr(primitive, "call_threads", lambda job, x: tiles.run_in_line(job, "gpu", x))
+    monkeypatch.setattr(
+        primitive, "call_threads", lambda job, _, x: tiles.run_in_line(job, "gpu", x)
+    )
 
     def loss(projector):
         return jax.jit(jax.value_and_grad(lambda C: projector(C)[:, 0, 1].sum()))(C)
@@ -87,6 +92,25 @@ def test_a_few_programs_serve_all_batches_and_settings(accelerator):
         check(toy(*data, scale=scale), *data, scale)
     assert {used.tile for used in accelerator} == {64, 512}
     assert padded._program._cache_size() - before <= 2
+
+
+def test_the_eager_path_passes_a_transfer_guard(accelerator):
+    A, v = toy_data(9, order=3, hard=0.5)
+    placed = jax.device_put((A[None], v))
+    with jax.transfer_guard("disallow"):
+        found = toy(*placed)
+    check(found, A, v)
+    assert len(accelerator) == 2
+
+
+def test_a_solve_and_its_gradient_pass_a_transfer_guard():
+    C, A, b = jax.device_put(eigenvector(2, n=3), jax.devices()[0])
+    ones = jax.device_put(np.ones(2))
+    with jaxnt.execution("numpy"), jax.transfer_guard("disallow"):
+        X = jaxnt.solve(C, A, b, history=True, throw=True).X
+        (gradient,) = jax.vjp(lambda C: jaxnt.solve(C, A, b).primal_objective, C)[1](ones)
+        lmi = jaxnt.solve_lmi(b, C, A, throw=True)
+    assert_close([gradient, lmi.Z], [X, X], 1e-7)
 
 
 def test_more_problems_than_a_tile_holds(accelerator, monkeypatch):

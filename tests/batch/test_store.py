@@ -16,6 +16,8 @@ from ..conftest import ROOT
 from ..problems import dense
 from .toy import Toy, check, toy, toy_data
 
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("compiled")]
+
 
 @pytest.fixture
 def run(monkeypatch, tmp_path):
@@ -64,8 +66,8 @@ def test_an_option_that_xla_no_longer_has_is_left_out(run, monkeypatch):
     assert [run(), run()] == [(2, 2), (0, 0)]
 
 
-@pytest.mark.parametrize("kind, compiled", [("shortcut", 0), ("program", 2)])
-def test_damaged_entries_are_made_again(run, tmp_path, kind, compiled):
+@pytest.mark.parametrize("kind, remade", [("shortcut", 0), ("program", 2)])
+def test_damaged_entries_are_made_again(run, tmp_path, kind, remade):
     run()
     paths = sorted(tmp_path.glob(f"programs/jaxnt-{kind}-*"))
     for damage in (
@@ -77,7 +79,7 @@ def test_damaged_entries_are_made_again(run, tmp_path, kind, compiled):
         contents = [path.read_bytes() for path in paths]
         for path, own, other in zip(paths, contents, contents[::-1], strict=True):
             path.write_bytes(damage(own, other))
-        assert [run(), run()] == [(2, compiled), (0, 0)]
+        assert [run(), run()] == [(2, remade), (0, 0)]
 
 
 def test_a_folder_that_cannot_be_written_does_no_harm(run, tmp_path):
@@ -112,8 +114,6 @@ import jax
 jax.config.update("jax_enable_x64", True)
 check(toy(*toy_data(20)), *toy_data(20))
 """
-
-pytestmark = pytest.mark.thorough
 
 
 def test_processes_share_a_folder(tmp_path):

@@ -7,7 +7,6 @@ import itertools
 import os
 import signal
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -76,16 +75,14 @@ def stopped_by(stop, error, message=None):
     check(jitted(A, V), A, V)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(error, match=message):
         patch.setattr(threads, "running_modes", stopping)
-        try:
-            jax.block_until_ready(jitted(A, V))
-        finally:
-            # An interrupt may be raised a little later, if the call was on another thread.
-            threading.Event().wait(0.1)
+        jax.block_until_ready(jitted(A, V))
     check(jitted(A, V), A, V)
 
 
 def an_error():
-    stopped_by(lambda: 1 / 0, (jax.errors.JaxRuntimeError, ValueError), "ZeroDivisionError")
+    # Only on one of XLA's own threads does it become XLA's error.
+    errors = ZeroDivisionError, jax.errors.JaxRuntimeError, ValueError
+    stopped_by(lambda: 1 / 0, errors, "division by zero")
 
 
 def an_interrupt():
@@ -97,6 +94,7 @@ def main(cores):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
     signal.signal(signal.SIGINT, signal.default_int_handler)
     jax.config.update("jax_enable_x64", True)
+    os.environ["JAXNT_EXECUTION"] = "compiled"
     many_in_one_program()
     a_long_queue()
     python_threads()

@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import os
 import re
 import subprocess
@@ -14,12 +15,12 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt import Status
-from jaxnt._cli import files, main, slices
+from jaxnt import Status, _verb
+from jaxnt._batch import Repeats, ledger, store
+from jaxnt._cli import demo, files, main, slices
 
 from ..conftest import ROOT
 
-pytestmark = pytest.mark.thorough
 C, A = np.array([[3.0, 1.0], [1.0, 3.0]]), np.array([[[1.0, 0.0], [0.0, 1.0]]])
 
 
@@ -112,7 +113,6 @@ def test_an_empty_batch_prints_no_object(solve):
     assert solve("empty.npz") == (0, [], "")
 
 
-@pytest.mark.slow
 def test_single_precision_and_complex_data_keep_their_type(solve):
     cost = np.array([[3, 1j], [-1j, 3]], ">c8")
     np.savez("complex.npz", C=cost, A=A.astype(np.float32), b=[1])
@@ -207,7 +207,7 @@ def test_version(capsys):
     assert re.fullmatch(r"jaxnt \d+\.\d+\S*\n", capsys.readouterr().out)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_closed_pipe_is_quiet_and_out_is_still_written():
     reader, writer = os.pipe()
     os.close(reader)
@@ -234,10 +234,47 @@ def test_the_cache_folder(home, chosen, expected):
     assert x64 == "True" and folder.endswith(expected)
 
 
-def test_demo(capsys):
+def test_a_small_file_compiles_nothing(solve, monkeypatch, caplog):
+    monkeypatch.setenv("JAXNT_EXECUTION", "auto")
+    monkeypatch.setattr(store, "folder", lambda: None)
+    monkeypatch.setattr(_verb, "_repeats", Repeats())
+    ledger.account.cache_clear()
+    cones = [jaxnt.PSD(2), jaxnt.Nonnegative(3)]
+    jaxnt.write_sdpa("blocks.dat-s", [C, [4, 5, 6]], [A, [[1, 1, 1]]], [1], cones)
+    np.savez("batch.npz", C=C, A=A, b=np.arange(1.0, 8)[:, None])
+    caplog.set_level(logging.INFO, "jaxnt")
+    with jax.log_compiles():
+        assert solve("blocks.dat-s", "batch.npz", "--out=o.npz")[0] == 0
+    assert not caplog.records
+
+
+def test_a_complex_file_is_solved(solve):
+    """The matrix [[3, 3 + 4i], [3 − 4i, 3]] has the eigenvalues 3 ± 5."""
+    entries = "0 1 1 1 -3+0j\n0 1 1 2 -3-4j\n0 1 2 2 -3+0j\n1 1 1 1 1+0j\n1 1 2 2 1+0j\n"
+    Path("good.dat-c").write_text("1\n1\n2\n1\n" + entries)
+    code, (record,), _ = solve("good.dat-c", "--out=o.npz")
+    assert code == 0 and record["objective"] == pytest.approx(2, 1e-7)
+    assert np.load("o.npz")["X"][0, 1] == pytest.approx(-0.3 - 0.4j, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["JAXNT_THREADS", "JAXNT_EXECUTION"])
+def test_a_bad_environment_is_named(name, solve, monkeypatch):
+    monkeypatch.setenv(name, "many")
+    code, records, errors = solve("good.dat-s")
+    assert (code, records) == (2, []) and errors.startswith(f"jaxnt: {name} must be")
+
+
+@pytest.mark.parametrize(
+    "way, said", [("numpy", "NumPy"), pytest.param("auto", "compiles", marks=pytest.mark.thorough)]
+)
+def test_demo(way, said, capsys, monkeypatch):
+    graphs = 64 if way == "numpy" else demo._GRAPHS
+    monkeypatch.setenv("JAXNT_EXECUTION", way)
+    monkeypatch.setattr(demo, "_GRAPHS", graphs)
     assert main(["demo"]) == 0
     text = capsys.readouterr().out
-    assert "4,096 of 4,096" in text and text.count("problems a second") == 2
+    assert said in text
+    assert f"{graphs:,} of {graphs:,}" in text and text.count("problems a second") == 2
     assert re.search(rf"device +.*{jax.default_backend()}", text)
     solve_error, gradient_error = map(float, re.findall(r"error +(\S+)", text))
     assert solve_error <= 1e-8 and gradient_error <= 1e-6

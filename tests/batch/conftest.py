@@ -1,0 +1,68 @@
+"""These tests choose their own way of running, whatever the suite's is."""
+
+import logging
+from collections import OrderedDict
+
+import pytest
+
+from jaxnt import _verb
+from jaxnt._batch import Repeats, cache, host, ledger, programs, store
+
+
+def _in_way(way):
+    # Through the environment, so that other threads and processes have it too.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXNT_EXECUTION", way)
+        yield
+
+
+@pytest.fixture
+def compiled():
+    yield from _in_way("compiled")
+
+
+@pytest.fixture
+def auto():
+    yield from _in_way("auto")
+
+
+@pytest.fixture
+def restart(monkeypatch):
+    """A function that forgets what a new process would not know. No program is on disk."""
+
+    def forget():
+        monkeypatch.setattr(cache, "_programs", OrderedDict())
+        monkeypatch.setattr(_verb, "_repeats", Repeats())
+        ledger.account.cache_clear()
+        host._kept.cache_clear()
+
+    monkeypatch.setattr(store, "folder", lambda: None)
+    forget()
+    yield forget
+    forget()
+
+
+@pytest.fixture
+def made(monkeypatch, restart):
+    """The job of each chunk's program that is loaded or compiled."""
+    jobs, make = [], programs._make
+
+    def record(build, threaded, job, *rest):
+        jobs.extend([job] if build is programs._chunk else [])
+        return make(build, threaded, job, *rest)
+
+    monkeypatch.setattr(programs, "_make", record)
+    return jobs
+
+
+@pytest.fixture
+def log(caplog):
+    """A function that gives what the logger has said since it was last called."""
+    caplog.set_level(logging.INFO, "jaxnt")
+
+    def said():
+        messages = [record.getMessage() for record in caplog.records if record.name == "jaxnt"]
+        caplog.clear()
+        return messages
+
+    return said

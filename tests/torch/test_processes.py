@@ -1,0 +1,92 @@
+"""PyTorch in a training loop: repeated calls, forked workers and CUDA's current device."""
+
+import contextlib
+
+import numpy as np
+import pytest
+import torch
+
+import jaxnt
+from jaxnt import SolveError, Status, _verb
+from jaxnt._batch import Repeats, ledger, store
+from jaxnt.torch import _autograd, _memory, solve, solve_lmi
+
+from ..batch.forking import in_child, needs_fork
+
+pytestmark = pytest.mark.torch
+
+A, B = np.eye(3)[None], np.ones(1)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """The second call of a kind goes as jitted programs. The solver stays on NumPy."""
+    monkeypatch.setenv("JAXNT_EXECUTION", "auto")
+    monkeypatch.setattr(store, "folder", lambda: None)
+    monkeypatch.setattr(_verb, "_PATIENCE", 1)
+    monkeypatch.setattr(_verb, "_repeats", Repeats())
+    ledger.account.cache_clear()
+
+
+def costs(seed, dtype=torch.float64):
+    G = torch.randn(2, 3, 3, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+    return (torch.diag(torch.arange(3.0)) + 0.1 * (G + G.mH)).requires_grad_()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_repeated_calls_keep_their_gradients(impatient, monkeypatch, dtype):
+    def gradients(X, *inputs):
+        return torch.autograd.grad((X * weights).real.sum(), inputs)
+
+    weights = costs(9, dtype).detach()
+    for step in range(3):
+        C, b = costs(step, dtype), torch.full((1,), 1.0 + step, dtype=torch.float64)
+        b.requires_grad_()
+        vector = torch.linalg.eigh((C + C.mH) / 2)[1][..., :1]
+        expected = gradients(b * vector @ vector.mH, C, b)
+        torch.testing.assert_close(gradients(solve(C, A, b).X, C, b), expected, atol=1e-6, rtol=0)
+        monkeypatch.setattr(_autograd, "traced", None)
+
+
+def test_repeated_calls_keep_their_errors_and_second_derivatives(impatient):
+    def objective(c, P):
+        cone = jaxnt.Nonnegative(2)
+        return solve_lmi(c, np.full(2, 9.0), np.eye(2), cone, P=P, throw=True).objective
+
+    c, P = torch.tensor([1.0, -2], dtype=torch.float64, requires_grad=True), 2 * np.eye(2)
+    for _ in range(2):
+        hessian = torch.autograd.functional.hessian(lambda c: objective(c, P), c)
+        np.testing.assert_allclose(hessian, -np.eye(2) / 2, atol=1e-7)
+    with pytest.raises(ValueError, match="P must be positive semidefinite"):
+        objective(c, -P)
+    with pytest.raises(SolveError) as failure:
+        objective(c * np.nan, P)
+    assert failure.value.status == Status.INVALID_INPUT
+
+
+@needs_fork
+def test_a_forked_worker_solves_and_refuses_only_gradients():
+    C = costs(0)
+    with jaxnt.execution("numpy"):
+        expected = solve(C, A, B).X.detach().numpy()
+    for given in (C, C.detach()):
+        found = in_child(lambda C=given: solve(C, A, B, throw=True).X.detach().numpy())
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+    with pytest.raises(RuntimeError, match="cannot take a gradient in a process that was forked"):
+        in_child(lambda: solve(C, A, B).X.sum().backward())
+
+
+def test_a_tensor_is_exported_while_its_device_is_current(monkeypatch):
+    """Without a GPU, the host stands in for the device."""
+    current = []
+
+    @contextlib.contextmanager
+    def device(chosen):
+        current.append(chosen)
+        yield
+        current.pop()
+
+    monkeypatch.setattr(_memory, "HOST", torch.device("meta"))
+    monkeypatch.setattr(torch.cuda, "device", device)
+    monkeypatch.setattr(_memory.jax.dlpack, "from_dlpack", lambda tensor: list(current))
+    assert _memory.as_array(torch.ones(2)) == [torch.device("cpu")] and not current
