@@ -13,6 +13,7 @@ from ._batch import Call, Moves, Repeats, handed_back, may_repeat, numpy_results
 from ._common import AnyArray, is_traced
 from ._cones import Group
 from ._input import Input, cast, stays_wide
+from ._jobs import Storage
 
 # The work around the solver costs a call about a fiftieth of what compiling it does.
 _PATIENCE = 50
@@ -35,10 +36,10 @@ class _Examined(Input):
 
 @jax.tree_util.register_static
 class _Sparsity:
-    """Groups as an argument of a jitted function, which need compare only their identity."""
+    """What A's zeros allow, as an argument of a jitted function, which compares only identity."""
 
-    def __init__(self, groups: tuple[Group, ...]) -> None:
-        self.groups = groups
+    def __init__(self, groups: tuple[Group, ...], storage: Storage) -> None:
+        self.groups, self.storage = groups, storage
 
 
 class Request(NamedTuple):
@@ -98,10 +99,10 @@ class Request(NamedTuple):
         data = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype) if moves(x) else x, self.data)
         problem, found = self._replace(data=data).problem(moving), ()
         if fixed_A and math.prod(problem.A.shape[:-2]) == 1:
-            known, groups = table.setdefault("sparsities", {}), problem.groups
-            if groups not in known and len(known) == _MOST_SPARSITIES:
+            known, kind = table.setdefault("sparsities", {}), (problem.groups, problem.storage)
+            if kind not in known and len(known) == _MOST_SPARSITIES:
                 return None
-            found = known.setdefault(groups, _Sparsity(groups)), np.array(problem.A)
+            found = known.setdefault(kind, _Sparsity(*kind)), np.array(problem.A)
         else:
             table["batched"] = True
         table["last"] = values, found
@@ -136,5 +137,6 @@ def _whole(
     if examined:
         sparsity, A = examined
         fields = {x.name: getattr(problem, x.name) for x in dataclasses.fields(problem)}
-        problem = _Examined(**fields | {"A": cast(A, problem.dtype)}, seen=sparsity.groups)
+        fields |= {"A": cast(A, problem.dtype), "storage": sparsity.storage}
+        problem = _Examined(**fields, seen=sparsity.groups)
     return request.results(problem)
