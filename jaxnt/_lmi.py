@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from ._common import AnyArray, Blocks, backend, flag
-from ._input import Cones, Input, dual_cones, warn_of_noise
+from ._input import Cones, Input, dual_cones
 from ._solution import History, PerProblem, Solution, summarise
 from ._solve import raise_unless_optimal, solve_input
 from ._status import Status
@@ -92,7 +92,8 @@ def lmi_request(
     warm_start: LMISolution | None = None,
     **options: Any,
 ) -> Request:
-    return Request(_build, _finish, (c, F, F0, P), (cones,), smoothing, warm_start, options)
+    data = c, F, F0, P
+    return Request(_build, _finish, data, (cones,), smoothing, warm_start, options, is_lmi=True)
 
 
 def _finish(problem: Input, *, warm_start: LMISolution | None, **options: Any) -> LMISolution:

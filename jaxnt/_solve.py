@@ -10,7 +10,7 @@ import numpy as np
 
 from ._common import AnyArray, count, flag, number, unstable
 from ._cones import Space
-from ._input import Cones, Input, Sense, warn_of_noise
+from ._input import Cones, Input, Sense
 from ._jobs import NO_STATUS, SolveJob, SolveOperands
 from ._methods import FullStepMethod, Method, PredictorCorrector
 from ._solution import History, Solution

@@ -12,7 +12,7 @@ import numpy as np
 from ._batch import Call, Moves, Repeats, handed_back, may_repeat, numpy_results, typed
 from ._common import AnyArray, is_traced
 from ._cones import Group
-from ._input import Input, cast, stays_wide
+from ._input import Input, cast, stays_wide, warn_of_noise
 from ._jobs import Storage
 
 # The work around the solver costs a call about a fiftieth of what compiling it does.
@@ -52,6 +52,7 @@ class Request(NamedTuple):
     smoothing: Any
     warm_start: Any
     options: Mapping[str, Any]
+    is_lmi: bool = False
 
     def problem(self, *traced: Any) -> Input:
         return self.build(*self.data, *self.form, (self.smoothing, self.warm_start, traced))
@@ -68,6 +69,7 @@ class Request(NamedTuple):
             if call and (results := call.run(bool(wide))) is not None:
                 return results
             problem = self.problem()
+            warn_of_noise(problem, self.is_lmi)
             results = self.results(problem)
         return handed_back(results, problem.dtype)
 
@@ -83,30 +85,38 @@ class Request(NamedTuple):
         return Call(_repeats, "a solve", key, function, arguments, _PATIENCE, extra=examine)
 
     def _examine(self, moves: Moves, table: dict[Hashable, Any]) -> Any:
-        """The flat A and its sparsity, if it is a constant, so that the job stays the same.
+        """The flat A and its sparsity, if it is a shared constant, so that the job stays the same.
 
-        This also refuses a constant P that is not positive semidefinite.
+        This refuses a constant P that is not positive semidefinite, and leaves an A that may
+        deserve a warning to the way that gives it.
         """
-        _, A, _, P = self.data
+        first, A, last, P = self.data
         fixed_A, fixed_P = (not any(map(moves, jax.tree.leaves(x))) for x in (A, P))
-        if not fixed_P or (P is None and (not fixed_A or "batched" in table)):
+        if not fixed_P or (P is None and not fixed_A):
             return ()
         values = [np.asarray(x).tobytes() for x in jax.tree.leaves((A if fixed_A else None, P))]
         seen, found = table.get("last", (None, None))
         if values == seen:
             return found
-        moving = [x for x in jax.tree.leaves(self.data) if moves(x)]
-        data = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype) if moves(x) else x, self.data)
-        problem, found = self._replace(data=data).problem(moving), ()
-        if fixed_A and math.prod(problem.A.shape[:-2]) == 1:
+        data = _zeros(first), A if fixed_A else _zeros(A), _zeros(last), P
+        problem, found, doubts = self._replace(data=data).problem(self.data), (), []
+        warn_of_noise(problem, self.is_lmi, lambda *doubt: doubts.append(doubt))
+        if doubts:
+            found = None
+        elif fixed_A and math.prod(problem.A.shape[:-2]) == 1:
             known, kind = table.setdefault("sparsities", {}), (problem.groups, problem.storage)
             if kind not in known and len(known) == _MOST_SPARSITIES:
                 return None
             found = known.setdefault(kind, _Sparsity(*kind)), np.array(problem.A)
-        else:
-            table["batched"] = True
         table["last"] = values, found
         return found
+
+
+def _zeros(tree: Any) -> Any:
+    def zero(x: Any) -> Any:
+        return np.zeros(x.shape, x.dtype) if hasattr(x, "dtype") else type(x)()
+
+    return jax.tree.map(zero, tree)
 
 
 def smoothing_argument(smoothing: Any, moves: Moves) -> Any:

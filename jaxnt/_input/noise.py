@@ -80,7 +80,9 @@ def _warn(subject: str, count: int) -> None:
     )
 
 
-def warn_of_noise(problem: Input, is_lmi: bool = False) -> None:
+def warn_of_noise(
+    problem: Input, is_lmi: bool = False, warn: Callable[[str, int], None] = _warn
+) -> None:
     if not problem.m or 0 in problem.batch or (A := _sample(problem.A)) is None:
         return
     with np.errstate(all="ignore"):  # Data that is not finite gets a status of its own.
@@ -96,7 +98,7 @@ def warn_of_noise(problem: Input, is_lmi: bool = False) -> None:
         return np.concatenate(_by_part(problem, _known(problem.C)), -1)
 
     if len(rows := _only_rounding(sizes.max(-1), right_sides, problem.dtype)):
-        _warn(f"{'Variable' if is_lmi else 'Constraint'} {rows[0]} of {name}", len(rows))
+        warn(f"{'Variable' if is_lmi else 'Constraint'} {rows[0]} of {name}", len(rows))
     # In float64, `solve` takes a variable that has only such numbers for one in no constraint.
     if not is_lmi and problem.dtype == np.float64:
         return
@@ -107,4 +109,4 @@ def warn_of_noise(problem: Input, is_lmi: bool = False) -> None:
             for block, part in zip(blocks, parts, strict=True)
             for k in range(part.shape[-1])
         ]
-        _warn(f"The {'constraint' if is_lmi else 'variable'} in {places[columns[0]]}", len(columns))
+        warn(f"The {'constraint' if is_lmi else 'variable'} in {places[columns[0]]}", len(columns))

@@ -87,6 +87,17 @@ def test_precision_and_its_warning_stay_the_same(wholes):
     assert len(wholes) == 2
 
 
+def test_the_warning_of_noise_stays(wholes):
+    def solve(size):
+        jaxnt.solve(C, np.stack([np.eye(3), size * np.diag([1, -1, 0])]), np.array([1.0, 0]))
+
+    solve(1.0), solve(1.0)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="Constraint 1 of A") as caught:
+            solve(1e-16)
+        assert len(caught) == len(wholes) == 1
+
+
 def test_numpy_compiles_no_whole(wholes):
     with jaxnt.execution("numpy"):
         for _ in range(4):
