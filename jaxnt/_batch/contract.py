@@ -82,6 +82,11 @@ class Job(abc.ABC, Generic[Operands, Results]):
         return False
 
     @property
+    def gathers(self) -> bool:
+        """Whether its time goes on gathering scattered numbers, as it does on sparse data."""
+        return False
+
+    @property
     def effort(self) -> Effort:
         return Effort()
 

@@ -20,6 +20,9 @@ CPU_KERNELS = Kernels(
 _CPU_TILE_NUMBERS = 2**15
 _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
+# Gathers are vectorised only across problems, so a job that is made of them keeps this many lanes
+# up to this size.
+_LEAST_LANES, _LARGEST_GATHERING = 8, 2**17
 # A tile with more numbers is made narrower, since they would no longer fit that cache at all.
 _LARGEST_TILE = 2**17
 # A larger problem's products repay the threads that they wake. A rescue, whose few problems leave
@@ -93,9 +96,12 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
             return _gpu_plan(job, min(max(count // _RESCUED_SHARE, _RESCUE_TILES[0]), count, most))
         return _gpu_plan(job, -(-count // -(-count // most)))
     least, most = _CPU_TILES
-    large = order > CPU_KERNELS.eigen_limit or numbers > _LARGEST_TILED
+    large = order > CPU_KERNELS.eigen_limit or numbers > (
+        _LARGEST_GATHERING if job.gathers else _LARGEST_TILED
+    )
     if count < _LEAST_TILED_BATCH or large or job.uneven:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
         return Plan(CPU_KERNELS, 1, threaded=job.uneven or numbers > _LARGEST_UNTHREADED)
     tile = min(max(_power_of_two_below(_CPU_TILE_NUMBERS // numbers), least), most)
-    return Plan(CPU_KERNELS, min(tile, _power_of_two_below(_LARGEST_TILE // numbers)))
+    fitting = max(_power_of_two_below(_LARGEST_TILE // numbers), _LEAST_LANES)
+    return Plan(CPU_KERNELS, min(tile, fitting))

@@ -92,6 +92,10 @@ class ProblemJob(Job[Operands, Results]):
         return largest, whole
 
     @property
+    def gathers(self) -> bool:
+        return self.structured and self.storage.structure(self.groups) is not None
+
+    @property
     def structured(self) -> bool:
         """Whether it may use known zeros. A pass that falls back on QR needs dense constraints."""
         return not self.careful

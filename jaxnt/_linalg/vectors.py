@@ -22,6 +22,8 @@ _MOST_TERMS = 14
 # A reduce compiles faster than a written-out sum. But from about this size XLA hands it to a
 # library, which is slow on a stack of tiles, and far slower if it has to form the terms too.
 _LIBRARY_SIZE = 2**13
+# Transposing a larger matrix for each tile costs more than its products gain.
+_LARGEST_TRANSPOSED = 2**16
 
 
 def select(mask: Bool[Array, "*batch"], chosen: Tree, otherwise: Tree) -> Tree:
@@ -145,7 +147,7 @@ def matvec(
         return settle(total(M, v[:, None]) if transpose else total(M, v[None], axis=1))
     # One M for all makes this a plain product, which is slow if it has to transpose M.
     M, columns = M[..., 0], v.reshape(len(v), -1)
-    if transpose and v.shape[-1] == 1:
+    if transpose and (v.shape[-1] == 1 or M.size > _LARGEST_TRANSPOSED):
         result = settle(product(settle(columns.T), M)).T
     else:
         result = product(settle(M.T) if transpose else M, columns)

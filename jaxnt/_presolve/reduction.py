@@ -76,12 +76,13 @@ class _Dependence(NamedTuple):
     lengths: Multipliers
     combinations: Combinations
     picked: Bool[Array, "m tile"]
+    mixed: Bool[Array, "m tile"]  # false where a row that was not picked is known to be only zero
 
 
 def _dependence(kernels: Kernels, A: Constraints, threshold: float) -> _Dependence:
     def careful() -> _Dependence:
         remainders, combinations, picked = _eliminate(A, threshold)
-        return _Dependence(norm(remainders), combinations, picked)
+        return _Dependence(norm(remainders), combinations, picked, ~picked)
 
     # A small shared A is reduced only once, which is not worth a longer compilation.
     if A.shape[-1] == 1 and A.shape[1] < LEAST_CONSTRAINTS:
@@ -91,7 +92,7 @@ def _dependence(kernels: Kernels, A: Constraints, threshold: float) -> _Dependen
     picked = xp.diagonal(gram).T > 0
     inverse = kernels.inverse_cholesky(settle(gram + diagonal_matrix(1.0 - picked)))
     plain = norm(norm(inverse)) < min(_PLAINLY_INDEPENDENT, 1 / threshold)
-    quick = _Dependence(1.0 * picked, inverse.swapaxes(0, 1), picked)
+    quick = _Dependence(1.0 * picked, inverse.swapaxes(0, 1), picked, xp.zeros_like(picked))
     return cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
 
 
@@ -112,10 +113,10 @@ def _flush(value: Array, terms: Array) -> Array:
 class _Free(NamedTuple):
     """The free variables are `solver` (b − A(X)); the constraints left are `combinations`."""
 
-    conic: Constraints
-    free: Constraints
-    solver: Constraints
-    combinations: Combinations
+    conic: AnyMatrix
+    free: AnyMatrix
+    solver: AnyMatrix
+    combinations: AnyMatrix
 
 
 class Reduction(NamedTuple):
@@ -160,6 +161,7 @@ class Reduction(NamedTuple):
         A = xp.where(dependence.picked, A, 0)
         if structure is not None:
             A = settle(stored(A, structure.reduced))
+            free = _Free(*map(stored, free, structure.free)) if free and structure.free else free
             assembly = Assembly.build(space.conic, structure, A)
             return cls(space, A, columns, rows, free, dependence, (), assembly)
         # Eliminating free variables mixes the constraints.
@@ -195,17 +197,25 @@ class Reduction(NamedTuple):
 
     def multipliers(self, R: Vector) -> Multipliers:
         """The reduced y that brings Σ y_i A_i nearest to R, roughly if A is near singular."""
-        _, combinations, picked = self.dependence
+        _, combinations, picked, _ = self.dependence
         shares = matvec(combinations, matvec(self.A, R, transpose=True), transpose=True)
         return matvec(combinations, settle(xp.where(picked, shares, 0)))
 
     def contradiction(self, b: Multipliers, tolerance: float) -> tuple[Mask, Multipliers]:
         """Whether dependent constraints disagree on the reduced b, and a reduced y to show it."""
-        lengths, combinations, picked = self.dependence
-        values = xp.where(picked, 0, matvec(combinations, b, transpose=True))
-        doubt = lengths + _EPS * norm(combinations)
-        values = xp.where(abs(values) * tolerance > doubt * norm(b), values, 0)
-        return (values != 0).any(0), matvec(combinations, values)
+        lengths, combinations, picked, mixed = self.dependence
+
+        def look() -> tuple[Mask, Multipliers]:
+            values = xp.where(picked, 0, matvec(combinations, b, transpose=True))
+            doubt = lengths + _EPS * norm(combinations)
+            values = xp.where(abs(values) * tolerance > doubt * norm(b), values, 0)
+            return (values != 0).any(0), matvec(combinations, values)
+
+        if self.assembly is None:
+            return look()
+        # Beside sparse constraints these dense products would tell.
+        possible = (~picked & (mixed | (b != 0))).any()
+        return cond(possible, look, lambda: (xp.zeros(b.shape[1:], bool), xp.zeros_like(b)))
 
     def free_ray(self, C: Vector, tolerance: float) -> tuple[Mask, Vector]:
         """Whether free variables alone lower the cost for ever, and the caller's X that does."""

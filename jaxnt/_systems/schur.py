@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .._cones import Coefficients, Frame, Group, Space, Sparsity, reach
 from .._linalg import (
+    STOCK,
     AnyMatrix,
     Places,
     Solver,
@@ -218,7 +219,8 @@ class Assembly(NamedTuple):
         kind, G = space.groups[tie.part.group].algebra, _frame_of(tie.part, frame).maps[0]
         # In an orthogonal frame the squares' weights are still all equal.
         if weights is None:
-            Q, values = kernels.eigh(kernels.matmul(G, adjoint(G)))
+            # With no guess to start from, Jacobi's method would be the slower.
+            Q, values = STOCK.eigh(kernels.matmul(G, adjoint(G)))
             row, column = (take(xp.maximum(values[:, 0], 0), k) for k in kind.pairs)
             w = settle(row * column)
         else:

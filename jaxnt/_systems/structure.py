@@ -88,6 +88,15 @@ def _filled(pattern: Pattern, dim: int) -> Pattern:
     return union[:, labels]
 
 
+def _free_places(pattern: Pattern, dim: int) -> tuple[Places, ...]:
+    """Of the conic and the free entries, the map to free variables, and the rows' combinations."""
+    if dim == len(pattern):
+        return ()
+    labels, free = _components(pattern[dim:]), pattern[dim:]
+    solver = labels[free.argmax(1), None] == labels
+    return tuple(map(Places.of, (pattern[:dim], free, solver, labels[:, None] == labels)))
+
+
 def find_tie(space: Space, part: Part, pattern: Pattern) -> Tie | None:
     """The constraints that pair each entry of a matrix block with a square of their own."""
     if not isinstance(space.groups[part.group].kind, RealMatrices) or part.entries.shape[1] > 1:
@@ -154,6 +163,7 @@ class Structure:
     pattern: Pattern  # without free variables
     places: Places | None  # how the caller's A is stored,
     reduced: Places | None  # and how without free variables
+    free: tuple[Places, ...]  # of the maps that eliminate free variables, if A is stored sparse
     ties: list[Tie]
     local: Int[np.ndarray, "size sets"]
     order: Int[np.ndarray, " rows"]  # the constraints that are neither
@@ -180,6 +190,7 @@ class Structure:
             elsewhere[part.entries] = False
         places = _storage(given, shared)
         reduced = places if pattern is given else _storage(pattern, shared)
+        storage = places, reduced, _free_places(given, conic.dim) if reduced else ()
         products = _PRODUCTS * _TERM * min(pattern.sum(), _DENSE_ENTRY[shared] * pattern.size)
 
         def with_local(local: np.ndarray) -> "Structure":
@@ -203,7 +214,7 @@ class Structure:
                 order[np.argsort(widths, kind="stable")],
                 (by_terms, by_entries, by_gram),
             )
-            return cls(conic, pattern, places, reduced, ties, local, order, *shares, float(cost))
+            return cls(conic, pattern, *storage, ties, local, order, *shares, float(cost))
 
         local = _local_sets(pattern, left & ~pattern[elsewhere].any(0))
         best = min(map(with_local, (local[:0, :0], local)), key=lambda found: found.cost)
