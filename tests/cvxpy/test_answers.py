@@ -82,3 +82,10 @@ def test_the_largest_of_each_set(rng):
     owner, x = rng.permutation(np.repeat([0, 2, 3], [1, 70, 9])), rng.normal(size=(2, 80))
     right = np.stack([x[:, owner == i].max(1, initial=-np.inf) for i in range(5)], 1)
     assert_allclose(Largest(owner, 5, -np.inf)(x), right)
+
+
+def test_a_logarithm_without_weight_has_a_positive_argument(rng):
+    shares, worth = cp.Variable((3, 4), nonneg=True), rng.uniform(0.5, 1, (3, 4))
+    gain = np.array([2.0, 0, 1]) @ cp.log(cp.sum(cp.multiply(worth, shares), axis=1))
+    problem = cp.Problem(cp.Maximize(gain), [cp.sum(shares, axis=0) <= 1])
+    assert problem.solve(solver=Solver()) == pytest.approx(problem.solution.opt_val, abs=1e-7)

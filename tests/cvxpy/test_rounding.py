@@ -98,7 +98,7 @@ def test_what_may_be_either_is_named():
 @pytest.mark.parametrize("real", [np.float64, np.float32])
 @pytest.mark.parametrize("size", [3, 20])  # in the dual form, and in the primal
 def test_traced_noise_and_its_derivatives(rng, real, size):
-    """A projection on one plane, whose normal has zeros that are noise, beside two rows of noise."""
+    """A projection on a plane whose normal has noise for zeros, beside two rows of noise."""
     x, A, b, target = (
         cp.Variable(size),
         cp.Parameter((3, size)),

@@ -78,8 +78,10 @@ def _run_computed(config: Config, kind: str) -> list[Part]:
         model = COMPUTED[kind](rng)
         status, batched = checks.examine_computed(model, "Layer")
         other, single = checks.examine_computed(model, "Solver")
+        # On float32 data a layer works in float32 and `Solver` does not, so statuses may differ.
+        differ = other != status and model.data[0].real.dtype == np.float64
         parts.append(Part("computed data", kind, "Layer", _count(batched, 0)))
-        parts.append(Part("computed data", kind, "Solver", _count(single, int(other != status))))
+        parts.append(Part("computed data", kind, "Solver", _count(single, int(differ))))
     return parts
 
 

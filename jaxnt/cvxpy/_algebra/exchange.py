@@ -35,7 +35,7 @@ def _pivoted_qr(matrix: np.ndarray) -> Any:
 
 
 def _pivots(
-    matrix: Sparse, budget: Budget, least: float, sparsest: bool
+    matrix: Sparse, budget: Budget, least: np.ndarray, sparsest: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of a large, invertible square part of `matrix`."""
     entries = sparse(diagonal(1 / row_sizes(matrix)) @ matrix).tocoo()
@@ -60,8 +60,8 @@ def _pivots(
         )
         budget.factorise(len(row_names), len(column_names))
         rest = sparse((value, (row, column))).toarray()
-        R, order = _pivoted_qr(rest.T)
-        best = order[: (abs(np.diagonal(R)) > least).sum()]
+        R, order = _pivoted_qr(rest.T * (_LEAST_PIVOT / least[row_names]))
+        best = order[: (abs(np.diagonal(R)) > _LEAST_PIVOT).sum()]
         if len(best):
             order = _pivoted_qr(rest[best])[1]
             rows.append(row_names[best])
@@ -77,15 +77,18 @@ class Exchange(NamedTuple):
     basis: Sparse
 
     @classmethod
-    def build(cls, G: Sparse, allowed: np.ndarray, budget: Budget, least: float = 0) -> "Exchange":
+    def build(cls, G: Sparse, allowed: np.ndarray, budget: Budget, least: Any = 0) -> "Exchange":
         """Solve as many as possible of the rows where `allowed` holds, each for one variable.
 
-        No pivot is below `least` times its row.
+        No row gives a pivot below its `least` times its size.
         """
-        candidates, least = np.flatnonzero(allowed), max(least, _LEAST_PIVOT)
+        candidates, least = (
+            np.flatnonzero(allowed),
+            np.maximum(least, np.full(len(allowed), _LEAST_PIVOT)),
+        )
 
         def attempt(sparsest: bool) -> Exchange:
-            rows, columns = _pivots(G[candidates], budget, least, sparsest)
+            rows, columns = _pivots(G[candidates], budget, least[candidates], sparsest)
             return _solved(G, candidates[rows], columns)
 
         with np.errstate(over="ignore", invalid="ignore"):

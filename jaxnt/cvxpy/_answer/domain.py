@@ -78,6 +78,7 @@ class Domain:
         sums = np.flatnonzero((is_atom & ((counts > 1) | G.varying)) | links)
         self._sums = G.after(selection(sums, G.rows))
         self._sums_h, self._sums_idle = Map(rows[sums]), Map(idle[sums])
+        self._sums_strict = strict[sums]
         self._entries, row = self._sums.entries()
         self._by_sum = Map(selection(row, len(sums)).T)
 
@@ -97,8 +98,11 @@ class Domain:
         values, h, G = instance.values, self._sums_h(instance.h), self._sums
         xp, eps = backend(x, h, instance.idle), np.finfo(x.dtype).eps
         terms = G.magnitude.apply([abs(value) for value in values], abs(x)) + abs(h)
-        short = _MARGIN * eps * terms - G.apply(values, x) - h
         squares = self._by_sum(self._entries.at(values) ** 2)
+        floor = eps**2 * xp.sqrt(squares) * abs(x).max(-1, keepdims=True)
+        short = (
+            _MARGIN * eps * terms + xp.where(self._sums_strict, floor, 0) - G.apply(values, x) - h
+        )
         wanted = (short > 0) & (short <= _TOLERANCES * tol * (1 + terms)) & (squares > 0)
         wanted = wanted & (self._sums_idle(instance.idle.astype(x.dtype)) == 0)
         # Twice as far, since a bound may hold one of the variables.

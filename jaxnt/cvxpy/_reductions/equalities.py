@@ -13,10 +13,12 @@ from .._algebra.sparse import (
     diagonal,
     identity,
     inverse,
+    largest,
     occupied,
     others,
     product,
     row_maxima,
+    row_sizes,
     selection,
     sparse,
 )
@@ -30,6 +32,8 @@ _DEPENDENT = 1e-12
 _CONSISTENT = 1e-11
 # In data from float32, a pivot is at least this many times what may be noise.
 _PIVOT_MARGIN = 4
+# Rows of one constraint within this factor of its largest were computed from numbers of that size.
+_SAME_UNITS = 100
 
 
 def _cancels(relations: Sparse, matrix: Sparse, noise: Any) -> np.ndarray:
@@ -51,7 +55,12 @@ class Equalities(Reduction):
         chosen = _eliminated(constraints)
         self._coarseness = Coarseness(program)
         coarse = np.where(chosen, self._coarseness(), 0)
-        least = _PIVOT_MARGIN * coarse.max(initial=0)
+        # A row has the noise of its whole constraint, up to where it is in units of its own.
+        sizes, owner = row_sizes(G.constant), program.sources.row + 1
+        whole = largest(row_maxima(G.constant), owner, len(program.sources.names) + 1)[owner]
+        coarse = coarse * np.clip(whole / sizes, 1, _SAME_UNITS)
+        # One noisy row can make any other dependent.
+        least = _PIVOT_MARGIN * np.maximum(coarse, noise_share(True) * coarse.any())
         solved, solver, basis = Exchange.build(G.constant, chosen, budget, least)
         self._G, self.P = G, self._P.times(basis).after(basis.T)
 
@@ -65,7 +74,9 @@ class Equalities(Reduction):
         dependent, symmetric = exact, implied
         if coarse.any():
             # Noise in the coefficients reaches the right-hand side through the solved variables.
-            share = np.where(abs(relations) @ coarse > 0, coarse.max(), 0)
+            share = np.where(
+                abs(relations) @ coarse > 0, np.maximum(coarse[left], noise_share(True)), 0
+            )
             terms = abs(h.matrix).sum(1) + row_maxima(G.constant) * abs(solver @ h.matrix).sum()
             dependent = exact | _cancels(relations, G.constant, share)
             agrees = abs(relations @ h.matrix).sum(1) <= share * (abs(relations) @ terms)
