@@ -24,8 +24,10 @@ def rounded_zeros(rng: Generator, cones: Cones, batch: int, m: int) -> tuple[Con
     """A second problem beside the first, with rounding for the zeros that keep them apart."""
     extra = [Nonnegative(3)]
     first, second = planted.regular(rng, cones, batch, m), _simplex(rng, batch, np.ones(batch))
-    c, a, b, *rest = _side_by_side(first, second)
-    return [*cones, *extra], Planted(there_and_back(rng, c), there_and_back(rng, a), b, *rest)
+    both = _side_by_side(first, second)
+    return [*cones, *extra], both._replace(
+        c=there_and_back(rng, both.c), a=there_and_back(rng, both.a)
+    )
 
 
 def projected_rows(rng: Generator, cones: Cones, batch: int, m: int) -> tuple[Cones, Planted]:

@@ -46,7 +46,7 @@ _OVERLOOKED = 0.01
 
 
 class _Polishes(NamedTuple):
-    number: Array
+    number: Array | np.int32
     best: Polished
     open_: Mask
 
@@ -58,7 +58,7 @@ class _Probes(NamedTuple):
 
 
 class _Trials(NamedTuple):
-    number: Array
+    number: Array | np.int32
     shift: Vector  # how far the disturbance moves Z
     dX: Vector
     dy: Multipliers

@@ -23,7 +23,7 @@ _FRAME_ACCURACY = 1e-8
 
 
 class _Centering(NamedTuple):
-    steps: Array
+    steps: Array | np.int32
     point: Point
     open_: Mask
 

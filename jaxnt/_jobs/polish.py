@@ -97,7 +97,7 @@ class Polished(NamedTuple):
 
 
 class _Polishing(NamedTuple):
-    steps: Array
+    steps: Array | np.int32
     Z: Vector
     y: Multipliers
     best: Polished

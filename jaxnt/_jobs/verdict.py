@@ -92,8 +92,8 @@ def _worst_row(
     rounding = max(_SUM_ROUNDING, _SUM_ROUNDINGS * float(np.finfo(dtype).eps))
     sizes, X, y = settle((abs(A), rounding * abs(X), rounding * abs(y)))
     terms = matvec(sizes, X, transpose=True)
-    in_units = (v / row_units for v in (primal, abs(b), terms))
-    worst = _row_error(*in_units, norm(A), norm(X), tol)
+    primal, own, terms = (v / row_units for v in (primal, abs(b), terms))
+    worst = _row_error(primal, own, terms, norm(A), norm(X), tol)
     own, terms = space.magnitudes(abs(C)), space.magnitudes(matvec(sizes, y) + tol * abs(S))
     return xp.maximum(worst, _row_error(dual, own, terms, row_norms(A), norm(y), tol))
 

@@ -23,16 +23,14 @@ def close_eigenvalues(rng, gaps):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_small_gap_is_resolved(seed):
-    # Near 1e-9, about one problem in fifty ends with x above s along the second eigenvector.
-    rng, gaps = (
-        np.random.default_rng(seed),
-        np.r_[np.logspace(-9, -8.5, 32), np.logspace(-8, -1, 32)],
-    )
-    (C, W, right), (_, A, b) = close_eigenvalues(rng, gaps), eigenvector()
+    # Near 1e-9, about one problem in a hundred ends with x above s along the second eigenvector.
+    gaps = np.r_[np.logspace(-9, -8.5, 32), np.logspace(-8, -1, 32)]
+    (C, W, right), (_, A, b) = close_eigenvalues(np.random.default_rng(seed), gaps), eigenvector()
     found = jax.grad(lambda C: (jaxnt.solve(C, A, b).X * W).sum())(C)
-    # A point counts as exact with a residual of 160 roundings of Z, whose norm is about 6 in these
-    # units. That moves the gap, and so the gradient by as much over the gap.
-    assert (relative_errors(found, right) <= 1e-8 + 1000 * np.finfo(float).eps / gaps).all()
+    # Rounding C turns the eigenvectors by some roundings over the gap. That moves the true gradient
+    # by as much of ‖W‖ over the gap, even where W happens to make the gradient itself far smaller.
+    errors = np.linalg.norm(found - right, axis=(1, 2)) / (np.linalg.norm(W) / gaps)
+    assert (errors <= 1e-8 + 100 * np.finfo(float).eps / gaps).all()
     residual = jaxnt.derivative_residual(jaxnt.solve(C, A, b), C, A, b, dC=W)
     assert residual[gaps >= 1e-7].max() <= 1e-6
 

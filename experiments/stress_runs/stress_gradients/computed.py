@@ -64,7 +64,7 @@ def _budget_layer() -> Layer:
     F, budgets = cp.Parameter((_ASSETS, _ASSETS)), cp.Parameter(_ASSETS, nonneg=True)
     w = cp.Variable(_ASSETS)
     cost = cp.sum_squares(F @ w) / 2 - budgets @ cp.log(w)
-    return Layer(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1]), [F, budgets], [w])
+    return Layer(cp.Problem(cp.Minimize(cost), [w.sum() == 1]), [F, budgets], [w])
 
 
 def tiny_weight(rng: Generator, count: int) -> Case:
