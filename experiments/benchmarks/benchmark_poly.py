@@ -63,7 +63,7 @@ def measure(n: int, config: Config) -> Row:
     weights = quartic_weights(np.random.default_rng(config.seed), n, config.batch)
     ours = jax.jit(lambda w: poly.minimize(combination(w, quartic_terms(n), poly.variables(n))))
     some = weights.T[: config.peer_batch]
-    entry = Timing("jaxnt", lambda: ours(weights), config.batch)
+    entry = Timing("jaxnt", lambda: ours(weights), config.batch, jitted=True)
     # The peer uses one core, and is credited with all of them.
     peers = [
         Timing("CVXPY", lambda solve=solve: [solve(w) for w in some], cores() * len(some))

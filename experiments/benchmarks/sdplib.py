@@ -27,6 +27,7 @@ from jaxnt import PSD, Status
 
 from .. import harness
 from ..generators.blocks import Point, optimality_error
+from .machine import describe
 
 _SUFFIXES = (".dat-s", ".dat-s.gz")
 _SWAPPED = {
@@ -45,6 +46,11 @@ _CLARABEL_STATUSES = {
 }
 # Time for a new process to import its libraries, which is not the peer's to answer for.
 _START_SECONDS = 120
+_NOTE = (
+    "Written by `python -m experiments.sdplib`. jaxnt runs in its default way, `auto`, outside "
+    "`jit`: on NumPy, until the work on a problem has paid for compiling. So either call may "
+    "include compiling."
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +78,9 @@ def measure(problem: Any, status: str, X: Any, y: Any, S: Any) -> tuple[float, f
     return float(-b @ y), float(optimality_error(cones, C, A, b, Point(X, y, S)))
 
 
+@jaxnt.execution("auto")
 def run_jaxnt(problem: Any) -> Outcome:
+    """As a user gets it: on NumPy, until the work on this shape has paid for compiling."""
     start = time.perf_counter()
     jax.block_until_ready(jaxnt.solve(*problem))
     middle = time.perf_counter()
@@ -233,8 +241,7 @@ def run(config: Config, out: Path) -> dict[tuple[str, str], Outcome]:
             outcomes[name, "jaxnt"] = Outcome("crashed")
         for peer in config.peers:
             outcomes[name, peer] = PEERS[peer](problem, config.peer_seconds)
-    harness.report(
-        out / "sdplib.md",
+    table = harness.table(
         [
             "problem",
             "solver",
@@ -243,12 +250,16 @@ def run(config: Config, out: Path) -> dict[tuple[str, str], Outcome]:
             "error",
             "iterations",
             "first call, s",
-            "repeat, s",
+            "second call, s",
         ],
         [[*key, *_cells(outcome)] for key, outcome in outcomes.items()],
     )
+    (out / "sdplib.md").write_text(f"{_NOTE} {describe()}\n\n{table}", encoding="utf-8")
+    print(table)
     return outcomes
 
 
 if __name__ == "__main__":
+    # A program in the cache would be loaded, which a first call elsewhere cannot do.
+    jax.config.update("jax_enable_compilation_cache", False)
     harness.main("sdplib", Config, run)

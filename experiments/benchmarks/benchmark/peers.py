@@ -6,13 +6,15 @@ that can be done once for a batch is done before that function, so it is not cou
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from importlib import import_module
+from importlib import import_module, metadata
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
+
+from ... import harness
 
 TOLERANCE = 1e-8
 
@@ -186,7 +188,7 @@ def cvxopt(C: Any, A: Any, b: Any, form: str, cotangent: None) -> Run:
 
 
 @contextlib.contextmanager
-def _silence() -> Iterator[None]:
+def silence() -> Iterator[None]:
     """SDPA writes warnings to standard output whatever its options say."""
     saved = os.dup(1)
     try:
@@ -204,7 +206,7 @@ def sdpa(C: Any, A: Any, b: Any, form: str, cotangent: None) -> Run:
     cones = library.SymCone(s=(n,)), library.SymCone(f=int(kept.sum()))
     options = {"print": "no", "numThreads": 1, "epsilonStar": TOLERANCE, "epsilonDash": TOLERANCE}
 
-    @_silence()
+    @silence()
     def run() -> Result:
         X, y, seconds = [], [], 0.0
         for Ck, bk in zip(C, b, strict=True):
@@ -236,3 +238,15 @@ PEERS = {
     "SDPA": Peer(sdpa, "sdpa-python", ("solve",), ("primal",)),
     "diffcp": Peer(diffcp, "diffcp", ("gradient",)),
 }
+
+
+def versions(names: Sequence[str]) -> list[str]:
+    found = []
+    for name in dict.fromkeys(names):
+        if name not in PEERS:
+            raise harness.ConfigError(f"key 'peers' takes {', '.join(PEERS)}, got {name!r}")
+        try:
+            found.append(f"{name} {metadata.version(PEERS[name].package)}")
+        except metadata.PackageNotFoundError:
+            raise harness.ConfigError(f"{name} is missing: see the extra `benchmarks`") from None
+    return found

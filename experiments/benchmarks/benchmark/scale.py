@@ -12,7 +12,7 @@ import numpy as np
 import jaxnt
 
 from ...generators.families import family
-from .timing import timed
+from .timing import timed, warm_way
 
 # The batch repeats this many problems, since making them all would set the peak itself.
 _DISTINCT = 10_000
@@ -28,9 +28,10 @@ class Cost(NamedTuple):
 def _measure(name: str, count: int, seed: int) -> Cost:
     jax.config.update("jax_enable_x64", True)
     C, A, b = family(name)(np.random.default_rng(seed), min(count, _DISTINCT))
-    jaxnt.solve(C, A, b)
-    C, b = (x[np.arange(count) % len(x)] for x in (C, b))
-    seconds, solution = timed(lambda: jaxnt.solve(C, A, b))
+    with jaxnt.execution(warm_way()):
+        jaxnt.solve(C, A, b)
+        C, b = (x[np.arange(count) % len(x)] for x in (C, b))
+        seconds, solution = timed(lambda: jaxnt.solve(C, A, b))
     size = sum(x.nbytes for x in jax.tree.leaves((C, A, b, solution)))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024

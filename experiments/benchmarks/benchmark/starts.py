@@ -13,6 +13,7 @@ import numpy as np
 
 from ... import harness
 from ...generators.families import Batch
+from .timing import warm_way
 
 _PROGRAM = Path(__file__).with_name("first_calls.py")
 _ROOT = Path(__file__).resolve().parents[3]
@@ -30,11 +31,12 @@ def _unpack(commit: str, folder: Path) -> Path:
     return folder
 
 
-def _process(source: Path, data: Path, cache: Path, extent: str) -> dict[str, float]:
+def _process(source: Path, data: Path, cache: Path, way: str, extent: str) -> dict[str, float]:
     settings = {
         "PYTHONPATH": str(source),
         "JAX_COMPILATION_CACHE_DIR": str(cache),
         "JAX_ENABLE_COMPILATION_CACHE": "1",
+        "JAXNT_EXECUTION": way,
     }
     command = [sys.executable, "-P", _PROGRAM, data, extent]
     done = subprocess.run(command, env=os.environ | settings, check=True, stdout=subprocess.PIPE)
@@ -42,15 +44,16 @@ def _process(source: Path, data: Path, cache: Path, extent: str) -> dict[str, fl
 
 
 def measure(data: Batch, baseline: str) -> dict[str, float]:
-    """Seconds, by the names of `first_calls`, with "cached" and perhaps "baseline" beside them."""
+    """Seconds, by the names of `first_calls`, with "auto", "cached" and perhaps "baseline" too."""
     with tempfile.TemporaryDirectory() as name:
         folder, (C, A, b) = Path(name), data
         np.savez(path := folder / "data.npz", C=C, A=A, b=b)
-        found = _process(_ROOT, path, folder / "cache", "all")
-        found["cached"] = _process(_ROOT, path, folder / "cache", "first")["first"]
+        found = _process(_ROOT, path, folder / "cache", warm_way(), "all")
+        found["cached"] = _process(_ROOT, path, folder / "cache", warm_way(), "first")["first"]
+        found["auto"] = _process(_ROOT, path, folder / "auto", "auto", "first")["first"]
         if baseline:
             source = _unpack(baseline, folder / "source")
-            found["baseline"] = _process(source, path, folder / "empty", "first")["first"]
+            found["baseline"] = _process(source, path, folder / "empty", "auto", "first")["first"]
     return found
 
 
@@ -58,7 +61,8 @@ def section(found: dict[str, dict[str, float]], baseline: str) -> str:
     """The page's text, for each family's measurements."""
     firsts = {"baseline": f"cold, at {baseline}"} if baseline else {}
     firsts |= {
-        "first": "cold",
+        "auto": "cold, by default",
+        "first": "cold, compiled",
         "cached": "new process, with the cache",
         "function": "new jitted function",
         "batch": "new batch size in `jit`",
@@ -76,6 +80,9 @@ def section(found: dict[str, dict[str, float]], baseline: str) -> str:
     rows = [[name, *(ratio(times, way) for way in ways)] for name, times in found.items()]
     second = harness.table(["family", *ways], rows)
     return (
-        f"## First calls\n\nSeconds, with the solve of the whole batch.\n\n{first}\n"
+        "## First calls\n\nSeconds, with the solve of the whole batch. A cold call is the first "
+        "of a process with no cache, outside `jit`. By default it runs on NumPy, unless its batch "
+        'is large enough to pay for compiling. The later columns are under `execution("compiled")`.'
+        f"\n\n{first}\n"
         f"## Inside `jit`\n\nTimes as multiples of those outside it.\n\n{second}"
     )

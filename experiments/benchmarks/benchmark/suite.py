@@ -2,9 +2,7 @@
 
 import functools
 import os
-import platform
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 
 import jax
@@ -17,8 +15,10 @@ from jaxnt._batch import cores
 
 from ... import harness
 from ...generators.families import Batch, family, symmetric
+from ..benchmark_first_answers import suite as answers
+from ..machine import describe
 from . import plain, scale, starts
-from .peers import PEERS, Result
+from .peers import PEERS, Result, versions
 from .timing import Entry, ours, peer, race, timed
 
 # An answer of jaxnt's with a larger error than this stops the benchmark.
@@ -139,9 +139,11 @@ def compare(config: Config) -> str:
 
 
 def first_calls(config: Config) -> str:
+    settings = harness.load(answers.Config, harness.CONFIGS / "benchmark_first_answers.toml")
+    small = answers.section(settings)
     cases = tqdm(config.first_calls, "first calls")
     found = {case.family: starts.measure(_data(config, case), config.baseline) for case in cases}
-    return starts.section(found, config.baseline)
+    return f"{small}\n{starts.section(found, config.baseline)}"
 
 
 def full_nt(config: Config) -> str:
@@ -202,31 +204,11 @@ def large(config: Config) -> str:
     return f"## Large batches\n\n{harness.table(header, rows)}"
 
 
-def _processor() -> str:
-    try:
-        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-    except OSError:
-        return platform.processor() or platform.machine()
-    facts = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
-    # A virtual machine may hide all of the name but its brand.
-    details = [f"{key} {facts[key]}" for key in ("cpu family", "model") if key in facts]
-    details += ["AVX-512"] * ("avx512f" in facts.get("flags", ""))
-    return facts.get("model name", platform.machine()) + f" ({', '.join(details)})" * bool(details)
-
-
 def _setup(config: Config) -> str:
-    versions = [f"JAX {jax.__version__}"]
-    for name in dict.fromkeys(config.peers + config.sweep_peers):
-        if name not in PEERS:
-            raise harness.ConfigError(f"key 'peers' takes {', '.join(PEERS)}, got {name!r}")
-        try:
-            versions.append(f"{name} {metadata.version(PEERS[name].package)}")
-        except metadata.PackageNotFoundError:
-            raise harness.ConfigError(f"{name} is missing: see the extra `benchmarks`") from None
     return (
         f"# Benchmark: {config.name}\n\nWritten by `python -m experiments.benchmark`. "
-        f"Times in µs are for one problem.\n\nDevice: {jax.devices()[0].device_kind}. "
-        f"Processor: {_processor()}. Cores: {cores()}. {', '.join(versions)}.\n"
+        f"Times in µs are for one problem.\n\n"
+        f"{describe(*versions(config.peers + config.sweep_peers))}\n"
     )
 
 

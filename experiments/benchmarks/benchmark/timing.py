@@ -10,20 +10,28 @@ from threadpoolctl import threadpool_limits
 
 import jaxnt
 from jaxnt._batch import cores
+from jaxnt._batch.execution import Way, chosen_way
 
 from ...generators.families import Batch, dimacs_error
 from .peers import PEERS, Result, Run
 
 
+def warm_way() -> Way:
+    """For warm calls outside `jit`, where "auto" might still be on NumPy. A chosen way stands."""
+    return "compiled" if chosen_way() == "auto" else chosen_way()
+
+
 class Timing:
     """A function that solves `count` problems. Its first call, which compiles, is timed apart."""
 
-    def __init__(self, name: str, run: Callable[[], Any], count: int) -> None:
+    def __init__(self, name: str, run: Callable[[], Any], count: int, jitted: bool = False) -> None:
+        self.way: Way = chosen_way() if jitted else warm_way()
         self.name, self.run, self.count, self.best = name, run, count, np.inf
         self.first_call, self.result = self._call()
 
     def _call(self) -> tuple[float, Any]:
-        return timed(self.run)
+        with jaxnt.execution(self.way):
+            return timed(self.run)
 
     def repeat(self) -> None:
         self.best = min(self.best, self._call()[0])
@@ -41,9 +49,11 @@ class Timing:
 class Entry(Timing):
     """One solver on one task. `credit` counts cores that it is given the benefit of, unused."""
 
-    def __init__(self, name: str, run: Run, data: Batch, credit: int = 1) -> None:
+    def __init__(
+        self, name: str, run: Run, data: Batch, credit: int = 1, jitted: bool = False
+    ) -> None:
         self.data = data
-        super().__init__(name, run, credit * len(data[0]))
+        super().__init__(name, run, credit * len(data[0]), jitted)
 
     def _call(self) -> tuple[float, Result]:
         with threadpool_limits(1 if self.name in PEERS else None, "blas"):
@@ -84,7 +94,7 @@ def ours(
         return found, pullback(cotangent)
 
     function, arguments = jax.jit(solve) if jit else solve, jax.device_put((C, b, cotangent))
-    return Entry(name, lambda: Result(*function(*arguments)), data)
+    return Entry(name, lambda: Result(*function(*arguments)), data, jitted=jit)
 
 
 def peer(name: str, data: Batch, cotangent: np.ndarray | None, seconds: float) -> Entry:

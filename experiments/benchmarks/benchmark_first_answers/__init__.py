@@ -1,0 +1,1 @@
+"""How long a new process with no cache waits for its first answer."""
