@@ -22,11 +22,11 @@ test: $(VENV)/has-test
 	$(PYTEST) $(TESTS)
 
 test-more: $(VENV)/has-test $(VENV)/has-benchmarks
-	$(PYTEST) -m "thorough and not slow and not optimised"
+	$(PYTEST) -m "(thorough or compiled) and not (slow or optimised or torch)"
 	$(PYTEST) -m optimised --optimise --dist load
 
 test-torch: $(VENV)/has-test $(VENV)/has-torch
-	$(PYTEST) -m "torch and not slow" tests/torch
+	$(PYTEST) -m "torch and not slow"
 
 # These tests reach every import, a CVXPY layer and training, and need no `np.matvec`.
 test-floor: $(FLOOR)/has-floor
@@ -46,6 +46,7 @@ lint-torch: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-torch
 
 benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python -m experiments.benchmark --out docs/benchmark
+	$(BIN)/python -m experiments.benchmark_models --out docs/benchmark
 
 clean:
 	rm -rf $(VENV) $(FLOOR) .cache build dist results *.egg-info

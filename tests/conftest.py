@@ -1,25 +1,29 @@
 """Settings for all tests.
 
-Nearly all of the suite's time is compilation, about ten seconds for each new shape of problem. So
-tests share shapes where they can, and workers share compiled programs through JAX's cache.
+The solver runs on NumPy, in the processes that tests start too, unless a test is marked `compiled`
+or JAXNT_EXECUTION says otherwise. Workers share compiled programs through JAX's cache.
 """
 
 import os
 from collections import OrderedDict
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
 
+import jaxnt
 from jaxnt._batch import cache as memory
 from jaxnt._batch import programs, store
 
 ROOT = Path(__file__).resolve().parents[1]
+# Those of tests/batch that have the solver compiled, which takes too long for `make test`.
+_COMPILING_FIXTURES = {"compiled", "auto", "accelerator", "one_size"}
 
-# Through the environment, so that subprocesses use the cache too.
-os.environ.setdefault("JAXNT_EXECUTION", "compiled")
+# Through the environment, so that subprocesses follow.
+os.environ.setdefault("JAXNT_EXECUTION", "numpy")
 cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
 jax.config.update("jax_compilation_cache_dir", cache)
 jax.config.update("jax_enable_x64", True)
@@ -33,13 +37,30 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """Skipping LLVM's optimisations saves a quarter of the suite's time.
+    """Skipping LLVM's optimisations saves a quarter of the time spent compiling.
 
     The programs that tests start always compile as users do.
     """
     if not config.getoption("optimise"):
         jax.config.update("jax_disable_most_optimizations", True)
         programs.COMPILER_OPTIONS["xla_backend_optimization_level"] = 0
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if _COMPILING_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.thorough)
+
+
+@pytest.fixture(autouse=True)
+def _compiled_if_marked(request):
+    if request.node.get_closest_marker("compiled") is None:
+        yield
+        return
+    # The environment reaches other threads and processes. The context is part of a trace's key.
+    with mock.patch.dict(os.environ, JAXNT_EXECUTION="compiled"), jaxnt.execution("compiled"):
+        yield
 
 
 @pytest.fixture

@@ -1,11 +1,10 @@
-"""Problems with exponential and power cones, and their closed forms. They share a few shapes."""
+"""Problems with exponential and power cones, and their closed forms."""
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxnt
 
-# Enough problems for the tiled path.
 BATCH = 8
 WAYS = 4
 ALPHAS = (0.3, 0.02, 0.5, 0.97)

@@ -35,7 +35,6 @@ def test_softmax(spread, rng):
     agree(probabilities, jax.nn.softmax, (logits,), rng)
 
 
-@pytest.mark.slow
 def test_inverse_as_a_log_det_problem(rng):
     roots = rng.normal(size=(BATCH, 3, 6))
     M = roots @ roots.mT
@@ -43,7 +42,6 @@ def test_inverse_as_a_log_det_problem(rng):
     agree(lambda R: inverse(R @ R.mT)[0], lambda R: jnp.linalg.inv(R @ R.mT), (roots,), rng)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("decades", [0.3, 3])
 def test_cobb_douglas_budget(decades, rng):
     shares = np.stack([ALPHAS, 1 - np.array(ALPHAS)], -1)
@@ -58,7 +56,6 @@ def test_cobb_douglas_budget(decades, rng):
     agree(lambda *data: budget(*data).X[..., :2], demand, (prices, wealth), rng)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 def test_second_derivatives_of_softmax(dtype, error, rng):
     logits, first, second = rng.normal(size=(3, BATCH, WAYS)).astype(dtype)
@@ -75,7 +72,6 @@ def test_second_derivatives_of_softmax(dtype, error, rng):
     assert_allclose(found, expected, atol=error)
 
 
-@pytest.mark.slow
 def test_warm_start_saves_iterations(rng):
     logits, change = rng.normal(size=(2, BATCH, WAYS))
     earlier, moved = softmax(logits), logits + 0.01 * change

@@ -11,7 +11,6 @@ from jaxnt import Status
 
 from .models import BATCH, MIXED, MIXED_M, flat, planted
 
-pytestmark = pytest.mark.slow
 both_forms = pytest.mark.parametrize("lmi", [False, True])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments.generators import blocks, families, planted
+from experiments.generators import families, planted
 from jaxnt import Status
 
 from ..problems import (
@@ -13,11 +13,15 @@ from ..problems import (
     MIXED,
     MIXED_ROWS,
     assert_close,
+    central_difference,
     dense,
     eigenvector,
     least_projector,
+    outputs,
     point,
+    random_like,
     relative_errors,
+    strictly_feasible,
 )
 
 
@@ -35,7 +39,6 @@ def test_least_eigenvector(rng):
     assert_matches_closed_form(lambda C: jaxnt.solve(C, A, b).X, least_projector, C, rng)
 
 
-@pytest.mark.slow
 def test_procrustes_through_dependent_constraints(rng):
     A, b = families.rotation_constraints()
 
@@ -52,38 +55,11 @@ def test_procrustes_through_dependent_constraints(rng):
     assert_matches_closed_form(solved, closed_form, rng.normal(size=(500, 3, 3)), rng)
 
 
-def strictly_feasible(rng, cones, m, batch=16):
-    ones = np.ones((batch, blocks.rank(cones)))
-    x, s = (blocks.flatten(cones, v) for v in blocks.commuting(rng, cones, ones, ones))
-    a = blocks.flatten(cones, blocks.gaussian(rng, cones, batch, m))
-    c = s + np.vecmat(rng.normal(size=(batch, m)), a)
-    return blocks.unflatten(cones, c), blocks.unflatten(cones, a), np.matvec(a, x)
-
-
-def outputs(solution):
-    return *point(solution), solution.primal_objective, solution.dual_objective
-
-
-def random_like(rng, tree):
-    def draw(x):
-        real, imaginary = rng.normal(size=(2, *np.shape(x)))
-        return real + 1j * imaginary if np.iscomplexobj(x) else real
-
-    return jax.tree.map(draw, tree)
-
-
-def central_difference(function, data, direction, step=1e-6):
-    ahead, behind = (
-        function(*jax.tree.map(lambda x, d, h=h: x + h * d, data, direction)) for h in (step, -step)
-    )
-    return jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
-
-
 def pairing(a, b):
     return sum((x * y).sum().real for x, y in zip(*map(jax.tree.leaves, (a, b)), strict=True))
 
 
-@pytest.mark.parametrize("smoothing", [None, pytest.param(0.05, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("smoothing", [None, 0.05])
 def test_every_cone_against_finite_differences_and_the_adjoint(smoothing, rng):
     data = *strictly_feasible(rng, MIXED, MIXED_ROWS), smoothing
 
@@ -100,7 +76,6 @@ def test_every_cone_against_finite_differences_and_the_adjoint(smoothing, rng):
         np.testing.assert_allclose(pairing(pulled, direction), pairing(cotangent, tangent), 1e-9)
 
 
-@pytest.mark.slow
 def test_smoothing_gives_the_central_path_point_in_the_callers_units(rng):
     C, A, b = strictly_feasible(rng, MIXED, MIXED_ROWS)
     mu = 10 ** np.linspace(-3, 6, 16)
@@ -124,7 +99,6 @@ def test_hessian_of_the_optimal_value():
     assert_close(found, jax.hessian(lambda C: jnp.linalg.eigvalsh(C)[:, 0].sum())(C), 1e-8)
 
 
-@pytest.mark.slow
 def test_second_derivative_of_the_solution(rng):
     data, weights = dense(), rng.normal(size=(4, 4))
     gradient = jax.grad(lambda *data: (jaxnt.solve(*data).X ** 2 * weights).sum(), (0, 1, 2))

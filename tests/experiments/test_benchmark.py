@@ -1,13 +1,19 @@
 """The benchmark runs, and its peers solve the same problems. Nothing here depends on a time."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
+import jaxnt
 from experiments import harness
 from experiments.benchmarks import benchmark_cvxpy
 from experiments.benchmarks.benchmark import plain, starts, suite
 from experiments.benchmarks.benchmark.peers import PEERS
-from experiments.benchmarks.benchmark.timing import ours
+from experiments.benchmarks.benchmark.timing import ours, warm_way
+from experiments.benchmarks.benchmark_first_answers import suite as first_answers
+from experiments.benchmarks.benchmark_first_answers.tasks import TASKS
+from experiments.benchmarks.benchmark_models import suite as models
 from experiments.generators.families import dimacs_error, symmetric
 
 from ..problems import assert_close, dense
@@ -38,7 +44,6 @@ def test_plain_version_solves():
     assert dimacs_error(*data, *plain.solve(*data, 100.0, 850)).max() <= 1e-7
 
 
-@pytest.mark.slow
 def test_small_configuration(tmp_path):
     config = harness.load(suite.Config, harness.CONFIGS / "small" / "benchmark.toml")
     page = suite.run(config, tmp_path)
@@ -47,16 +52,54 @@ def test_small_configuration(tmp_path):
     assert page.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
 def test_first_calls_are_all_measured():
     found = starts.measure(dense(), "")
     assert all(seconds > 0 for seconds in found.values())
     assert starts.section({"dense-4": found}, "").count("| dense-4 |") == 2
 
 
-@pytest.mark.slow
 def test_cvxpy_benchmark_compares_equal_answers(tmp_path):
     path = harness.CONFIGS / "small" / "benchmark_cvxpy.toml"
     benchmark_cvxpy.run(harness.load(benchmark_cvxpy.Config, path), tmp_path)
     table = (tmp_path / "benchmark_cvxpy.md").read_text(encoding="utf-8")
     assert "Moreau" in table and "fails" not in table and "answers differ" not in table
+
+
+def test_warm_calls_are_compiled_unless_numpy_was_chosen():
+    for chosen, expected in (("auto", "compiled"), ("compiled", "compiled"), ("numpy", "numpy")):
+        with jaxnt.execution(chosen):
+            assert warm_way() == expected
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_a_first_answer_is_measured(task, tmp_path):
+    for package in TASKS[task].needs:
+        pytest.importorskip(package)
+    page = first_answers.run(first_answers.Config(0, 4, 1, [task]), tmp_path)
+    _, title, seconds, _ = page.read_text(encoding="utf-8").splitlines()[-1].split("|")
+    assert title.strip() == TASKS[task].title and float(seconds) >= 0
+
+
+SMALL_MODELS = harness.load(models.Config, harness.CONFIGS / "small" / "benchmark_models.toml")
+
+
+@pytest.mark.parametrize("case", SMALL_MODELS.models, ids=lambda case: case.model)
+def test_a_model_has_its_peers_optimal_values(case, tmp_path):
+    (found,) = models.run(dataclasses.replace(SMALL_MODELS, models=[case]), tmp_path)
+    assert found.optimal == 1 and found.difference <= 1e-6
+    assert all(found.differences(peer).max() <= 1e-3 for peer in found.peers.values())
+    assert (tmp_path / "models.md").read_text(encoding="utf-8").count(f"| {case.model} |") == 2
+    assert found._replace(optima=found.optima + 1).lead(found.peers) == "answers differ"
+
+
+@pytest.mark.parametrize(
+    "change, key",
+    [
+        ({"models": [models.Case("sos-4", 1)]}, "model"),
+        ({"models": [models.Case("pep-2", 0)]}, "batch"),
+        ({"peers": ["diffcp"]}, "peers"),
+    ],
+)
+def test_a_bad_setting_of_the_models_names_its_key(change, key, tmp_path):
+    with pytest.raises(harness.ConfigError, match=f"'{key}'"):
+        models.run(dataclasses.replace(SMALL_MODELS, **change), tmp_path)

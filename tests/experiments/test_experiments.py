@@ -12,8 +12,6 @@ from experiments.demonstrations import digits, graphical_lasso, lyapunov, paper,
 from experiments.generators import families
 from jaxnt import Status
 
-pytestmark = pytest.mark.thorough
-
 EXPERIMENTS = {
     "paper": paper,
     "rotation": rotation,
@@ -40,6 +38,7 @@ def run(tmp_path, capsys):
     return run
 
 
+@pytest.mark.thorough
 def test_the_paper_takes_as_many_iterations_as_its_bound(run):
     findings, config = run("paper"), small("paper")
     *enough, too_small = findings.sweeps["ζ"]
@@ -57,7 +56,7 @@ def test_the_paper_takes_as_many_iterations_as_its_bound(run):
     assert (full.iterations > 10 * np.maximum(adaptive.iterations, default.iterations)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_run_read_from_scaled_data_is_the_run_itself(run):
     findings, config = run("paper"), small("paper")
     zeta = config.sweeps.zeta[0]
@@ -69,7 +68,7 @@ def test_a_run_read_from_scaled_data_is_the_run_itself(run):
     np.testing.assert_allclose(read.delta, direct.history.delta, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_rotations_are_certified_and_the_network_learns_to_ignore_outliers(run):
     findings = run("rotation")
     assert (findings.status == Status.OPTIMAL).all()
@@ -80,7 +79,7 @@ def test_rotations_are_certified_and_the_network_learns_to_ignore_outliers(run):
     assert median["trained network"] < min(median["unweighted"], median["untrained network"]) / 2
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_training_through_maxcut_improves_held_out_splits(run):
     findings = run("digits")
     for name, training in findings.trainings.items():
@@ -96,7 +95,6 @@ def test_held_out_digits_are_not_trained_on(rng):
     assert seen and unseen and not seen & unseen
 
 
-@pytest.mark.slow
 def test_the_stability_map_agrees_with_eigenvalues(run):
     findings = run("lyapunov")
     stable = findings.radius < 1
@@ -105,7 +103,6 @@ def test_the_stability_map_agrees_with_eigenvalues(run):
     assert findings.trace_error.max() <= 1e-7
 
 
-@pytest.mark.slow
 def test_every_unstable_system_is_proved_infeasible(run):
     findings = run("lyapunov")
     assert (findings.status[findings.radius >= 1] == Status.PRIMAL_INFEASIBLE).all()
@@ -117,7 +114,6 @@ def test_monodromy_of_a_harmonic_oscillator():
     np.testing.assert_allclose(M[0], [[0, 4], [-1 / 4, 0]], atol=1e-8)
 
 
-@pytest.mark.slow
 def test_measurements_attain_the_helstrom_bound(run):
     findings = run("quantum")
     assert (findings.status == Status.OPTIMAL).all()
@@ -125,7 +121,7 @@ def test_measurements_attain_the_helstrom_bound(run):
     assert findings.violation.max() <= 1e-8
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_learned_penalty_beats_a_grid_and_the_solutions_are_scikit_learns(run):
     findings = run("graphical_lasso")
     assert (findings.status == Status.OPTIMAL).all() and findings.same_graph.all()

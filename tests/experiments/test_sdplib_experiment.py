@@ -11,8 +11,6 @@ import jaxnt
 from experiments import harness
 from experiments.benchmarks import sdplib as experiment
 
-pytestmark = pytest.mark.thorough
-
 C, A = np.array([[3.0, 1.0], [1.0, 3.0]]), np.eye(2)[None]
 
 
@@ -43,8 +41,8 @@ def test_missing_peers_and_bad_files_are_reported(config, tmp_path, monkeypatch)
         assert row in table
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("peer", experiment.PEERS)
+@pytest.mark.thorough
 def test_peers(peer, config, tmp_path, rng):
     if peer == "clarabel":
         pytest.importorskip(peer)

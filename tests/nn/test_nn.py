@@ -16,7 +16,6 @@ from jaxnt.nn import SDPLayer, maxcut, rank_one, shor
 
 from ..problems import assert_close, eigenvector, least_projector, point
 
-pytestmark = pytest.mark.thorough
 C, A, B = eigenvector()
 
 
@@ -159,7 +158,6 @@ def test_helpers_keep_the_precision_of_their_input():
         assert rank_one(np.eye(3))[0].dtype == np.float64
 
 
-@pytest.mark.slow
 def test_maxcut_bounds_every_cut_and_finds_the_best_when_tight(rng):
     n = 10
     W = families.symmetric(rng.normal(size=(64, n, n)))
@@ -195,7 +193,6 @@ def test_shor_agrees_with_the_quadratics_at_rank_one_points(rng, kind):
     assert_close(traced, [problem[name] for name in "CAb"], 1e-15)
 
 
-@pytest.mark.slow
 def test_shor_projects_onto_a_disc_with_the_right_derivative(rng):
     def solved(target, radius):
         plane = np.zeros((1, 3, 3)), [[0, 0, 1]], None

@@ -9,8 +9,6 @@ import jaxnt
 
 from ..conftest import ROOT
 
-pytestmark = pytest.mark.thorough
-
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXTS = {page: page.read_text(encoding="utf-8") for page in PAGES}
 CODE = {page: re.findall(r"^```python\n(.*?)^```", TEXTS[page], re.S | re.M) for page in PAGES}
@@ -19,7 +17,7 @@ CODE = {page: re.findall(r"^```python\n(.*?)^```", TEXTS[page], re.S | re.M) for
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page != PAGES[0]))
+        pytest.param(page, id=page.name, marks=[pytest.mark.thorough] * (page != PAGES[0]))
         for page in PAGES
         if CODE[page]
     ],

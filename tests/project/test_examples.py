@@ -20,8 +20,8 @@ def run(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param("pose_equinox.py", marks=pytest.mark.slow),
-        pytest.param("pose_torch.py", marks=[pytest.mark.torch, pytest.mark.slow]),
+        pytest.param("pose_equinox.py", marks=pytest.mark.thorough),
+        pytest.param("pose_torch.py", marks=pytest.mark.torch),
     ],
 )
 def test_the_network_learns_to_ignore_wrong_matches(name):
@@ -31,7 +31,7 @@ def test_the_network_learns_to_ignore_wrong_matches(name):
     assert np.isfinite(errors).all() and np.mean(errors[-10:]) < errors[0] / 4
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_lmis_agree_with_the_criterion_for_two_states():
     """Two stable 2 × 2 modes share a P just if A₁A₂ and A₁A₂⁻¹ have no negative eigenvalue."""
     found = run("lmi_batch.py")

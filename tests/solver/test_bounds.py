@@ -10,7 +10,6 @@ from jaxnt import PSD, Nonnegative, Status
 
 from ..problems import assert_close, eigenvector, least_projector
 
-pytestmark = pytest.mark.slow
 FAR = np.array([1e2, 1e5, 1e8, 1e11, 1e16, 1e25, 1e100, np.inf])
 CONES = [PSD(2), Nonnegative(6)]
 

@@ -7,14 +7,13 @@ from jaxnt import AdaptiveNT, FullNT, Status
 
 from ..problems import FAMILIES, error
 
-slow = pytest.mark.slow
+COMPILED = [pytest.mark.compiled, pytest.mark.optimised]
 
 
-@pytest.mark.thorough
-@pytest.mark.optimised
 @pytest.mark.parametrize("name", FAMILIES)
-def test_default_method_solves_every_problem(name, rng):
-    data = family(name)(rng, 1000)
+@pytest.mark.parametrize("batch", [40, pytest.param(1000, marks=COMPILED, id="compiled")])
+def test_default_method_solves_every_problem(name, batch, rng):
+    data = family(name)(rng, batch)
     solution = jaxnt.solve(*data)
     assert (solution.status == Status.OPTIMAL).all()
     assert error(data, solution).max() <= 1e-8
@@ -22,11 +21,18 @@ def test_default_method_solves_every_problem(name, rng):
     np.testing.assert_allclose(solution.error, error(data, solution), atol=1e-12)
 
 
-@pytest.mark.parametrize("method", [FullNT(), AdaptiveNT()], ids=["full", "adaptive"])
 @pytest.mark.parametrize(
-    "name", [FAMILIES[0], *(pytest.param(f, marks=slow) for f in FAMILIES[1:])]
+    "name, method",
+    [
+        *((name, AdaptiveNT()) for name in FAMILIES),
+        (FAMILIES[0], FullNT()),
+        # Thousands of iterations on these take longer on NumPy than compiling does.
+        *(
+            pytest.param(x, FullNT(), marks=[pytest.mark.compiled, pytest.mark.slow])
+            for x in FAMILIES[1:]
+        ),
+    ],
 )
-@pytest.mark.thorough
 def test_full_step_methods_solve_every_problem_within_the_bound(name, method, rng):
     data = family(name)(rng, 32 if name in FAMILIES[:3] else 2)
     solution = jaxnt.solve(*data, method=method, history=True)
@@ -42,7 +48,6 @@ def test_full_step_methods_solve_every_problem_within_the_bound(name, method, rn
         assert solution.iterations.mean() <= 60
 
 
-@slow
 @pytest.mark.parametrize("n", [1, 2, 3, 7, 13, 17, 27, 29])
 def test_sizes_between_the_families(n, rng):
     data = family(f"dense-{n}")(rng, 40)

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pytest
 
 import jaxnt
 from jaxnt import Free, Nonnegative, SecondOrder, Status
@@ -51,7 +50,6 @@ def test_least_squares_with_free_variables_and_a_second_order_cone(rng):
     assert_close(solution.X[1], np.linalg.lstsq(M, target.T)[0].T, 1e-9)
 
 
-@pytest.mark.slow
 def test_only_free_variables():
     costs, A = [[1.0, 1], [1, 0]], [[1.0, 1]]
     solution = jaxnt.solve(costs, A, [2.0], Free(2))
@@ -59,7 +57,6 @@ def test_only_free_variables():
     assert_close(solution.primal_objective[0], 2.0, 1e-9)
 
 
-@pytest.mark.slow
 def test_complex_data_with_sparse_constraints(rng):
     # Phase synchronisation without noise: the diagonal is fixed, and X = zzᴴ.
     z = np.exp(1j * rng.uniform(0, 6, (8, 3, 1)))

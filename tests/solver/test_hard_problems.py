@@ -1,29 +1,29 @@
 """Scaling, certificates and honest statuses, checked without the solver's own measures."""
 
 import dataclasses
-from collections import OrderedDict
 
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxnt
 from experiments import harness
-from experiments.generators import blocks, planted
+from experiments.generators import blocks, families, planted
 from experiments.stress_runs import stress
 from jaxnt import Status
-from jaxnt._batch import cache
 from jaxnt._jobs import convergence
 from jaxnt._methods import Goal
 
 from ..problems import MATRIX, MATRIX_ROWS, MIXED, MIXED_ROWS, assert_close, dense, error
 
-seeds = st.integers(0, 2**32 - 1)
+seeds, sizes = st.integers(0, 2**32 - 1), st.integers(2, 7)
+examples = settings(max_examples=25)
 
 
-@pytest.mark.parametrize("shape", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2))])
+@pytest.mark.thorough
+@pytest.mark.parametrize("shape", range(3))
 def test_stress(shape, tmp_path):
     config = harness.load(stress.Config, harness.CONFIGS / "small" / "stress.toml")
     results = stress.run(dataclasses.replace(config, shapes=[config.shapes[shape]]), tmp_path)
@@ -42,7 +42,6 @@ def test_stress_checks_catch_wrong_answers(make, field, rng):
     assert getattr(stress.examine(MATRIX, problem, wrong, True), field).all()
 
 
-@pytest.mark.slow
 def test_certificates_under_jit(rng):
     makers = planted.regular, planted.infeasible, planted.inconsistent, planted.unbounded
     parts = [make(rng, MATRIX, 4, MATRIX_ROWS) for make in makers]
@@ -54,26 +53,31 @@ def test_certificates_under_jit(rng):
     assert found.primal_objective[4:].tolist() == [np.inf] * 8 + [-np.inf] * 4
 
 
-@given(seeds, st.integers(-8, 8), st.integers(-8, 8))
-def test_scaling_c_and_b_scales_the_solution(seed, cost, side):
-    C, A, b = dense(seed=seed)
+@examples
+@given(seeds, sizes, st.integers(-8, 8), st.integers(-8, 8))
+def test_scaling_c_and_b_scales_the_solution(seed, n, cost, side):
+    C, A, b = families.dense(np.random.default_rng(seed), 8, n)
     expected, found = jaxnt.solve(C, A, b), jaxnt.solve(C * 10.0**cost, A, b * 10.0**side)
     assert_close(found.X / 10.0**side, expected.X, 1e-6)
     assert_close(found.primal_objective / 10.0 ** (cost + side), expected.primal_objective, 1e-7)
 
 
-@given(seeds)
-def test_optimum_is_invariant_under_congruence_and_mixing_of_rows(seed):
-    rng, (C, A, b) = np.random.default_rng(seed), dense(seed=seed)
-    G, rows = (np.linalg.qr(rng.normal(size=(4, 4)))[0] for _ in range(2))
-    G, rows = G * 10 ** rng.uniform(-3, 3, 4), rows * 10 ** rng.uniform(-6, 6, (4, 1))
+@examples
+@given(seeds, sizes)
+def test_optimum_is_invariant_under_congruence_and_mixing_of_rows(seed, n):
+    rng = np.random.default_rng(seed)
+    C, A, b = families.dense(rng, 8, n)
+    G, rows = (np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2))
+    G, rows = G * 10 ** rng.uniform(-3, 3, n), rows * 10 ** rng.uniform(-6, 6, (n, 1))
     found = jaxnt.solve(G.T @ C @ G, G.T @ np.tensordot(rows, A, 1) @ G, b @ rows.T)
     assert_close(found.primal_objective, jaxnt.solve(C, A, b).primal_objective, 1e-6)
 
 
-@given(seeds)
-def test_only_the_symmetric_part_counts(seed):
-    rng, (C, A, b) = np.random.default_rng(seed), dense(seed=seed)
+@examples
+@given(seeds, sizes)
+def test_only_the_symmetric_part_counts(seed, n):
+    rng = np.random.default_rng(seed)
+    C, A, b = families.dense(rng, 8, n)
     K = rng.normal(size=A.shape)
     found = jaxnt.solve(C + K[0] - K[0].T, A + K - K.mT, b)
     assert_close(found.X, jaxnt.solve(C, A, b).X, 1e-7)
@@ -91,9 +95,10 @@ def test_method_goes_on_where_an_early_polish_fails(monkeypatch):
     data = dense(256)
     expected = jaxnt.solve(*data)
     # After one iteration, the polish is of no use.
-    monkeypatch.setattr(cache, "_programs", OrderedDict())
     monkeypatch.setattr(convergence, "_HANDOVER", Goal(1e9, 1e9))
-    found = jaxnt.solve(*data)
+    # A program that is already compiled would not see the patch.
+    with jaxnt.execution("numpy"):
+        found = jaxnt.solve(*data)
     assert (found.status == Status.OPTIMAL).all() and error(data, found).max() <= 1e-11
     assert 1 < found.iterations.mean() - expected.iterations.mean() < 4
     assert_close(found.X, expected.X, 1e-8)
@@ -107,7 +112,6 @@ def test_zero_cost_and_zero_right_side(rng):
         assert abs(found.primal_objective).max() <= 1e-8
 
 
-@pytest.mark.slow
 def test_unreachable_tolerance_gives_the_best_iterate_and_its_true_error():
     data = dense()
     solution = jaxnt.solve(*data, tol=1e-18)
@@ -115,7 +119,6 @@ def test_unreachable_tolerance_gives_the_best_iterate_and_its_true_error():
     assert solution.error.max() < 1e-12 and error(data, solution).max() < 1e-12
 
 
-@pytest.mark.slow
 def test_step_limit_and_history():
     data = dense()
     solution = jaxnt.solve(*data, max_steps=2, history=True)
@@ -142,14 +145,13 @@ def test_ill_posed_problems_are_not_given_wrong_answers():
         ]
     )
     b = np.array([[1.0, 0], [0, 1], [0, 1]])
-    padding = [(0, 0), (0, MATRIX_ROWS - 2)]
-    data = [np.repeat(x, 3, 0) for x in (C, np.pad(A, padding + [(0, 0)] * 2), np.pad(b, padding))]
+    data = C, A, b
     solution = jaxnt.solve(*data)
     optimal = np.asarray(solution.status == Status.OPTIMAL)
     assert (error(data, solution)[optimal] <= 1e-8).all()
     assert abs(solution.primal_objective[0]) <= 1e-6
-    assert solution.status[3] not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
-    assert not optimal[6]
+    assert solution.status[1] not in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+    assert not optimal[2]
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])

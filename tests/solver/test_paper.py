@@ -9,7 +9,6 @@ import jaxnt
 from experiments.generators import families
 from jaxnt import FullNT, Status
 
-pytestmark = pytest.mark.thorough
 N, ZETA, EPSILON, TAU = 3, 20.0, 1e-6, 1 / 16
 DATA = [x[0] if i != 1 else x for i, x in enumerate(families.dense(np.random.default_rng(3), 1, N))]
 
@@ -67,10 +66,7 @@ def run(p, theta, data=DATA):
     return method, solution, {k: np.asarray(v)[:steps] for k, v in vars(solution.history).items()}
 
 
-CASES = [(1.0, None), (0.0, None), (1.0, 0.6)]
-CASES += [
-    pytest.param(*case, marks=pytest.mark.slow) for case in [(0.5, None), (0.0, 0.3), (0.5, 0.4)]
-]
+CASES = [(1.0, None), (0.0, None), (0.5, None), (1.0, 0.6), (0.0, 0.3), (0.5, 0.4)]
 
 
 @pytest.mark.parametrize("p, theta", CASES)

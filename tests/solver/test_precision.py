@@ -11,11 +11,14 @@ from jaxnt import Status
 
 from ..problems import FAMILIES, dense, error, relative_errors
 
-slow = pytest.mark.slow
-
 
 @pytest.mark.parametrize(
-    "name", [FAMILIES[0], *(pytest.param(f, marks=slow) for f in FAMILIES[1:])]
+    "name",
+    [
+        FAMILIES[0],
+        *(pytest.param(name, marks=pytest.mark.thorough) for name in FAMILIES[1:-1]),
+        pytest.param(FAMILIES[-1], marks=[pytest.mark.compiled, pytest.mark.slow]),
+    ],
 )
 def test_float32_answers_and_gradients(name, rng):
     data = family(name)(rng, 1000)

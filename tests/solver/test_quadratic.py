@@ -101,7 +101,6 @@ def test_certificates(rng):
     assert_close(found.x, ray, 1e-6)
 
 
-@pytest.mark.slow
 def test_warm_start(rng):
     data, _ = planted(rng)
     moved = data | {"c": data["c"] * (1 + 0.001 * rng.normal(size=M))}
@@ -110,7 +109,6 @@ def test_warm_start(rng):
     assert_close(warm.x, cold.x, 1e-8)
 
 
-@pytest.mark.slow
 def test_smoothing_minimises_the_barrier(rng):
     (data, _), mu = planted(rng), 0.05
 

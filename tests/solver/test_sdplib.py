@@ -5,7 +5,7 @@ import pytest
 import jaxnt
 from jaxnt import Status
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.thorough
 OPTIMA = {
     "arch0": 0.56651727,
     "control1": 17.784627,

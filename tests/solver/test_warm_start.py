@@ -8,13 +8,8 @@ from jaxnt import Status
 
 from ..problems import FAMILIES, assert_close, dense, error
 
-pytestmark = pytest.mark.thorough
-slow = pytest.mark.slow
 
-
-@pytest.mark.parametrize(
-    "name", [FAMILIES[0], *(pytest.param(f, marks=slow) for f in FAMILIES[1:])]
-)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_data_that_moved_by_a_hundredth_takes_few_iterations(name, rng):
     C, A, b = family(name)(rng, 64)
     # The rotation constraints are dependent, so their b cannot move freely.
