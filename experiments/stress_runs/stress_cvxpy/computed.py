@@ -17,8 +17,8 @@ from scipy.special import logsumexp
 
 class Computed(NamedTuple):
     write: Callable[..., cp.Problem]  # from `data`, or from parameters that stand for it
-    data: Sequence[np.ndarray]
-    optimum: float
+    data: Sequence[Any]
+    optimum: Any
 
 
 def _gaussian(rng: Generator, n: int) -> np.ndarray:
@@ -173,7 +173,8 @@ def softmax(rng: Generator) -> Computed:
         # As differences of a distribution function, no probability is a variable of its own.
         p = cp.diff(x) if mirrored else x[1:]
         gain = score @ p + heat * cp.sum(cp.entr(p))
-        return cp.Problem(cp.Maximize(gain), [cp.sum(p) == 1, x[0] == 0.3])
+        rules: Any = [cp.sum(p) == 1, x[0] == 0.3]
+        return cp.Problem(cp.Maximize(gain), rules)
 
     return Computed(write, [score], heat * float(np.asarray(logsumexp(score / heat))))
 
@@ -187,7 +188,8 @@ def impact(rng: Generator) -> Computed:
 
     def write(price: Any) -> cp.Problem:
         x = cp.Variable(price.size)
-        return cp.Problem(cp.Minimize(cp.sum(cp.power(x, 1.5)) + price @ x), [cp.sum(x) == 1])
+        rules: Any = [cp.sum(x) == 1]
+        return cp.Problem(cp.Minimize(cp.sum(cp.power(x, 1.5)) + price @ x), rules)
 
     best = orders(brentq(lambda level: orders(level).sum() - 1, -20, 20))
     return Computed(write, [price], (best**1.5).sum() + price @ best)

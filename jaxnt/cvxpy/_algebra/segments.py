@@ -19,7 +19,7 @@ class Largest:
         owner = owner[places]
         while (rank := np.arange(len(owner)) - np.searchsorted(owner, owner)).any():
             starts = rank % _WIDTH == 0
-            table = np.tile(places[starts], (min(_WIDTH, rank.max() + 1), 1))
+            table = np.tile(places[starts], (min(_WIDTH, int(rank.max()) + 1), 1))
             table[rank % _WIDTH, np.cumsum(starts) - 1] = places
             self._tables.append(table)
             owner, places = owner[starts], np.arange(starts.sum())

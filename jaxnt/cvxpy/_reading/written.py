@@ -50,7 +50,7 @@ def _coefficient(expression: Any, with_values: bool) -> float:
     factor, rest = sorted(expression.args, key=lambda argument: not argument.is_constant())
     if not factor.is_constant() or (factor.parameters() and not with_values):
         return 0.0
-    return abs(_numbers(factor.value)).max(initial=0) * _coefficient(rest, with_values)
+    return float(abs(_numbers(factor.value)).max(initial=0)) * _coefficient(rest, with_values)
 
 
 def _cancelled(constraint: Any, with_values: bool) -> float:
