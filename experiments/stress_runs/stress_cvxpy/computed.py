@@ -40,13 +40,13 @@ def expectation(rng: Generator, real: type = np.float64) -> Computed:
     H, mean = (lambda M: M + M.conj().T)(_gaussian(rng, n)), rng.uniform(-0.5, 0.5)
     exact, V = U * levels @ U.conj().T, _rounded(U, real)
 
-    def miss(multiplier: float) -> float:
+    def miss(multiplier: float) -> Any:
         ground = np.linalg.eigh(H - multiplier * exact)[1][:, 0]
         return (ground.conj() @ exact @ ground).real - mean
 
     def write(observable: Any, value: Any) -> cp.Problem:
         X = cp.Variable((n, n), hermitian=True)
-        rules = [X >> 0, cp.trace(X) == 1, cp.trace(observable @ X) == value]
+        rules: Any = [X >> 0, cp.trace(X) == 1, cp.trace(observable @ X) == value]
         return cp.Problem(cp.Minimize(cp.real(cp.trace(H @ X))), rules)
 
     best: Any = brentq(miss, -1e3, 1e3, xtol=1e-13)
@@ -70,7 +70,8 @@ def symmetry(rng: Generator, real: type = np.float64) -> Computed:
     def write(action: Any) -> cp.Problem:
         X = cp.Variable((n, n), PSD=True)
         flat = cp.vec(X, order="C")
-        return cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1, action @ flat == flat])
+        rules: Any = [cp.trace(X) == 1, action @ flat == flat]
+        return cp.Problem(cp.Minimize(cp.trace(C @ X)), rules)
 
     least = np.linalg.eigvalsh(np.mean([R @ C @ R.T for R in powers], axis=0))[0]
     return Computed(write, [np.kron(turn(real), turn(real))], least)
