@@ -22,7 +22,7 @@ _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
 # Gathers are vectorised only across problems, so a job that is made of them keeps this many lanes
 # up to this size.
-_LEAST_LANES, _LARGEST_GATHERING = 8, 2**17
+_LEAST_LANES, _LARGEST_GATHERING = 8, 2**18
 # A tile with more numbers is made narrower, since they would no longer fit that cache at all.
 _LARGEST_TILE = 2**17
 # A larger problem's products repay the threads that they wake. A rescue, whose few problems leave
