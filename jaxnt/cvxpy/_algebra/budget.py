@@ -32,7 +32,11 @@ class Budget:
     def __init__(self, variables: int, rows: int) -> None:
         self.counts = variables, rows
         self._model = f"The model has {variables:,} variables and {rows:,} rows in conic form"
-        self._warned = False
+        self.warned = False
+
+    def spare(self) -> "Budget":
+        """One for work that can be done without. It refuses whatever would take long."""
+        return _Spare(*self.counts)
 
     def factorise(self, rows: int, columns: int, other_work: float = 0) -> None:
         array = f"a dense array of {rows:,} × {columns:,} numbers"
@@ -41,8 +45,8 @@ class Budget:
                 f"{self._model}, and is too large: it needs {array}, and the limit is "
                 f"{_MOST_NUMBERS:,} numbers. {_ADVICE}"
             )
-        if rows * columns * min(rows, columns) + other_work > _LONG_WORK and not self._warned:
-            self._warned = True
+        if rows * columns * min(rows, columns) + other_work > _LONG_WORK and not self.warned:
+            self.warned = True
             warnings.warn(
                 f"{self._model}. It needs {array}, and may take minutes or more. {_ADVICE}",
                 stacklevel=2,
@@ -52,3 +56,10 @@ class Budget:
         """A standard form with m constraints. Presolve holds their combinations beside them."""
         blocks = sum(cone.size**3 for cone in cones if isinstance(cone, PSD | Hermitian))
         self.factorise(max(m, 1), _entries(cones) + m, _BLOCK_WORK * blocks)
+
+
+class _Spare(Budget):
+    def factorise(self, rows: int, columns: int, other_work: float = 0) -> None:
+        work = rows * columns * min(rows, columns) + other_work
+        if rows * columns > _MOST_NUMBERS or work > _LONG_WORK:
+            raise TooLarge(self._model)

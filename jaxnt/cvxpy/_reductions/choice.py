@@ -37,16 +37,19 @@ def _exchange(constraints: Constraints, program: Program, budget: Budget) -> Exc
     return exchange
 
 
-def choose_form(constraints: Constraints, program: Program, has_P: bool, budget: Budget) -> Form:
+def primal_form(constraints: Constraints, program: Program, budget: Budget) -> Form | None:
+    try:
+        exchange = _exchange(constraints, program, budget)
+    except TooLarge:
+        return None
+    return None if exchange is None else Primal(constraints, exchange)
+
+
+def smaller_form(constraints: Constraints, program: Program, has_P: bool, budget: Budget) -> Form:
     """The form with the smaller Newton system. Only the dual form takes a matrix P."""
     G = constraints.G
     # Each variable can take away one row at most.
     if has_P or G.rows - G.columns >= G.columns or (constraints.squares and G.columns <= _FEW):
         return Dual(constraints)
-    try:
-        exchange = _exchange(constraints, program, budget)
-    except TooLarge:
-        exchange = None
-    if exchange is None or G.rows - len(exchange.rows) >= G.columns:
-        return Dual(constraints)
-    return Primal(constraints, exchange)
+    primal = primal_form(constraints, program, budget)
+    return primal if primal and primal.A.rows < G.columns else Dual(constraints)

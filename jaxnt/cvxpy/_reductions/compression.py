@@ -11,15 +11,15 @@ from .._cone_program import Constraints, Instance, Point
 from .chain import Reduction
 
 
-def _range(M: Sparse, budget: Budget) -> Sparse:
-    """Orthonormal columns that span those of M."""
+def _range(M: Sparse, budget: Budget, fill: bool) -> Sparse:
+    """Orthonormal columns that span those of M. They are dense only if they may `fill` in."""
     M = M[:, np.flatnonzero(occupied(M.T))]
     # With unit columns, variables of small scale are not mistaken for rounding.
     M = sparse(M @ diagonal(1 / np.sqrt(M.power(2).sum(0))))
     if np.diff(M.indptr).max(initial=0) <= 1:
         return M
     used = selection(np.flatnonzero(occupied(M)), M.shape[0])
-    if used.shape[0] <= M.shape[1]:
+    if used.shape[0] <= M.shape[1] or not fill:
         return sparse(used.T)
     budget.factorise(used.shape[0], M.shape[1])
     U, values, _ = np.linalg.svd((used @ M).toarray(), full_matrices=False)
@@ -29,11 +29,11 @@ def _range(M: Sparse, budget: Budget) -> Sparse:
 class Compression(Reduction):
     """If Q spans the columns of M, ‖Mx + h‖² is ‖Qᵀ(Mx + h)‖² and a constant."""
 
-    def __init__(self, constraints: Constraints, budget: Budget) -> None:
+    def __init__(self, constraints: Constraints, budget: Budget, fill: bool) -> None:
         G, zeros, cones = constraints
         self.reduced = constraints
         fixed = np.flatnonzero(constraints.is_square & ~G.varying)
-        Q = _range(G.constant[fixed], budget) if len(fixed) else identity(0)
+        Q = _range(G.constant[fixed], budget, fill) if len(fixed) else identity(0)
         self._squares, self.lost = Map(diagonal(constraints.is_square)), len(fixed) - Q.shape[1]
         if self.lost:
             left = selection(others(fixed, G.rows), G.rows)

@@ -41,18 +41,19 @@ def _cancels(relations: Sparse, matrix: Sparse, noise: Any) -> np.ndarray:
     return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
 
 
-def _eliminated(constraints: Constraints) -> np.ndarray:
-    """The rows that are solved here if they can be. The solver gets the others."""
-    return constraints.is_equality & ~constraints.G.varying
+
 
 
 class Equalities(Reduction):
-    """x = `basis` w − `solver` h, and w is the reduced program's variable."""
+    """x = `basis` w − `solver` h, and w is the reduced program's variable.
 
-    def __init__(self, program: Program, budget: Budget) -> None:
+    Without `eliminate` all equalities are left to the solver, which keeps the others sparse.
+    """
+
+    def __init__(self, program: Program, budget: Budget, eliminate: bool) -> None:
         self._P, h, constraints = program.P, program.h, program.constraints
         G, zeros, cones = constraints
-        chosen = _eliminated(constraints)
+        chosen = constraints.is_equality & ~G.varying & eliminate
         self._coarseness = Coarseness(program)
         coarse = np.where(chosen, self._coarseness(), 0)
         # A row has the noise of its whole constraint, up to where it is in units of its own.
@@ -67,6 +68,7 @@ class Equalities(Reduction):
         # An equality that follows from the solved ones, whatever the parameters, goes as well.
         # Every equation between symmetric matrices has such rows.
         left = np.setdiff1d(np.flatnonzero(chosen), solved)
+        self.independent = not len(left)
         relations = selection(left, G.rows) - product(G.constant[left], solver)
         relations -= product(relations, G.constant) @ solver
         exact = _cancels(relations, G.constant, _DEPENDENT)

@@ -15,15 +15,10 @@ from .._answer.resting import Resting
 from .._answer.verdict import Verdict
 from .._cone_program import Instance, Model, Point
 from .._reductions.chain import Chain
-from .._reductions.choice import choose_form
-from .._reductions.compression import Compression
 from .._reductions.constant_noise import ConstantNoise
-from .._reductions.epigraph import Epigraph
-from .._reductions.equalities import Equalities
-from .._reductions.erasure import Erasure
 from .._reductions.native_cones import NativeCones
 from .._reductions.residuals import Residuals
-from .matrix import Matrix
+from .route import choose_route
 
 
 class Answer(NamedTuple):
@@ -50,22 +45,13 @@ class Bridge:
         self.ambiguous = noise.ambiguous
         self.program = program = residuals.reduced
 
-        equalities = Equalities(program, budget)
-        erasure = Erasure(program, equalities)
-        steps: list[Any] = [equalities, erasure] if erasure.needed else [equalities]
-        steps.append(Compression(steps[-1].reduced, budget))
-        if conic and steps[-1].reduced.squares:
-            steps.append(Epigraph(steps[-1].reduced))
-        self.reducing, constraints = Chain(steps), steps[-1].reduced
+        (equalities, self.reducing, _), self.form, self.A = choose_route(program, budget, conic)
 
         self._objective, self._verdict = Objective(program), Verdict(program, equalities.solver)
         self._domain = Domain(program)
         self._resting = Resting(program, occupied(equalities.solver.matrix))
         self.P = equalities.P if equalities.P.terms.nnz else None
-        self.form = choose_form(constraints, program, self.P is not None, budget)
         self.m, self.cones = self.form.A.rows, self.form.cones
-        self.A = Matrix(self.form, constraints.zeros)
-        budget.solve(self.m, self.cones)
 
     def __str__(self) -> str:
         cones = ", ".join(f"{type(cone).__name__}({cone.size})" for cone in self.form.own_cones)

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..._core import AnyArray, Layout, Pattern, Storage, backend
+from ..._core import AnyArray, Layout, Pattern, Storage, Zeros, backend
 from .._algebra.blocks import folding, split
 from .._algebra.maps import join
 from .._algebra.pencil import Pencil
@@ -57,6 +57,13 @@ class Matrix:
     def storage(self) -> Storage:
         pattern = Pattern.build(self._ordered.pattern.toarray() > 0)
         return pattern if pattern.width <= _SPARSE_SHARE * self._A.columns else Storage()
+
+    @functools.cached_property
+    def cost(self) -> float:
+        """The solver's own estimate for an iteration."""
+        groups = Layout(self._cones).groups()
+        known = Zeros.of(groups, self._ordered.constant.toarray()) if self.shared else self.storage
+        return known.cost(groups, self._A.rows, self.shared)
 
     @functools.cached_property
     def _stored(self) -> tuple[Pencil, np.ndarray]:
