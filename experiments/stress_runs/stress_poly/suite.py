@@ -41,7 +41,7 @@ def tally(case: Case, units: str, rng: Generator) -> Counter[str]:
     f, equalities, inequalities = case.write([v[i] / scale[i] - shift[i] for i in range(case.n)])
     found = poly.minimize(gain * f, equalities, inequalities, order=case.order)
 
-    value, equalities, inequalities = case.write((np.asarray(found.x) / scale - shift).T)
+    value, equalities, inequalities = case.write(list((np.asarray(found.x) / scale - shift).T))
     violation = np.max([0 * value, *map(abs, equalities), *(-g for g in inequalities)], 0)
     finite = np.nan_to_num(case.minimum, posinf=0, neginf=0)
     terms = jax.tree.map(abs, f)(abs(shift))

@@ -82,8 +82,11 @@ def _search(
     worst = (violation(system, values) / (1 + terms[1:])).max(0, initial=0)
     worst = xp.nan_to_num(worst, nan=np.inf).reshape(_STARTS, -1)
     eligible = worst <= xp.maximum(problem.accuracy, worst.min(0))
-    # A point that has not settled may owe its value to its violation.
-    score = values[0] + ~points.minimal * problem.tol * terms[0]
+    # A point may owe its value to its violation if it has not settled, or far out, to rounding.
+    x = view.frame.centre[:, None] + view.frame.scale[:, None] * points.u.reshape(n, _STARTS, -1)
+    given = xp.tile(abs(view.coefficients) / view.sizes[0], (1, _STARTS))
+    rounding = ROUNDING * system.values(given, system.powers(abs(x).reshape(n, -1)))[0]
+    score = values[0] + ~points.minimal * problem.tol * terms[0] + rounding
     score = xp.where(eligible, xp.nan_to_num(score, nan=np.inf).reshape(_STARTS, -1), np.inf)
     tied = score <= score.min(0) + _TIE * terms[0].reshape(_STARTS, -1)
     # `argmax` picks its type as it is lowered, when x64 may be off again.

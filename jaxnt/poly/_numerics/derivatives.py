@@ -61,7 +61,7 @@ def _found(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Foun
         bound = xp.where(best.status == Status.INVALID_INPUT, np.nan, bound)
         reals = best.x, best.multipliers, value, bound, best.slopes, best.scale
         flags = best.status.astype(np.int32), feasible, best.minimal, best.certified
-        return Found(*(x.astype(dtype) for x in reals), *flags)
+        return Found._make([*(x.astype(dtype) for x in reals), *flags])
 
 
 _traced = jax.jit(_found, static_argnums=0)
@@ -75,7 +75,8 @@ def _batched(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Fo
 
     @function.def_vmap
     def _(size: int, mapped: list[bool], objective: AnyArray, constraints: AnyArray) -> Any:
-        count, xp = objective.shape[-1], jnp if is_traced(objective, constraints) else np
+        xp: Any = jnp if is_traced(objective, constraints) else np
+        count = objective.shape[-1]
 
         def folded(x: AnyArray) -> AnyArray:
             rows = x.shape[-2]

@@ -53,7 +53,7 @@ def solve_moments(
     if form.standard:
         C = form.to_entries(cost)
         b = (np.arange(form.rows) == 0)[:, None] + (data * kernel).sum(1)
-        blocks = [_blocks(form, x / form.counts) for x in (C, data)]
+        blocks = _blocks(form, C / form.counts), _blocks(form, data / form.counts)
         found = _on_host(solve(*blocks, b.T, form.cones, **options))
         z = _entries(form, found.X)[form.standing] - kernel[form.standing]
         multipliers = xp.concatenate([_entries(form, found.S), -found.y.T[form.zero_rows]])

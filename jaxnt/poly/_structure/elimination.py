@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .monomials import Monomial
 
@@ -20,14 +20,14 @@ def _subtract(rows: np.ndarray, amount: np.ndarray, terms: np.ndarray) -> np.nda
 
 def eliminate(
     monomials: Sequence[Monomial], relations: Sequence[Mapping[Monomial, float]], dependent: float
-) -> tuple[list[Monomial], sparse.csr_array]:
+) -> tuple[list[Monomial], "scipy.sparse.csr_array"]:
     """The monomials that stay free, and the matrix that gives all of them from those.
 
     The monomials are graded. A relation that the others meet to the share `dependent` is left
     out, which can only loosen a relaxation. The monomial 1 goes only if a relation is 1 = 0.
     """
     size, at = len(monomials), {monomial: i for i, monomial in enumerate(monomials)}
-    solved, pivots = np.zeros((min(len(relations), size), size)), []
+    solved, pivots = np.zeros((min(len(relations), size), size)), list[int]()
     for relation in relations:
         row = np.zeros(size)
         row[[at[monomial] for monomial in relation]] = list(relation.values())
@@ -41,7 +41,7 @@ def eliminate(
             continue
         if monomials[0] == () and sizes[1:].max(initial=0) > dependent * terms.max():
             sizes[0] = 0
-        pivot = np.flatnonzero(sizes >= _PIVOT * sizes.max())[-1]
+        pivot = int(np.flatnonzero(sizes >= _PIVOT * sizes.max())[-1])
         row /= row[pivot]
         holding = np.flatnonzero(solved[: len(pivots), pivot])
         amount = solved[holding, pivot, None] * row
@@ -50,6 +50,9 @@ def eliminate(
         pivots.append(pivot)
 
     free = np.setdiff1d(np.arange(size), pivots)
-    parts = [sparse.eye_array(len(free)), sparse.csr_array(-solved[: len(pivots), free])]
-    matrix = sparse.csr_array(sparse.vstack(parts))[np.argsort([*free, *pivots])]
-    return [monomials[i] for i in free], matrix
+    parts = [
+        scipy.sparse.eye_array(len(free)),
+        scipy.sparse.csr_array(-solved[: len(pivots), free]),
+    ]
+    matrix = scipy.sparse.csr_array(scipy.sparse.vstack(parts))[np.argsort([*free, *pivots])]
+    return [monomials[int(i)] for i in free], matrix

@@ -8,7 +8,7 @@ import functools
 import itertools
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..._core import PSD, Cone, Free, Nonnegative
 from .monomials import Monomial, times
@@ -46,7 +46,7 @@ class Form:
         check(min(self.free - 1, self.entries - self.free + 1), _MAX_ROWS, "constraints")
 
         entry, t, moment = relaxation.triples().T
-        terms = sparse.coo_array(expand[moment])
+        terms = scipy.sparse.coo_array(expand[moment])
         # Each term weight·θ_t·z_j of an entry.
         e, weight, s, j = entry[terms.row], terms.data, t[terms.row], terms.col
         alone = (np.bincount(e, minlength=self.entries)[e] == 1) & (s == 0) & (weight == 1)
@@ -92,10 +92,14 @@ class Form:
         self.slopes = Table(len(system.terms) - system.starts[1], 2, constraint)
 
     def _read_moments(self, relaxation: Relaxation) -> None:
-        system, at, terms = relaxation.system, relaxation.at, sparse.coo_array(relaxation.expand)
+        system, at, terms = (
+            relaxation.system,
+            relaxation.at,
+            scipy.sparse.coo_array(relaxation.expand),
+        )
         self.expand = Table(len(at), 1, np.stack([terms.row, terms.data, terms.col], 1))
         self.objective = np.array([at[monomial] for monomial in system.supports[0]], np.int32)
-        terms = sparse.coo_array(relaxation.expand[self.objective])
+        terms = scipy.sparse.coo_array(relaxation.expand[self.objective])
         self.cost = Table(self.free, 1, np.stack([terms.col, terms.data, terms.row], 1))
 
         def reader(monomials: list[Monomial]) -> Table:

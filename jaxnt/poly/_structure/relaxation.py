@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from .elimination import eliminate
 from .monomials import Monomial, graded, newton_basis, times, up_to
@@ -104,7 +104,7 @@ class Relaxation:
 
     def _eliminate(
         self, monomials: Sequence[Monomial], degree: int
-    ) -> tuple[list[Monomial], sparse.csr_array]:
+    ) -> tuple[list[Monomial], "scipy.sparse.csr_array"]:
         supports = self.system.supports
         relations = [
             {times(factor, m): c for m, c in zip(supports[p], self._known[p], strict=True)}

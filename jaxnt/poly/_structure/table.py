@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ..._core import AnyArray, backend
 
@@ -21,7 +21,7 @@ class Table:
         self.size, self.out = size, out.astype(np.int32)
         self.indices = [index.astype(np.int32) for index in indices]
         places = self.out, np.arange(len(out))
-        self._sums = sparse.csr_array((self.weights, places), shape=(size, len(out)))
+        self._sums = scipy.sparse.csr_array((self.weights, places), shape=(size, len(out)))
 
     def __call__(self, *arrays: AnyArray) -> AnyArray:
         factors = (array[index] for array, index in zip(arrays, self.indices, strict=True))
