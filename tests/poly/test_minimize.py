@@ -53,7 +53,8 @@ def test_certifies(name):
     assert found.certified and found.feasible and found.status == Status.OPTIMAL
     assert found.x.shape == (3,) and "certified" in repr(found)
     assert_allclose([found.value, x.lift(f)(found.x)], least, atol=1e-7)
-    assert least - 1e-3 * (name == "far") - 1e-6 <= found.bound <= found.value
+    rounding = 8 * np.finfo(float).eps * jax.tree.map(abs, x.lift(f))(abs(found.x))
+    assert least - rounding - 1e-6 <= found.bound <= found.value
     assert all(abs(x.lift(h)(found.x)) < 1e-9 for h in equalities)
     assert all(x.lift(g)(found.x) > -1e-9 for g in inequalities)
 
