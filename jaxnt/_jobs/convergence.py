@@ -52,7 +52,7 @@ def converge(
     goal = xp.full_like(run.so_far.error, tol * (_GOAL_SHARE if method._scales else 1))
     relative = problem._replace(absolute=False)
 
-    def finish(outcome: Outcome, active: Mask) -> Polished:
+    def finish(outcome: Outcome, active: Mask, hasty: Mask | None = None) -> Polished:
         point, found = outcome.best, Polished.rough(outcome.best, outcome.error)
         unfinished = Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.MAX_STEPS
         near = active & (found.error < _POLISHABLE) & ~is_one_of(outcome.status, *unfinished)
@@ -64,13 +64,14 @@ def converge(
             return found
         elif problem.careful:
             point = path_end(relative, point, near)
-        return polish(relative, point, found, near, mu, goal)
+        return polish(relative, point, found, near, mu, goal, hasty)
 
     def go_on(state: _Handover) -> _Handover:
         run, aim, kept, open_ = state
         run = iterate(method, problem, run, aim, limit)
         outcome = run.outcome
-        found = finish(outcome, open_)
+        # While the method can still go on, a failure of the polish is not final.
+        found = finish(outcome, open_, (outcome.error >= goal) & (outcome.status == Status.OPTIMAL))
         kept = select(open_ & found.beats(kept), found, kept)
         further = outcome.error / _RUNG if problem.careful else goal
         open_ = open_ & ((outcome.status == Status.OPTIMAL) & ~kept.pinned)

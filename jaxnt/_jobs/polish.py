@@ -115,8 +115,12 @@ def polish(
     active: Mask,
     mu: Scalar | None,
     goal: Scalar | float,
+    hasty: Mask | None = None,
 ) -> Polished:
-    """The best of `rival` and the Newton iterates from `start`. `mu` is the smoothing."""
+    """The best of `rival` and the Newton iterates from `start`.
+
+    `mu` is the smoothing, and `hasty` is as in `Linearisation`.
+    """
     space, careful, rounding = problem.space, problem.careful, rounding_level(problem)
 
     def improve(state: _Polishing) -> _Polishing:
@@ -153,7 +157,7 @@ def polish(
                 system = RankRevealing.build(problem, frame, mu, exactness.residual)
                 dX, dy, left = system.solve(*residuals)
             else:
-                system = Linearisation.build(problem, frame, mu)
+                system = Linearisation.build(problem, frame, mu, hasty)
                 dX, dy, left = system.solve(*residuals, open_, _STEP_ACCURACY, last=False)
             return Z + dX - (residuals.dual - problem.A.combine(dy)), y + dy, left
 

@@ -26,6 +26,9 @@ _RHO = 1e-6
 # A system that needs more passes is left to `RankRevealing`.
 _MAX_PASSES = 12
 _USUAL_PASSES = 3
+# A hasty solve keeps more of its regularisation. That spares passes, and holds a step back from
+# directions in which the solution is not unique, where it would only drift towards a kink.
+_HASTY_RHO, _HASTY_PASSES = 1e-5, 2
 # Corrections that agree this closely, pass after pass, come from equations with no solution.
 _REPEATING = 1e-3
 # Below this share of X's largest eigenvalue squared, μ is too small to factor with unregularised.
@@ -46,14 +49,16 @@ class _Refinement(NamedTuple):
     open_: Mask
 
 
-def _separated(space: Space, frame: Frame, mu: Scalar | None) -> tuple[Array, Array]:
+def _separated(
+    space: Space, frame: Frame, mu: Scalar | None, rho: Scalar | float
+) -> tuple[Array, Array]:
     """u and v such that u_i v_j + u_j v_i is a regularised β/α. A formula needs it in that form.
 
     Between an eigenvalue of X and one of S it is x_i/s_j, and on the central path x_i x_j/μ.
     """
     x, s = split_values(frame.values, mu)
     largest = space.block_maxima(x)
-    v = 1 / (s + _RHO * xp.sqrt(largest * xp.where(x > s, x, largest)))
+    v = 1 / (s + rho * xp.sqrt(largest * xp.where(x > s, x, largest)))
     if mu is not None:
         v = xp.where(mu > _FAINT_MU * largest**2, x / (2 * mu), v)
     return settle((x, xp.where(v < np.inf, v, 0)))
@@ -67,30 +72,40 @@ class Linearisation(NamedTuple):
     beta: Vector
     damping: Vector  # 1/α, regularised
     factor: Solver
+    most_passes: Array | int
 
     @classmethod
-    def build(cls, problem: Problem, frame: Frame, mu: Scalar | None) -> "Linearisation":
-        space, assembly = problem.space, problem.A.assembly
+    def build(
+        cls, problem: Problem, frame: Frame, mu: Scalar | None, hasty: Mask | None = None
+    ) -> "Linearisation":
+        """`hasty` marks the problems that can do with a rough solution."""
+        space, assembly, rho, passes = problem.space, problem.A.assembly, _RHO, _MAX_PASSES
+        if hasty is not None:
+            rho, passes = xp.where(hasty, _HASTY_RHO, rho), xp.where(hasty, _HASTY_PASSES, passes)
         alpha, beta = space.shares(frame, mu)
-        damping, u, v = 1 / (alpha + _RHO * beta), frame.values, frame.values
+        damping, u, v = 1 / (alpha + rho * beta), frame.values, frame.values
         if assembly is not None and assembly.terms:
-            u, v = _separated(space, frame, mu)
+            u, v = _separated(space, frame, mu, rho)
             (u_i, u_j), (v_i, v_j) = space.pairs(u), space.pairs(v)
             separate = widen(assembly.structure.has_terms, beta) & (beta > 0)
             damping = xp.where(separate, (u_i * v_j + u_j * v_i) / beta, damping)
         damping = settle(damping)
         weights = beta * damping
         # Heavy smoothing makes every weight small, and the ridge must stay below them.
-        ridge = _RHO if mu is None else _RHO * xp.minimum(weights.max(0), 1)
+        ridge = rho if mu is None else rho * xp.minimum(weights.max(0), 1)
         diagonal = problem.dropped + ridge
         if assembly is not None:
             factor = problem.A.factor(frame, diagonal, Weights(weights, u, v))
-            return cls(problem, frame, Framed(problem.A, frame), alpha, beta, damping, factor)
+            return cls(
+                problem, frame, Framed(problem.A, frame), alpha, beta, damping, factor, passes
+            )
         constraints = problem.A.in_frame(frame)
         weighted = settle(constraints * settle(xp.sqrt(weights))[:, None])
         schur = settle(space.gram(weighted, problem.A.support) + diagonal_matrix(diagonal))
         framed = Framed(problem.A, frame, constraints)
-        return cls(problem, frame, framed, alpha, beta, damping, space.kernels.factor(schur))
+        return cls(
+            problem, frame, framed, alpha, beta, damping, space.kernels.factor(schur), passes
+        )
 
     def solve(
         self, r: Multipliers, R: Vector, active: Mask, accuracy: float, last: bool = True
@@ -121,12 +136,13 @@ class Linearisation(NamedTuple):
                 solution + settle(xp.where(open_, xp.where(repeating, -passes, 1), 0)) * change
             )
             open_ = open_ & (~repeating & (size > accuracy**2 * dot(solution, solution)))
+            open_ = open_ & (passes + 1 < self.most_passes)
             return _Refinement(passes + 1, solution, dS - pushed, change, open_)
 
         zeros = xp.zeros((dim + len(r), *active.shape))
         start = _Refinement(np.int32(0), zeros, R, zeros, active)
         end = loop(
-            lambda s: (s.passes < _MAX_PASSES) & s.open_.any(),
+            lambda s: s.open_.any(),
             refine,
             start,
             _USUAL_PASSES,

@@ -41,9 +41,6 @@ def _cancels(relations: Sparse, matrix: Sparse, noise: Any) -> np.ndarray:
     return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
 
 
-
-
-
 class Equalities(Reduction):
     """x = `basis` w − `solver` h, and w is the reduced program's variable.
 
