@@ -38,6 +38,8 @@ _EPS = 2.0**-52
 _KINK = 1e-10
 # Steps converge quadratically or not at all, but the first can raise the error on its way.
 _MAX_STEPS, _GRACE = 8, 2
+# A problem's last polish takes this many hasty steps before those, since they are often enough.
+_HASTY_STEPS = 4
 # A long step along a weak direction raises it too, and the next ones bring it back lower. So a
 # careful polish takes up to the first number of steps, and the second without halving its best.
 _MAX_CAREFUL_STEPS, _PATIENCE = 30, 5
@@ -119,7 +121,7 @@ def polish(
 ) -> Polished:
     """The best of `rival` and the Newton iterates from `start`.
 
-    `mu` is the smoothing, and `hasty` is as in `Linearisation`.
+    `mu` is the smoothing. `hasty` marks the problems that will be polished again if this fails.
     """
     space, careful, rounding = problem.space, problem.careful, rounding_level(problem)
 
@@ -148,7 +150,8 @@ def polish(
             going = going & ~(at_kink & ~halved) & ~lost & (steps < _MAX_CAREFUL_STEPS)
         else:
             previous, going = error, ~(candidate.pinned & (error <= max(_POLISHED, rounding)))
-            going = going & ((halved | (steps <= _GRACE)) & (steps < _MAX_STEPS))
+            counted = steps if hasty is None else xp.where(hasty, steps, steps - _HASTY_STEPS)
+            going = going & (halved | (counted <= _GRACE)) & (counted < _MAX_STEPS)
         best = select(open_ & better, candidate, best)
         open_ = open_ & (going & (error < np.inf))
 
@@ -157,7 +160,8 @@ def polish(
                 system = RankRevealing.build(problem, frame, mu, exactness.residual)
                 dX, dy, left = system.solve(*residuals)
             else:
-                system = Linearisation.build(problem, frame, mu, hasty)
+                rough = None if hasty is None else hasty | (steps < _HASTY_STEPS)
+                system = Linearisation.build(problem, frame, mu, rough)
                 dX, dy, left = system.solve(*residuals, open_, _STEP_ACCURACY, last=False)
             return Z + dX - (residuals.dual - problem.A.combine(dy)), y + dy, left
 
