@@ -1,9 +1,12 @@
 """Solve-and-gradient through `jaxnt.torch`, against jaxnt in JAX and cvxpylayers in PyTorch."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import cvxpy as cp
+import jax
 import numpy as np
 import torch
 from cvxpylayers.torch.cvxpylayer import CvxpyLayer
@@ -14,8 +17,10 @@ import jaxnt.torch
 
 from .. import harness
 from ..generators.cvxpy_models import MODELS, Model, max_cut
+from . import layer_timing
 from .benchmark.timing import race
-from .layer_timing import Config, Entry, direct_max_cut, jax_entry, symmetrised
+from .benchmark_cvxpy import _BACKENDS, _mended_moreau_backend
+from .layer_timing import Case, Entry, direct_max_cut, jax_entry, symmetrised
 
 _HEADER = (
     "model",
@@ -27,9 +32,53 @@ _HEADER = (
     "value difference from cvxpylayers",
     "gradient difference",
 )
+_SMALL_HEADER = (
+    "model",
+    "batch",
+    "layer",
+    "µs a call",
+    "time / first",
+    "value difference",
+    _HEADER[-1],
+)
+# The policy has an input for this many states, and no input may exceed the limit.
+_STATES_AN_INPUT, _INPUT_LIMIT = 4, 0.1
 
 
-def _torch_entry(layer: Callable[..., Any], data: list[np.ndarray]) -> Entry:
+def _policy(n: int) -> Model:
+    """A controller's quadratic program, which a simulation calls at every step."""
+    rng, inputs = np.random.default_rng(n), max(n // _STATES_AN_INPUT, 1)
+    drift, gain = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=(n, inputs))
+    state, weights = cp.Parameter(n), cp.Parameter((n, n))
+    action, following = cp.Variable(inputs), cp.Variable(n)
+
+    def draw(rng: np.random.Generator, batch: int) -> list[np.ndarray]:
+        return [rng.normal(size=(batch, n)) / 4, np.eye(n) + rng.normal(size=(batch, n, n)) / n]
+
+    cost = cp.sum_squares(action) + cp.sum_squares(weights @ following)
+    rules = [following == drift @ state + gain @ action, cp.abs(action) <= _INPUT_LIMIT]
+    return Model(cp.Problem(cp.Minimize(cost), rules), [state, weights], [action], draw)
+
+
+_SMALL_MODELS = MODELS | {"policy": _policy}
+
+
+@dataclass
+class Config(layer_timing.Config):
+    small_batches: list[int]
+    small_rounds: int
+    small_cases: list[Case]
+
+    def check(self) -> None:
+        super().check()
+        if unknown := [case.model for case in self.small_cases if case.model not in _SMALL_MODELS]:
+            known = ", ".join(_SMALL_MODELS)
+            raise harness.ConfigError(f"unknown model {unknown[0]!r}; there are {known}")
+        if not all(0 < size <= self.batch for size in self.small_batches) or self.small_rounds < 1:
+            raise harness.ConfigError("small_rounds must be positive, and small_batches 1 to batch")
+
+
+def _torch_entry(layer: Callable[..., Any], data: list[np.ndarray], name: str = "PyTorch") -> Entry:
     def run() -> list[np.ndarray]:
         value = layer(*inputs)[0]
         gradients = torch.autograd.grad(value, inputs, cotangent)
@@ -37,7 +86,7 @@ def _torch_entry(layer: Callable[..., Any], data: list[np.ndarray]) -> Entry:
 
     inputs = [torch.tensor(array, requires_grad=True) for array in data[:-1]]
     cotangent = torch.tensor(data[-1])
-    return Entry("PyTorch", run, len(cotangent))
+    return Entry(name, run, len(cotangent))
 
 
 def _compare(config: Config, model: Model, in_jax: Any, in_torch: Any, rival: Any) -> list[str]:
@@ -51,9 +100,57 @@ def _compare(config: Config, model: Model, in_jax: Any, in_torch: Any, rival: An
     return cells + [""] * (len(_HEADER) - 1 - len(cells))
 
 
+def _jitted_entry(layer: Callable[..., Any], data: list[np.ndarray]) -> Entry:
+    @jax.jit
+    def both(cotangent: Any, *inputs: Any) -> list[Any]:
+        value, pullback = jax.vjp(lambda *values: layer(*values)[0], *inputs)
+        return [value, *pullback(cotangent)]
+
+    *inputs, cotangent = jax.device_put(data)
+    return Entry("jaxnt, jitted JAX", lambda: both(cotangent, *inputs), len(cotangent))
+
+
+def _small_rows(config: Config, case: Case) -> list[list[Any]]:
+    model, rows = _SMALL_MODELS[case.model](case.n), []
+    in_jax, in_torch = jaxnt.cvxpy.Layer(*model[:3]), jaxnt.torch.Layer(*model[:3])
+    for batch in config.small_batches:
+        data, start = (
+            [x[:batch] for x in config.draw(model)],
+            [f"{case.model}, n = {case.n}", batch],
+        )
+        ours, failures = _torch_entry(in_torch, data, "jaxnt, PyTorch"), []
+        entries = [ours, _jitted_entry(in_jax, data)]
+        for name, solver in ((f"cvxpylayers, {name}", x) for name, x in _BACKENDS.items()):
+            try:
+                rival = symmetrised(CvxpyLayer(*model[:3], solver=solver), model)
+                entries.append(_torch_entry(rival, data, name))
+            except Exception as error:
+                # A rival's failure is a result, and belongs in the table.
+                cause = str(error).strip().splitlines()[-1:] or [type(error).__name__]
+                failures.append([*start, name, f"fails ({cause[0]})", "", "", ""])
+        race(entries, config.small_rounds)
+        for entry in entries:
+            differences = ["", ""] if entry is ours else entry.differences(ours)
+            rows.append(
+                [*start, entry.name, f"{1e6 * entry.best:.0f}", entry.ratio(ours), *differences]
+            )
+        rows += failures
+    return rows
+
+
 def run(config: Config, out: Path) -> None:
     """Time a solve and its gradient through PyTorch. Differences are median / worst."""
     config.check()
+    # The tables are for a long run, which ends up compiled in any case.
+    with jaxnt.execution("compiled"):
+        _large_batches(config, out)
+        with _mended_moreau_backend():
+            cases = tqdm(config.small_cases, unit="model")
+            rows = [row for case in cases for row in _small_rows(config, case)]
+    harness.report(out / "benchmark_torch_small.md", _SMALL_HEADER, rows)
+
+
+def _large_batches(config: Config, out: Path) -> None:
     rows = []
     for case in tqdm(config.cases, unit="model"):
         model = MODELS[case.model](case.n)

@@ -31,3 +31,5 @@ def test_the_benchmark_compares_equal_answers(tmp_path):
         benchmark_torch.run(harness.load(benchmark_torch.Config, path), tmp_path)
     table = (tmp_path / "benchmark_torch.md").read_text(encoding="utf-8")
     assert "max_cut" in table and "`solve`" in table and "answers differ" not in table
+    small = (tmp_path / "benchmark_torch_small.md").read_text(encoding="utf-8")
+    assert "jitted JAX" in small and "Moreau" in small and "answers differ" not in small
