@@ -10,6 +10,7 @@ from ._batch import (
     handed_back,
     may_repeat,
     numpy_results,
+    on_host,
     typed,
 )
 from ._common import (
@@ -98,6 +99,7 @@ __all__ = [
     "lmi_request",
     "may_repeat",
     "numpy_results",
+    "on_host",
     "raise_unless_optimal",
     "refuse_if_forked",
     "smoothing_argument",

@@ -1,25 +1,31 @@
 """A CVXPY model as a JAX function of its parameters."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core import (
     AnyArray,
+    Call,
     Input,
+    Moves,
     PerProblem,
+    Repeats,
     Solution,
+    Status,
     backend,
+    handed_back,
     input_residual,
     is_traced,
+    numpy_results,
     raise_unless_optimal,
     solve_input,
 )
@@ -30,8 +36,9 @@ from ._reading.options import for_precision, is_smoothed, needs_cones, solve_opt
 from ._reading.translation import read_problem
 from ._reductions.rounding import warn_of_rounding
 from ._running.parameters import Given, checked
+from ._running.repeated import repeated_call
 from ._running.stages import Stages, known, where_solved
-from ._solution import LayerSolution, Restart, Standard, layer_solution, restart_of
+from ._solution import LayerSolution, Restart, Standard, WarmSolution, layer_solution, restart_of
 from ._storing.plain import from_plain, to_plain
 from ._storing.second_release import from_second_release
 
@@ -77,6 +84,26 @@ class _Solved(NamedTuple):
     found: Solution
     smoothing: Any
     results: tuple[tuple[AnyArray, ...], AnyArray, AnyArray]  # variables, objective and status
+    ambiguous: AnyArray | None  # the constraints that deserve a warning
+
+    @property
+    def solution(self) -> WarmSolution:
+        (variables, objective, status), found = self.results, self.found
+        restart = Restart(fixed(self.arguments[1]), str(self.stages.bridge))
+        return WarmSolution(variables, objective, found.error, status, found.iterations, restart)
+
+    @property
+    def doubtful(self) -> AnyArray:
+        """Whether known values might have given a warning, or the error for a P that is not PSD."""
+        invalid = (self.results[2] == Status.INVALID_INPUT).any() & bool(self.stages.bridge.P)
+        return invalid if self.ambiguous is None else invalid | self.ambiguous.any()
+
+
+def _finished(warm_start: Any, solution: WarmSolution) -> LayerSolution:
+    if warm_start is not None and warm_start is not False:
+        return solution
+    fields = (getattr(solution, field.name) for field in dataclasses.fields(LayerSolution))
+    return layer_solution(tuple(fields), solution.restart, False)
 
 
 class Layer:
@@ -122,7 +149,7 @@ class Layer:
             print(self)
 
     def _build(self, description: Description) -> None:
-        self._description = description
+        self._description, self._repeats = description, Repeats()
         self._native = Stages(description, description.model, False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -154,18 +181,27 @@ class Layer:
     ) -> tuple[Array, ...]:
         """The variables' optimal values. Axes before a parameter's own are batch axes.
 
-        If a problem is not solved, this raises a `RuntimeError`. Under `jit` or `vmap`, where
+        If a problem is not solved, this raises a `SolveError`. Under `jit` or `vmap`, where
         statuses are not known yet, or with `raise_on_error=False` in `solver_args`, that problem's
         values are NaN instead. A layer keeps nothing between calls, so `warm_start=True` starts
         cold, and gives the same answer. An earlier result of `solve` does start it warm.
         """
-        earlier = warm_start if isinstance(warm_start, LayerSolution) else None
-        solution = self.solve(*values, solver_args=solver_args, warm_start=earlier)
-        raises = solve_options(solver_args, self._description.options).get("raise_on_error", True)
-        status: AnyArray = solution.status
-        if not raises or (read := known(status)) is None:
-            return tuple(where_solved(status, value, np.nan) for value in solution.variables)
-        return raise_unless_optimal(eqx.tree_at(lambda s: s.status, solution, read)).variables
+        with numpy_results():
+            found = self._as_call(
+                is_traced, *values, solver_args=solver_args, warm_start=warm_start
+            )
+            if found and (variables := found[0].run(found[1])) is not None:
+                return variables
+            solved = self._solve(values, solver_args, self._restart(warm_start, lenient=True))
+            variables, _, status = solved.results
+            if not self._raises(solver_args) or (read := known(status)) is None:
+                variables = tuple(where_solved(status, value, np.nan) for value in variables)
+            else:
+                raise_unless_optimal(SimpleNamespace(status=read))
+        return handed_back(variables, solved.problem.dtype)
+
+    def _raises(self, solver_args: Mapping[str, Any] | None) -> bool:
+        return solve_options(solver_args, self._description.options).get("raise_on_error", True)
 
     def solve(
         self,
@@ -180,17 +216,40 @@ class Layer:
                 into or out of `jit` or `scan` must itself come from a call with a `warm_start`.
                 For the first such call, give True.
         """
-        solved = self._solve(values, solver_args, self._restart(warm_start))
-        found, (given, point) = solved.found, solved.arguments
-        results = (
-            jax.tree.map(jnp.asarray, solved.results)
-            if _in_jax(given.one.dtype)
-            else solved.results
-        )
-        variables, objective, status = results
-        fields = variables, objective, found.error, status, found.iterations
-        warm = warm_start is not None and warm_start is not False
-        return layer_solution(fields, Restart(fixed(point), str(solved.stages.bridge)), warm)
+        with numpy_results():
+            options = {"solver_args": solver_args, "warm_start": warm_start}
+            found = self._as_solve(is_traced, *values, **options)
+            if found and (solution := found[0].run(found[1])) is not None:
+                return solution
+            solved = self._solve(values, solver_args, self._restart(warm_start))
+        return _finished(warm_start, handed_back(solved.solution, solved.problem.dtype))
+
+    def _as_call(
+        self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = False
+    ) -> tuple[Call, bool] | None:
+        """A call in the form that can go as one program. `_as_solve` is the same for `solve`."""
+
+        def call(values: Any, solver_args: Any, restart: Restart | None) -> tuple[Any, Any]:
+            solved = self._solve(values, solver_args, restart)
+            variables, _, status = solved.results
+            if not self._raises(solver_args):
+                return tuple(where_solved(status, x, np.nan) for x in variables), solved.doubtful
+            # The ordinary way then raises the error.
+            return variables, solved.doubtful | (status != Status.OPTIMAL).any()
+
+        arguments = values, solver_args, self._restart(warm_start, lenient=True)
+        return repeated_call(self._repeats, call, tuple, moves, arguments)
+
+    def _as_solve(
+        self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = None
+    ) -> tuple[Call, bool] | None:
+        def solve(values: Any, solver_args: Any, restart: Restart | None) -> tuple[Any, Any]:
+            solved = self._solve(values, solver_args, restart)
+            return solved.solution, solved.doubtful
+
+        finish = functools.partial(_finished, warm_start)
+        arguments = values, solver_args, self._restart(warm_start)
+        return repeated_call(self._repeats, solve, finish, moves, arguments)
 
     def derivative_residual(
         self, *values: Any, solver_args: Mapping[str, Any] | None = None
@@ -200,7 +259,7 @@ class Layer:
         This is `jaxnt.derivative_residual` for a fixed random cotangent of the variables. Above
         about 1e-6 a derivative may be wrong. It is infinite for a problem that was not solved.
         """
-        stages, arguments, problem, found, mu, results = self._solve(
+        stages, arguments, problem, found, mu, results, _ = self._solve(
             fixed(values), solver_args, None
         )
         in_jax = _in_jax(arguments[0].one.dtype)
@@ -210,10 +269,10 @@ class Layer:
         dC, db = problem.flatten("dC", dC), problem.vector("db", db)
         return where_solved(results[2], input_residual(problem, found, mu, dC, db), np.inf)
 
-    def _restart(self, earlier: Any) -> Restart | None:
-        if earlier is None or isinstance(earlier, bool):
-            return None
+    def _restart(self, earlier: Any, lenient: bool = False) -> Restart | None:
         if not isinstance(earlier, LayerSolution):
+            if lenient or earlier is None or isinstance(earlier, bool):
+                return None
             raise TypeError(
                 f"warm_start must be a LayerSolution, True or None, got {type(earlier).__name__}"
             )
@@ -235,7 +294,7 @@ class Layer:
             earlier = Solution(*restart.point, *unused)
         given = checked(self._description.parameters, values, is_traced(smoothing, earlier))
         options = for_precision(options, dtype := given.one.dtype)
-        problem = stages.problem(given, (smoothing, earlier))
+        problem, ambiguous = stages.problem(given, (smoothing, earlier))
         unbounded = stages.bridge.form.unbounded
         found = solve_input(
             problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
@@ -246,4 +305,4 @@ class Layer:
             answer = jax.tree.map(np.asarray, answer)
         settings = {"tol": tolerance(options, dtype), "smoothed": is_smoothed(options)}
         results = stages.results(given, *answer, **settings)
-        return _Solved(stages, (given, answer[0]), problem, found, smoothing, results)
+        return _Solved(stages, (given, answer[0]), problem, found, smoothing, results, ambiguous)

@@ -21,7 +21,7 @@ Pullback = Callable[[Sequence[AnyArray | None]], list[AnyArray]]
 @functools.lru_cache(256)
 def _gradient_fields(structure: Any) -> tuple[bool, ...]:
     paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
-    return tuple(not p or getattr(p[0], "name", "") not in _CONSTANT_FIELDS for p, _ in paths)
+    return tuple(_CONSTANT_FIELDS.isdisjoint(getattr(k, "name", "") for k in p) for p, _ in paths)
 
 
 def differentiable(leaves: Sequence[AnyArray], structure: Any) -> list[bool]:

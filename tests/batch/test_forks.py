@@ -78,7 +78,6 @@ def test_what_a_child_cannot_do_raises(transform):
         in_child(lambda: function(C))
 
 
-@pytest.mark.xfail
 def test_a_child_solves_through_cvxpy():
     cp = pytest.importorskip("cvxpy")
     from jaxnt.cvxpy import Layer, Solver

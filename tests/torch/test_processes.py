@@ -90,3 +90,18 @@ def test_a_tensor_is_exported_while_its_device_is_current(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device", device)
     monkeypatch.setattr(_memory.jax.dlpack, "from_dlpack", lambda tensor: list(current))
     assert _memory.as_array(torch.ones(2)) == [torch.device("cpu")] and not current
+
+
+@pytest.mark.parametrize("verb", ["forward", "solve"])
+def test_a_repeated_layer_keeps_its_gradients(impatient, monkeypatch, verb):
+    cp = pytest.importorskip("cvxpy")
+    monkeypatch.setattr("jaxnt.cvxpy._running.repeated._PATIENCE", 1)
+    x, target = cp.Variable(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0])
+    layer = jaxnt.torch.Layer(problem, [target], [x])
+    for sign in (1.0, -1.0, 2.0):
+        given = (sign * torch.tensor([1.0, -2, 3], dtype=torch.float64)).requires_grad_()
+        found = getattr(layer, verb)(given)
+        (found.variables if verb == "solve" else found)[0].square().sum().backward()
+        torch.testing.assert_close(given.grad, 2 * given.detach().relu(), atol=1e-6, rtol=0)
+        monkeypatch.setattr(_autograd, "traced", None)

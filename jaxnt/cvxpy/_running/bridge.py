@@ -86,9 +86,18 @@ class Bridge:
         return self.tidying.back(instance, point)
 
     def answer(
-        self, instance: Instance, found: Sequence[Any], claim: AnyArray, tol: float, smoothed: bool
+        self,
+        instance: Instance,
+        found: Sequence[Any],
+        claim: AnyArray,
+        tol: float,
+        smoothed: bool,
+        status: AnyArray | None = None,
     ) -> Answer:
-        """`found` holds X, y and S of the standard form, and `claim` is its status."""
+        """`found` holds X, y and S of the standard form, and `claim` is its status.
+
+        `status` is the verdict, if it has been reached already.
+        """
         claim, values, (X, y, S) = self.form.status(claim), instance.values, self.flat(found)
         stages = self.reducing.stages(instance)
         point = self._point(stages, (X, y, S), (claim == Status.PRIMAL_INFEASIBLE)[..., None])
@@ -101,8 +110,9 @@ class Bridge:
         else:
             value = self._objective.optimal(values, point.x, point.z)
             barrier = np.zeros((), point.x.dtype)
-        with np.errstate(over="ignore", invalid="ignore"):
-            judged = instance._replace(noise=stages[-1].noise)
-            status = self._verdict.status(claim, judged, point, value, barrier, tol)
+        if status is None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                judged = instance._replace(noise=stages[-1].noise)
+                status = self._verdict.status(claim, judged, point, value, barrier, tol)
         point = self.tidying.back(instance, point)
         return Answer(point.x, point.z, value, status)

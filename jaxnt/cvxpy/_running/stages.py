@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core import AnyArray, Input, Status, Tracer, backend, usual_promotion
+from ..._core import AnyArray, Input, Status, Tracer, backend, is_traced, on_host, usual_promotion
 from .._algebra.blocks import split
 from .._algebra.maps import fixed
 from .._cone_program import Description, Instance, Model, Output
@@ -57,7 +57,7 @@ class Stages:
         # A geometric program reads a value, its logarithm or both. What it does not read is free.
         self._ignored = ~self._infinities.used & self._gp
         self._before = _compiled_for_jax(self._standard_form)
-        self.results = _compiled_for_jax(self._results, "tol", "smoothed")
+        self._after = _compiled_for_jax(self._results, "tol", "smoothed")
         self.cotangents = jax.jit(usual_promotion()(self._cotangents))
 
     def _instance(self, given: Given) -> tuple[Instance, AnyArray]:
@@ -78,35 +78,52 @@ class Stages:
         A = None if bridge.A.shared else (bridge.A.blocks if bridge.P else bridge.A.stored)(reduced)
         return C, A, b, P, None if reduced.noise is None else reduced.noise.ambiguous
 
-    def problem(self, given: Given, others: Any) -> Input:
-        """`others` are the call's remaining array arguments."""
+    def problem(self, given: Given, others: Any) -> tuple[Input, AnyArray | None]:
+        """And which constraints may be only rounding. `others` are the call's other arrays."""
         bridge, (C, A, b, P, ambiguous) = self.bridge, self._before(given)
-        if ambiguous is not None and (ambiguous := known(ambiguous)) is not None:
-            ambiguous = np.asarray(ambiguous)
-            warn_of_rounding(
-                bridge.program.sources, ambiguous.any(tuple(range(ambiguous.ndim - 1)))
-            )
+        if ambiguous is not None and (read := known(ambiguous)) is not None:
+            read = np.asarray(read)
+            warn_of_rounding(bridge.program.sources, read.any(tuple(range(read.ndim - 1))))
         # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
         constant = bridge.A.constant(given.one.dtype)
         if P is not None:
-            return Input.build(C, constant if A is None else A, b, bridge.cones, "==", others, P=P)
+            A = constant if A is None else A
+            return Input.build(C, A, b, bridge.cones, "==", others, P=P), ambiguous
         problem = Input.build(C, constant, b, bridge.cones, "==", others)
-        return problem if A is None else problem.with_A(A, bridge.A.storage)
+        return problem if A is None else problem.with_A(A, bridge.A.storage), ambiguous
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
         flat, size = output.matrix(z if output.dual else x), math.prod(output.shape)
         return flat[..., :size] + 1j * flat[..., size:] if output.complex_ else flat
+
+    def results(
+        self, given: Given, found: Sequence[Any], claim: AnyArray, **settings: Any
+    ) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The variables, the objective and the status.
+
+        A verdict has no derivative, and is most of the code. So where a plain `jax.grad` knows the
+        values, it is reached on NumPy, and never compiled.
+        """
+        arguments, verdict = (given, found, claim), None
+        if is_traced(arguments):
+            leaves, structure = jax.tree.flatten(arguments)
+            values = list(map(known, leaves))
+            if all(value is not None and on_host(value) for value in values):
+                on_numpy = structure.unflatten(map(np.asarray, values))
+                verdict = self._results(*on_numpy, None, **settings)[2]
+        return self._after(*arguments, verdict, **settings)
 
     def _results(
         self,
         given: Given,
         found: Sequence[Any],
         claim: AnyArray,
+        verdict: AnyArray | None,
         tol: float,
         smoothed: bool,
     ) -> tuple[AnyArray, AnyArray, AnyArray]:
         problems, xp = self._instance(given)[0], backend(found[1])
-        x, z, objective, status = self.bridge.answer(problems, found, claim, tol, smoothed)
+        x, z, objective, status = self.bridge.answer(problems, found, claim, tol, smoothed, verdict)
 
         def guarded(value: AnyArray, logarithmic: bool) -> AnyArray:
             if logarithmic:
