@@ -24,7 +24,6 @@ CASES = [
 ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_standard_cases(case):
     case(Solver())
@@ -40,7 +39,6 @@ def agrees(layer, exact, rng, *values):
         assert_allclose(ours, theirs, atol=1e-7, rtol=0)
 
 
-@pytest.mark.thorough
 def test_softmax_and_its_multiplier(rng):
     p, logits = cp.Variable(4), cp.Parameter(4)
     total = cp.sum(p) == 1
@@ -52,7 +50,7 @@ def test_softmax_and_its_multiplier(rng):
     assert_allclose(found.variables[1], found.objective - 1, atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_inverse_as_a_log_det_problem(rng):
     X, S = cp.Variable((3, 3), symmetric=True), cp.Parameter((3, 3), symmetric=True)
     layer = Layer(cp.Problem(cp.Minimize(cp.trace(S @ X) - cp.log_det(X))), [S], [X])
@@ -60,7 +58,7 @@ def test_the_inverse_as_a_log_det_problem(rng):
     agrees(layer, lambda S: jnp.linalg.inv((S + S.mT) / 2), rng, M @ M.mT)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_cobb_douglas_budget(rng):
     shares = np.array([0.2, 0.5, 0.3])
     goods, utility, prices = cp.Variable(3), cp.Variable(), cp.Parameter(3)
@@ -69,7 +67,7 @@ def test_a_cobb_douglas_budget(rng):
     agrees(layer, lambda prices: 2 * shares / prices, rng, rng.uniform(0.5, 2, (3, 3)))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_geometric_program(rng):
     # The largest rectangle whose sides, at these prices, cost no more than the budget.
     sides = cp.Variable(2, pos=True)
@@ -82,7 +80,6 @@ def test_a_geometric_program(rng):
     assert_allclose(layer.solve(*values).objective, area, rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_atoms_agree_with_clarabel(rng):
     x, M, q = cp.Variable(3), rng.normal(size=(4, 3)), rng.uniform(0.5, 2, 3)
     cost = cp.sum(cp.logistic(M @ x)) + cp.sum(cp.kl_div(x, q)) + cp.sum_squares(x - 1)

@@ -23,8 +23,6 @@ from jaxnt.cvxpy._algebra.sparse import sparse
 
 from ..problems import exported_text
 
-pytestmark = pytest.mark.thorough
-
 N, BATCH = 4, 3
 
 
@@ -63,6 +61,7 @@ def direct(W, d, **options):
 
 
 @pytest.mark.parametrize("name", ["nearest_correlation", "max_cut"])
+@pytest.mark.thorough
 def test_agrees_with_cvxpylayers(rng, name):
     model = models.MODELS[name](N)
     peer = CvxpyLayer(*model[:3], solver_args={"eps": 1e-11, "mode": "dense"})
@@ -77,7 +76,7 @@ def lyapunov_solution(A, Q):
     return (jnp.linalg.solve(operator, -Q.ravel()).reshape(A.shape),)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_lyapunov_agrees_with_the_lyapunov_equation(rng):
     model = models.lyapunov(6)
     exact = jax.jit(jax.vmap(lambda A: lyapunov_solution(A, jnp.eye(6))))
@@ -90,9 +89,9 @@ def test_a_batch_of_parametrised_constraints_is_never_stored_whole(rng):
     assert largest_array(Layer(*model[:3]), *model.draw(rng, batch)) == batch * 55 * 20
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.thorough
 def test_derivatives_of_both_orders_in_a_system_matrix(complex_, shared, rng):
     n, batch = 6, 8
     P = cp.Variable((n, n), **{"hermitian" if complex_ else "symmetric": True})
@@ -113,7 +112,7 @@ def test_derivatives_of_both_orders_in_a_system_matrix(complex_, shared, rng):
         assert_allclose(found, expected, atol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_discrimination_agrees_with_helstrom(rng):
     @jax.jit
     def exact(first, second):
@@ -176,6 +175,7 @@ def test_failures_raise_or_are_reported(cut, rng):
     assert found.objective[1] == np.inf and np.isfinite(found.variables[0]).all()
 
 
+@pytest.mark.thorough
 def test_under_jit_and_vmap_failures_are_nan_and_spare_the_gradient(cut, rng):
     W, d = rng.normal(size=(N, N)), np.ones(N) * np.array([[1], [-1], [np.nan]])
 
@@ -193,6 +193,7 @@ def test_under_jit_and_vmap_failures_are_nan_and_spare_the_gradient(cut, rng):
 
 
 @pytest.mark.parametrize("name", models.MODELS)
+@pytest.mark.thorough
 def test_results_keep_an_explicit_sharding(name):
     model = models.MODELS[name](10)
     layer = Layer(*model[:3])
@@ -205,6 +206,7 @@ def test_results_keep_an_explicit_sharding(name):
 
 
 @pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.thorough
 def test_strict_jax_modes_are_respected(complex_):
     P = cp.Variable((6, 6), **{"hermitian" if complex_ else "symmetric": True})
     A, q = cp.Parameter((6, 6), complex=complex_), cp.Parameter(6)
@@ -241,6 +243,7 @@ def test_a_pencil_times_vectors(own, xp, rng):
     assert_allclose(found, (matrix @ x[..., None])[..., 0], atol=1e-13)
 
 
+@pytest.mark.thorough
 def test_a_large_parameter_of_which_little_is_used(rng):
     X, p = cp.Variable((N, N), PSD=True), cp.Parameter((2, 20 * N, 20 * N))
     problem = cp.Problem(
@@ -254,14 +257,12 @@ def test_a_large_parameter_of_which_little_is_used(rng):
     assert_same(layer, expected, [rng.normal(size=(BATCH, *p.shape))], 1e-8)
 
 
-@pytest.mark.slow
 def test_method_and_smoothing(cut, rng):
     W, d = hermitian_part(rng.normal(size=(N, N))), np.ones(N)
     X, y = cut(W, d, 0, solver_args={"smoothing": 0.1, "method": jaxnt.AdaptiveNT()})
     assert_allclose(X @ (W + np.diag(y)), 0.1 * np.eye(N), atol=1e-8)
 
 
-@pytest.mark.slow
 def test_precision_follows_the_inputs(cut, rng):
     W, d = rng.normal(size=(N, N)), np.ones(N)
     with jax.enable_x64(False):
@@ -271,7 +272,6 @@ def test_precision_follows_the_inputs(cut, rng):
     assert_allclose(narrow, wide, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_attributes_of_variables_and_parameters(rng):
     D, x = cp.Variable((2, 2), diag=True), cp.Variable((1, 2), nonneg=True)
     z, w = cp.Variable(1, complex=True), cp.Parameter(complex=True)
@@ -285,7 +285,7 @@ def test_attributes_of_variables_and_parameters(rng):
     assert found.objective == pytest.approx(3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_parameters_that_multiply_variables(rng):
     x, A, b, a = cp.Variable(3), cp.Parameter((5, 3)), cp.Parameter(5), cp.Parameter(3)
     constraints = [cp.sum(x) == b[0], a @ x == 1]
@@ -353,7 +353,6 @@ def test_calls_are_refused_with_the_cause(cut):
         cut(W, d, 0, solver_args={"alfa": 1})
 
 
-@pytest.mark.slow
 def test_the_primal_form_with_free_variables_agrees_with_clarabel(rng):
     X, t = cp.Variable((N, N), PSD=True), cp.Variable()
     M, a = cp.Parameter((N, N), symmetric=True), cp.Parameter()

@@ -64,7 +64,6 @@ def test_bad_tolerances_are_refused():
         Solver(eps="small")
 
 
-@pytest.mark.slow
 def test_a_warm_start_saves_iterations(least):
     cold, moved = least.solve(W), W + 1e-4 * np.eye(3)[::-1]
     warm = least.solve(moved, warm_start=pickle.loads(pickle.dumps(cold)))
@@ -82,7 +81,6 @@ def test_a_warm_start_saves_iterations(least):
     assert last.restart.point.X[0].shape == W.shape
 
 
-@pytest.mark.thorough
 def test_a_result_has_only_its_fields_as_leaves(least):
     found, file = least.solve(W), io.BytesIO()
     fields = found.variables, found.objective, found.error, found.status, found.iterations
@@ -110,7 +108,6 @@ def test_a_layer_can_be_copied_and_sent_to_another_process(least):
     assert run.stdout.decode().strip() == f"{least} (2, 3, 3)", run.stderr
 
 
-@pytest.mark.thorough
 def test_the_residual_flags_a_solution_without_a_derivative(least):
     tied = np.diag([1.0, 1, 2])
     residual = least.derivative_residual(np.stack([W[0], tied]))
@@ -131,7 +128,6 @@ def test_the_objective_has_the_derivatives_of_the_optimal_value(least):
     assert_allclose(np.trace(gradient, axis1=1, axis2=2), 1, atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_smoothed_objective_feels_the_solution_move(least):
     def value(W):
         found = least.solve(W, solver_args={"smoothing": 0.1})

@@ -12,9 +12,8 @@ from jaxnt.cvxpy import Layer, Solver
 
 from .test_layer import assert_same
 
-pytestmark = pytest.mark.thorough
 
-
+@pytest.mark.thorough
 def test_a_parametrised_matrix(rng):
     x, P, q, a = cp.Variable(4), cp.Parameter((4, 4), PSD=True), cp.Parameter(4), cp.Parameter(4)
     rows = [cp.sum(x) == 2, a @ x <= -20]
@@ -46,7 +45,7 @@ def ridge(M):
     return Layer(problem, [t, weight], [x])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_parametrised_weight_may_be_zero(rng):
     M = rng.normal(size=(7, 3))
 
@@ -68,7 +67,6 @@ def test_a_parametrised_factor_adds_no_variables():
         assert repr(Layer(problem, [M, t], [x])) == f"Layer({form})"
 
 
-@pytest.mark.slow
 def test_a_projection_with_few_constraints_takes_the_primal_form(rng):
     x, t, a = cp.Variable(20), cp.Parameter(20), rng.normal(size=20)
     half = a @ x <= -30
@@ -93,7 +91,6 @@ def test_an_equality_that_defines_a_residual_keeps_its_multiplier():
     )
 
 
-@pytest.mark.slow
 def test_full_step_methods_solve_through_cones(rng):
     M, t, method = rng.normal(size=(7, 3)), rng.normal(size=7), jaxnt.AdaptiveNT()
     found = ridge(M)(t, 0.5, solver_args={"method": method})[0]

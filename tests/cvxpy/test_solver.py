@@ -13,15 +13,12 @@ from numpy.testing import assert_allclose
 import jaxnt
 from jaxnt.cvxpy import Solver
 
-pytestmark = pytest.mark.thorough
 SUITES = helpers.StandardTestLPs, helpers.StandardTestSOCPs, helpers.StandardTestSDPs
 # Wrappers that test another solver's build, or that bounds are not turned into constraints.
 # Their problems are solved below.
 UNWRAPPED = "lp_7", "lp_bound_attr"
-# Each of these is a shape of its own, and CI has one such already.
-SLOW = "test_sdp_2", "test_sdp_batched"
 CASES = [
-    pytest.param(getattr(suite, name), id=name, marks=[pytest.mark.slow] * (name in SLOW))
+    pytest.param(getattr(suite, name), id=name)
     for suite in SUITES
     for name in vars(suite)
     if name.startswith("test_") and "_mi_" not in name and name[5:] not in UNWRAPPED
@@ -33,7 +30,6 @@ def test_standard_cases(case):
     case(Solver())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", UNWRAPPED)
 def test_standard_problems(name):
     case = getattr(helpers, name)()
@@ -91,7 +87,6 @@ def test_an_equation_of_symmetric_matrices_has_a_symmetric_multiplier():
     assert_allclose(equation.dual_value, C, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_unbounded_problems_and_infinite_bounds():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [x <= [1, np.inf]])
@@ -134,7 +129,6 @@ def test_cvxpy_is_optional():
 
 
 @pytest.mark.parametrize(("shift", "status"), [(0, cp.OPTIMAL), (1e-3, cp.INFEASIBLE)])
-@pytest.mark.slow
 def test_dependent_and_ill_conditioned_equalities(rng, shift, status):
     x, inside, c = cp.Variable(6), rng.uniform(size=6), rng.normal(size=6)
     basis = rng.normal(size=(3, 6))

@@ -98,7 +98,6 @@ def test_each_row_and_the_gap_stand_beside_their_own_sizes():
         assert judged(shifted, [1e6 + 1e-5], [1, 0]) == status
 
 
-@pytest.mark.slow
 def test_a_parameter_can_make_a_bound_idle_in_the_primal_form(rng):
     X, upper = cp.Variable((4, 4), PSD=True), cp.Parameter()
     C = (lambda M: M + M.T)(rng.normal(size=(4, 4)))
@@ -111,7 +110,6 @@ def test_a_parameter_can_make_a_bound_idle_in_the_primal_form(rng):
     assert_allclose(found.variables[0][:4], [np.outer(vectors[:, 0], vectors[:, 0])] * 4, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_infinite_bounds_have_finite_gradients():
     x, target, lower, upper = cp.Variable(3), *(cp.Parameter(3) for _ in range(3))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= lower, x <= upper])

@@ -82,21 +82,22 @@ def test_hard_problems_and_certificates(kind, rng):
 
 
 def test_careful_pass_forward_and_backward(rng):
-    C, A, b = planted.degenerate(rng, EVERY_CONE, BATCH, ROWS).data(EVERY_CONE)
+    C, A, b = strictly_feasible(rng, EVERY_CONE, ROWS, BATCH)
+    # A cost this far from the rest needs both careful passes, and leaves the solution unique.
+    C[EVERY_CONE.index(Nonnegative(3))][:, 0] = 1e12
 
-    def value_and_gradient():
-        # A bound's distance, or a solution that is not unique, leaves the value its gradient.
-        def value(b):
-            found = jaxnt.solve(C, A, b, EVERY_CONE)
-            return found.primal_objective.sum() + 0 * found.y.sum(), found
+    def point(b):
+        found = jaxnt.solve(C, A, b, EVERY_CONE, throw=True)
+        return found.X, found.y
 
+    def with_tangent():
         with counting() as careful:
-            gradient, found = jax.block_until_ready(jax.grad(value, has_aux=True)(b))
-        assert careful.forward and careful.backward
-        assert_close(gradient, found.y, 1e-12)
-        return found.status, found.primal_objective
+            found = jax.block_until_ready(jax.jvp(point, (b,), (direction,)))
+        assert careful.forward == careful.backward == BATCH
+        return found
 
-    assert_close(*both(value_and_gradient), 1e-7)
+    direction = rng.normal(size=b.shape)
+    assert_close(*both(with_tangent), 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +112,7 @@ def test_limits(status, options, rng):
 
 def test_invalid_input(rng):
     C, A, b = strictly_feasible(rng, EVERY_CONE, ROWS, BATCH)
-    C[0][:4], A[1][4:8], b[8:12] = np.nan, np.inf, -np.inf
+    C[0][:4], A[3][4:8], b[8:12] = np.nan, np.inf, -np.inf
     A[2][12:] *= 1e200
     found = both(lambda: jaxnt.solve(C, A, b, EVERY_CONE))
     assert_same_ending(*found, Status.INVALID_INPUT)
@@ -119,9 +120,9 @@ def test_invalid_input(rng):
 
 
 def test_numerical_error(rng):
-    """No point meets this tolerance, or comes near it: the optimum is beyond float64."""
+    """The data is valid, but the square of the solution is beyond float64."""
     C, A, b = strictly_feasible(rng, EVERY_CONE, ROWS, BATCH)
-    found = both(lambda: jaxnt.solve([1e200 * c for c in C], A, 1e200 * b, EVERY_CONE))
+    found = both(lambda: jaxnt.solve(C, [1e-130 * a for a in A], 1e100 * b, EVERY_CONE))
     assert all((solution.status == Status.NUMERICAL_ERROR).all() for solution in found)
 
 
