@@ -1,11 +1,10 @@
 """A CVXPY model as a JAX function of its parameters."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import jax
@@ -13,9 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import (
-    AnyArray,
     Call,
-    Input,
     Moves,
     PerProblem,
     Repeats,
@@ -35,10 +32,11 @@ from ._reading.internals import is_dpp
 from ._reading.options import for_precision, is_smoothed, needs_cones, solve_options, tolerance
 from ._reading.translation import read_problem
 from ._reductions.rounding import warn_of_rounding
-from ._running.parameters import Given, checked
+from ._running.parameters import checked
 from ._running.repeated import repeated_call
+from ._running.solved import Solved, finished
 from ._running.stages import Stages, known, where_solved
-from ._solution import LayerSolution, Restart, Standard, WarmSolution, layer_solution, restart_of
+from ._solution import LayerSolution, Restart, Standard, restart_of
 from ._storing.plain import from_plain, to_plain
 from ._storing.second_release import from_second_release
 
@@ -75,35 +73,6 @@ def _squares_vary(program: Program) -> bool:
 
 def _in_jax(dtype: np.dtype) -> bool:
     return jax.dtypes.canonicalize_dtype(dtype) == dtype
-
-
-class _Solved(NamedTuple):
-    stages: Stages
-    arguments: tuple[Given, Standard]  # as the stages' functions take them
-    problem: Input
-    found: Solution
-    smoothing: Any
-    results: tuple[tuple[AnyArray, ...], AnyArray, AnyArray]  # variables, objective and status
-    ambiguous: AnyArray | None  # the constraints that deserve a warning
-
-    @property
-    def solution(self) -> WarmSolution:
-        (variables, objective, status), found = self.results, self.found
-        restart = Restart(fixed(self.arguments[1]), str(self.stages.bridge))
-        return WarmSolution(variables, objective, found.error, status, found.iterations, restart)
-
-    @property
-    def doubtful(self) -> AnyArray:
-        """Whether known values might have given a warning, or the error for a P that is not PSD."""
-        invalid = (self.results[2] == Status.INVALID_INPUT).any() & bool(self.stages.bridge.P)
-        return invalid if self.ambiguous is None else invalid | self.ambiguous.any()
-
-
-def _finished(warm_start: Any, solution: WarmSolution) -> LayerSolution:
-    if warm_start is not None and warm_start is not False:
-        return solution
-    fields = (getattr(solution, field.name) for field in dataclasses.fields(LayerSolution))
-    return layer_solution(tuple(fields), solution.restart, False)
 
 
 class Layer:
@@ -222,7 +191,7 @@ class Layer:
             if found and (solution := found[0].run(found[1])) is not None:
                 return solution
             solved = self._solve(values, solver_args, self._restart(warm_start))
-        return _finished(warm_start, handed_back(solved.solution, solved.problem.dtype))
+        return finished(warm_start, handed_back(solved.solution, solved.problem.dtype))
 
     def _as_call(
         self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = False
@@ -247,7 +216,7 @@ class Layer:
             solved = self._solve(values, solver_args, restart)
             return solved.solution, solved.doubtful
 
-        finish = functools.partial(_finished, warm_start)
+        finish = functools.partial(finished, warm_start)
         arguments = values, solver_args, self._restart(warm_start)
         return repeated_call(self._repeats, solve, finish, moves, arguments)
 
@@ -285,7 +254,7 @@ class Layer:
 
     def _solve(
         self, values: Sequence[Any], solver_args: Mapping[str, Any] | None, restart: Restart | None
-    ) -> _Solved:
+    ) -> Solved:
         options = solve_options(solver_args, self._description.options)
         stages, smoothing, earlier = self._stages(options), options.get("smoothing"), None
         # A start for another form, such as another method's, is of no use.
@@ -305,4 +274,4 @@ class Layer:
             answer = jax.tree.map(np.asarray, answer)
         settings = {"tol": tolerance(options, dtype), "smoothed": is_smoothed(options)}
         results = stages.results(given, *answer, **settings)
-        return _Solved(stages, (given, answer[0]), problem, found, smoothing, results, ambiguous)
+        return Solved(stages, (given, answer[0]), problem, found, smoothing, results, ambiguous)

@@ -5,8 +5,18 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
-from ..._core import Call, Moves, Repeats, may_repeat, smoothing_argument, stays_wide, typed
+from ..._core import (
+    Call,
+    Moves,
+    Repeats,
+    known_value,
+    may_repeat,
+    smoothing_argument,
+    stays_wide,
+    typed,
+)
 from .._solution import Restart
 
 # Compiling the whole costs about as much as this many calls, with a gradient and without.
@@ -45,7 +55,7 @@ def repeated_call(
 
     def accept(found: tuple[Any, Any]) -> Any:
         results, doubtful = found
-        return None if jax.device_get(doubtful) else finish(results)
+        return None if np.asarray(known_value(doubtful)) else finish(results)
 
     key = work.__name__, typed(list(options.items()))
     traced = tuple(values), smoothing, restart
