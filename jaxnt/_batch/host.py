@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -48,7 +48,7 @@ def check_within_reach(name: str, x: Any) -> None:
         return
     if is_traced(x):
         refuse_if_forked("run under jit, grad or vmap")
-    if isinstance(x, jax.Array) and not (on_host(x) and x.is_ready()):
+    if isinstance(x, jax.Array) and not (on_host(x) and cast(Any, x).is_ready()):
         refuse_if_forked(f"read {name}, which is on a device or still being computed,")
 
 
@@ -71,7 +71,8 @@ class Pass:
     """A job's work on `count` problems of a batch, for any operands that are shaped like these."""
 
     def __init__(self, job: Job, way: Way, operands: Sequence[Any], count: int) -> None:
-        self.way, self.count = way, count
+        self.way: Way = way
+        self.count = count
         self.eager, self.threads = Eager(job, operands), Threads(job, operands, count)
         self.held: Programs | None = None
         self.job, self.careful = job, job.rescue

@@ -198,7 +198,7 @@ class Shape:
 def in_memory(shape: Shape) -> Programs | None:
     """The programs if all are at hand. This is every warm call's way, so it does no more."""
     keys = shape.preparation_key, shape.chunk_key
-    first, chunk = (key and kept((_start, key)) for key in keys)
+    first, chunk = (kept((_start, key)) if key else None for key in keys)
     if not chunk or (keys[0] and not first):
         return None
     return Programs(first.result() if first else None, chunk.result())

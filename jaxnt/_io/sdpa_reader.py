@@ -221,10 +221,12 @@ def _make_real(
     """Drop the rounding that a computed Hermitian matrix has on its diagonal, and refuse more."""
     largest = np.zeros(owners.max(initial=0) + 1)
     np.maximum.at(largest, owners, abs(values))
-    for index in np.flatnonzero(diagonal & (abs(values.imag) > _ROUNDING * largest[owners]))[:1]:
+    for index in np.flatnonzero(diagonal & (abs(np.imag(values)) > _ROUNDING * largest[owners]))[
+        :1
+    ]:
         cause = f"a diagonal entry of a Hermitian matrix must be real, got {values[index]}"
         raise refusal(path, numbers[index], cause)
-    values.imag[diagonal] = 0
+    values[diagonal] = np.real(values[diagonal])
 
 
 def _check_repeats(

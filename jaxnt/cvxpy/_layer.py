@@ -269,7 +269,7 @@ class Layer:
             problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
         )
 
-        answer = Standard(found.X, found.y, found.S), found.status
+        answer: Any = Standard(found.X, found.y, found.S), found.status
         if backend(*given.arrays) is np and not is_traced(found.y):
             answer = jax.tree.map(np.asarray, answer)
         settings = {"tol": tolerance(options, dtype), "smoothed": is_smoothed(options)}

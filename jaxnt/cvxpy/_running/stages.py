@@ -82,8 +82,8 @@ class Stages:
         """And which constraints may be only rounding. `others` are the call's other arrays."""
         bridge, (C, A, b, P, ambiguous) = self.bridge, self._before(given)
         if ambiguous is not None and (read := known(ambiguous)) is not None:
-            read = np.asarray(read)
-            warn_of_rounding(bridge.program.sources, read.any(tuple(range(read.ndim - 1))))
+            rows: AnyArray = np.asarray(read).any(tuple(range(read.ndim - 1)))
+            warn_of_rounding(bridge.program.sources, rows)
         # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
         constant = bridge.A.constant(given.one.dtype)
         if P is not None:
@@ -109,8 +109,8 @@ class Stages:
             leaves, structure = jax.tree.flatten(arguments)
             values = list(map(known, leaves))
             if all(value is not None and on_host(value) for value in values):
-                on_numpy = structure.unflatten(map(np.asarray, values))
-                verdict = self._results(*on_numpy, None, **settings)[2]
+                data, point, status = structure.unflatten(map(np.asarray, values))
+                verdict = self._results(data, point, status, None, **settings)[2]
         return self._after(*arguments, verdict, **settings)
 
     def _results(
