@@ -57,6 +57,7 @@ def test_cobb_douglas_budget(decades, rng):
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.thorough
 def test_second_derivatives_of_softmax(dtype, error, rng):
     logits, first, second = rng.normal(size=(3, BATCH, WAYS)).astype(dtype)
 

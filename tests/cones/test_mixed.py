@@ -95,6 +95,7 @@ def test_derivative_residual_and_warm_start(lmi, rng):
 
 
 @both_forms
+@pytest.mark.thorough
 def test_smoothing_follows_the_barrier(lmi, rng):
     (C, A, b), _ = planted(rng, lmi)
     mu = np.logspace(-5, 2, BATCH)

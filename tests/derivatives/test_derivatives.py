@@ -99,6 +99,7 @@ def test_hessian_of_the_optimal_value():
     assert_close(found, jax.hessian(lambda C: jnp.linalg.eigvalsh(C)[:, 0].sum())(C), 1e-8)
 
 
+@pytest.mark.thorough
 def test_second_derivative_of_the_solution(rng):
     data, weights = dense(), rng.normal(size=(4, 4))
     gradient = jax.grad(lambda *data: (jaxnt.solve(*data).X ** 2 * weights).sum(), (0, 1, 2))

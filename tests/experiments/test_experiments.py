@@ -103,6 +103,7 @@ def test_the_stability_map_agrees_with_eigenvalues(run):
     assert findings.trace_error.max() <= 1e-7
 
 
+@pytest.mark.thorough
 def test_every_unstable_system_is_proved_infeasible(run):
     findings = run("lyapunov")
     assert (findings.status[findings.radius >= 1] == Status.PRIMAL_INFEASIBLE).all()

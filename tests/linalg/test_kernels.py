@@ -86,7 +86,7 @@ def test_sparse_schur_matrix(width, rng):
     def schur(G, g, scales, rows):
         packed = space.pack(jnp.hstack([A.reshape(m, -1), a]).T[..., None])
         columns = space.pack(scales) / space.pack(jnp.ones((len(scales), 1)))
-        constraints = ScaledConstraints(space, packed, space.support(packed), columns, rows)
+        constraints = ScaledConstraints(space, packed, space.support(packed), None, columns, rows)
         return constraints.schur(Frame((G, g[None]), g))[1]
 
     scales = np.hstack([(d[..., None] * d[:, :, None]).reshape(tile, -1), np.full((tile, 3), 2)])

@@ -89,6 +89,7 @@ def test_serialisation_restores_fixed_and_learned_data(rng):
     assert eqx.tree_equal((loaded.C, loaded.A, loaded.b), (saved.C, saved.A, saved.b))
 
 
+@pytest.mark.thorough
 def test_training_recovers_a_planted_parameter(rng):
     """The model sees the least eigenvectors of C + P, which fix P up to a multiple of I."""
     planted = 0.3 * families.symmetric(rng.normal(size=(5, 5)))
@@ -116,6 +117,7 @@ def test_training_recovers_a_planted_parameter(rng):
 
 
 @pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.thorough
 def test_rank_one_and_its_derivative_at_repeated_zeros(rng, kind):
     z, dz = gaussian(rng, (2, 6, 4), kind)
     z[0] = [0, 2, 0, 0]  # exactly repeated zeros, and no last entry to set the sign
