@@ -110,5 +110,6 @@ class Terms:
         for first, second in itertools.combinations_with_replacement(count, 2):
             row, column = (index[self.runs[second].entry] for index in self.kind.pairs)
             block = paired_rows(*images[first], row, column, coefficients[second].entries)
-            blocks[first, second], blocks[second, first] = block.swapaxes(0, 1), block
-        return xp.concatenate([xp.concatenate([blocks[k, j] for j in count], 1) for k in count])
+            blocks[first, second], blocks[second, first] = settle(block.swapaxes(0, 1)), block
+        strips = [settle(xp.concatenate([blocks[k, j] for j in count], 1)) for k in count]
+        return settle(xp.concatenate(strips))

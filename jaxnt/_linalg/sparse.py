@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -18,8 +19,9 @@ from .vectors import dot, stacked_like, take, total
 _LEAST_GAIN, _LEAST_SHARE, _MOST_RUNS = 64, 0.1, 4
 # A longer sum is not written out.
 _WIDEST_WRITTEN = 16
-# Nor is a sum of more products in `paired_rows`.
-_MOST_PAIRED = 128
+# Nor is a sum of more products in `paired_rows`. With more than the second in one kernel, it is no
+# longer vectorised.
+_MOST_PAIRED, _PAIRED_AT_ONCE = 256, 16
 
 
 def runs(widths: Int[np.ndarray, " count"], uses: int = 1) -> list[slice]:
@@ -116,20 +118,19 @@ def paired_rows(
     weights: Float[Array, "width k #tile"],
 ) -> Float[Array, "k l tile"]:
     """For each k and l, the weighted sum of the entries (i, j) of left · rightᵀ, never formed."""
-    inner = left.shape[1]
-
-    def term(i: np.ndarray, j: np.ndarray, weights: Array) -> Array:
-        if is_numpy():
-            return xp.einsum("kclt,kclt->klt", left[i], right[j]) * weights[:, None]
-        if not guided() or inner > _MOST_PAIRED:
-            return (take(left, i) * take(right, j)).sum(1) * weights[:, None]
-        products = (take(left[:, c], i) * take(right[:, c], j) for c in range(inner))
-        return functools.reduce(xp.add, products) * weights[:, None]
-
-    if len(i) * inner <= _MOST_PAIRED and guided():
-        return settle(functools.reduce(xp.add, map(term, i, j, weights)))
-    terms = settle(term(i.ravel(), j.ravel(), weights.reshape(i.size, -1)))
-    return settle(terms.reshape(*i.shape, *terms.shape[1:]).sum(0))
+    width, inner = len(i), left.shape[1]
+    if is_numpy():
+        return xp.einsum("wkclt,wkclt,wkt->klt", left[i], right[j], weights, optimize=False)
+    if not guided() or width * inner > _MOST_PAIRED:
+        return settle(((take(left, i) * take(right, j)).sum(2) * weights[:, :, None]).sum(0))
+    result, terms = None, list(itertools.product(range(width), range(inner)))
+    for start in range(0, len(terms), _PAIRED_AT_ONCE):
+        for t, own in itertools.groupby(terms[start : start + _PAIRED_AT_ONCE], lambda x: x[0]):
+            products = (take(left[:, c], i[t]) * take(right[:, c], j[t]) for _, c in own)
+            part = functools.reduce(xp.add, products) * weights[t][:, None]
+            result = part if result is None else result + part
+        result = settle(result)
+    return cast(Array, result)
 
 
 @jax.tree_util.register_dataclass
