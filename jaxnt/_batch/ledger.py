@@ -15,8 +15,8 @@ from .programs import Shape
 
 # For code of `Effort.length` 1: compiling it, loading it, and Python's time for a step of a loop.
 _COMPILING, _LOADING, _STEP = 9.0, 0.6, 4e-4
-# One problem's share of a step: for each number that it works on, and for each product of two.
-_NUMBER, _PRODUCT = 4e-9, 2.5e-11
+# One problem's share of a step: in any case, for each of its numbers, and for each product of two.
+_PROBLEM, _NUMBER, _PRODUCT = 2.5e-6, 1.5e-8, 2.5e-11
 # A shape whose account is forgotten only starts again.
 _MOST_ACCOUNTS = 4096
 
@@ -46,7 +46,7 @@ class Account:
         self.length, self.trips = shape.job.effort
         m = shape.job.constraint_count(shape.operands)
         order, numbers = shape.job.sizes(m)
-        self.arithmetic = numbers * (_NUMBER + _PRODUCT * (m + order))
+        self.arithmetic = self.length * _PROBLEM + numbers * (_NUMBER + _PRODUCT * (m + order))
         self.price = self.length * (_LOADING if shape.on_disk else _COMPILING)
 
     def _cost(self, tiles: int, problems: int, trips: float) -> float:

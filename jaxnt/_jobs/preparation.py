@@ -23,6 +23,8 @@ from .storage import Storage
 _LARGEST = 1e140
 # A careful pass has this many times the code of a quick one, and takes this many times the steps.
 _CAREFUL_LENGTH, _CAREFUL_TRIPS = 1.5, 2
+# The code that using known zeros adds.
+_SPARSE_LENGTH = 0.7
 
 
 class Constraints(NamedTuple):
@@ -114,7 +116,7 @@ class ProblemJob(Job[Operands, Results]):
         length, trips = (
             (length * _CAREFUL_LENGTH, trips * _CAREFUL_TRIPS) if self.careful else (length, trips)
         )
-        return Effort(length * (1 + cones) / 2, trips)
+        return Effort(length * ((1 + cones) / 2 + _SPARSE_LENGTH * self.gathers), trips)
 
     def describe(self, operands: Sequence[AnyArray]) -> str:
         (A, *_), pass_ = operands, "careful" if self.careful else "quick"

@@ -120,7 +120,7 @@ def paired_rows(
     """For each k and l, the weighted sum of the entries (i, j) of left · rightᵀ, never formed."""
     width, inner = len(i), left.shape[1]
     if is_numpy():
-        return xp.einsum("wkclt,wkclt,wkt->klt", left[i], right[j], weights, optimize=False)
+        return (xp.einsum("wkclt,wkclt->wklt", left[i], right[j]) * weights[:, :, None]).sum(0)
     if not guided() or width * inner > _MOST_PAIRED:
         return settle(((take(left, i) * take(right, j)).sum(2) * weights[:, :, None]).sum(0))
     result, terms = None, list(itertools.product(range(width), range(inner)))

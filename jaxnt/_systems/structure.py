@@ -135,13 +135,19 @@ def _gram_cost(space: Space, part: Part, pattern: Pattern, shared: bool) -> floa
     return part.entries.size * m * (2 * m * _FLOP + 2 * _TERM + framing)
 
 
+def _term_counts(space: Space, part: Part, pattern: Pattern) -> Int[np.ndarray, " m"]:
+    kind = cast(RealMatrices, space.groups[part.group].kind)
+    *_, owner = positions(kind, pattern[part.entries.ravel()])
+    return np.bincount(owner, minlength=pattern.shape[1])
+
+
 def _sparse_cost(space: Space, part: Part, pattern: Pattern) -> float:
     kind, m, own = space.groups[part.group].kind, pattern.shape[1], pattern[part.entries.ravel()]
     if kind.entrywise:
         return _TERM * (float((own.sum(1) ** 2).sum()) + m**2)
     if not isinstance(kind, RealMatrices) or part.entries.shape[1] > 1:
         return np.inf
-    products = 2 * len(positions(kind, own)[0]) * (1 + (kind.dim == kind.raw))
+    products = 2 * _term_counts(space, part, pattern).sum() * (1 + (kind.dim == kind.raw))
     return products * (_OUTER * float(own.sum()) + 2 * kind.size * _TERM) + _TERM * m**2
 
 
@@ -209,7 +215,7 @@ class Structure:
                 (by_gram if gram <= sparse else by_entries if entrywise else by_terms).append(part)
                 cost = cost + min(gram, sparse)
             # Constraints with equally many terms lie side by side.
-            widths = sum(rest[part.entries.ravel()].sum(0) for part in by_terms) + 0 * order
+            widths = sum(_term_counts(conic, part, rest) for part in by_terms) + 0 * order
             order, shares = (
                 order[np.argsort(widths, kind="stable")],
                 (by_terms, by_entries, by_gram),
