@@ -87,7 +87,7 @@ def fori_loop(
 ) -> State:
     if not is_numpy():
         return lax.fori_loop(low, high, step, state, unroll=unroll)
-    for index in np.arange(low, high):
+    for index in np.arange(int(low), int(high)):
         state = step(index, state)
     return state
 

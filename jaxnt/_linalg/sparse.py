@@ -164,7 +164,7 @@ class Sparse:
         return Sparse(function(self.values, *map(at_places, others)), self.places)
 
     def __abs__(self) -> "Sparse":
-        return self.map(abs)
+        return self.map(xp.abs)
 
     def __mul__(self, other: Any) -> "Sparse":
         return self.map(xp.multiply, other)

@@ -51,5 +51,5 @@ class AdaptiveNT(FullStepMethod):
             fits = proximity(frame.values, (1 - theta) * memory.mu) <= _MARGIN * NEIGHBOURHOOD
             return xp.where(fits, middle, low), xp.where(fits, high, middle)
 
-        ends = tuple(xp.full_like(memory.mu, _logit(theta)) for theta in (least, _LARGEST_THETA))
-        return xp.maximum(_logistic(fori_loop(0, _BISECTIONS, bisect, ends)[0]), least)
+        low, high = (xp.full_like(memory.mu, _logit(theta)) for theta in (least, _LARGEST_THETA))
+        return xp.maximum(_logistic(fori_loop(0, _BISECTIONS, bisect, (low, high))[0]), least)

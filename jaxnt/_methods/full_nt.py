@@ -8,7 +8,6 @@ import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array
 
 from .._common import flag, number
@@ -175,7 +174,7 @@ class FullStepMethod(Method):
 
         blank = xp.zeros_like(mu)
         record = Record(mu, blank, blank, theta, blank)
-        start = _Inner(np.int32(0), point, memory.frame, record, active)
+        start = _Inner(xp.int32(0), point, memory.frame, record, active)
         _, point, frame, record, _ = while_loop(
             lambda state: (state.steps <= most_centerings) & state.open_.any(), inner, start
         )

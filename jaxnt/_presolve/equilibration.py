@@ -5,7 +5,7 @@ equal to its count of nonzeros. That can always be met, and the result does not 
 units that the caller chose.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,6 +24,9 @@ _SETTLED = 1.5
 _MAX_PASSES, _USUAL_PASSES = 50, 2
 
 
+Squared = TypeVar("Squared", bound=AnyMatrix)
+
+
 class _Balancing(NamedTuple):
     passes: Array
     scales: Vector
@@ -31,7 +34,7 @@ class _Balancing(NamedTuple):
     open_: Mask
 
 
-def _squares(x: AnyMatrix, most: Array | None = None) -> AnyMatrix:
+def _squares(x: Squared, most: Array | None = None) -> Squared:
     """The squares that are no noise beside their sum, or beside `most`."""
     whole = sums(x, x)
 
@@ -80,6 +83,6 @@ def equilibrate(
     if sides is not None:
         _, _, b, b_target = sides
         b_scale = ratio(b_target, dot(b, ratio(row_counts, sums(A))))
-    start = _Balancing(np.int32(0), xp.ones_like(targets), b_scale, xp.ones(b_scale.shape, bool))
+    start = _Balancing(xp.int32(0), xp.ones_like(targets), b_scale, xp.ones(b_scale.shape, bool))
     end = loop(lambda s: (s.passes < _MAX_PASSES) & s.open_.any(), rebalance, start, _USUAL_PASSES)
     return settle(xp.sqrt(end.scales))

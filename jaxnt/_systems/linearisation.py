@@ -140,7 +140,7 @@ class Linearisation(NamedTuple):
             return _Refinement(passes + 1, solution, dS - pushed, change, open_)
 
         zeros = xp.zeros((dim + len(r), *active.shape))
-        start = _Refinement(np.int32(0), zeros, R, zeros, active)
+        start = _Refinement(xp.int32(0), zeros, R, zeros, active)
         end = loop(
             lambda s: s.open_.any(),
             refine,

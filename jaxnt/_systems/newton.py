@@ -114,7 +114,7 @@ class NewtonSystem(NamedTuple):
         left = defect(DX)
         open_ = xp.broadcast_to(self.active, left.shape[1:])
         unknown = xp.full(open_.shape, np.inf)
-        start = _Refinement(np.int32(0), DX, xp.zeros_like(left), left, unknown, open_)
+        start = _Refinement(xp.int32(0), DX, xp.zeros_like(left), left, unknown, open_)
         end = loop(
             lambda s: (s.passes < _MAX_PASSES) & s.open_.any(),
             refine,

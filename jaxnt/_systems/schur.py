@@ -83,7 +83,7 @@ class _Stack(NamedTuple):
     def build(cls, space: Space, structure: Structure, part: Part, A: AnyMatrix) -> "_Stack":
         kind, held = space.groups[part.group].algebra, structure.held(part)
         with on_numpy():
-            raw = np.moveaxis(np.asarray(kind.unpack(1.0 * held)), (0, 2), (2, 0)) != 0
+            raw = np.moveaxis(np.asarray(kind.unpack(xp.asarray(held, float))), (0, 2), (2, 0)) != 0
         own = Space((Group(kind, held.shape[1], None, reach(kind, raw)),), space.kernels)
         A = settle(entries(A, part.entries.reshape(-1, 1), structure.order))
         return cls(own, A, own.support(A, raw.reshape(len(raw), -1)))
@@ -259,9 +259,8 @@ class Assembly(NamedTuple):
             shares.append(take_or_zero(cells, numbers[order[:, None], order]))
             if structure.local.size:
                 eliminated.append(local := self._local(space, cells, numbers, diagonal))
-                shares.append(
-                    None if local.coupling is None else -space.kernels.gram(local.coupling)
-                )
+                if local.coupling is not None:
+                    shares.append(-space.kernels.gram(local.coupling))
         for index in range(len(structure.ties)):
             tied, share = self._tied(space, frame, weights, h, index)
             eliminated, shares = [*eliminated, tied], [*shares, share]
