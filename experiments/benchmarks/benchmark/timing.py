@@ -1,5 +1,6 @@
 """Timing jaxnt and its peers side by side, and checking what they return."""
 
+import contextlib
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,27 +11,27 @@ from threadpoolctl import threadpool_limits
 
 import jaxnt
 from jaxnt._batch import cores
-from jaxnt._batch.execution import Way, chosen_way
+from jaxnt._batch.execution import Choice, chosen_way
 
 from ...generators.families import Batch, dimacs_error
 from .peers import PEERS, Result, Run
 
 
-def warm_way() -> Way:
-    """For warm calls outside `jit`, where "auto" might still be on NumPy. A chosen way stands."""
-    return "compiled" if chosen_way() == "auto" else chosen_way()
+def warm_way() -> Choice:
+    """For warm calls outside `jit`, where "auto" might still be on NumPy. A choice stands."""
+    return "numpy" if chosen_way() == "numpy" else "compiled"
 
 
 class Timing:
     """A function that solves `count` problems. Its first call, which compiles, is timed apart."""
 
     def __init__(self, name: str, run: Callable[[], Any], count: int, jitted: bool = False) -> None:
-        self.way: Way = chosen_way() if jitted else warm_way()
+        self.way: Choice | None = None if jitted else warm_way()
         self.name, self.run, self.count, self.best = name, run, count, np.inf
         self.first_call, self.result = self._call()
 
     def _call(self) -> tuple[float, Any]:
-        with jaxnt.execution(self.way):
+        with jaxnt.execution(self.way) if self.way else contextlib.nullcontext():
             return timed(self.run)
 
     def repeat(self) -> None:

@@ -62,7 +62,7 @@ def diamond(d: int) -> Model:
     """The diamond distance of two channels on d levels, each with three Kraus operators."""
     J = cp.Parameter((d * d, d * d), hermitian=True)
     W, rho = cp.Variable((d * d, d * d), hermitian=True), cp.Variable((d, d), hermitian=True)
-    rules = [W >> 0, cp.kron(np.eye(d), rho) - W >> 0, cp.real(cp.trace(rho)) == 1]
+    rules: list[Any] = [W >> 0, cp.kron(np.eye(d), rho) - W >> 0, cp.real(cp.trace(rho)) == 1]
 
     def choi(rng: Generator, batch: int) -> np.ndarray:
         kraus = np.linalg.qr(_complex_normal(rng, batch, 3 * d, d))[0].reshape(batch, 3, d * d)
@@ -115,7 +115,7 @@ def lyapunov(n: int) -> Model:
 def simplex(n: int) -> Model:
     """A projection on the simplex, with upper bounds."""
     scores, p = cp.Parameter(n), cp.Variable(n)
-    rules = [cp.sum(p) == 1, p >= 0, p <= 0.3]
+    rules: list[Any] = [cp.sum(p) == 1, p >= 0, p <= 0.3]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(p - scores)), rules)
     return Model(problem, [scores], [p], lambda rng, batch: [0.3 * rng.normal(size=(batch, n))])
 
@@ -141,7 +141,7 @@ def predictive_control(horizon: int) -> Model:
     F, G = plant.normal(size=(10, 10)), plant.normal(size=(10, 4))
     F /= abs(np.linalg.eigvals(F)).max()
     start, x, u = cp.Parameter(10), cp.Variable((horizon, 10)), cp.Variable((horizon, 4))
-    rules = [x[0] == start, x[1:] == x[:-1] @ F.T + u[:-1] @ G.T, u <= 0.5, u >= -0.5]
+    rules: list[Any] = [x[0] == start, x[1:] == x[:-1] @ F.T + u[:-1] @ G.T, u <= 0.5, u >= -0.5]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), rules)
     return Model(problem, [start], [u], lambda rng, batch: [1.5 * rng.normal(size=(batch, 10))])
 
