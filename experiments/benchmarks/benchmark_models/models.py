@@ -131,7 +131,8 @@ def portfolio(n: int) -> Model:
     def draw(rng: Generator, batch: int) -> list[np.ndarray]:
         return [0.005 * rng.normal(size=(batch, n)), rng.dirichlet(np.ones(n), batch)]
 
-    problem = cp.Problem(cp.Maximize(gain), [cp.sum(w) == 1, w >= 0])
+    rules: list[Any] = [cp.sum(w) == 1, w >= 0]
+    problem = cp.Problem(cp.Maximize(gain), rules)
     return Model(problem, [forecast, held], [w], draw)
 
 
