@@ -11,7 +11,7 @@ from jaxnt import PSD, AdaptiveNT, FullNT, Hermitian, Nonnegative, Status
 from ..problems import EVERY_CONE, MIXED, around, sparse_rows
 
 # Checking the input comes before either way. It warns of an infinity in a Hermitian block.
-_IN_THE_INPUT = "ignore:invalid value encountered in divide:RuntimeWarning:jaxnt._cones.psd"
+_IN_THE_INPUT = "ignore:invalid value encountered in (add|divide):RuntimeWarning:jaxnt._cones.psd"
 pytestmark = pytest.mark.filterwarnings("error", _IN_THE_INPUT)
 
 INVALID = [np.nan, np.inf, -np.inf]
