@@ -48,6 +48,8 @@ class Layout:
         """One array with the blocks' broadcast leading axes, and then one axis."""
         return (_flatten_compiled if is_traced(blocks) else Layout._flatten)(self, blocks)
 
+    # Data that is not finite is reported by its status.
+    @np.errstate(all="ignore")
     @usual_promotion()
     def _flatten(self, blocks: Sequence[AnyArray]) -> AnyArray:
         parts = [

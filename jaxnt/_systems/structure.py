@@ -36,6 +36,8 @@ _MOST_APART = 4
 _DENSE_ENTRY = {True: 0.15, False: 0.4}
 # A flop of a large product, a term that is gathered, and a product in a formula.
 _FLOP, _TERM, _OUTER = 0.035, 0.5, 0.15
+# A tie's share of its block's eigendecomposition.
+_TIE = 200
 # The products with A in an iteration.
 _PRODUCTS = 8
 
@@ -204,7 +206,8 @@ class Structure:
             rest, count = pattern[:, order], (local >= 0).sum()
             cost = products + _factor_cost(len(order)) + _TERM * count * len(order)
             cost = cost + _OUTER * count * (len(order) + len(local)) ** 2
-            cost = cost + sum(_gram_cost(conic, tie.part, rest, shared) for tie in ties)
+            for tie in ties:
+                cost = cost + _gram_cost(conic, tie.part, rest, shared) + _TIE * len(tie.rows)
             by_terms, by_entries, by_gram = [], [], []
             for part in every:
                 entrywise = any(part is line for line in lines)

@@ -10,9 +10,7 @@ from jaxnt import PSD, AdaptiveNT, FullNT, Hermitian, Nonnegative, Status
 
 from ..problems import EVERY_CONE, MIXED, around, sparse_rows
 
-# Checking the input comes before either way. It warns of an infinity in a Hermitian block.
-_IN_THE_INPUT = "ignore:invalid value encountered in (add|divide):RuntimeWarning:jaxnt._cones.psd"
-pytestmark = pytest.mark.filterwarnings("error", _IN_THE_INPUT)
+pytestmark = pytest.mark.filterwarnings("error")
 
 INVALID = [np.nan, np.inf, -np.inf]
 FACTORS = [0.0, 1e-320, 1e-160, 1e-30, 1e30, 1e160, 1e300]
