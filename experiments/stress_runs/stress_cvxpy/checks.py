@@ -126,9 +126,9 @@ def examine_computed(model: Computed, way: str) -> tuple[Status, Verdicts]:
     if optimal:
         tolerance = SINGLE_TOLERANCE if model.data[0].real.dtype == np.float32 else TOLERANCE
         size = max(1, *(abs(x).max() for x in model.data))
-        largest = max(abs(np.asarray(x.value)).max() for x in problem.variables())
         misses = (np.max(row.residual) for row in problem.constraints)
-        solved = all(miss <= size * (tolerance + ROUNDING * largest) for miss in misses)
+        # The size of the variables is the solver's own choice, so it excuses no miss.
+        solved = all(miss <= size * tolerance for miss in misses)
         value: Any = problem.objective.value
         solved &= abs(value - model.optimum) <= tolerance * (1 + abs(model.optimum))
     certified = status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
