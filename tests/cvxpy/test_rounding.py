@@ -56,7 +56,19 @@ def test_noise_in_a_cone():
     assert least(cp.sum_squares(x - np.array([0, -5])), [rule]) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("unit", [1e-15, 1.6e-19, np.pi * 1e-16])
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+def test_noise_in_a_matrix_inequality(rng, real):
+    s, d = cp.Variable(), cp.Parameter(3)
+    signs = np.array([1, np.sin(real(np.pi)), -np.sin(real(np.pi))], real)
+    assert least(-s, [s * np.diag(signs) >> 0, s <= 1]) == pytest.approx(-1)
+    layer = Layer(cp.Problem(cp.Maximize(s), [s * cp.diag(d) >> 0, s <= 1]), [d], [s])
+    assert_allclose(layer(np.array([signs, [1, 1, -1e-2]], real))[0], [1, 0], atol=1e-4)
+
+    Q, X = np.linalg.qr(rng.normal(size=(3, 3)))[0].astype(real), cp.Variable((3, 3), PSD=True)
+    assert least(X[0, 1], [cp.trace(X) == 1, Q @ Q.T @ X << X]) == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1.6e-19, np.pi * 1e-16, 1e-30])
 def test_tiny_units_that_are_meant(unit):
     x, y = cp.Variable(), cp.Variable()
     assert least(x, [unit * x >= 2 * unit]) == pytest.approx(2)
@@ -65,6 +77,54 @@ def test_tiny_units_that_are_meant(unit):
         0.5**0.5
     )
     assert least(-x, [x - y / unit <= 0, y <= 3 * unit]) == pytest.approx(-3)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-15, 1.6e-19, 1e-30])
+def test_a_variable_that_is_tiny_everywhere(unit):
+    x, y = cp.Variable(), cp.Variable()
+    rules = [unit * x + y <= 1, x >= 0, y >= 0]
+    assert least(-unit * x - y / 2, rules) == pytest.approx(-1)
+    assert [unit * x.value, rules[0].dual_value] == pytest.approx([1, 1])
+    assert least(-unit * x / 4 - y / 2, rules) == pytest.approx(-0.5)
+    assert rules[1].dual_value / unit == pytest.approx(0.25)
+    assert least(-unit * x - y, [cp.norm(cp.hstack([unit * x + y, y])) <= 1]) == pytest.approx(-1)
+
+    most = cp.Parameter()
+    layer = Layer(cp.Problem(cp.Maximize(unit * x + y / 2), [*rules, x <= most]), [most], [x, y])
+    assert_allclose(layer(np.array([0.25 / unit, np.inf]))[1], [0.75, 0], atol=1e-8)
+
+
+def test_a_computed_variable_that_is_tiny_everywhere():
+    x, y = cp.Variable(), cp.Variable()
+    cost, rules = -NOISE * x - y / 2, [NOISE * x + y <= 1, x >= 0, y >= 0]
+    assert least(cost, [*rules, x <= 0.5 / NOISE]) == pytest.approx(-0.75)
+    assert least(cost, [*rules, x <= 1]) == pytest.approx(-0.5)
+    with pytest.warns(UserWarning, match="The constraint .* <= 1.*rounding"):
+        least(cost, rules)
+    with pytest.warns(UserWarning, match="The model .*rounding"):
+        least(cost, [cp.norm(cp.hstack([NOISE * x + y, y])) <= 1])
+
+
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+def test_values_that_may_be_either_are_named(real):
+    x, a, c = cp.Variable(2), cp.Parameter(2, name="a"), cp.Parameter(2)
+    noise = abs(np.sin(real(np.pi)))
+    layer = Layer(cp.Problem(cp.Maximize(c @ x), [a @ x <= 1, x >= 0]), [a, c], [x])
+    assert_allclose(layer(*np.array([[noise, 1], [-1, 0.5]], real))[0], [0, 1], atol=1e-5)
+    with pytest.warns(UserWarning, match="The constraint a @ .*rounding"):
+        layer.solve(*np.array([[noise, 1], [noise, 0.5]], real))
+    cone = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [cp.diag(cp.multiply(a, x)) >> 0])
+    with pytest.warns(UserWarning, match="rounding"):
+        Layer(cone, [a], [x]).solve(np.array([noise, -noise]))
+
+
+def test_a_projector_from_float32_holds_nothing_in_place(rng):
+    s, P = cp.Variable(), cp.Parameter((5, 5))
+    layer = Layer(cp.Problem(cp.Maximize(s), [s * P >> 0, s <= 1]), [P], [s])
+    bases = np.linalg.qr(rng.normal(size=(8, 5, 2)))[0].astype(np.float32)
+    found = layer.solve(bases @ bases.mT)
+    assert_allclose(found.objective[found.status == Status.OPTIMAL], 1, atol=1e-3)
+    assert_allclose(layer(bases @ bases.mT + np.eye(5, dtype=np.float32))[0], 1, atol=1e-4)
 
 
 def test_rows_in_units_of_their_own(rng):

@@ -15,6 +15,7 @@ from .._algebra.blocks import dimension, piece
 from .._algebra.maps import Map, fixed, rounding
 from .._cone_program import Instance, Point, Program
 from .._reductions.rounding import Coarseness
+from .frail import Frail
 
 # As in the solver, an answer is INACCURATE up to √tol, or this if it is larger.
 _NEARLY_SOLVED = 1e-4
@@ -45,7 +46,7 @@ class Verdict:
 
     def __init__(self, program: Program, solver: Map) -> None:
         self.program, self.solver = program, solver
-        self.coarseness = Coarseness(program)
+        self.coarseness, self.frail = Coarseness(program), Frail(program)
         _, zeros, cones = program.constraints
         self.G_size, self.P_size = program.constraints.G.magnitude, program.P.magnitude
         # Runs of blocks of one length, as (rows, length).
@@ -148,7 +149,8 @@ class Verdict:
 
         error = functools.reduce(xp.maximum, errors)
         near = error <= max(math.sqrt(tol), _NEARLY_SOLVED)
-        status = xp.where((claim == Status.OPTIMAL) & ~(error <= tol), Status.INACCURATE, claim)
+        doubtful = ~(error <= tol) | self.frail(instance, z, gradient)
+        status = xp.where((claim == Status.OPTIMAL) & doubtful, Status.INACCURATE, claim)
         status = xp.where((status == Status.INACCURATE) & ~near, Status.NUMERICAL_ERROR, status)
 
         gain = -_dot(h, z)

@@ -44,6 +44,8 @@ REARRANGEMENTS = NegExpression, Sum, Trace, index, special_index, transpose, cp.
 # CVXPY shows a solver the user's constraints only when it asks whether it can solve the problem.
 # Their ids last through its reductions, and through its cache.
 _written: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+# Only a matrix inequality gets a new id, which the chain of reductions knows once it has run.
+_awaited: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 @contextlib.contextmanager
@@ -71,8 +73,18 @@ def _dimensions(dims: Any) -> Dimensions:
     return Dimensions(int(dims.zero), int(dims.nonneg), soc, psd, int(dims.exp), alphas)
 
 
+def _follow_new_ids() -> None:
+    for key, problem in list(_awaited.items()):
+        steps = getattr(problem._cache.solving_chain, "reductions", ())
+        for old, new in (pair for step in steps for pair in step.cons_id_map.items()):
+            if new != old and isinstance(own := _written.get(old), cp.PSD):
+                _written[new] = own
+                _awaited.pop(key, None)
+
+
 def _runs(stuffed: Any) -> list[tuple[Any, int]]:
     """For each run of rows, the constraint that the user wrote, or None, and how many it has."""
+    _follow_new_ids()
     runs, real = [], None
     for constraint in stuffed.constraints:
         own = _written.get(constraint.id)
@@ -131,7 +143,10 @@ class Interface(ConicSolver):
 
     def can_solve(self, problem_form: Any) -> bool:
         with _unstable():
-            _written.update({each.id: each for each in problem_form._problem.constraints})
+            problem = problem_form._problem
+            _written.update({each.id: each for each in problem.constraints})
+            if any(isinstance(each, cp.PSD) for each in problem.constraints):
+                _awaited[id(problem)] = problem
         return super().can_solve(problem_form)
 
     def apply(self, problem: Any) -> tuple[Any, Any]:
@@ -212,7 +227,8 @@ class Canonical:
         self, problem: cp.Problem, quadratic: bool, gp: bool, canon_backend: str | None
     ) -> None:
         # A problem caches its last reduction, so the caller's own is left alone.
-        data: Any = cp.Problem(problem.objective, problem.constraints).get_problem_data(
+        problem = cp.Problem(problem.objective, problem.constraints)
+        data: Any = problem.get_problem_data(
             _Reader(), gp, canon_backend=canon_backend, solver_opts={"use_quad_obj": quadratic}
         )
         with _unstable():

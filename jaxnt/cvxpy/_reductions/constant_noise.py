@@ -5,14 +5,7 @@ import numpy as np
 from .._algebra.sparse import Sparse, diagonal, largest, occupied, row_maxima, sparse
 from .._cone_program import Instance, Point, Program
 from .chain import Reduction
-from .rounding import FAINTEST, FAR, in_gap, noise_share
-
-# A number of so few decimal digits was typed. Rounding makes one about once in 10⁷ times.
-_TYPED_DIGITS = 7
-
-
-def _is_typed(values: np.ndarray) -> np.ndarray:
-    return np.array([value == float(f"{value:.{_TYPED_DIGITS}g}") for value in values], bool)
+from .rounding import FAINTEST, FAR, in_gap, is_typed, noise_share
 
 
 def _whole_rows(program: Program, G: Sparse, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,8 +20,8 @@ def _whole_rows(program: Program, G: Sparse, h: np.ndarray) -> tuple[np.ndarray,
 
     typed = np.zeros(len(sizes), bool)
     alike = faint & (h != 0) & (abs(h) <= FAR * sizes)
-    typed[faint] = _is_typed(sizes[faint])
-    typed[alike] |= _is_typed(h[alike])
+    typed[faint] = is_typed(sizes[faint])
+    typed[alike] |= is_typed(h[alike])
     homogeneous = ~occupied(program.h.matrix)
     noise = faint & ~graded & (homogeneous | ~(typed | (sizes < FAINTEST * whole)))
 
@@ -67,7 +60,7 @@ def _entries(program: Program, G: Sparse, h: np.ndarray) -> tuple[np.ndarray, np
     faint &= largest(in_gap(sizes, whole, share), row, rows)[row] == 0
     if not faint.any():
         return faint, np.zeros(rows, bool)
-    faint[faint] = ~_is_typed(sizes[faint])
+    faint[faint] = ~is_typed(sizes[faint])
     terms = sizes * _units(program, G, h)[column]
     noise = faint & (terms <= FAR * share * largest(terms, row, rows)[row])
     # A constant as small as the term shows that the row works at that scale.
@@ -91,7 +84,7 @@ def slight_contradiction(program: Program, z: np.ndarray) -> np.ndarray:
     h = np.where(z == 0, 0, h)
     terms = abs(z) * row_maxima(program.constraints.G.constant) * noise_share(sources.in_single)
     slight = (h * z < 0) & (-h @ z <= terms.sum())
-    return np.isin(np.arange(len(sources.names)), sources.row[slight])
+    return sources.among(slight)
 
 
 class ConstantNoise(Reduction):
@@ -106,7 +99,7 @@ class ConstantNoise(Reduction):
         left = sparse(diagonal(~rows) @ G.constant)
         entries, loose = _entries(program, left, h)
         self.reduced = program
-        self.ambiguous = np.isin(np.arange(len(sources.names)), sources.row[doubted | loose])
+        self.ambiguous = sources.among(doubted | loose)
         if rows.any() or entries.any():
             left.data[entries] = 0
             G = G.plus(sparse(left) - G.constant)

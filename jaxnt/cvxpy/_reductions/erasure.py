@@ -14,7 +14,9 @@ from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes
 from .._cone_program import Instance, Noise, Point, Program
 from .chain import Reduction
 from .equalities import Equalities
+from .faint_entries import FaintEntries
 from .rounding import FAINTEST, FAR, in_gap, noise_share
+from .units import TinyColumns
 
 
 def _term_sizes(G: Pencil, weights: np.ndarray, wanted: np.ndarray) -> tuple[Map, Largest]:
@@ -53,11 +55,15 @@ class Erasure(Reduction):
         self._entries, rows = reduced.G.after(diagonal(self._gated)).entries()
         self._by_gated = Largest(rows, len(row))
         self._by_kept = Largest(np.where(self._gated, sources.row[row], -1), count + 1)
+        self._varies = largest(own & G.varying, self._owner, count + 1) > 0
+        self._tiny_columns = TinyColumns(program)
+        self._faint_entries = FaintEntries(program, self._owner, count + 1, own & ~plain)
         self.voids = bool((self._gated & reduced.is_equality).any())
 
         one, none = [np.ones(1), np.zeros(G.parameters - 1)], np.zeros(G.parameters, bool)
         self.needed = bool(
             self._gated.any()
+            or self._tiny_columns.possible
             or (own & (occupied(h[:, 1:]) | G.varying)).any()
             or self._doubts(one, program.h.at(one), none)[3].any()
         )
@@ -65,7 +71,7 @@ class Erasure(Reduction):
     def _doubts(self, sizes: Values, h: AnyArray, single: np.ndarray) -> tuple[AnyArray, ...]:
         """Each constraint's share of noise, its coefficients' size and its constants'.
 
-        Last, for each row, its constant if that is noise.
+        Last, for each row, its constant if that is noise, and its largest term.
         """
         xp, owner, h = backend(h, *sizes), self._owner, abs(h)
         share = noise_share(self._single | (self._reads @ single > 0)).astype(h.dtype)
@@ -79,7 +85,8 @@ class Erasure(Reduction):
             xp.minimum(constants[..., owner], FAR * rows),
             xp.maximum(constants, whole)[..., owner],
         )
-        return share, whole, constants, xp.where(self._own & (h <= share[owner] * scale), h, 0)
+        doubt = xp.where(self._own & (h <= share[owner] * scale), h, 0)
+        return share, whole, constants, doubt, rows
 
     def _dead(self, values: Values, share: AnyArray, whole: AnyArray) -> AnyArray:
         """The rows with parameters whose coefficients are noise. It reads no constant, or problems
@@ -92,7 +99,7 @@ class Erasure(Reduction):
     def forward(self, instance: Instance) -> Instance:
         values, h, idle = fixed(instance.values), instance.h, instance.idle
         sizes, equalities, reduced = [abs(x) for x in values], self._equalities, self.reduced
-        share, whole, constants, doubt = self._doubts(
+        share, whole, constants, doubt, rows = self._doubts(
             sizes, fixed(instance.written), instance.single
         )
         xp, owner = backend(h, doubt), self._owner[self._row]
@@ -102,7 +109,11 @@ class Erasure(Reduction):
         excused, void = 2 * doubt, None
         negligible = abs(h) <= equalities.kept(excused)
         erased = negligible & ((self._conic & (h < 0)) | (self._is_equality & self._empty))
-        ambiguous = np.zeros(len(share), bool)
+        ambiguous = self._varies
+        if ambiguous.any():
+            ambiguous = ambiguous & (whole > 0) & (whole <= share) & (constants == 0)
+        if self._tiny_columns.possible:
+            ambiguous = ambiguous | self._tiny_columns(values, instance.single)
 
         if self._gated.any():
             dead = self._dead(values, share, whole)
@@ -113,11 +124,12 @@ class Erasure(Reduction):
             void = dead[..., : reduced.zeros] if self.voids else None
             excused = excused + equalities.kept.T(xp.where(silent, FAR * noise, 0))
             contradicted = (dead & ~silent & self._is_equality).astype(h.dtype)
-            tiny = (whole > 0) & (whole <= share) & (constants == 0)
-            varies = largest(self._gated, owner, len(share)) > 0
-            ambiguous = (tiny & varies) | (self._by_kept(contradicted) > 0)
+            ambiguous = ambiguous | (self._by_kept(contradicted) > 0)
+        if self._faint_entries.possible and instance.single.any():
+            cleaned = self._faint_entries.cleaned(instance.values, rows, whole, share)
+            instance = instance._replace(values=cleaned)
         h = h - xp.where(erased, fixed(h), 0)
-        return instance._replace(h=h, idle=idle, noise=Noise(void, excused, ambiguous[..., :-1]))
+        return instance._replace(h=h, idle=idle, noise=Noise(void, excused, ambiguous))
 
     def back(self, instance: Instance, point: Point) -> Point:
         return point

@@ -18,11 +18,17 @@ _GAP = 2 / 3
 FAINTEST = 1e-21
 # Constants further than this from their coefficients may be idle bounds, and set no scale.
 FAR = 1e3
+# A number of so few decimal digits was typed. Rounding makes one about once in 10⁷ times.
+_TYPED_DIGITS = 7
 _LONGEST_NAME = 200
 
 
 def noise_share(single: AnyArray) -> np.ndarray:
     return np.where(single, _SHARES[1], _SHARES[0])
+
+
+def is_typed(values: np.ndarray) -> np.ndarray:
+    return np.array([value == float(f"{value:.{_TYPED_DIGITS}g}") for value in values], bool)
 
 
 def in_gap(size: AnyArray, whole: AnyArray, share: AnyArray) -> AnyArray:
@@ -43,13 +49,16 @@ class Coarseness:
 
 
 def warn_of_rounding(sources: Sources, ambiguous: np.ndarray) -> None:
+    """`ambiguous` is as `Sources.among` gives it."""
     if not ambiguous.any():
         return
-    name = " ".join(str(sources.names[int(ambiguous.argmax())]).split())
+    first = int(ambiguous.argmax())
+    name = f"constraint {sources.names[first]}" if first < len(sources.names) else "model"
+    name = " ".join(name.split())
     name = name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}…"
     more = f" (and {ambiguous.sum() - 1} more)" if ambiguous.sum() > 1 else ""
     message = (
-        f"The constraint {name}{more} has numbers so small that they are probably rounding noise, "
+        f"The {name}{more} has numbers so small that they are probably rounding noise, "
         "but jaxnt cannot tell them from tiny units, so the answer may be that of another model. "
         "If they are noise, set them to zero, as with np.where(abs(A) < 1e-12, 0, A), or leave "
         "the constraint out. If they are meant, scale the constraint or its variables to sizes "

@@ -18,6 +18,7 @@ from .._reductions.chain import Chain
 from .._reductions.constant_noise import ConstantNoise
 from .._reductions.native_cones import NativeCones
 from .._reductions.residuals import Residuals
+from .._reductions.units import Units
 from .route import choose_route
 
 
@@ -41,9 +42,10 @@ class Bridge:
         budget, noise = model.budget, ConstantNoise(model.program)
         cones = NativeCones(noise.reduced)
         residuals = Residuals(cones.reduced, budget)
-        self.tidying = Chain([noise, cones, residuals])
-        self.ambiguous = noise.ambiguous
-        self.program = program = residuals.reduced
+        units = Units(residuals.reduced)
+        self.tidying = Chain([noise, cones, residuals, units])
+        self.ambiguous = noise.ambiguous | units.ambiguous
+        self.program = program = units.reduced
 
         (equalities, self.reducing, _), self.form, self.A = choose_route(program, budget, conic)
 

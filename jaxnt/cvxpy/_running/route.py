@@ -14,6 +14,7 @@ from .._reductions.epigraph import Epigraph
 from .._reductions.equalities import Equalities
 from .._reductions.erasure import Erasure
 from .._reductions.forms import Dual, Form
+from .._reductions.units import Slopes
 from .matrix import Matrix
 
 # A form with more rows makes each rescue dearer, so its iterations must be this much cheaper.
@@ -38,6 +39,8 @@ def _reduce(
     equalities = Equalities(program, budget, eliminate)
     erasure = Erasure(program, equalities)
     steps: list[Any] = [equalities, erasure] if erasure.needed else [equalities]
+    if (slopes := Slopes(steps[-1].reduced)).needed:
+        steps.append(slopes)
     steps.append(Compression(steps[-1].reduced, budget, fill))
     if conic and steps[-1].reduced.squares:
         steps.append(Epigraph(steps[-1].reduced))
