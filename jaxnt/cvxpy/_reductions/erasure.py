@@ -14,16 +14,26 @@ from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes
 from .._cone_program import Instance, Noise, Point, Program
 from .chain import Reduction
 from .equalities import Equalities
-from .faint_entries import FaintEntries
+from .faint_entries import FaintEntries, matrix_rows
 from .rounding import FAINTEST, FAR, in_gap, noise_share
 from .units import TinyColumns
 
 
-def _term_sizes(G: Pencil, weights: np.ndarray, wanted: np.ndarray) -> tuple[Map, Largest]:
-    """The map from the values' sizes to the terms' sizes, and from those to the rows'."""
+def _term_sizes(
+    G: Pencil, weights: np.ndarray, wanted: np.ndarray, pooled: np.ndarray
+) -> tuple[Map, Largest]:
+    """The map from the values' sizes to the terms' sizes, and from those to the rows'.
+
+    A row that is `pooled` has one term for all, or a batch of matrix products would need more
+    memory here than in the solver. It is within the root of their count of the largest.
+    """
     own = np.flatnonzero(wanted[G.row])
-    sizes = diagonal(row_maxima(G.terms[own] @ diagonal(weights)))
-    return Map(sizes @ selection(G.parameter[own], G.parameters)), Largest(G.row[own], G.rows)
+    row, sizes = G.row[own], row_maxima(G.terms[own] @ diagonal(weights))
+    keys = np.where(pooled[row], -1 - row, np.arange(len(row)))
+    _, first, term, counts = np.unique(keys, True, True, True)
+    sizes = sizes / np.sqrt(counts[term])
+    terms = sparse((sizes, (term, G.parameter[own])), (len(first), G.parameters))
+    return Map(terms), Largest(row[first], G.rows)
 
 
 class Erasure(Reduction):
@@ -43,7 +53,7 @@ class Erasure(Reduction):
 
         # A variable that was solved for may be in far smaller units than those that are left.
         weights = np.minimum(row_sizes(equalities.basis.matrix), 1)
-        self._terms, self._by_row = _term_sizes(G, weights, own)
+        self._terms, self._by_row = _term_sizes(G, weights, own, matrix_rows(program.constraints))
         self._row = row = equalities.kept.matrix.indices
         self._empty, self._is_equality = ~occupied(reduced.G.pattern), reduced.is_equality
         self._conic = ~reduced.is_equality & ~reduced.is_square

@@ -11,8 +11,14 @@ from .._algebra.blocks import dimension
 from .._algebra.maps import Map, Values, fixed
 from .._algebra.segments import Largest
 from .._algebra.sparse import sparse
-from .._cone_program import Program
+from .._cone_program import Constraints, Program
 from .rounding import FAINTEST, in_gap
+
+
+def matrix_rows(constraints: Constraints) -> np.ndarray:
+    _, zeros, cones = constraints
+    matrices = np.array([isinstance(cone, PSD | Hermitian) for cone in cones], bool)
+    return np.r_[np.zeros(zeros, bool), matrices.repeat([dimension(cone) for cone in cones])]
 
 
 class FaintEntries:
@@ -21,10 +27,8 @@ class FaintEntries:
     def __init__(
         self, program: Program, owner: np.ndarray, count: int, allowed: np.ndarray
     ) -> None:
-        G, zeros, cones = program.constraints
-        matrices = np.array([isinstance(cone, PSD | Hermitian) for cone in cones], bool)
-        in_matrix = np.r_[np.zeros(zeros, bool), matrices.repeat([dimension(c) for c in cones])]
-        self._owner, self._gated = owner, allowed & in_matrix & G.varying
+        G = program.constraints.G
+        self._owner, self._gated = owner, allowed & matrix_rows(program.constraints) & G.varying
         self.possible = bool(self._gated.any())
         if self.possible:
             self._by_constraint = Largest(np.where(self._gated, owner, -1), count)
