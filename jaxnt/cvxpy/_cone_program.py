@@ -68,10 +68,6 @@ class Sources(NamedTuple):
         row = largest(self.row[entries.col] + 1, entries.row, change.shape[0])
         return self._replace(row=row.astype(int) - 1)
 
-    def among(self, rows: np.ndarray) -> np.ndarray:
-        """Which constraints have one of the marked rows, and last whether CVXPY's own do."""
-        return np.isin(np.r_[: len(self.names), -1], self.row[rows])
-
     @property
     def in_single(self) -> np.ndarray:
         """`single`, for each row."""
@@ -95,7 +91,7 @@ class Program(NamedTuple):
 class Noise(NamedTuple):
     void: AnyArray  # the equalities whose coefficients count as zero, or None if none can
     excused: AnyArray  # by how much each row, before any reduction, may be missed for it
-    ambiguous: AnyArray  # what may be either rounding or meant, as `Sources.among` gives it
+    ambiguous: AnyArray  # which of the user's constraints may be either rounding or meant
 
 
 class Instance(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 from .._algebra.sparse import Sparse, diagonal, largest, occupied, row_maxima, sparse
 from .._cone_program import Instance, Point, Program
 from .chain import Reduction
-from .rounding import FAINTEST, FAR, in_gap, is_typed, noise_share
+from .rounding import FAINTEST, FAR, among, in_gap, is_typed, noise_share
 
 
 def _whole_rows(program: Program, G: Sparse, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +84,7 @@ def slight_contradiction(program: Program, z: np.ndarray) -> np.ndarray:
     h = np.where(z == 0, 0, h)
     terms = abs(z) * row_maxima(program.constraints.G.constant) * noise_share(sources.in_single)
     slight = (h * z < 0) & (-h @ z <= terms.sum())
-    return sources.among(slight)
+    return among(sources, slight)
 
 
 class ConstantNoise(Reduction):
@@ -99,7 +99,7 @@ class ConstantNoise(Reduction):
         left = sparse(diagonal(~rows) @ G.constant)
         entries, loose = _entries(program, left, h)
         self.reduced = program
-        self.ambiguous = sources.among(doubted | loose)
+        self.ambiguous = among(sources, doubted | loose)
         if rows.any() or entries.any():
             left.data[entries] = 0
             G = G.plus(sparse(left) - G.constant)

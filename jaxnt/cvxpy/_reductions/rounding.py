@@ -48,8 +48,13 @@ class Coarseness:
         return np.where(coarse & self._is_equality, noise_share(True), 0)
 
 
+def among(sources: Sources, rows: np.ndarray) -> np.ndarray:
+    """Which constraints have one of the marked rows, and last whether CVXPY's own do."""
+    return np.isin(np.r_[: len(sources.names), -1], sources.row[rows])
+
+
 def warn_of_rounding(sources: Sources, ambiguous: np.ndarray) -> None:
-    """`ambiguous` is as `Sources.among` gives it."""
+    """`ambiguous` is as `among` gives it."""
     if not ambiguous.any():
         return
     first = int(ambiguous.argmax())

@@ -10,7 +10,7 @@ from .._algebra.maps import Map, Values
 from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
 from .._cone_program import Constraints, Instance, Point, Program
 from .chain import Reduction
-from .rounding import FAR, is_typed, noise_share
+from .rounding import FAR, among, is_typed, noise_share
 
 # A column is rescaled from well above the share at which the solver would take it for noise.
 _TINY = 1e-11
@@ -57,7 +57,7 @@ class Units(Reduction):
     def __init__(self, program: Program) -> None:
         constraints, G = program.constraints, program.constraints.G
         units, doubted = _columns(program, alone := _alone(constraints))
-        self.reduced, self.ambiguous = program, program.sources.among(doubted)
+        self.reduced, self.ambiguous = program, among(program.sources, doubted)
         self._maps = None
         if (units != 1).any():
             factors = np.ones(G.rows)
@@ -115,7 +115,7 @@ class TinyColumns:
             self._owners = Map(sparse(self._columns.pattern @ owners).T.sign())
 
     def __call__(self, values: Values, single: np.ndarray) -> AnyArray:
-        """The constraints that have one, as `Sources.among` gives them."""
+        """The constraints that have one, as `among` gives them."""
         sizes, cost = [abs(value) for value in values], abs(self._c.at(values))
         xp, share = backend(*values), float(noise_share(single.any()))
         lengths = self._G.measure(sizes, xp.ones(self._G.columns, cost.dtype))
