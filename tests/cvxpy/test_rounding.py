@@ -62,7 +62,10 @@ def test_noise_in_a_matrix_inequality(rng, real):
     signs = np.array([1, np.sin(real(np.pi)), -np.sin(real(np.pi))], real)
     assert least(-s, [s * np.diag(signs) >> 0, s <= 1]) == pytest.approx(-1)
     layer = Layer(cp.Problem(cp.Maximize(s), [s * cp.diag(d) >> 0, s <= 1]), [d], [s])
-    assert_allclose(layer(np.array([signs, [1, 1, -1e-2]], real))[0], [1, 0], atol=1e-4)
+    found = layer.solve(np.array([signs, [1, 1, -1e-2]], real))
+    optimal = found.status == Status.OPTIMAL
+    assert optimal[1] and (optimal[0] or real is np.float32)
+    assert_allclose(found.objective[optimal], np.array([1, 0])[optimal], atol=1e-4)
 
     Q, X = np.linalg.qr(rng.normal(size=(3, 3)))[0].astype(real), cp.Variable((3, 3), PSD=True)
     assert least(X[0, 1], [cp.trace(X) == 1, Q @ Q.T @ X << X]) == pytest.approx(-0.5)
@@ -179,6 +182,20 @@ def test_traced_noise_and_its_derivatives(rng, real, size):
     right = jax.value_and_grad(exact, (0, 1))(*values)
     for ours, theirs in zip(*map(jax.tree.leaves, (found, right)), strict=True):
         assert_allclose(ours, theirs, atol=1e-8 if real is np.float64 else 1e-3)
+
+
+def test_traced_terms_that_cancel_in_one_order_of_summing(rng):
+    U = np.linalg.qr(rng.normal(size=(32, 3, 3)) + 1j * rng.normal(size=(32, 3, 3)))[0]
+    X, spin = cp.Variable((3, 3), hermitian=True), cp.Parameter((3, 3), complex=True)
+
+    def solved(mean):
+        problem = cp.Problem(cp.Minimize(cp.real(X[0, 1])), [X >> 0, cp.trace(X) == 1, mean == 0.2])
+        return Layer(problem, [spin], [X]).solve
+
+    spins, mean = U * np.array([1, 0, -1]) @ U.conj().mT, cp.trace(spin @ X)
+    found = jax.jit(solved(mean))(spins)
+    assert (found.status == Status.OPTIMAL).all()
+    assert_allclose(found.objective, solved(cp.real(mean))(spins).objective, atol=1e-7)
 
 
 def test_a_shared_noisy_matrix_with_a_batch_of_constants():

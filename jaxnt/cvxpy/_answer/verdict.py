@@ -149,7 +149,7 @@ class Verdict:
 
         error = functools.reduce(xp.maximum, errors)
         near = error <= max(math.sqrt(tol), _NEARLY_SOLVED)
-        doubtful = ~(error <= tol) | self.frail(instance, z, gradient)
+        doubtful = ~(error <= tol) | self.frail(instance, z, gradient, lengths)
         status = xp.where((claim == Status.OPTIMAL) & doubtful, Status.INACCURATE, claim)
         status = xp.where((status == Status.INACCURATE) & ~near, Status.NUMERICAL_ERROR, status)
 

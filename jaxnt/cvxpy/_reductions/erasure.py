@@ -14,8 +14,7 @@ from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes
 from .._cone_program import Instance, Noise, Point, Program
 from .chain import Reduction
 from .equalities import Equalities
-from .faint_entries import FaintEntries, matrix_rows
-from .rounding import FAINTEST, FAR, in_gap, noise_share
+from .rounding import FAINTEST, FAR, in_gap, matrix_rows, noise_share
 from .units import TinyColumns
 
 
@@ -67,7 +66,6 @@ class Erasure(Reduction):
         self._by_kept = Largest(np.where(self._gated, sources.row[row], -1), count + 1)
         self._varies = largest(own & G.varying, self._owner, count + 1) > 0
         self._tiny_columns = TinyColumns(program)
-        self._faint_entries = FaintEntries(program, self._owner, count + 1, own & ~plain)
         self.voids = bool((self._gated & reduced.is_equality).any())
 
         one, none = [np.ones(1), np.zeros(G.parameters - 1)], np.zeros(G.parameters, bool)
@@ -98,13 +96,15 @@ class Erasure(Reduction):
         doubt = xp.where(self._own & (h <= share[owner] * scale), h, 0)
         return share, whole, constants, doubt, rows
 
-    def _dead(self, values: Values, share: AnyArray, whole: AnyArray) -> AnyArray:
+    def _dead(self, sizes: AnyArray, terms: AnyArray, share: AnyArray, whole: AnyArray) -> AnyArray:
         """The rows with parameters whose coefficients are noise. It reads no constant, or problems
         that share a matrix would cease to."""
-        owner, sizes = self._owner[self._row], self._by_gated(abs(self._entries.at(values)))
+        owner, terms = self._owner[self._row], terms[..., self._row]
         share, whole = share[owner], whole[..., owner]
         graded = self._by_kept(in_gap(sizes, whole, share).astype(sizes.dtype))[..., owner] > 0
-        return self._gated & ~graded & (sizes <= share * whole) & (sizes > FAINTEST * whole)
+        # Terms that cancel exactly here may leave noise in the matrix, which XLA sums otherwise.
+        rounded = (sizes > FAINTEST * whole) | (terms > FAINTEST * whole)
+        return self._gated & ~graded & (sizes <= share * whole) & rounded
 
     def forward(self, instance: Instance) -> Instance:
         values, h, idle = fixed(instance.values), instance.h, instance.idle
@@ -126,18 +126,16 @@ class Erasure(Reduction):
             ambiguous = ambiguous | self._tiny_columns(values, instance.single)
 
         if self._gated.any():
-            dead = self._dead(values, share, whole)
+            left = self._by_gated(abs(self._entries.at(values)))
+            dead = self._dead(left, rows, share, whole)
             noise = (share * xp.maximum(whole, constants))[..., owner]
             silent = dead & (negligible | (abs(h) <= noise))
             erased = erased | silent
             idle = idle | silent[..., reduced.zeros : reduced.zeros + reduced.bounds]
             void = dead[..., : reduced.zeros] if self.voids else None
             excused = excused + equalities.kept.T(xp.where(silent, FAR * noise, 0))
-            contradicted = (dead & ~silent & self._is_equality).astype(h.dtype)
+            contradicted = (dead & ~silent & (left > 0) & self._is_equality).astype(h.dtype)
             ambiguous = ambiguous | (self._by_kept(contradicted) > 0)
-        if self._faint_entries.possible and instance.single.any():
-            cleaned = self._faint_entries.cleaned(instance.values, rows, whole, share)
-            instance = instance._replace(values=cleaned)
         h = h - xp.where(erased, fixed(h), 0)
         return instance._replace(h=h, idle=idle, noise=Noise(void, excused, ambiguous))
 

@@ -5,8 +5,9 @@ import warnings
 
 import numpy as np
 
-from ..._core import AnyArray
-from .._cone_program import Program, Sources
+from ..._core import PSD, AnyArray, Hermitian
+from .._algebra.blocks import dimension
+from .._cone_program import Constraints, Program, Sources
 
 # Beside the data that it was computed from. Products and factorisations of matrices of moderate
 # order leave about this much, and float32 has no room for as wide a margin as float64.
@@ -33,6 +34,12 @@ def is_typed(values: np.ndarray) -> np.ndarray:
 
 def in_gap(size: AnyArray, whole: AnyArray, share: AnyArray) -> AnyArray:
     return (size > share * whole) & (size < share**_GAP * whole)
+
+
+def matrix_rows(constraints: Constraints) -> np.ndarray:
+    _, zeros, cones = constraints
+    matrices = np.array([isinstance(cone, PSD | Hermitian) for cone in cones], bool)
+    return np.r_[np.zeros(zeros, bool), matrices.repeat([dimension(cone) for cone in cones])]
 
 
 class Coarseness:
