@@ -91,7 +91,8 @@ class Program(NamedTuple):
 class Noise(NamedTuple):
     void: AnyArray  # the equalities whose coefficients count as zero, or None if none can
     excused: AnyArray  # by how much each row, before any reduction, may be missed for it
-    ambiguous: AnyArray  # which of the user's constraints may be either rounding or meant
+    # Which of the user's constraints, and last whether CVXPY's own rows, may be rounding or meant.
+    ambiguous: AnyArray
 
 
 class Instance(NamedTuple):

@@ -14,13 +14,19 @@ _FAR = 1e3
 _FEW = 16
 
 
+def far_rows(program: Program) -> np.ndarray:
+    """Which of the conic rows have a far constant."""
+    G, rows = program.constraints.G, program.constraints.conic
+    constants = program.h.matrix[rows][:, [0]].toarray().ravel()
+    return abs(constants) > _FAR * row_sizes(G.constant[rows])
+
+
 def _offsets(constraints: Constraints, program: Program) -> tuple[np.ndarray, np.ndarray]:
     """Which rows of `constraints` the model gave a far h, and which a parametrised one."""
-    G, rows = program.constraints.G, program.constraints.conic
-    h, start = program.h.matrix[rows], constraints.zeros
+    h, start = program.h.matrix[program.constraints.conic], constraints.zeros
     far, varies = np.zeros(constraints.G.rows, bool), constraints.is_square
     own = slice(start, start + h.shape[0])
-    far[own] = abs(h[:, [0]].toarray().ravel()) > _FAR * row_sizes(G.constant[rows])
+    far[own] = far_rows(program)
     varies[own] = occupied(h[:, 1:])
     return far, varies
 
