@@ -27,7 +27,7 @@ def signatures():
     """The parameters of everything public, with their kinds."""
     modules = jaxnt, jaxnt.nn, jaxnt.cvxpy
     things = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
-    del things["jaxnt.nn"], things["jaxnt.Status"]
+    things = {name: x for name, x in things.items() if callable(x) and x is not jaxnt.Status}
     things = {name: x.__init__ if inspect.isclass(x) else x for name, x in things.items()}
     layer = jaxnt.cvxpy.Layer
     things |= {f.__qualname__: f for f in (layer.solve, layer.__call__, SDPLayer.__call__)}

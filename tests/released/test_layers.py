@@ -74,8 +74,7 @@ def test_a_later_format_is_refused(kept):
 
 @pytest.mark.torch
 def test_a_saved_pytorch_model():
-    import torch
-
+    torch = pytest.importorskip("torch")
     model, earlier = torch.load(io.BytesIO(stored("torch.pt")), weights_only=False)
     target = torch.tensor(values_of(simplex)[0], requires_grad=True)
     found = model["layer"].solve(target, warm_start=earlier)

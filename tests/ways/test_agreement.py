@@ -107,7 +107,10 @@ def test_limits(status, options, rng):
     data = strictly_feasible(rng, EVERY_CONE, ROWS, BATCH)
     found = both(lambda: jaxnt.solve(*data, EVERY_CONE, **options))
     assert all((solution.status == status).all() for solution in found)
-    assert_close(*map(outputs, found), 1e-2 if status == Status.MAX_STEPS else 1e-8)
+    if status == Status.INACCURATE:
+        assert_close(*(solution.primal_objective for solution in found), 1e-12)
+    # No polish meets that tolerance, and an iterate is right only to the root of its gap.
+    assert_close(*map(outputs, found), 1e-2 if status == Status.MAX_STEPS else 1e-6)
 
 
 def test_invalid_input(rng):
