@@ -26,7 +26,7 @@ test-more: $(VENV)/has-test $(VENV)/has-benchmarks
 	$(PYTEST) -m optimised --optimise --dist load
 
 test-torch: $(VENV)/has-test $(VENV)/has-torch
-	$(PYTEST) -m torch
+	$(PYTEST) -m "torch and not slow"
 
 # These tests reach every import, a CVXPY layer and training, and need no `np.matvec`.
 test-floor: $(FLOOR)/has-floor

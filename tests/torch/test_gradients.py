@@ -74,6 +74,7 @@ def test_gradcheck_of_an_lmi_with_a_quadratic_objective():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_gradcheck_of_every_entry(rng):
     assert gradcheck(standard, mixed(rng), **TIGHT)
 
