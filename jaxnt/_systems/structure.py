@@ -26,6 +26,8 @@ Pattern = Bool[np.ndarray, "dim m"]
 
 # Fewer constraints are as fast when they are dense, and their programs serve every pattern.
 LEAST_CONSTRAINTS = 33
+# Each problem's own A is as fast up to this many, while its dense Gram matrix is formed on lanes.
+_LEAST_OWN_CONSTRAINTS = 65
 # Structure must save this share of the cost, to repay the products that it does not store.
 _LEAST_SAVING = 0.15
 # The most constraints in a local set.
@@ -186,6 +188,8 @@ class Structure:
     ) -> "Structure | None":
         """None if it saves too little. `tied` numbers the `parts` whose ties have equal weights."""
         conic, m = space.conic, given.shape[1]
+        if not shared and m < _LEAST_OWN_CONSTRAINTS:
+            return None
         pattern, every = _filled(given, conic.dim), parts(space)
         ties = [tie for k in tied if (tie := find_tie(space, every[k], given))]
         left = np.ones(m, bool)
