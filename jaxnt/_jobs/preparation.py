@@ -15,7 +15,7 @@ from .._common import AnyArray
 from .._cones import Group, Space
 from .._linalg import AnyMatrix, Kernels, entrywise, settle, stored, sums, xp
 from .._presolve import Bounds, Reduction, Sides
-from .._systems import Data, Mask
+from .._systems import Data, Mask, Structure
 from .storage import Storage
 
 # Presolve squares the constraints. One that overflowed or vanished there would be lost.
@@ -51,8 +51,12 @@ class _Prepare:
     reduce: bool
     structured: bool
 
+    @property
+    def structure(self) -> Structure | None:
+        return self.storage.structure(self.groups) if self.structured else None
+
     def __call__(self, kernels: Kernels, A: Float[Array, "m width tile"]) -> Constraints:
-        structure = self.storage.structure(self.groups) if self.structured else None
+        structure = self.structure
         uniform = tuple(tie.part.group for tie in structure.ties) if structure else ()
         space, eps = Space(self.groups, kernels, uniform), rounding_unit(A.dtype)
         A = space.pack(self.storage.whole(A).swapaxes(0, 1).astype(np.float64))
@@ -88,14 +92,14 @@ class ProblemJob(Job[Operands, Results]):
         conic = Space(self.groups).conic
         largest = max(group.algebra.rank for group in conic.groups)
         whole = (m + 1) * (Space(self.groups).dim + m)
-        if structure := self.structured and self.storage.structure(self.groups):
+        if structure := self.prepare.structure:
             # Presolve is dense, which counts only if each problem has its own A.
             return largest, structure.numbers + (0 if self.storage.shared else whole)
         return largest, whole
 
     @property
     def gathers(self) -> bool:
-        return self.structured and self.storage.structure(self.groups) is not None
+        return self.prepare.structure is not None
 
     @property
     def structured(self) -> bool:

@@ -28,7 +28,7 @@ def _packed(space: Space, A: np.ndarray) -> np.ndarray:
         return np.asarray(space.pack(cast(Any, A.T)))
 
 
-def packed_pattern(space: Space, held: np.ndarray) -> np.ndarray:
+def _packed_pattern(space: Space, held: np.ndarray) -> np.ndarray:
     # Packing takes sums and differences of entries, and unequal ones never cancel.
     return _packed(space, held * np.arange(1.0, held.shape[1] + 1)) != 0
 
@@ -37,7 +37,7 @@ def packed_pattern(space: Space, held: np.ndarray) -> np.ndarray:
 def _structure(storage: "Zeros", space: Space) -> Structure | None:
     if storage.shape[0] < LEAST_CONSTRAINTS:
         return None
-    return Structure.find(space, packed_pattern(space, storage.held), storage.shared, storage.tied)
+    return Structure.find(space, _packed_pattern(space, storage.held), storage.shared, storage.tied)
 
 
 @dataclass(frozen=True)

@@ -196,10 +196,9 @@ class Structure:
         for tie in ties:
             left[tie.rows] = False
         every = [part for part in every if not any(part is tie.part for tie in ties)]
-        lines = [part for part in every if conic.groups[part.group].kind.entrywise]
         elsewhere = np.ones(conic.dim, bool)
-        for part in lines:
-            elsewhere[part.entries] = False
+        for part in every:
+            elsewhere[part.entries] = not conic.groups[part.group].kind.entrywise
         places = _storage(given, shared)
         reduced = places if pattern is given else _storage(pattern, shared)
         storage = places, reduced, _free_places(given, conic.dim) if reduced else ()
@@ -214,7 +213,7 @@ class Structure:
                 cost = cost + _gram_cost(conic, tie.part, rest, shared) + _TIE * len(tie.rows)
             by_terms, by_entries, by_gram = [], [], []
             for part in every:
-                entrywise = any(part is line for line in lines)
+                entrywise = conic.groups[part.group].kind.entrywise
                 if not (rest if not entrywise else pattern[:, left])[part.entries.ravel()].any():
                     continue
                 sparse = _sparse_cost(conic, part, rest)
