@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._linalg import Forms, Kernels
+from .._linalg import LEAST_LANES, Forms, Kernels
 from .contract import Job
 
 # Measured on x86-64: beyond these sizes LAPACK and XLA's own products win.
@@ -15,14 +15,15 @@ CPU_KERNELS = Kernels(
     rough_sizes=range(29, 41),
     cache_bytes=2**15,
     largest_inverted=96,
+    least_blocked=21,
 )
 # A tile's constraints should stay in the L2 cache, and its problems fill whole SIMD registers.
 _CPU_TILE_NUMBERS = 2**15
 _LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
-# Gathers are vectorised only across problems, so a job that is made of them keeps this many lanes
-# up to this size.
-_LEAST_LANES, _LARGEST_GATHERING = 8, 2**18
+# Gathers are vectorised only across problems, so a job that is made of them keeps its lanes up to
+# this size.
+_LARGEST_GATHERING = 2**18
 # A tile with more numbers is made narrower, since they would no longer fit that cache at all.
 _LARGEST_TILE = 2**17
 # A larger problem's products repay the threads that they wake. A rescue, whose few problems leave
@@ -103,5 +104,5 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
         return Plan(CPU_KERNELS, 1, threaded=job.uneven or numbers > _LARGEST_UNTHREADED)
     tile = min(max(_power_of_two_below(_CPU_TILE_NUMBERS // numbers), least), most)
-    fitting = max(_power_of_two_below(_LARGEST_TILE // numbers), _LEAST_LANES)
+    fitting = max(_power_of_two_below(_LARGEST_TILE // numbers), LEAST_LANES)
     return Plan(CPU_KERNELS, min(tile, fitting))

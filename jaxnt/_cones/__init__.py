@@ -15,7 +15,7 @@ from .space import Frame, Group, Space
 from .sparsity import Sparsity, reach
 from .squares import Residual, Squares
 from .symmetric import Symmetric, split_values
-from .terms import Coefficients, Terms, positions
+from .terms import Coefficients, Formula, Terms, positions
 
 # Pickles name a class's module, and this was `Cone`'s.
 sys.modules[f"{__name__}.base"] = cone
@@ -27,6 +27,7 @@ __all__ = [
     "Cone",
     "Coordinates",
     "Exponential",
+    "Formula",
     "Frame",
     "Free",
     "Group",

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray
-from .._linalg import Kernels, xp
+from .._linalg import Kernels, Known, xp
 
 Raw = Float[Array, "raw blocks *batch"]
 Packed = Float[Array, "dim blocks *batch"]
@@ -230,6 +230,6 @@ class Algebra(Coordinates, abc.ABC):
 
     def short_gram(
         self, kernels: Kernels, frame: FrameMap, s: Packed, support: Support | None
-    ) -> Array | None:
+    ) -> Known | None:
         """The inner products of a stack of points in the frame, if there is a short way."""
         return None

@@ -11,6 +11,7 @@ from .._common import AnyArray
 from .._linalg import (
     STOCK,
     Kernels,
+    Known,
     adjoint,
     along,
     complex_,
@@ -231,7 +232,7 @@ class RealMatrices(Symmetric):
 
     def short_gram(
         self, kernels: Kernels, frame: Matrix, s: Packed, support: Array | Cover | None
-    ) -> Array | None:
+    ) -> Known | None:
         if support is None or isinstance(support, Cover):
             return None
         # Tr(A_i W A_j W), for W = G Gᵀ. With one real entry in each A_i, this cancels no more than
@@ -247,7 +248,7 @@ class RealMatrices(Symmetric):
 
         terms = between(row, row) * between(column, column)
         terms = terms + between(row, column) * between(column, row)
-        return total(terms, value[:, :, None] * value[:, None] / 2)
+        return Known(total(terms, value[:, :, None] * value[:, None] / 2))
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         # The p-th root of a bound for Mᵖ. It is at most n^(1/2p) times the radius, and repeated

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray
-from .._linalg import STOCK, Kernels, dot, marked, settle, take, widen, xp
+from .._linalg import STOCK, Gram, Kernels, Known, Summand, dot, marked, settle, take, widen, xp
 from .algebra import Algebra, Coordinates, FrameMap, Motion
 from .nonnegative import HalfLine
 from .sparsity import Sparsity, reached_gram
@@ -315,28 +315,28 @@ class Space:
         return settle(self._to_frame(frame, S, support, factor))
 
     def gram(
-        self, framed: Array, support: tuple[Sparsity, ...], known: Sequence[Array | None] = ()
-    ) -> Float[Array, "m m tile"]:
+        self, framed: Array, support: tuple[Sparsity, ...], known: Sequence[Summand | None] = ()
+    ) -> list[Summand]:
         """The inner products of framed constraints, given the groups' shares that are `known`."""
         short, long = [], []
         for part, (_, blocks), share in zip_longest(self._split(framed), support, known):
             if share is not None:
                 short.append(share)
             elif blocks is not None:
-                short.append(reached_gram(part, blocks))
+                short.append(Known(reached_gram(part, blocks)))
             else:
                 long.append(part)
-        if long:
-            short.append(self.kernels.gram(settle(_join(long) if short else framed)))
-        return functools.reduce(xp.add, short)
+        return [*short, Gram(_join(long) if short else framed)] if long else short
 
     def schur(
-        self, frame: Frame, A: Array, support: tuple[Sparsity, ...], factor: Array
-    ) -> tuple[Float[Array, "dim m tile"], Float[Array, "m m tile"]]:
+        self, frame: Frame, A: Array, support: tuple[Sparsity, ...], factor: Array | None
+    ) -> tuple[Float[Array, "dim m tile"], list[Summand]]:
         """`to_frame` of these and its `gram`, by a formula for each group that has one."""
         parts = zip(self.groups, frame.maps, self._split(A), support, strict=True)
-        found = (g.algebra.short_gram(self.kernels, G, a, at.entries) for g, G, a, at in parts)
-        known = [None if share is None else share * factor[:, None] * factor for share in found]
+        known = [g.algebra.short_gram(self.kernels, G, a, at.entries) for g, G, a, at in parts]
+        if factor is not None:
+            both = factor[:, None] * factor
+            known = [share and Known(share.whole(self.kernels) * both) for share in known]
         # Before it is settled, XLA can still read each group's part without a copy.
         framed = self._to_frame(frame, A, support, factor)
         return settle(framed), self.gram(framed, support, known)

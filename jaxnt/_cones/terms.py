@@ -4,15 +4,32 @@ Tr(A_k U A_l V) then costs a few products for each pair of their terms. This is 
 of Fujisawa, Kojima and Nakata (1997).
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._linalg import complex_, paired_rows, runs, settle, tabulate, take, xp
+from .._linalg import (
+    Adder,
+    Grid,
+    Kernels,
+    Parts,
+    complex_,
+    fori_loop,
+    paired_rows,
+    pick,
+    runs,
+    settle,
+    tabulate,
+    take,
+    take_or_zero,
+    xp,
+)
 from .psd import ComplexMatrices, RealMatrices
 
 Square = Inexact[Array, "n n tile"]
@@ -86,10 +103,70 @@ class Terms:
 
         return settle(list(map(of, self.runs)))
 
-    def schur(
-        self, coefficients: list[Coefficients], pairs: Sequence[tuple[Square, Square]]
-    ) -> Float[Array, "m m tile"]:
-        """Tr(A_k B_l), where B_l is Hermitian and the sum of U A_l V over Hermitian `pairs`."""
+    def slots(self, grid: Grid) -> "_Slots":
+        owner, held, i, j = (
+            np.concatenate(
+                [
+                    np.broadcast_to(x, run.i.shape).ravel()
+                    for x, run in zip(parts, self.runs, strict=True)
+                ]
+            )
+            for parts in zip(
+                *((run.constraints, run.has_term, run.i, run.j) for run in self.runs), strict=True
+            )
+        )
+        term, used = tabulate(np.where(held, owner, grid.length), grid.rows.ravel())
+        term = np.where(used, term, -1).reshape(-1, *grid.rows.shape).swapaxes(0, 1)
+        needed = (term >= 0).any(2)
+        term, starts = term[needed], np.r_[0, needed.sum(1).cumsum()]
+        return _Slots(term, *(x.astype(np.int32) for x in (i[term], j[term], starts)))
+
+
+class _Slots(NamedTuple):
+    """The terms of each band of constraints, with one term of each constraint in a row."""
+
+    term: Int[np.ndarray, "slots width"]  # its place among the runs' tables, or −1
+    i: Int[np.ndarray, "slots width"]
+    j: Int[np.ndarray, "slots width"]
+    starts: Int[np.ndarray, " bands+1"]
+
+
+class Formula(NamedTuple):
+    """Tr(A_k B_l), where B_l is Hermitian and the sum of U A_l V over Hermitian `pairs`."""
+
+    terms: Terms
+    coefficients: list[Coefficients]
+    pairs: Sequence[tuple[Square, Square]]
+
+    def adder(self, grid: Grid) -> Adder:
+        """Herm(a·E_ij) and Herm(c·E_pq) give the real part of ā (c U_ip V_qj + c̄ U_iq V_pj)/2."""
+        slots, n = self.terms.slots(grid), self.terms.kind.size
+        flat = xp.concatenate([c.reshape(-1, c.shape[-1]) for c, _ in self.coefficients])
+        weights = settle(Parts.of(take_or_zero(flat, slots.term) * 0.5**0.5))
+        pairs = settle([[Parts.of(M.reshape(n * n, -1)) for M in pair] for pair in self.pairs])
+        rows, columns, starts = map(xp.asarray, slots[1:])
+
+        def at(M: Parts, row: Array, column: Array) -> Parts:
+            return M.map(lambda x: take(x, n * row + column))
+
+        def add_terms(first: Array, second: Array, block: Array) -> Array:
+            i, j, a = jax.tree.map(lambda x: pick(x, first)[:, None], (rows, columns, weights))
+            p, q, c = jax.tree.map(lambda x: pick(x, second), (rows, columns, weights))
+            direct, crossed = (
+                functools.reduce(Parts.plus, (at(U, i, s).times(at(V, t, j)) for U, V in pairs))
+                for s, t in ((p, q), (q, p))
+            )
+            return block + a.inner(c.times(direct).plus(c.conjugate().times(crossed)))
+
+        def over(band: Array, step: Callable[[Array, Array], Array], block: Array) -> Array:
+            return fori_loop(pick(starts, band), pick(starts, band + 1), step, block)
+
+        return lambda row, column, block: over(
+            row, lambda first, x: over(column, functools.partial(add_terms, first), x), block
+        )
+
+    def whole(self, kernels: Kernels) -> Float[Array, "m m tile"]:
+        terms, coefficients, pairs = self
 
         def factors(run: _Run, c: Array) -> tuple[Array, Array]:
             """Real matrices with left · rightᵀ = Re B + Im B."""
@@ -100,15 +177,15 @@ class Terms:
             )
             left = xp.concatenate([take(U, (slice(None), ij)) * halves for U, _ in pairs], 1)
             right = xp.concatenate([take(V, (slice(None), ji)) for _, V in pairs], 1)
-            if self._complex:
+            if xp.iscomplexobj(left):
                 left = xp.concatenate([left.real + left.imag, left.imag - left.real], 1)
                 right = xp.concatenate([right.real, right.imag], 1)
             return settle((left, right))
 
-        images = [factors(run, c) for run, (c, _) in zip(self.runs, coefficients, strict=True)]
-        blocks, count = {}, range(len(self.runs))
+        images = [factors(run, c) for run, (c, _) in zip(terms.runs, coefficients, strict=True)]
+        blocks, count = {}, range(len(terms.runs))
         for first, second in itertools.combinations_with_replacement(count, 2):
-            row, column = (index[self.runs[second].entry] for index in self.kind.pairs)
+            row, column = (index[terms.runs[second].entry] for index in terms.kind.pairs)
             block = paired_rows(*images[first], row, column, coefficients[second].entries)
             blocks[first, second], blocks[second, first] = settle(block.swapaxes(0, 1)), block
         strips = [settle(xp.concatenate([blocks[k, j] for j in count], 1)) for k in count]

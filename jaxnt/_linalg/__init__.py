@@ -3,6 +3,7 @@
 Every array here and in the layers above has its own axes first and its batch axes last.
 """
 
+from .blocked import Adder, Grid, pick
 from .control import (
     Forms,
     bounded_loop,
@@ -21,7 +22,7 @@ from .control import (
     zeros_for,
 )
 from .factor import Factor, Solver
-from .kernels import STOCK, Kernels
+from .kernels import LEAST_LANES, STOCK, Kernels
 from .matrices import (
     AnyMatrix,
     dense,
@@ -35,8 +36,10 @@ from .matrices import (
     sums,
 )
 from .namespace import on_numpy, xp
+from .parts import Parts
 from .sparse import Places, Sparse, paired_rows, runs, tabulate, take_or_zero
 from .stock import BATCHES_DEADLOCK, svd
+from .summands import Gram, Known, Scattered, Summand, factored, summed
 from .vectors import (
     adjoint,
     along,
@@ -55,14 +58,22 @@ from .vectors import (
 
 __all__ = [
     "BATCHES_DEADLOCK",
+    "LEAST_LANES",
     "STOCK",
+    "Adder",
     "AnyMatrix",
     "Factor",
     "Forms",
+    "Gram",
+    "Grid",
     "Kernels",
+    "Known",
+    "Parts",
     "Places",
+    "Scattered",
     "Solver",
     "Sparse",
+    "Summand",
     "adjoint",
     "along",
     "bounded_loop",
@@ -74,6 +85,7 @@ __all__ = [
     "dot",
     "entries",
     "entrywise",
+    "factored",
     "for_each",
     "fori_loop",
     "in_lockstep",
@@ -84,6 +96,7 @@ __all__ = [
     "norm",
     "on_numpy",
     "paired_rows",
+    "pick",
     "product",
     "put",
     "repeat",
@@ -94,6 +107,7 @@ __all__ = [
     "settle",
     "stacked_like",
     "stored",
+    "summed",
     "sums",
     "svd",
     "tabulate",

@@ -5,8 +5,6 @@ from typing import NamedTuple, Protocol
 from jaxtyping import Array
 
 from . import stock
-from .control import settle
-from .namespace import xp
 from .vectors import Matrix, matvec
 
 
@@ -26,16 +24,7 @@ class Triangle(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """The inverse of a Cholesky factor L, or those of its two diagonal blocks."""
-
-    inverse: Matrix
-    coupling: Matrix | None = None  # the transpose of L's block below `inverse`
-    rest: "Factor | None" = None
+    inverse: Matrix  # of a Cholesky factor
 
     def solve(self, r: Array) -> Array:
-        half = matvec(self.inverse, r[: len(self.inverse)])
-        if self.coupling is None or self.rest is None:
-            return matvec(self.inverse, half, transpose=True)
-        tail = self.rest.solve(settle(r[len(half) :] - matvec(self.coupling, half, transpose=True)))
-        head = matvec(self.inverse, settle(half - matvec(self.coupling, tail)), transpose=True)
-        return xp.concatenate([head, tail])
+        return matvec(self.inverse, matvec(self.inverse, r), transpose=True)

@@ -5,22 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import lanes, stock
+from . import jacobi, lanes, stock
 from .control import settle
 from .factor import Factor, Solver, Triangle
 from .namespace import is_numpy, xp
 from .vectors import Decomposition, Matrix, adjoint
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.
-_MIN_LANES = 8
+LEAST_LANES = 8
 # A sum of this few outer products costs less than any library call.
 _FEW_TERMS = 2
 # With fewer terms in a stage, storing the sum costs more than the cache saves.
 _LEAST_TERMS = 4
 # More in a Gram matrix's loop only make it longer to compile.
 _MOST_GRAM_TERMS = 10
-# A larger Gram matrix is formed in blocks, of at most the second size.
-_LARGEST_WHOLE, _BLOCK = 32, 24
 
 
 def _fits(limit: int, *matrices: Matrix) -> bool:
@@ -28,7 +26,7 @@ def _fits(limit: int, *matrices: Matrix) -> bool:
     if not limit:
         return False
     width = math.prod(np.broadcast_shapes(*(M.shape[2:] for M in matrices)))
-    return width >= _MIN_LANES and all(max(M.shape[:2]) <= limit for M in matrices)
+    return width >= LEAST_LANES and all(max(M.shape[:2]) <= limit for M in matrices)
 
 
 def _stock_product(limit: int, a: Matrix, b: Matrix) -> bool:
@@ -49,6 +47,7 @@ class Kernels:
     cache_bytes: float = math.inf  # how much of a factor a product can read again cheaply
 
     largest_inverted: float = math.inf  # a larger factor serves solves by substitution
+    least_blocked: float = math.inf
 
     def _terms(self, factor: Matrix) -> int:
         """How many of a product's terms to sum at once, so that their rows stay in the cache."""
@@ -74,10 +73,7 @@ class Kernels:
 
     def gram(self, columns: Matrix) -> Matrix:
         if _fits(self.gram_limit, columns[:1]):
-            m = columns.shape[1]
-            parts = math.ceil(m / _BLOCK) if m > _LARGEST_WHOLE else 1
-            terms = min(self._terms(columns[:, : math.ceil(m / parts)]), _MOST_GRAM_TERMS)
-            return lanes.gram(columns, terms, parts)
+            return lanes.gram(columns, min(self._terms(columns), _MOST_GRAM_TERMS))
         return stock.gram(columns)
 
     def cholesky(self, M: Matrix) -> Matrix:
@@ -88,22 +84,16 @@ class Kernels:
         # This needs no lanes: it vectorises along its long rows, and beats LAPACK's two calls.
         return (lanes if len(M) <= self.inverse_limit else stock).inverse_cholesky(M)
 
+    def in_blocks(self, m: int, tile: int) -> bool:
+        """Whether a sum with m rows is formed and factored a block at a time."""
+        return m >= self.least_blocked and tile >= LEAST_LANES
+
     def factor(self, M: Matrix) -> Solver:
         """For solves with a real M."""
         if len(M) > self.largest_inverted:
             # Its transpose is the same matrix, and lies in memory as LAPACK wants it.
             return Triangle(stock.cholesky(M.swapaxes(0, 1)))
-        return self._inverted(M)
-
-    def _inverted(self, M: Matrix) -> Factor:
-        """In two blocks, half of the inverse is never formed."""
-        if len(M) <= _LARGEST_WHOLE or not _fits(self.gram_limit, M):
-            return Factor(self.inverse_cholesky(M))
-        half = len(M) // 2
-        rows = lanes.inverse_cholesky(M[:half])
-        coupling = rows[:, half:]
-        rest = settle(M[half:, half:] - self.gram(coupling))
-        return Factor(rows[:, :half], coupling, self._inverted(rest))
+        return Factor(self.inverse_cholesky(M))
 
     def inverse_gram_factor(self, columns: Matrix) -> Matrix:
         """As `inverse_cholesky(gram(columns))`: slower, but the condition number is not squared."""
@@ -126,13 +116,13 @@ class Kernels:
         if guess is not None:
             start = settle(xp.where((guess != 0).any(0), guess, start))
             M = self.matmul(M, start)
-        return lanes.eigh(M, start)
+        return jacobi.eigh(M, start)
 
     def left_singular(self, B: Matrix, accuracy: float) -> Decomposition:
         """Left singular vectors, orthogonal to within `accuracy`, and singular values."""
-        rough = accuracy >= lanes.SINGLE_ACCURACY and len(B) in self.rough_sizes
+        rough = accuracy >= jacobi.SINGLE_ACCURACY and len(B) in self.rough_sizes
         if rough or self.iterates(B):
-            return lanes.left_singular(B, accuracy)
+            return jacobi.left_singular(B, accuracy)
         return stock.left_singular(B)
 
 

@@ -7,18 +7,15 @@ known while tracing: a constraint that goes becomes a row of zeros.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from .._cones import Space, Sparsity, ratio
 from .._linalg import (
     STOCK,
     AnyMatrix,
-    Kernels,
     cond,
     dense,
-    diagonal_matrix,
     dot,
-    fori_loop,
     matvec,
     norm,
     select,
@@ -26,81 +23,20 @@ from .._linalg import (
     stored,
     xp,
 )
-from .._systems import LEAST_CONSTRAINTS, Assembly, Mask, Multipliers, Scalar, Structure, Vector
+from .._systems import Assembly, Mask, Multipliers, Scalar, Structure, Vector
+from .dependence import Constraints, Dependence, Elimination, eliminate, least_remainder
 from .equilibration import equilibrate
 
-Constraints = Float[Array, "dim m tile"]
-Combinations = Float[Array, "m m tile"]
-
-# A unit row this close to the span of the others is dependent. Data of lower precision gets
-# this many of its own rounding errors instead.
-_DEPENDENT = 1e-12
-_DEPENDENT_ROUNDINGS = 16
-# Up to this norm of their pseudoinverse, Cholesky gives unit rows a basis good to eight digits.
-_PLAINLY_INDEPENDENT = 1e4
 # A difference this far below its terms is cancellation noise, and becomes an exact zero.
 _CANCELLED = 1e-13
 _EPS = 2.0**-52
-
-
-class _Elimination(NamedTuple):
-    """Row k of `combinations`, applied to the constraints, gives row k of `remainders`."""
-
-    remainders: Constraints  # orthonormal where `picked`, and next to zero elsewhere
-    combinations: Combinations
-    picked: Bool[Array, "m tile"]
-
-
-def _eliminate(A: Constraints, threshold: float) -> _Elimination:
-    """Gram-Schmidt with pivoting, on the constraints."""
-    dim, m, tile = A.shape
-
-    def pick(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        both, picked = state
-        lengths = settle(xp.where(picked, 0, norm(both[:dim])))
-        length = lengths.max(0)
-        pivot = (xp.arange(m)[:, None] == lengths.argmax(0)) & (length > threshold)
-        unit = matvec(both, settle(xp.where(pivot, 1 / length, 0)))
-        shares = xp.where(pivot, length - 1, matvec(both[:dim], unit[:dim], transpose=True))
-        return both - unit[:, None] * settle(xp.where(picked, 0, shares)), picked | pivot
-
-    identity = xp.broadcast_to(xp.eye(m)[:, :, None], (m, m, tile))
-    start = xp.concatenate([A, identity]), xp.zeros((m, tile), bool)
-    both, picked = fori_loop(0, min(m, dim), pick, start)
-    return _Elimination(both[:dim], both[dim:], picked)
-
-
-class _Dependence(NamedTuple):
-    """An `_Elimination` with only the lengths of its remainders."""
-
-    lengths: Multipliers
-    combinations: Combinations
-    picked: Bool[Array, "m tile"]
-    mixed: Bool[Array, "m tile"]  # false where a row that was not picked is known to be only zero
-
-
-def _dependence(kernels: Kernels, A: Constraints, threshold: float) -> _Dependence:
-    def careful() -> _Dependence:
-        remainders, combinations, picked = _eliminate(A, threshold)
-        return _Dependence(norm(remainders), combinations, picked, ~picked)
-
-    # A small shared A is reduced only once, which is not worth a longer compilation.
-    if A.shape[-1] == 1 and A.shape[1] < LEAST_CONSTRAINTS:
-        return careful()
-    # Cholesky is several times faster for each problem whose rows are zero or plainly independent.
-    gram = kernels.gram(A)
-    picked = xp.diagonal(gram).T > 0
-    inverse = kernels.inverse_cholesky(settle(gram + diagonal_matrix(1.0 - picked)))
-    plain = norm(norm(inverse)) < min(_PLAINLY_INDEPENDENT, 1 / threshold)
-    quick = _Dependence(1.0 * picked, inverse.swapaxes(0, 1), picked, xp.zeros_like(picked))
-    return cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
 
 
 def _matmul(a: Array, b: Array) -> Array:
     return STOCK.matmul(a, b)
 
 
-def _pseudoinverse(elimination: _Elimination) -> Constraints:
+def _pseudoinverse(elimination: Elimination) -> Constraints:
     """The map from right-hand sides of the picked constraints to their least solution."""
     basis = xp.where(elimination.picked, elimination.remainders, 0)
     return _matmul(basis, elimination.combinations.swapaxes(0, 1))
@@ -127,7 +63,7 @@ class Reduction(NamedTuple):
     columns: Vector  # X = columns · the scaled X
     rows: Multipliers  # y = rows · the scaled y
     free: _Free | None
-    dependence: _Dependence
+    dependence: Dependence
     support: tuple[Sparsity, ...]
     assembly: Assembly | None
 
@@ -141,7 +77,7 @@ class Reduction(NamedTuple):
         structure: Structure | None = None,
     ) -> "Reduction":
         """`eps` is the rounding unit of the caller's data. `held` is as in `Space.support`."""
-        threshold = max(_DEPENDENT, _DEPENDENT_ROUNDINGS * eps)
+        threshold = least_remainder(eps)
         columns = equilibrate(space, A)
         lengths = norm(A * columns[:, None])
         # A zero row takes the largest of the scales, so that its b is not overlooked.
@@ -151,13 +87,13 @@ class Reduction(NamedTuple):
 
         free, dim = None, space.conic.dim
         if dim < space.dim:
-            solved = _eliminate(A[dim:], threshold)
+            solved = eliminate(A[dim:], threshold)
             left = xp.where(solved.picked, 0, solved.combinations)
             left = _flush(left, abs(left).max(0))
             free = _Free(A[:dim], A[dim:], _pseudoinverse(solved), left)
             A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
 
-        dependence = _dependence(space.kernels, A, threshold)
+        dependence = Dependence.find(space.kernels, A, threshold, structure and structure.pattern)
         A = xp.where(dependence.picked, A, 0)
         if structure is not None:
             A = settle(stored(A, structure.reduced))
@@ -197,13 +133,11 @@ class Reduction(NamedTuple):
 
     def multipliers(self, R: Vector) -> Multipliers:
         """The reduced y that brings Σ y_i A_i nearest to R, roughly if A is near singular."""
-        _, combinations, picked, _ = self.dependence
-        shares = matvec(combinations, matvec(self.A, R, transpose=True), transpose=True)
-        return matvec(combinations, settle(xp.where(picked, shares, 0)))
+        return self.dependence.solve(matvec(self.A, R, transpose=True))
 
     def contradiction(self, b: Multipliers, tolerance: float) -> tuple[Mask, Multipliers]:
         """Whether dependent constraints disagree on the reduced b, and a reduced y to show it."""
-        lengths, combinations, picked, mixed = self.dependence
+        lengths, combinations, picked, mixed, *_ = self.dependence
 
         def look() -> tuple[Mask, Multipliers]:
             values = xp.where(picked, 0, matvec(combinations, b, transpose=True))

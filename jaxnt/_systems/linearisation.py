@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._cones import Frame, Space, split_values
-from .._linalg import Solver, diagonal_matrix, dot, loop, norm, settle, widen, xp
+from .._linalg import Solver, dot, factored, loop, norm, settle, widen, xp
 from .problem import Framed, Mask, Multipliers, Problem, Scalar, Vector
 from .schur import Weights
 
@@ -100,12 +100,10 @@ class Linearisation(NamedTuple):
                 problem, frame, Framed(problem.A, frame), alpha, beta, damping, factor, passes
             )
         constraints = problem.A.in_frame(frame)
-        weighted = settle(constraints * settle(xp.sqrt(weights))[:, None])
-        schur = settle(space.gram(weighted, problem.A.support) + diagonal_matrix(diagonal))
+        weighted = constraints * settle(xp.sqrt(weights))[:, None]
+        factor = factored(space.kernels, space.gram(weighted, problem.A.support), diagonal)
         framed = Framed(problem.A, frame, constraints)
-        return cls(
-            problem, frame, framed, alpha, beta, damping, space.kernels.factor(schur), passes
-        )
+        return cls(problem, frame, framed, alpha, beta, damping, factor, passes)
 
     def solve(
         self, r: Multipliers, R: Vector, active: Mask, accuracy: float, last: bool = True

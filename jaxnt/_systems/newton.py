@@ -13,7 +13,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import Factor, Solver, cond, diagonal_matrix, loop, matvec, norm, select, settle, xp
+from .._linalg import (
+    Factor,
+    Solver,
+    cond,
+    diagonal_matrix,
+    factored,
+    loop,
+    matvec,
+    norm,
+    select,
+    settle,
+    summed,
+    xp,
+)
 from .problem import Framed, Mask, Multipliers, Problem, Scalar, Vector
 
 # With this condition number, a solve by Cholesky has about three digits left.
@@ -57,14 +70,12 @@ class NewtonSystem(NamedTuple):
         if problem.A.assembly is not None:
             framed, factor = Framed(problem.A, frame), problem.A.factor(frame, dropped)
             return cls(problem, frame, framed, factor, active, xp.zeros_like(active))
-        constraints, schur = problem.A.schur(frame)
-        framed, schur = (
-            Framed(problem.A, frame, constraints),
-            settle(schur + diagonal_matrix(dropped)),
-        )
+        constraints, summands = problem.A.schur(frame)
+        framed = Framed(problem.A, frame, constraints)
         if not problem.sturdy:
-            factor = kernels.factor(schur)
+            factor = factored(kernels, summands, dropped)
             return cls(problem, frame, framed, factor, active, xp.zeros_like(active))
+        schur = summed(kernels, summands, dropped)
         inverse, sizes = kernels.inverse_cholesky(schur), xp.diagonal(schur).T
         sound = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
         # Degenerate problems make the Schur matrix singular to rounding near μ = 1e-7, while

@@ -9,6 +9,7 @@ from .._cones import Frame, Space, Sparsity
 from .._linalg import (
     AnyMatrix,
     Solver,
+    Summand,
     dot,
     entrywise,
     matvec,
@@ -113,7 +114,7 @@ class ScaledConstraints(NamedTuple):
         """Gᵀ A_i G for every i."""
         return self.space.to_frame(*self._arguments(frame))
 
-    def schur(self, frame: Frame) -> tuple[Float[Array, "dim m tile"], Float[Array, "m m tile"]]:
+    def schur(self, frame: Frame) -> tuple[Float[Array, "dim m tile"], list[Summand]]:
         """`in_frame`, and its constraints' inner products."""
         return self.space.schur(*self._arguments(frame))
 

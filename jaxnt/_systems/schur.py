@@ -7,20 +7,22 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._cones import Coefficients, Frame, Group, Space, Sparsity, reach
+from .._cones import Coefficients, Formula, Frame, Group, Space, Sparsity, reach
 from .._linalg import (
     STOCK,
     AnyMatrix,
+    Gram,
     Places,
+    Scattered,
     Solver,
     Sparse,
+    Summand,
     adjoint,
-    diagonal_matrix,
     entries,
+    factored,
     matvec,
     on_numpy,
     settle,
@@ -162,7 +164,7 @@ class Assembly(NamedTuple):
         stacks = [_Stack.build(space, structure, part, A) for part in structure.by_gram]
         return cls(structure, terms, products, stacks, ties)
 
-    def _by_terms(self, space: Space, frame: Frame, weights: Weights | None) -> list[Array]:
+    def _by_terms(self, space: Space, frame: Frame, weights: Weights | None) -> list[Summand]:
         shares, kernels, structure = [], space.kernels, self.structure
         for part, terms, coefficients in zip(
             structure.by_terms, structure.terms, self.terms, strict=True
@@ -175,21 +177,22 @@ class Assembly(NamedTuple):
                 values = (space.of_group(x, part.group)[:, part.blocks.start] for x in weights[1:])
                 U, V = (kernels.matmul(settle(G * x), adjoint(G)) for x in values)
                 pairs = [(U, V), (V, U)]
-            shares.append(terms.schur(coefficients, pairs))
+            shares.append(Formula(terms, coefficients, pairs))
         return shares
 
-    def _by_gram(self, frame: Frame, weights: Weights | None) -> list[Array]:
+    def _by_gram(self, frame: Frame, weights: Weights | None) -> list[Summand]:
         shares = []
         for part, (space, A, support) in zip(self.structure.by_gram, self.stacks, strict=True):
-            own, one = _frame_of(part, frame), xp.ones((A.shape[1], 1))
+            own = _frame_of(part, frame)
             if weights is None or space.has_squares:
-                # Squares all have one weight.
-                weight = 1 if weights is None else weights.entries[part.entries[0, 0]]
-                shares.append(space.schur(own, A, support, one)[1] * weight)
+                if weights is not None:
+                    # Squares all have one weight, and their frame is a factor.
+                    root = xp.sqrt(weights.entries[part.entries[0, 0]])
+                    own = own._replace(maps=(own.maps[0] * root,))
+                shares = shares + space.schur(own, A, support, None)[1]
                 continue
             roots = settle(xp.sqrt(take(weights.entries, part.entries.ravel())))
-            framed = settle(space.to_frame(own, A, support) * roots[:, None])
-            shares.append(space.gram(framed, support))
+            shares = shares + space.gram(space.to_frame(own, A, support) * roots[:, None], support)
         return shares
 
     def _local(
@@ -212,7 +215,7 @@ class Assembly(NamedTuple):
 
     def _tied(
         self, space: Space, frame: Frame, weights: Weights | None, h: Vector, index: int
-    ) -> tuple[_Eliminated, Array | None]:
+    ) -> tuple[_Eliminated, list[Summand]]:
         """The ties of one block, and that block's share in the other rows."""
         tie: Tie = self.structure.ties[index]
         (stack, own, square), kernels = self.ties[index], space.kernels
@@ -240,11 +243,11 @@ class Assembly(NamedTuple):
             return kind.from_frame(kernels, stacked_like(Q, x), framed)[:, 0] / stacked_like(own, x)
 
         if stack is None:
-            return _Eliminated(tie.rows, whiten, colour, None), None
+            return _Eliminated(tie.rows, whiten, colour, None), []
         framed = stack.space.to_frame(Frame((Q,), frame.values), stack.A, stack.support)
-        share = kernels.gram(settle(framed * settle(xp.sqrt(w * gamma) * scales)[:, None]))
+        share = Gram(framed * settle(xp.sqrt(w * gamma) * scales)[:, None])
         coupling = settle(framed * settle(w * scales)[:, None])
-        return _Eliminated(tie.rows, whiten, colour, coupling), share
+        return _Eliminated(tie.rows, whiten, colour, coupling), [share]
 
     def factor(
         self, space: Space, frame: Frame, rows: Array, diagonal: Array, weights: Weights | None
@@ -256,15 +259,15 @@ class Assembly(NamedTuple):
         shares = self._by_terms(space, frame, weights) + self._by_gram(frame, weights)
         if self.products is not None:
             cells, numbers = matvec(self.products, h, transpose=True), _cells(structure).numbers
-            shares.append(take_or_zero(cells, numbers[order[:, None], order]))
+            shares.append(Scattered(cells, numbers[order[:, None], order]))
             if structure.local.size:
                 eliminated.append(local := self._local(space, cells, numbers, diagonal))
                 if local.coupling is not None:
-                    shares.append(-space.kernels.gram(local.coupling))
+                    shares.append(Gram(local.coupling, -1))
         for index in range(len(structure.ties)):
             tied, share = self._tied(space, frame, weights, h, index)
-            eliminated, shares = [*eliminated, tied], [*shares, share]
+            eliminated, shares = [*eliminated, tied], shares + share
         if not len(order):
             return Schur(order, None, eliminated, rows)
-        schur = settle(sum(jax.tree.leaves(shares), diagonal_matrix(take(diagonal, order))))
-        return Schur(order, space.kernels.factor(schur), eliminated, rows)
+        factor = factored(space.kernels, shares, take(diagonal, order))
+        return Schur(order, factor, eliminated, rows)

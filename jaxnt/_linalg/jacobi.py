@@ -1,0 +1,128 @@
+"""One-sided Jacobi on lanes: a matrix's columns are rotated in pairs until they are orthogonal."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .control import settle
+from .parts import Parts
+from .vectors import Decomposition, Matrix, select
+
+# Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
+# rounding could sustain.
+_MAX_SWEEPS = 16
+# Down to this accuracy float32 will do, at twice the speed.
+SINGLE_ACCURACY = 1e-4
+
+
+class _Columns(NamedTuple):
+    """With the column's axis first, so that changing partners moves whole runs of memory."""
+
+    entries: Parts  # [columns, rows, *batch]
+    squares: Float[Array, "columns *batch"]  # of their lengths
+
+    @classmethod
+    def of(cls, entries: Parts) -> "_Columns":
+        return cls(entries, settle(_over_rows(Parts.inner, entries, entries)))
+
+    def between(self, start: int, stop: int | None = None) -> "_Columns":
+        return jax.tree.map(lambda x: x[start:stop], self)
+
+
+def _joined(*runs: _Columns) -> _Columns:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *runs)
+
+
+def _over_rows(product: Callable[[Parts, Parts], Any], a: Parts, b: Parts, axis: int = 1) -> Any:
+    def row(x: Parts, index: int) -> Parts:
+        return x.map(lambda x: lax.index_in_dim(x, index, axis, keepdims=False))
+
+    terms = (product(row(a, k), row(b, k)) for k in range(a.real.shape[axis]))
+    return functools.reduce(functools.partial(jax.tree.map, lax.add), terms)
+
+
+def _overlaps(a: Parts, b: Parts, axis: int = 1) -> Parts:
+    return _over_rows(Parts.times, a.conjugate(), b, axis)
+
+
+@functools.partial(jax.jit, inline=True)
+def _rotate(halves: tuple[_Columns, _Columns]) -> tuple[_Columns, _Columns]:
+    """Make each left column orthogonal to its right partner, then change partners."""
+    (left, left_squares), (right, right_squares) = halves
+    overlap, difference = settle(_overlaps(left, right)), (right_squares - left_squares) / 2
+    # `tiny` turns 0/0, from columns that are already orthogonal, into no rotation.
+    radius = jnp.sqrt(difference**2 + overlap.inner(overlap)) + jnp.finfo(difference.dtype).tiny
+    tangent = settle(overlap.map(lambda x: x / (difference + jnp.copysign(radius, difference))))
+    cosine, moved = settle(1 / jnp.sqrt(1 + tangent.inner(tangent))), tangent.inner(overlap)
+    tangent = tangent.map(lambda x: x[:, None])
+    turned = left.minus(tangent.conjugate().times(right)), right.plus(tangent.times(left))
+    left, right = (
+        _Columns(entries.map(lambda x: cosine[:, None] * x), squares)
+        for entries, squares in zip(
+            turned, (left_squares - moved, right_squares + moved), strict=True
+        )
+    )
+    if len(cosine) == 1:
+        return left, right
+    # A round-robin tournament: the first column stays and the others move on by one seat.
+    first = _joined(left.between(0, 1), right.between(0, 1), left.between(1, -1))
+    return settle((first, _joined(right.between(1), left.between(-1))))
+
+
+class _Sweeps(NamedTuple):
+    sweeps: Array
+    columns: _Columns
+    open_: Array
+
+
+def left_singular(B: Matrix, accuracy: float) -> Decomposition:
+    """It ends once every cosine between two columns is below `accuracy`."""
+    if accuracy >= SINGLE_ACCURACY and jnp.finfo(B.dtype).bits > 32:
+        size = settle(_frobenius(B))
+        single = jnp.complex64 if jnp.iscomplexobj(B) else jnp.float32
+        U, values = left_singular(settle((B * settle(1 / size)).astype(single)), accuracy)
+        return U.astype(B.dtype), settle(values * size)
+    n, half = len(B), (len(B) + 1) // 2
+    apart = jnp.expand_dims(~jnp.eye(2 * half, dtype=bool), tuple(range(2, B.ndim)))
+
+    def sweep(state: _Sweeps) -> _Sweeps:
+        count, old, open_ = state
+        # Two rounds a pass end in the memory where they began, which saves XLA a copy.
+        halves = old.between(0, half), old.between(half)
+        halves = lax.fori_loop(0, half, lambda _, halves: _rotate(_rotate(halves)), halves)
+        # The rounds only update the lengths, so they are measured again.
+        new = _Columns.of(settle(select(open_, _joined(*halves).entries, old.entries)))
+        overlaps = _overlaps(
+            *(new.entries.map(lambda x, k=k: jnp.expand_dims(x, k)) for k in (1, 0)), 2
+        )
+        excess = overlaps.inner(overlaps) - accuracy**2 * new.squares[:, None] * new.squares
+        return _Sweeps(count + 1, new, settle(jnp.where(apart, excess, 0)).max((0, 1)) > 0)
+
+    # An odd size gets a zero column, which never rotates, in the seat that never moves.
+    entries = jnp.pad(B.swapaxes(0, 1), [(n % 2, 0)] + [(0, 0)] * (B.ndim - 1))
+    start = _Sweeps(
+        jnp.int32(0), _Columns.of(settle(Parts.of(entries))), jnp.ones(B.shape[2:], bool)
+    )
+    end = lax.while_loop(lambda s: (s.sweeps < _MAX_SWEEPS) & s.open_.any(), sweep, start)
+    entries, squares = end.columns.between(n % 2)
+    values = settle(jnp.sqrt(squares))
+    return settle(entries.joined().swapaxes(0, 1) * settle(1 / values)), values
+
+
+def _frobenius(M: Matrix) -> Array:
+    return jnp.sqrt((M * M.conj()).real.sum((0, 1)))
+
+
+def eigh(M: Matrix, start: Matrix) -> Decomposition:
+    """Decompose the Hermitian H, given M = H `start` for an orthogonal guess at its vectors."""
+    # Shifted to be positive definite, a matrix has its eigenvectors for singular vectors.
+    size = _frobenius(M)
+    size = jnp.where(size == 0, 1, size)
+    accuracy = 2 * len(M) * float(jnp.finfo(size.dtype).eps)
+    Q, values = left_singular(settle(M / size + 2 * start), accuracy)
+    return Q, settle((values - 2) * size)

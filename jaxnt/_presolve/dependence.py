@@ -1,0 +1,135 @@
+"""Which constraints are combinations of the others."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._linalg import (
+    Gram,
+    Kernels,
+    Solver,
+    cond,
+    diagonal_matrix,
+    factored,
+    fori_loop,
+    matvec,
+    norm,
+    select,
+    settle,
+    sums,
+    take,
+    xp,
+)
+from .._systems import LEAST_CONSTRAINTS, Mask, Multipliers
+
+Constraints = Float[Array, "dim m tile"]
+Combinations = Float[Array, "m m tile"]
+
+# A unit row this close to the span of the others is dependent. Data of lower precision gets
+# this many of its own rounding errors instead.
+_DEPENDENT = 1e-12
+_DEPENDENT_ROUNDINGS = 16
+# Up to this norm of their pseudoinverse, Cholesky gives unit rows a basis good to eight digits.
+_PLAINLY_INDEPENDENT = 1e4
+# Without an inverse, that norm is estimated from this many random right-hand sides.
+_PROBES = 2
+
+
+def least_remainder(eps: float) -> float:
+    """How far an independent unit row is from the others, given the data's rounding unit."""
+    return max(_DEPENDENT, _DEPENDENT_ROUNDINGS * eps)
+
+
+class Elimination(NamedTuple):
+    """Row k of `combinations`, applied to the constraints, gives row k of `remainders`."""
+
+    remainders: Constraints  # orthonormal where `picked`, and next to zero elsewhere
+    combinations: Combinations
+    picked: Bool[Array, "m tile"]
+
+
+def _identity(m: int, tile: int) -> Combinations:
+    return xp.broadcast_to(xp.eye(m)[:, :, None], (m, m, tile))
+
+
+def eliminate(A: Constraints, threshold: float) -> Elimination:
+    """Gram-Schmidt with pivoting, on the constraints."""
+    dim, m, tile = A.shape
+
+    def pick(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        both, picked = state
+        lengths = settle(xp.where(picked, 0, norm(both[:dim])))
+        length = lengths.max(0)
+        pivot = (xp.arange(m)[:, None] == lengths.argmax(0)) & (length > threshold)
+        unit = matvec(both, settle(xp.where(pivot, 1 / length, 0)))
+        shares = xp.where(pivot, length - 1, matvec(both[:dim], unit[:dim], transpose=True))
+        return both - unit[:, None] * settle(xp.where(picked, 0, shares)), picked | pivot
+
+    start = xp.concatenate([A, _identity(m, tile)]), xp.zeros((m, tile), bool)
+    both, picked = fori_loop(0, min(m, dim), pick, start)
+    return Elimination(both[:dim], both[dim:], picked)
+
+
+def _gram_factor(
+    kernels: Kernels, A: Constraints, idle: Array, pattern: np.ndarray | None
+) -> Solver:
+    if pattern is None or (coupling := pattern.sum(1) > 1).all() or not coupling.any():
+        return factored(kernels, [Gram(A)], idle)
+    # An entry that is in one constraint adds only to the diagonal.
+    alone, shared = (take(A, np.flatnonzero(rows)) for rows in (~coupling, coupling))
+    return factored(kernels, [Gram(shared)], idle + sums(alone, alone))
+
+
+class Dependence(NamedTuple):
+    """An `Elimination` with only the lengths of its remainders."""
+
+    lengths: Multipliers
+    combinations: Combinations
+    picked: Bool[Array, "m tile"]
+    mixed: Bool[Array, "m tile"]  # false where a row that was not picked is known to be only zero
+    # The Gram matrix's factor, and the problems for which it stands in for the picked combinations.
+    factor: tuple[Solver, Mask] | None = None
+
+    @classmethod
+    def find(
+        cls, kernels: Kernels, A: Constraints, threshold: float, pattern: np.ndarray | None
+    ) -> "Dependence":
+        """`pattern`, if it is known, marks the entries that can be nonzero."""
+
+        def careful() -> Dependence:
+            remainders, combinations, picked = eliminate(A, threshold)
+            return cls(norm(remainders), combinations, picked, ~picked)
+
+        _, m, tile = A.shape
+        # A small shared A is reduced only once, which is not worth a longer compilation.
+        if tile == 1 and m < LEAST_CONSTRAINTS:
+            return careful()
+        # Cholesky is several times faster for each problem whose rows are zero or plainly independent.
+        picked, factor = sums(A, A) > 0, None
+        if kernels.in_blocks(m, tile):
+            factor = _gram_factor(kernels, A, 1.0 - picked, pattern)
+            probes = np.random.default_rng(0).normal(size=(m, _PROBES, 1))
+            size = xp.sqrt(norm(norm(factor.solve(xp.broadcast_to(probes, (m, _PROBES, tile))))))
+            combinations = _identity(m, tile)
+        else:
+            gram = settle(kernels.gram(A) + diagonal_matrix(1.0 - picked))
+            combinations = kernels.inverse_cholesky(gram).swapaxes(0, 1)
+            size = norm(norm(combinations.swapaxes(0, 1)))
+        plain = size < min(_PLAINLY_INDEPENDENT, 1 / threshold)
+        quick = cls(1.0 * picked, combinations, picked, xp.zeros_like(picked))
+        found = cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
+        return found._replace(factor=factor and (factor, plain))
+
+    def solve(self, r: Multipliers) -> Multipliers:
+        """With the Gram matrix of the picked constraints."""
+
+        def combined() -> Multipliers:
+            shares = matvec(self.combinations, r, transpose=True)
+            return matvec(self.combinations, settle(xp.where(self.picked, shares, 0)))
+
+        if self.factor is None:
+            return combined()
+        factor, plain = self.factor
+        y = factor.solve(r)
+        return cond(plain.all(), lambda: y, lambda: select(plain, y, combined()))
