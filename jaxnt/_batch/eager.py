@@ -1,5 +1,6 @@
 """A job on NumPy, a tile at a time, with nothing traced or compiled."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._linalg import STOCK, on_numpy, trips
 from .contract import Job
+from .last_seen import LastSeen
 from .tiles import rows
 from .workers import blas
 
@@ -24,16 +26,11 @@ class Eager:
         self.batch, self.owns = job.batch(operands), job.batches(operands)
         numbers = job.sizes(job.constraint_count(operands))[1]
         self.tile = min(max(_TILE_NUMBERS // numbers, 1), _WIDEST_UNEVEN if job.uneven else _WIDEST)
-        self.last_A: tuple[bytes | None, Any] = None, None
+        self.last_A = LastSeen()
 
     def _prepared(self, A: np.ndarray) -> Any:
-        if math.prod(self.owns[0]) > 1:
-            return self.job.prepare(STOCK, A)  # pyright: ignore[reportArgumentType]
-        (seen, shared), given = self.last_A, A.tobytes()
-        if given != seen:
-            shared = self.job.prepare(STOCK, A)  # pyright: ignore[reportArgumentType]
-            self.last_A = given, shared
-        return shared
+        prepare = functools.partial(self.job.prepare, STOCK)
+        return prepare(A) if math.prod(self.owns[0]) > 1 else self.last_A.result(prepare, A)  # pyright: ignore[reportArgumentType]
 
     def fill(
         self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray], problems: np.ndarray

@@ -61,9 +61,13 @@ def running_modes() -> Iterator[None]:
         yield
 
 
-def _placed(x: Any) -> jax.ShapeDtypeStruct:
+def _placed_type(x: Any) -> jax.ShapeDtypeStruct:
     sharding = unstable.on_device(_device())
     return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
+
+
+def placed(x: np.ndarray) -> jax.Array:
+    return jax.device_put(x, _device())
 
 
 def _options(threaded: bool) -> dict[str, Any]:
@@ -81,7 +85,7 @@ def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.sta
             # Under this name it is never found in JAX's own cache.
             function.__name__ += "_to_store"
         # With every argument kept, the text says all that there is to the program.
-        lowered = jax.jit(function, keep_unused=True).lower(*jax.tree.map(_placed, arguments))
+        lowered = jax.jit(function, keep_unused=True).lower(*jax.tree.map(_placed_type, arguments))
         background.stop_if_ending()
         return lowered
 

@@ -15,7 +15,8 @@ import numpy as np
 from . import plan as plans
 from .allowance import cores
 from .contract import Job
-from .programs import Programs, Shape, is_scalar, running_modes
+from .last_seen import LastSeen
+from .programs import Programs, Shape, is_scalar, placed, running_modes
 from .tiles import rows
 from .workers import blas, spread
 
@@ -70,17 +71,18 @@ class Threads:
         even = max(-(-count // cores()), _LEAST_SHARE // job.sizes(m)[1])
         share = -(-count // (cores() * _UNEVEN_SHARES)) if job.uneven else even
         self.stride = min(self.size, -(-share // plan.tile) * plan.tile)
-        self.last_A: tuple[bytes | None, list[jax.Array]] = None, []
+        self.last_A = LastSeen()
 
-    def _shared(self, programs: Programs, A: np.ndarray) -> list[jax.Array]:
-        if programs.preparation is None:
-            return []
-        (seen, shared), given = self.last_A, A.tobytes()
-        if given != seen:
+    def _shared(self, programs: Programs, A: np.ndarray) -> tuple[Any, list[jax.Array]]:
+        """A shared A is put on the device once, where each chunk would get a copy."""
+        if (preparation := programs.preparation) is None:
+            return A, []
+
+        def prepare(A: np.ndarray) -> tuple[jax.Array, list[jax.Array]]:
             with running_modes(), blas.within_allowance():
-                shared = programs.preparation(A)
-            self.last_A = given, shared
-        return shared
+                return placed(A), preparation(A)
+
+        return self.last_A.result(prepare, A)
 
     def fill(
         self,
@@ -95,7 +97,7 @@ class Threads:
         places = [outputs[i] for i in self.order]
         if len(batch) != 1:
             places = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in places]
-        shared = self._shared(programs, flat[0])
+        flat[0], shared = self._shared(programs, flat[0])
 
         def work(start: int) -> None:
             used = min(self.stride, count - start)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._batch import Effort, Job, Operands, Results
 from .._common import AnyArray
 from .._cones import Group, Space
-from .._linalg import AnyMatrix, Kernels, entrywise, settle, stored, sums, xp
+from .._linalg import AnyMatrix, Kernels, entrywise, settle, sums, xp
 from .._presolve import Bounds, Reduction, Sides
 from .._systems import Data, Mask, Structure
 from .storage import Storage
@@ -59,8 +59,7 @@ class _Prepare:
         structure = self.structure
         uniform = tuple(tie.part.group for tie in structure.ties) if structure else ()
         space, eps = Space(self.groups, kernels, uniform), rounding_unit(A.dtype)
-        A = space.pack(self.storage.whole(A).swapaxes(0, 1).astype(np.float64))
-        packed = stored(A, structure and structure.places)
+        packed = self.storage.packed(space, A, structure and structure.places)
         sizes = sums(abs(packed))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
         A = settle(entrywise(lambda x: xp.where(finite, x, 0), packed))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from .._common import AnyArray
 from .._cones import Group, RealMatrices, Space
-from .._linalg import on_numpy, take, xp
+from .._linalg import AnyMatrix, Places, Sparse, matvec, on_numpy, stored, take, xp
 from .._systems import LEAST_CONSTRAINTS, Structure, dense_cost, find_tie, parts
 
 # Ties whose weights agree this closely are solved as equal, and refinement removes the difference.
@@ -31,6 +31,19 @@ def _packed(space: Space, A: np.ndarray) -> np.ndarray:
 def _packed_pattern(space: Space, held: np.ndarray) -> np.ndarray:
     # Packing takes sums and differences of entries, and unequal ones never cancel.
     return _packed(space, held * np.arange(1.0, held.shape[1] + 1)) != 0
+
+
+def _packing(space: Space) -> tuple[Float[np.ndarray, "raw 2"], Int[np.ndarray, "raw 2"]]:
+    """The weights with which each raw entry goes into packed ones, and which those are.
+
+    In its block it meets at most one even entry and one odd one. Unpacking is the adjoint.
+    """
+    own = np.concatenate([np.repeat(range(kind.dim), blocks) for kind, blocks, *_ in space.groups])
+    colours = 1.0 * (own[:, None] % 2 == np.arange(2))
+    with on_numpy():
+        probes = colours, colours * np.arange(space.dim)[:, None]
+        weights, numbered = (np.asarray(space.unpack(cast(Any, probe))) for probe in probes)
+        return weights, np.where(weights != 0, np.rint(numbered / weights), 0).astype(int)
 
 
 @functools.lru_cache(_KEPT_STRUCTURES)
@@ -63,6 +76,12 @@ class Storage:
     def whole(self, A: AnyArray) -> AnyArray:
         """`[m, raw, ...]` from `[m, width, ...]`, in NumPy or JAX. The batch axes are last."""
         return A
+
+    def packed(
+        self, space: Space, A: Float[Array, "m width tile"], places: Places | None
+    ) -> AnyMatrix:
+        """As the solver holds it, and with only these `places` if there are any."""
+        return stored(space.pack(self.whole(A).swapaxes(0, 1).astype(np.float64)), places)
 
     def apply(self, A: Array, X: Array) -> Array:
         """A(X)."""
@@ -138,6 +157,20 @@ class Pattern(Zeros):
         if isinstance(A, np.ndarray):
             return np.concatenate([flat, np.zeros_like(flat[:1])])[source]
         return take(xp.concatenate([flat, xp.zeros_like(flat[:1])]), source)
+
+    def packed(
+        self, space: Space, A: Float[Array, "m width tile"], places: Places | None
+    ) -> AnyMatrix:
+        if places is None:
+            return super().packed(space, A, places)
+        constraint, raw = np.nonzero(self.held)
+        weights, entries = (table[raw] for table in _packing(space))
+        number, colour = np.nonzero(weights)
+        targets = places.numbers[entries[number, colour], constraint[number]]
+        sources = (constraint * self.width + self.columns[constraint, raw])[number]
+        shape = len(places.row), len(A) * self.width
+        packing = Sparse(xp.asarray(weights[number, colour, None]), Places(shape, targets, sources))
+        return Sparse(matvec(packing, A.reshape(-1, A.shape[-1]).astype(np.float64)), places)
 
     def _whole_if_shared(self, A: Array, other: Array) -> Array | None:
         """Problems that share an A are served by one product, with no array of terms for each."""

@@ -15,8 +15,10 @@ from jaxtyping import Array, Bool
 from .._cones import Coordinates, Space, Symmetric
 from .._linalg import (
     AnyMatrix,
+    cond,
     dot,
     entrywise,
+    in_lockstep,
     matvec,
     maxima,
     norm,
@@ -47,6 +49,19 @@ class Sides(NamedTuple):
 def _held(A: AnyMatrix) -> AnyMatrix:
     """1 where A is not 0. On slacks, which are in one row each, it only moves numbers about."""
     return abs(entrywise(xp.sign, A))
+
+
+def _last(held: AnyMatrix, numbers: Vector) -> Multipliers:
+    """The largest number that each row holds. Of several slacks in a row, that one will do."""
+
+    def largest() -> Multipliers:
+        return maxima(held * numbers[:, None])
+
+    if in_lockstep():
+        return largest()
+    # Rows seldom have several, and a sum is a plain product.
+    sum_, count = (matvec(held, settle(v), transpose=True) for v in (numbers, xp.sign(numbers)))
+    return cond((count > 1).any(), largest, lambda: sum_)
 
 
 def _depth(kind: Coordinates, C: Array) -> Array:
@@ -88,9 +103,8 @@ class Bounds(NamedTuple):
         if space.half_lines.any():
             held, own = settle(_held(A)), sums(A, axis=1)
             fits = data.slacks & (own * matvec(held, b) > 0)
-            # Of several in one row, the last will do.
             numbers = settle(xp.where(fits, widen(1.0 + np.arange(len(C)), C), 0))
-            last = maxima(held * numbers[:, None])
+            last = _last(held, numbers)
             fits = fits & (numbers == matvec(held, settle(last)))
             slacks = settle(xp.where(fits, 1 / own, 0))
             lengths = xp.sqrt(matvec(settle(A * A), settle(1.0 - fits), transpose=True))

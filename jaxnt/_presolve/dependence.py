@@ -6,11 +6,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import (
+    AnyMatrix,
     Gram,
     Kernels,
     Solver,
     cond,
+    dense,
     diagonal_matrix,
+    entries,
     factored,
     fori_loop,
     matvec,
@@ -18,7 +21,6 @@ from .._linalg import (
     select,
     settle,
     sums,
-    take,
     xp,
 )
 from .._systems import LEAST_CONSTRAINTS, Mask, Multipliers
@@ -71,13 +73,12 @@ def eliminate(A: Constraints, threshold: float) -> Elimination:
     return Elimination(both[:dim], both[dim:], picked)
 
 
-def _gram_factor(
-    kernels: Kernels, A: Constraints, idle: Array, pattern: np.ndarray | None
-) -> Solver:
+def _gram_factor(kernels: Kernels, A: AnyMatrix, idle: Array, pattern: np.ndarray | None) -> Solver:
     if pattern is None or (coupling := pattern.sum(1) > 1).all() or not coupling.any():
-        return factored(kernels, [Gram(A)], idle)
+        return factored(kernels, [Gram(dense(A))], idle)
     # An entry that is in one constraint adds only to the diagonal.
-    alone, shared = (take(A, np.flatnonzero(rows)) for rows in (~coupling, coupling))
+    shared = entries(A, np.flatnonzero(coupling)[:, None], np.arange(len(idle)))
+    alone = A * xp.asarray(1.0 - coupling)[:, None, None]
     return factored(kernels, [Gram(shared)], idle + sums(alone, alone))
 
 
@@ -93,19 +94,19 @@ class Dependence(NamedTuple):
 
     @classmethod
     def find(
-        cls, kernels: Kernels, A: Constraints, threshold: float, pattern: np.ndarray | None
+        cls, kernels: Kernels, A: AnyMatrix, threshold: float, pattern: np.ndarray | None
     ) -> "Dependence":
         """`pattern`, if it is known, marks the entries that can be nonzero."""
 
         def careful() -> Dependence:
-            remainders, combinations, picked = eliminate(A, threshold)
+            remainders, combinations, picked = eliminate(settle(dense(A)), threshold)
             return cls(norm(remainders), combinations, picked, ~picked)
 
         _, m, tile = A.shape
         # A small shared A is reduced only once, which is not worth a longer compilation.
         if tile == 1 and m < LEAST_CONSTRAINTS:
             return careful()
-        # Cholesky is several times faster for each problem whose rows are zero or plainly independent.
+        # Cholesky is several times faster where rows are zero or plainly independent.
         picked, factor = sums(A, A) > 0, None
         if kernels.in_blocks(m, tile):
             factor = _gram_factor(kernels, A, 1.0 - picked, pattern)
@@ -113,9 +114,9 @@ class Dependence(NamedTuple):
             size = xp.sqrt(norm(norm(factor.solve(xp.broadcast_to(probes, (m, _PROBES, tile))))))
             combinations = _identity(m, tile)
         else:
-            gram = settle(kernels.gram(A) + diagonal_matrix(1.0 - picked))
-            combinations = kernels.inverse_cholesky(gram).swapaxes(0, 1)
-            size = norm(norm(combinations.swapaxes(0, 1)))
+            gram = settle(kernels.gram(settle(dense(A))) + diagonal_matrix(1.0 - picked))
+            inverse = kernels.inverse_cholesky(gram)
+            size, combinations = norm(norm(inverse)), inverse.swapaxes(0, 1)
         plain = size < min(_PLAINLY_INDEPENDENT, 1 / threshold)
         quick = cls(1.0 * picked, combinations, picked, xp.zeros_like(picked))
         found = cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))

@@ -16,6 +16,7 @@ from .._linalg import (
     cond,
     dense,
     dot,
+    entrywise,
     matvec,
     norm,
     select,
@@ -83,10 +84,11 @@ class Reduction(NamedTuple):
         # A zero row takes the largest of the scales, so that its b is not overlooked.
         shortest = xp.where(lengths > 0, lengths, np.inf).min(0)
         rows = settle(1 / xp.where(lengths > 0, lengths, xp.where(shortest < np.inf, shortest, 1)))
-        A = settle(dense(settle(A * columns[:, None] * rows)))
+        A = settle(A * columns[:, None] * rows)
 
         free, dim = None, space.conic.dim
         if dim < space.dim:
+            A = settle(dense(A))
             solved = eliminate(A[dim:], threshold)
             left = xp.where(solved.picked, 0, solved.combinations)
             left = _flush(left, abs(left).max(0))
@@ -94,7 +96,7 @@ class Reduction(NamedTuple):
             A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
 
         dependence = Dependence.find(space.kernels, A, threshold, structure and structure.pattern)
-        A = xp.where(dependence.picked, A, 0)
+        A = entrywise(lambda x, picked: xp.where(picked, x, 0), A, dependence.picked)
         if structure is not None:
             A = settle(stored(A, structure.reduced))
             free = _Free(*map(stored, free, structure.free)) if free and structure.free else free

@@ -60,8 +60,8 @@ class Solver(Interface):
             raise cp.SolverError(str(error)) from None
         instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
         warn_of_rounding(program.sources, bridge.ambiguous)
-        reduced = bridge.reducing.forward(instance)
-        (C, b), A = bridge.form.forward(reduced), bridge.A.blocks(reduced)
+        stages = bridge.reducing.stages(instance)
+        (C, b), A = bridge.form.forward(stages[-1]), bridge.A.blocks(stages[-1])
         if verbose:
             print(f"jaxnt: {bridge}")
 
@@ -72,9 +72,7 @@ class Solver(Interface):
         )
         found = jax.tree.map(np.asarray, found)
         tol, point = tolerance(options, _FLOAT64), (found.X, found.y, found.S)
-        x, z, value, status = bridge.answer(
-            instance, point, found.status, tol, is_smoothed(options)
-        )
+        x, z, value, status = bridge.answer(stages, point, found.status, tol, is_smoothed(options))
         status, steps = Status(int(status)), int(found.iterations)
         measures = {
             name: float(getattr(found, name))

@@ -12,13 +12,18 @@ import scipy.sparse as sp
 from jax import lax
 
 from ..._core import AnyArray, backend, take, usual_promotion
-from .sparse import Sparse, occupied, sparse
+from .sparse import Sparse, diagonal, occupied, sparse
 
 # The parameters' values, each as `[..., size]`. The first is the constant 1.
 Values = Sequence[AnyArray]
 
 # XLA's dense product beats its scatter until a matrix has this many zeros for each entry.
 _ZEROS_PER_ENTRY = 128
+# Gathers beat that product from this many zeros for each of their terms, and repay their longer
+# compilation from a matrix of the second size. Rows with more terms than the third go apart.
+_ZEROS_PER_TERM, _LEAST_GATHERED, _WIDEST_GATHERED = 16, 2**13, 16
+# A matrix is narrowed to the rows or columns that it uses if they are less than this share.
+_USED_SHARE = 0.6
 # What rounding may leave in a sum, beside the size of its terms. In float64 the solver's own
 # rounding counts too, and in float32 only that of its results and of these maps.
 _ROUNDINGS = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 1e-6}
@@ -70,6 +75,39 @@ def _place(x: AnyArray, places: np.ndarray, size: int) -> AnyArray:
     return place(x)
 
 
+def _gathered(matrix: Sparse, x: AnyArray) -> AnyArray:
+    """With a gather for each row's first term, one for its second, and so on."""
+    entries, starts = matrix.tocoo(), matrix.indptr
+    shape, line = (
+        (np.diff(starts).max(), matrix.shape[0]),
+        np.arange(matrix.nnz) - starts[entries.row],
+    )
+    sources, weights = np.zeros(shape, np.int32), np.zeros(shape, x.dtype)
+    sources[line, entries.row], weights[line, entries.row] = entries.col, entries.data
+    return functools.reduce(
+        jnp.add, (take(x, (..., k)) * w for k, w in zip(sources, weights, strict=True))
+    )
+
+
+def _multiplied(matrix: Sparse, x: AnyArray) -> AnyArray:
+    """In a form that is as fast when it is transposed."""
+    (rows, columns), zeros = matrix.shape, _zero(x) + jnp.zeros(matrix.shape[0], x.dtype)
+    if not matrix.nnz:
+        return zeros
+    if np.diff(matrix.indptr).max() == 1:
+        return _gathered(matrix, x)
+    if len(filled := np.flatnonzero(occupied(matrix))) < _USED_SHARE * rows:
+        return _place(_multiplied(matrix[filled], x), filled, rows)
+    if len(read := np.unique(matrix.indices)) < _USED_SHARE * columns:
+        return _multiplied(matrix[:, read], take(x, (..., read)))
+    if rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
+        return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
+    # With the batch last, the scatter moves whole rows.
+    entries = matrix.tocoo()
+    terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
+    return jnp.moveaxis(jnp.moveaxis(zeros, -1, 0).at[entries.row].add(terms), 0, -1)
+
+
 def apply(matrix: Sparse, x: AnyArray) -> AnyArray:
     """`matrix` times the last axis of `x`, in the precision of `x`."""
     (rows, columns), batch = matrix.shape, x.shape[:-1]
@@ -77,22 +115,29 @@ def apply(matrix: Sparse, x: AnyArray) -> AnyArray:
         matrix = matrix.astype(x.dtype, copy=False)
     if backend(x) is np:
         return (matrix @ x.reshape(math.prod(batch), columns).T).T.reshape(*batch, rows)
-    matrix, zeros = sparse(matrix).astype(x.dtype), _zero(x) + jnp.zeros(rows, x.dtype)
-    if not matrix.nnz:
-        return zeros
-    entries = matrix.tocoo()
-    if np.diff(matrix.indptr).max() == 1:
-        source, weights = np.zeros(rows, int), np.zeros(rows, x.dtype)
-        source[entries.row], weights[entries.row] = entries.col, entries.data
-        return x[..., source] * weights
-    filled = np.flatnonzero(occupied(matrix))
-    if 2 * len(filled) < rows:
-        return _place(apply(matrix[filled], x), filled, rows)
-    if rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
-        return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
-    # With the batch last, the scatter moves whole rows.
-    terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
-    return jnp.moveaxis(jnp.moveaxis(zeros, -1, 0).at[entries.row].add(terms), 0, -1)
+    matrix, counts = sparse(matrix).astype(x.dtype), np.diff(sparse(matrix).indptr)
+    short, size = (
+        counts <= _WIDEST_GATHERED,
+        np.count_nonzero(counts) * len(np.unique(matrix.indices)),
+    )
+    width, long = counts.max(where=short, initial=0), np.count_nonzero(~short)
+    saved = size - long * columns - _ZEROS_PER_TERM * width * rows
+    if counts.max(initial=0) <= 1 or not width or saved < _LEAST_GATHERED:
+        return _multiplied(matrix, x)
+
+    @jax.custom_jvp
+    def product(x: AnyArray) -> AnyArray:
+        first, rest = (sparse(diagonal(own) @ matrix).astype(x.dtype) for own in (short, ~short))
+        # XLA would otherwise gather again for each reader.
+        return lax.optimization_barrier(_gathered(first, x)) + (_multiplied(rest, x) if long else 0)
+
+    @product.defjvp
+    @usual_promotion()
+    def _(primals: AnyArray, tangents: AnyArray) -> tuple[AnyArray, AnyArray]:
+        # The transpose of the gathers would be as many scatters.
+        return product(*primals), _multiplied(matrix, *tangents)
+
+    return product(x)
 
 
 def join(*parts: AnyArray) -> AnyArray:

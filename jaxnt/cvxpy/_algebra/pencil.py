@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -154,8 +153,10 @@ class Pencil:
         few = math.prod(shape) <= _MOST_PADDING * len(self.row)
         if not parameter.any() or not few:
             return self.apply(values, x)
-        used, parameter = np.unique(parameter, return_inverse=True)
-        weights = Map(selection(used, self.parameters)).at(values)
+        holder = np.repeat(np.arange(len(values)), [value.shape[-1] for value in values])
+        read = np.unique(holder[parameter])
+        weights = join(*(values[k] for k in read))
+        parameter = np.searchsorted(np.flatnonzero(np.isin(holder, read)), parameter)
         if math.prod(weights.shape[:-1]) < math.prod(x.shape[:-1]):
             # Problems that share the matrix must not each get a copy of its values.
             return self.apply(values, x)
@@ -164,14 +165,11 @@ class Pencil:
         line[order] = np.arange(len(row)) - np.searchsorted(row[order], row[order])
         tables = [np.zeros(shape, dtype) for dtype in (x.dtype, np.int32, np.int32)]
         with np.errstate(over="ignore"):
-            for table, entries in zip(tables, (data, parameter, len(used) + column), strict=True):
+            for table, entries in zip(tables, (data, parameter, column), strict=True):
                 table[line, row] = entries
-        # With the batch last, the gathers move whole rows.
-        both = jnp.moveaxis(join(weights, x), -1, 0)
 
         def term(coefficients: AnyArray, i: AnyArray, j: AnyArray) -> AnyArray:
-            return coefficients.reshape(-1, *[1] * (both.ndim - 1)) * take(both, i) * take(both, j)
+            return coefficients * take(weights, (..., i)) * take(x, (..., j))
 
         first, rest = term(*(table[0] for table in tables)), [table[1:] for table in tables]
-        total, _ = lax.scan(lambda total, line: (total + term(*line), None), first, rest)
-        return jnp.moveaxis(total, 0, -1)
+        return lax.scan(lambda total, line: (total + term(*line), None), first, rest)[0]

@@ -94,14 +94,16 @@ class Equalities(Reduction):
         live = diagonal(~np.isin(np.arange(G.rows), left[dependent]))
         self.reduced = Constraints(G.after(kept @ live).times(basis), zeros - len(gone), cones)
         self.solver, self.basis, self.kept, self._spread = map(Map, (solver, basis, kept, spread))
+        # Most equalities have no constant, and their columns of `solver` never meet one.
+        self.offset = Map(solver @ diagonal(occupied(h.matrix)))
         self._is_square = constraints.is_square if constraints.squares else None
 
     def forward(self, instance: Instance) -> Instance:
         values, c, h = instance.values, instance.c, instance.h
         if not self.solver.nnz:
             return instance._replace(h=self.kept(h))
-        origin, sizes = -self.solver(h), [abs(value) for value in values]
-        terms = abs(h) + self._G.magnitude.apply(sizes, self.solver.magnitude(abs(h)))
+        origin, sizes = -self.offset(h), [abs(value) for value in values]
+        terms = abs(h) + self._G.magnitude.apply(sizes, self.offset.magnitude(abs(h)))
         h = h + self._G.apply(values, origin)
         # Right-hand sides from float32 agree no better than that, in whatever precision they come.
         coarse = self._tests @ self._coarseness(instance.single) > 0
@@ -112,7 +114,7 @@ class Equalities(Reduction):
 
     def back(self, instance: Instance, point: Point) -> Point:
         values, c, h = instance.values, instance.c, instance.h
-        x, z = self.basis(point.x) - self.solver(h), self.kept.T(point.z)
+        x, z = self.basis(point.x) - self.offset(h), self.kept.T(point.z)
         xp = backend(point.ray, x, z, c)
         if self._is_square is not None:
             z = xp.where(point.ray & self._is_square, 0, z)

@@ -113,8 +113,8 @@ class Erasure(Reduction):
             sizes, fixed(instance.written), instance.single
         )
         xp, owner = backend(h, doubt), self._owner[self._row]
-        if equalities.solver.nnz:
-            doubt = doubt + self._G.apply(sizes, equalities.solver.magnitude(doubt))
+        if equalities.offset.nnz:
+            doubt = doubt + self._G.apply(sizes, equalities.offset.magnitude(doubt))
         # Twice, since the sum that gave h has rounding of its own.
         excused, void = 2 * doubt, None
         negligible = abs(h) <= equalities.kept(excused)

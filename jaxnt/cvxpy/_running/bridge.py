@@ -49,7 +49,7 @@ class Bridge:
 
         (equalities, self.reducing, _), self.form, self.A = choose_route(program, budget, conic)
 
-        self._objective, self._verdict = Objective(program), Verdict(program, equalities.solver)
+        self._objective, self._verdict = Objective(program), Verdict(program, equalities.offset)
         self._domain = Domain(program)
         self._resting = Resting(program, occupied(equalities.solver.matrix))
         self.P = equalities.P if equalities.P.terms.nnz else None
@@ -82,14 +82,14 @@ class Bridge:
         point = self.reducing.unwind(stages, self.form.back(stages[-1], flat, ray))
         return self._resting.mend(stages[0].h, point)
 
-    def restore(self, instance: Instance, *flat: AnyArray) -> Point:
+    def restore(self, stages: Sequence[Instance], *flat: AnyArray) -> Point:
         """CVXPY's x and z, for a solution's flat X, y and S."""
-        point = self._point(self.reducing.stages(instance), flat, np.zeros(1, bool))
-        return self.tidying.back(instance, point)
+        point = self._point(stages, flat, np.zeros(1, bool))
+        return self.tidying.back(stages[0], point)
 
     def answer(
         self,
-        instance: Instance,
+        stages: Sequence[Instance],
         found: Sequence[Any],
         claim: AnyArray,
         tol: float,
@@ -98,12 +98,12 @@ class Bridge:
     ) -> Answer:
         """`found` holds X, y and S of the standard form, and `claim` is its status.
 
-        `status` is the verdict, if it has been reached already.
+        `stages` are those of `reducing`. `status` is the verdict, if it has been reached already.
         """
+        instance = stages[0]
         claim, values, (X, y, S) = self.form.status(claim), instance.values, self.flat(found)
-        stages = self.reducing.stages(instance)
         point = self._point(stages, (X, y, S), (claim == Status.PRIMAL_INFEASIBLE)[..., None])
-        point = point._replace(x=self._domain.entered(stages[0], point.x, tol))
+        point = point._replace(x=self._domain.entered(instance, point.x, tol))
         if smoothed:
             # On the central path x has a derivative, and the objective feels it.
             value = self._objective.at(values, point.x)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from .._cone_program import Description, Instance, Model, Output
 from .._reductions.rounding import warn_of_rounding
 from .bridge import Bridge
 from .parameters import Given, Infinities, finite_values, flatten, logarithm
+
+Result = TypeVar("Result")
 
 _FAILURES = {
     Status.PRIMAL_INFEASIBLE: np.inf,
@@ -34,6 +37,27 @@ def _compiled_for_jax(function: Callable[..., Any], *static: str) -> Callable[..
         return (function if backend(*jax.tree.leaves(args)) is np else compiled)(*args, **settings)
 
     return call
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class _Constant:
+    value: Any
+
+
+def _traced_once(function: Callable[[Given], Result]) -> Callable[[Given], Result]:
+    """XLA then sees that two calls are the same, and makes one. Constant results stay NumPy's."""
+
+    def wrapped(given: Given) -> Any:
+        return jax.tree.map(lambda x: _Constant(x) if backend(x) is np else x, function(given))
+
+    def is_constant(x: Any) -> bool:
+        return isinstance(x, _Constant)
+
+    compiled = _compiled_for_jax(wrapped)
+    return lambda given: jax.tree.map(
+        lambda x: x.value if is_constant(x) else x, compiled(given), is_leaf=is_constant
+    )
 
 
 def known(value: AnyArray) -> AnyArray | None:
@@ -56,21 +80,23 @@ class Stages:
         self._infinities = Infinities(self.bridge.program)
         # A geometric program reads a value, its logarithm or both. What it does not read is free.
         self._ignored = ~self._infinities.used & self._gp
+        self._reduced = _traced_once(self._stages)
         self._before = _compiled_for_jax(self._standard_form)
         self._after = _compiled_for_jax(self._results, "tol", "smoothed")
         self.cotangents = jax.jit(usual_promotion()(self._cotangents))
 
-    def _instance(self, given: Given) -> tuple[Instance, AnyArray]:
+    def _stages(self, given: Given) -> tuple[list[Instance], AnyArray]:
+        """The problems at each step of their reduction, and which of them are valid."""
         flats = flatten(self._parameters, given.arrays)
         single = np.repeat(np.array(given.single, bool), [flat.shape[-1] for flat in flats])
         if self._gp:
             flats, single = flats + [logarithm(flat) for flat in flats], np.tile(single, 2)
         values, idle, valid = finite_values(given.one, flats, self._infinities, self._ignored)
-        return self.bridge.instance(values, idle, np.r_[False, single]), valid
+        instance = self.bridge.instance(values, idle, np.r_[False, single])
+        return self.bridge.reducing.stages(instance), valid
 
     def _standard_form(self, given: Given) -> tuple[AnyArray, ...]:
-        bridge, (problems, valid) = self.bridge, self._instance(given)
-        reduced = bridge.reducing.forward(problems)
+        bridge, ((*_, reduced), valid) = self.bridge, self._reduced(given)
         C, b = bridge.form.forward(reduced)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
         C = split(bridge.cones, backend(valid, C).where(valid, C, np.nan))
@@ -122,8 +148,8 @@ class Stages:
         tol: float,
         smoothed: bool,
     ) -> tuple[AnyArray, AnyArray, AnyArray]:
-        problems, xp = self._instance(given)[0], backend(found[1])
-        x, z, objective, status = self.bridge.answer(problems, found, claim, tol, smoothed, verdict)
+        stages, xp = self._reduced(given)[0], backend(found[1])
+        x, z, objective, status = self.bridge.answer(stages, found, claim, tol, smoothed, verdict)
 
         def guarded(value: AnyArray, logarithmic: bool) -> AnyArray:
             if logarithmic:
@@ -145,10 +171,10 @@ class Stages:
 
     def _cotangents(self, given: Given, found: Sequence[Any]) -> tuple[list[AnyArray], AnyArray]:
         """Those of X and y, for one fixed random cotangent of the variables."""
-        bridge, problems = self.bridge, self._instance(given)[0]
+        bridge, stages = self.bridge, self._reduced(given)[0]
 
         def weighed(X: AnyArray, y: AnyArray, S: AnyArray) -> AnyArray:
-            (x, z, _, _), rng = bridge.restore(problems, X, y, S), np.random.default_rng(0)
+            (x, z, _, _), rng = bridge.restore(stages, X, y, S), np.random.default_rng(0)
             total = jnp.zeros((), y.dtype)
             for matrix, dual, _, _ in self.outputs:
                 weights = (matrix.T(rng.normal(size=matrix.matrix.shape[0]))).astype(y.dtype)
@@ -157,4 +183,4 @@ class Stages:
 
         dX, dy, dS = jax.grad(weighed, (0, 1, 2))(*bridge.flat(found))
         # S is C − Σ y_i A_i.
-        return split(bridge.cones, dX), dy - bridge.form.A.apply(problems.values, dS)
+        return split(bridge.cones, dX), dy - bridge.form.A.apply(stages[0].values, dS)
