@@ -48,7 +48,7 @@ class Attempt(NamedTuple):
     data: Data
     presolved: Presolved
     outcome: Outcome  # its status includes what presolve has proved
-    pinned: Mask
+    final: Mask  # whether its point can gain nothing from a careful pass
     contradiction: tuple[Mask, Multipliers]
     free_ray: tuple[Mask, Vector]
 
@@ -71,10 +71,10 @@ class Attempt(NamedTuple):
 
         mu = None if task.smoothing is None else presolved.mu(task.smoothing)
         run = begin(task.method, problem, start, active, task.tol, *progress)
-        outcome, pinned = converge(task.method, problem, run, task.tol, task.max_steps, mu)
+        outcome, final = converge(task.method, problem, run, task.tol, task.max_steps, mu)
         claim = xp.where(unbounded, Status.DUAL_INFEASIBLE, outcome.status)
         claim = xp.where(contradictory, Status.PRIMAL_INFEASIBLE, claim).astype(np.int32)
-        return cls(data, presolved, outcome._replace(status=claim), pinned, contradiction, free_ray)
+        return cls(data, presolved, outcome._replace(status=claim), final, contradiction, free_ray)
 
     @property
     def progress(self) -> Progress:

@@ -29,8 +29,6 @@ from .verdict import Answer
 _CLEANED, _GIVEN, _MOVED, _PULLED = range(4)
 # A point with a larger error is no guide to where the optimum lies.
 _NEAR = 1e-4
-# The slack that stands for an infinite one, since results are finite. It fits float32.
-_INFINITE_SLACK = 1e30
 
 
 class _Searches(NamedTuple):
@@ -97,8 +95,5 @@ def solve_carefully(
     start = _Searches(stage, zeros.rows, Leaning(zeros), Answer.invalid(data), progress, valid)
     *_, answer, progress, _ = while_loop(lambda state: state.open_.any(), search_once, start)
 
-    entries, slacks = bounds.infinite.entries, bounds.slack_entries(bounds.infinite.rows)
-    slack = xp.where(is_ray(answer.status) | ~valid, 0, _INFINITE_SLACK)
-    X = xp.where(entries, 0, xp.where(slacks, slack, answer.X))
-    S = xp.where(slacks, 0, xp.where(entries, slack, answer.S))
+    X, S = bounds.with_infinite_slacks(answer.X, answer.S, valid & ~is_ray(answer.status))
     return answer._replace(X=X, S=S), progress

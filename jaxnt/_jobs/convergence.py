@@ -24,12 +24,16 @@ _HANDOVER = Goal(error=2e-6, brisk=5e-4)
 _RUNG = 100
 # until it is down to rounding.
 _LEAST_ERROR = 1e-16
+# A quick pass that meets a kink aims for the first error, and must reach the second. From there
+# the polish ends at an edge of a face of optima only if that face is too thin to matter.
+_KINK_GOAL, _KINK_ERROR = 1e-13, 1e-9
 
 
 class _Handover(NamedTuple):
     run: Run
     aim: Goal
     kept: Polished
+    at_kink: Mask  # whether the latest polish confirmed one
     open_: Mask
 
 
@@ -45,12 +49,16 @@ def converge(
     limit: Array | int,
     mu: Scalar | None,
 ) -> tuple[Outcome, Mask]:
-    """The outcome of `run` with its best point polished, and whether that is pinned down.
+    """The outcome of `run` with its best point polished, and whether that is final.
+
+    It is if it is pinned down, or lies at a kink that the method too has found.
 
     `mu` is the smoothing.
     """
     goal = xp.full_like(run.so_far.error, tol * (_GOAL_SHARE if method._scales else 1))
     relative = problem._replace(absolute=False)
+    # Beside structure, a careful pass costs far more than the iterations that confirm a kink.
+    probes_kinks = problem.A.assembly is not None
 
     def finish(outcome: Outcome, active: Mask, hasty: Mask | None = None) -> Polished:
         point, found = outcome.best, Polished.rough(outcome.best, outcome.error)
@@ -67,26 +75,32 @@ def converge(
         return polish(relative, point, found, near, mu, goal, hasty)
 
     def go_on(state: _Handover) -> _Handover:
-        run, aim, kept, open_ = state
+        run, aim, kept, at_kink, open_ = state
         run = iterate(method, problem, run, aim, limit)
         outcome = run.outcome
         # While the method can still go on, a failure of the polish is not final.
         found = finish(outcome, open_, (outcome.error >= goal) & (outcome.status == Status.OPTIMAL))
         kept = select(open_ & found.beats(kept), found, kept)
-        further = outcome.error / _RUNG if problem.careful else goal
+        at_kink = select(open_, found.exact & probes_kinks & (outcome.error < _KINK_ERROR), at_kink)
+        further, least = outcome.error / _RUNG, _LEAST_ERROR
+        if not problem.careful:
+            further = least = xp.where(
+                kept.exact & probes_kinks, xp.minimum(goal, _KINK_GOAL), goal
+            )
         open_ = open_ & ((outcome.status == Status.OPTIMAL) & ~kept.pinned)
-        open_ = open_ & (outcome.error >= (_LEAST_ERROR if problem.careful else goal))
-        return _Handover(run.reopen(open_, limit), Goal(further, further), kept, open_)
+        open_ = open_ & (outcome.error >= least)
+        return _Handover(run.reopen(open_, limit), Goal(further, further), kept, at_kink, open_)
 
+    at_kink = xp.zeros_like(run.active)
     # In lockstep, the few for which it fails would take the whole batch round again.
     if mu is None and method._hands_over and not in_lockstep():
         # Newton's method gains the last digits faster. Where it fails, the method goes on.
         aim = Goal(*(xp.maximum(early, goal) for early in _HANDOVER))
         kept = Polished.rough(run.so_far.best, run.so_far.error)
-        start = _Handover(run, aim, kept, xp.ones_like(run.active))
-        run, _, kept, _ = while_loop(lambda state: state.open_.any(), go_on, start)
+        start = _Handover(run, aim, kept, at_kink, xp.ones_like(run.active))
+        run, _, kept, at_kink, _ = while_loop(lambda state: state.open_.any(), go_on, start)
     else:
         aim = goal if mu is None else xp.maximum(goal, xp.minimum(mu, _SMOOTHING_GOAL))
         active, run = run.active, iterate(method, problem, run, Goal(aim, aim), limit)
         kept = finish(run.outcome, active)
-    return run.outcome._replace(best=kept.point, error=kept.error), kept.pinned
+    return run.outcome._replace(best=kept.point, error=kept.error), kept.pinned | at_kink

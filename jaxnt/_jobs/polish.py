@@ -76,6 +76,10 @@ class Exactness(NamedTuple):
         return cls(residuals.size / size, clearance / size, rounding_level(problem))
 
     @property
+    def exact(self) -> Mask:
+        return self.residual <= self.rounding
+
+    @property
     def pinned(self) -> Mask:
         least = xp.maximum(xp.minimum(_PINNED * self.clearance**2, _POLISHED), self.rounding)
         return (self.residual <= least) & (self.clearance > _KINK)
@@ -135,25 +139,25 @@ def polish(
         exactness = Exactness.of(problem, frame, Z, residuals, mu)
         # Along a direction that the steps barely see, a tiny residual is a long way to go.
         unseen = xp.minimum(defect / (1 + norm(Z)), exactness.residual) > rounding
-        sound, exact = ~unseen & (error <= goal), exactness.residual <= rounding
-        candidate = Polished(point, error, sound & exactness.pinned, sound & exact)
+        sound = ~unseen & (error <= goal)
+        candidate = Polished(point, error, sound & exactness.pinned, sound & exactness.exact)
         better, halved = candidate.beats(best), error < previous / 2
+        # Steps cannot leave a kink that they have reached.
+        stuck = candidate.exact & ~candidate.pinned & ~halved
         if careful:
             # Norms cannot choose between pinned points at rounding level, so the later one wins.
             better = better | candidate.pinned & (error < rounding)
             previous, idle = xp.minimum(error, previous), xp.where(halved, 0, idle + 1)
             # One step more than the norms ask for gives small rows their own last digits.
             going = ~(best.pinned & candidate.pinned & ~halved) & (idle < _PATIENCE)
-            # Steps cannot leave a kink that they have reached, or find their way back from afar.
-            at_kink = candidate.exact & ~candidate.pinned
             lost = (exactness.residual > _LOST) & (steps >= _GRACE)
-            going = going & ~(at_kink & ~halved) & ~lost & (steps < _MAX_CAREFUL_STEPS)
+            going = going & ~lost & (steps < _MAX_CAREFUL_STEPS)
         else:
             previous, going = error, ~(candidate.pinned & (error <= max(_POLISHED, rounding)))
             counted = steps if hasty is None else xp.where(hasty, steps, steps - _HASTY_STEPS)
             going = going & (halved | (counted <= _GRACE)) & (counted < _MAX_STEPS)
         best = select(open_ & better, candidate, best)
-        open_ = open_ & (going & (error < np.inf))
+        open_ = open_ & (going & ~stuck & (error < np.inf))
 
         def step() -> tuple[Array, Array, Array]:
             if careful:

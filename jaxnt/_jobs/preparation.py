@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._batch import Effort, Job, Operands, Results
 from .._common import AnyArray
 from .._cones import Group, Space
-from .._linalg import AnyMatrix, Kernels, entrywise, settle, sums, xp
+from .._linalg import AnyMatrix, Kernels, entrywise, select, settle, sums, xp
 from .._presolve import Bounds, Reduction, Sides
 from .._systems import Data, Mask, Structure
 from .storage import Storage
@@ -158,3 +158,14 @@ class ProblemJob(Job[Operands, Results]):
         bounds = Bounds.find(data, infinite)
         others = Sides(*(v & ~bound for v, bound in zip(infinite, bounds.infinite, strict=True)))
         return bounds, valid & ~others.any()
+
+    def any_bounds(self, constraints: Constraints, C: Array, b: Array) -> tuple[Bounds, Mask]:
+        """As `bounds`, but a finite problem whose other data is as huge is taken to have none."""
+        (bounds, valid), (data, finite) = (
+            self.bounds(constraints, C, b),
+            self.data(constraints, C, b),
+        )
+        own, plain = (bounds.data.C, bounds.data.b, *bounds.distances), (data.C, data.b, 0, 0)
+        C, b, *distances = select(valid, own, plain)
+        data = data._replace(C=C, b=b)
+        return bounds._replace(data=data, distances=Sides(*distances)), valid | finite

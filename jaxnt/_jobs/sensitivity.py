@@ -17,9 +17,9 @@ from .._batch import UNTILED_KERNELS, Effort, Field, run_job
 from .._common import AnyArray
 from .._cones import Group, Motion, Space
 from .._linalg import norm, settle, xp
-from .._presolve import Presolved
+from .._presolve import Nearer, Presolved
 from .._status import Status
-from .._systems import Linearisation, Mask, Multipliers, Point, Scalar, Vector
+from .._systems import Data, Linearisation, Mask, Multipliers, Point, Scalar, Vector
 from .audit import respond_carefully
 from .faint import FaintRows
 from .polish import Exactness
@@ -177,10 +177,30 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
     def _quick(
         self, prepared: Constraints, operands: SensitivityOperands, request: _Request
     ) -> Sensitivity:
-        (data, valid), eps = (
-            self.data(prepared, operands.C, operands.b),
-            rounding_unit(operands.C.dtype),
+        if not self.can_have_bounds:
+            data, valid = self.data(prepared, operands.C, operands.b)
+            return self._respond(prepared, data, valid, request, operands.C.dtype)
+        (bounds, valid), change = (
+            self.any_bounds(prepared, operands.C, operands.b),
+            (request.dC, request.db),
         )
+        # With smoothing every bound pushes, so none may be moved.
+        factor = np.inf if self.smoothed else IDLE
+        nearer = Nearer.build(bounds, bounds.sizes(request.X, request.y), factor)
+        X, y, S = nearer.unheld(request.X, request.y, request.S)
+        X, S = nearer.slacks(nearer.near, X, y, S)
+        dC, db = bounds.reduce_change(nearer.moved, *change)
+        valid = (
+            valid & ~nearer.near.idle(X, y, self._idle).any() & ~FaintRows.find(bounds.data).any()
+        )
+        moved = request._replace(X=X, y=y, S=S, dC=dC, db=db)
+        dX, dy, doubt = self._respond(prepared, nearer.data, valid, moved, operands.C.dtype)
+        return Sensitivity(*bounds.restore_change(nearer.moved, dX, dy, *change), doubt)
+
+    def _respond(
+        self, prepared: Constraints, data: Data, valid: Mask, request: _Request, dtype: DTypeLike
+    ) -> Sensitivity:
+        eps = rounding_unit(dtype)
         assert prepared.reduction is not None
         presolved = Presolved.build(prepared.reduction, data.C, data.b, eps)
         problem, point = presolved.problem, _fitted(presolved, request.X, request.S)
@@ -190,14 +210,13 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         # An interior point has small residuals too, so they are taken after the split.
         X, S = problem.space.split(frame, Z, mu)
         exactness = Exactness.of(problem, frame, Z, problem.residuals(point._replace(X=X, S=S)), mu)
-        exact = exactness._replace(residual=exactness.residual / _REBUILT).pinned
-        if operands.C.dtype != np.float64:
+        rebuilt = exactness._replace(residual=exactness.residual / _REBUILT)
+        # At a kink the careful pass too would only pick a side, and beside structure it is dear.
+        exact = rebuilt.pinned | rebuilt.exact & (problem.A.assembly is not None)
+        if dtype != np.float64:
             rounded = exactness.residual < _ABOVE_RESIDUAL * eps
             exact = rounded & (exactness.residual <= _ROUNDED * exactness.clearance)
-        if self.can_have_bounds:
-            bounds, _ = self.bounds(prepared, operands.C, operands.b)
-            exact = exact & (valid & ~bounds.idle(request.X, request.y, self._idle).any())
-            exact = exact & ~FaintRows.find(data).any()
+        exact = exact & valid
 
         R, r = presolved.data(request.dC, request.db)
         system = Linearisation.build(problem, frame, mu)

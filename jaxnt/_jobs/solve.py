@@ -12,26 +12,18 @@ from .._common import AnyArray
 from .._cones import Space
 from .._linalg import select, xp
 from .._methods import Method, Record
-from .._presolve import Presolved
-from .._status import Status
-from .._systems import Mask, Point
-from . import coarse
-from .attempt import Attempt, Progress, Task, is_ray, is_settled
+from .._systems import Mask
+from .attempt import Progress, Task
 from .careful import solve_carefully
-from .central_path import warm_start
 from .derivative import solution_tangents
-from .faint import FaintRows
 from .fields import SolveOperands, SolveResults
-from .preparation import Constraints, ProblemJob, finite_part, rounding_unit
-from .runaway import Leaning
-from .sensitivity import IDLE, SensitivityJob
-from .verdict import Answer, judge
+from .preparation import Constraints, ProblemJob, finite_part
+from .quick import Found, Quick
+from .sensitivity import SensitivityJob
+from .verdict import Answer
 
 # `Record`'s fields, then the two residuals and Tr(XS).
 HISTORY_FIELDS = len(Record._fields) + 3
-# Without QR a ray can stall near its tolerance. One is final if its defect is below this, or in
-# lower precision below this many roundings.
-_CLEAN_RAY, _RAY_ROUNDINGS = 2e-11, 10
 
 
 @dataclass(frozen=True)
@@ -136,46 +128,17 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         operands: SolveOperands,
         allowed: Mask,
         progress: Progress,
-    ) -> tuple[Answer, Progress, Mask]:
-        """One attempt, and whether it leaves anything to gain."""
-        method, (data, valid) = self.method, self.data(prepared, operands.C, operands.b)
-        valid = valid & allowed
+    ) -> Found:
         assert prepared.reduction is not None
-        eps = rounding_unit(task.dtype)
-        presolved = Presolved.build(prepared.reduction, data.C, data.b, eps, method._scales)
-        problem = presolved.problem._replace(sturdy=not method._homogeneous)
-        presolved, start = presolved._replace(problem=problem), method._cold_start(problem)
+        earlier = None
         if self.warm:
-            earlier = operands.earlier_X, operands.earlier_S
-            X, S = (data.space.pack(v.astype(np.float64)) for v in earlier)
-            near, useful = warm_start(problem, Point.plain(*presolved.point(X, S)))
-            start = select(useful, near, start)
-        attempt = Attempt.make(task, data, presolved, start, valid, progress)
-        claim, error = attempt.outcome.status, attempt.outcome.error
-        point = attempt.point(is_ray(claim))
-        answer = judge(data, point, claim, error, task.smoothing, task.tol, task.dtype)
-
-        if method._homogeneous:
-            clean = answer.error <= max(_CLEAN_RAY, _RAY_ROUNDINGS * eps)
-            proved = clean & (answer.status != self.unbounded)
-            done = xp.where(is_ray(answer.status), proved, attempt.pinned)
-            if task.dtype != np.float64:
-                done = done & ~coarse.matters(data, answer, eps)
-            if not self.smoothed:
-                done = done & ~Leaning.find(data, answer, task.tol).any()
-            unfinished = ~(done & is_settled(answer.status))
-        else:
-            unfinished = ~is_settled(answer.status) & self.warm
-        unfinished = unfinished & (valid & (answer.status != Status.MAX_STEPS))
+            X, S = (v.astype(np.float64) for v in (operands.earlier_X, operands.earlier_S))
+            earlier = prepared.space.pack(X), prepared.space.pack(S)
+        quick = Quick(task, prepared.reduction, earlier)
         if self.can_have_bounds:
-            bounds, nearly_valid = self.bounds(prepared, operands.C, operands.b)
-            distorted = bounds.idle(answer.X, answer.y, IDLE).any()
-            distorted = distorted | bounds.remote(answer.X, answer.y, IDLE)
-            far = select(
-                is_settled(answer.status),
-                distorted & ~is_ray(answer.status),
-                bounds.far.any() & (answer.status != Status.MAX_STEPS),
-            )
-            awkward = far | bounds.infinite.any() | FaintRows.find(data).any()
-            unfinished = unfinished | nearly_valid & allowed & awkward
-        return select(valid, answer, Answer.invalid(data)), attempt.progress, unfinished
+            bounds, valid = self.any_bounds(prepared, operands.C, operands.b)
+            data, found = bounds.data, quick.solve_bounded(bounds, valid & allowed, progress)
+        else:
+            data, valid = self.data(prepared, operands.C, operands.b)
+            found = quick.solve(data, valid & allowed, progress)
+        return found._replace(answer=select(valid & allowed, found.answer, Answer.invalid(data)))

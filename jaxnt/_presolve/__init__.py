@@ -1,7 +1,8 @@
 """From the caller's problem to one that the methods can solve, and back."""
 
 from .bounds import Bounds, Sides
+from .nearer import Nearer
 from .presolved import Presolved
 from .reduction import Reduction
 
-__all__ = ["Bounds", "Presolved", "Reduction", "Sides"]
+__all__ = ["Bounds", "Nearer", "Presolved", "Reduction", "Sides"]

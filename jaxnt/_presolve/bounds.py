@@ -34,6 +34,8 @@ from .._systems import Data, Mask, Multipliers, Scalar, Vector
 _FAR = 1e3
 # Beside a variable this many times larger, the others' share of the gap is near the tolerance.
 _OUTLYING = 1e6
+# The slack that stands for an infinite one, since results are finite. It fits float32.
+_INFINITE_SLACK = 1e30
 
 
 class Sides(NamedTuple):
@@ -85,6 +87,7 @@ def _violation(space: Space, S: Vector) -> Vector:
 class Bounds(NamedTuple):
     data: Data  # with ±1 in the place of each infinite bound
     distances: Sides  # zero for what is no bound
+    spans: Sides  # the distances in `data`
     slacks: Vector | None  # at the slack of each bound on X, the reciprocal of its coefficient
     scales: Sides  # the sizes of y and of X that the rest of the data suggests
 
@@ -94,12 +97,12 @@ class Bounds(NamedTuple):
         space, C, A, b = data
         lengths = space.block_norms(row_norms(A))
         depths = space.blockwise(_depth, C)
-        entries = xp.where((depths > 0) & (lengths > 0), depths / lengths, 0)
+        depths = xp.where((depths > 0) & (lengths > 0), depths / lengths, 0)
         half_lines = widen(space.half_lines, C)
-        entries = xp.where(infinite.entries & half_lines & (C > 0), np.inf, entries)
+        entries = xp.where(infinite.entries & half_lines & (C > 0), np.inf, depths)
         y_scale = xp.where((entries == 0) & (lengths > 0), space.block_norms(C) / lengths, 0)
 
-        slacks, rows, lengths = None, xp.zeros_like(b), norm(A)
+        slacks, rows, spans, lengths = None, xp.zeros_like(b), xp.zeros_like(b), norm(A)
         if space.half_lines.any():
             held, own = settle(_held(A)), sums(A, axis=1)
             fits = data.slacks & (own * matvec(held, b) > 0)
@@ -108,10 +111,11 @@ class Bounds(NamedTuple):
             fits = fits & (numbers == matvec(held, settle(last)))
             slacks = settle(xp.where(fits, 1 / own, 0))
             lengths = xp.sqrt(matvec(settle(A * A), settle(1.0 - fits), transpose=True))
-            rows = xp.where(infinite.rows, np.inf, xp.where(lengths > 0, abs(b) / lengths, 0))
-            rows = xp.where(last > 0, rows, 0)
+            spans = xp.where((last > 0) & (lengths > 0), abs(b) / lengths, 0)
+            rows = xp.where((last > 0) & infinite.rows, np.inf, spans)
         X_scale = xp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
-        return cls(data, Sides(entries, rows), slacks, Sides(y_scale.max(0), X_scale.max(0)))
+        scales = Sides(y_scale.max(0), X_scale.max(0))
+        return cls(data, Sides(entries, rows), Sides(depths, spans), slacks, scales)
 
     @property
     def infinite(self) -> Sides:
@@ -137,7 +141,7 @@ class Bounds(NamedTuple):
 
         There the rounding of a constraint's terms can hide a contradiction.
         """
-        triples = zip(self.far, self._sizes(X, y), self.scales, strict=True)
+        triples = zip(self.far, self.sizes(X, y), self.scales, strict=True)
         on_y, on_X = (far.any(0) & (size > factor * xp.maximum(s, 1)) for far, size, s in triples)
         return on_y | on_X
 
@@ -154,18 +158,25 @@ class Bounds(NamedTuple):
         C = xp.where(infinite.entries, C, C - matvec(A, origin))
         return self.find(Data(space, C, A, b), infinite)
 
-    def _sizes(self, X: Vector, y: Multipliers) -> Sides:
+    def sizes(self, X: Vector, y: Multipliers) -> Sides:
         return Sides(norm(y), norm(xp.where(self.slack_entries(self.distances.rows > 0), 0, X)))
 
     def idle(self, X: Vector, y: Multipliers, factor: float) -> Sides:
         """The bounds that are `factor` times further than this point."""
-        pairs = zip(self.distances, self._sizes(X, y), strict=True)
+        pairs = zip(self.distances, self.sizes(X, y), strict=True)
         return Sides(*(distance > factor * size for distance, size in pairs))
 
     def slack_entries(self, rows: Bool[Array, "m tile"]) -> Bool[Array, "dim tile"]:
         if self.slacks is None:
             return xp.zeros(self.data.C.shape, bool)
         return (self.slacks != 0) & (matvec(_held(self.data.A), settle(1.0 * rows)) > 0)
+
+    def with_infinite_slacks(self, X: Vector, S: Vector, is_point: Mask) -> tuple[Vector, Vector]:
+        """With no multiplier for an infinite bound, and no slack unless it `is_point`."""
+        entries, slacks = self.infinite.entries, self.slack_entries(self.infinite.rows)
+        slack = xp.where(is_point, _INFINITE_SLACK, 0)
+        X = xp.where(entries, 0, xp.where(slacks, slack, X))
+        return X, xp.where(slacks, 0, xp.where(entries, slack, S))
 
     def spare(self, out: Sides) -> Bool[Array, "dim tile"]:
         """The entries that are in no constraint, once the bounds `out` are gone."""
@@ -186,7 +197,7 @@ class Bounds(NamedTuple):
         C, b = xp.where(in_C | squares, 0, C), xp.where(in_b, 0, b)
         return self._replace(data=Data(space, C, A, b))
 
-    def _slack_values(self, out: Sides, X: Vector, b: Multipliers) -> Vector:
+    def slack_values(self, out: Sides, X: Vector, b: Multipliers) -> Vector:
         """What the slacks of the rows `out` must be, for A(X) = b."""
         if self.slacks is None:
             return xp.zeros_like(X)
@@ -208,7 +219,7 @@ class Bounds(NamedTuple):
         `weight` is 1 for a point and 0 for a ray. Each bound keeps its share of Tr(XS).
         """
         (space, C, A, b), slack = self.data, self.slack_entries(out.rows)
-        new_X = self._slack_values(out, X, weight * b)
+        new_X = self.slack_values(out, X, weight * b)
         new_S = weight * C - matvec(A, xp.where(out.rows, 0, y))
         broken_entries = out.entries & (_violation(space, xp.where(out.entries, new_S, 0)) > 0)
         broken_rows = (self._slack_multipliers(out, xp.minimum(new_X, 0)) != 0) & out.rows
@@ -230,5 +241,5 @@ class Bounds(NamedTuple):
         self, out: Sides, dX: Vector, dy: Multipliers, dC: Vector, db: Multipliers
     ) -> tuple[Vector, Multipliers]:
         """The whole problem's response to dC and db, from the response to `reduce_change`."""
-        dX = xp.where(self.spare(out), self._slack_values(out, dX, db), dX)
+        dX = xp.where(self.spare(out), self.slack_values(out, dX, db), dX)
         return dX, xp.where(out.rows, self._slack_multipliers(out, dC), dy)

@@ -14,7 +14,7 @@ _FAR = 1e3
 _FEW = 16
 
 
-def far_rows(program: Program) -> np.ndarray:
+def _far_rows(program: Program) -> np.ndarray:
     """Which of the conic rows have a far constant."""
     G, rows = program.constraints.G, program.constraints.conic
     constants = program.h.matrix[rows][:, [0]].toarray().ravel()
@@ -26,7 +26,7 @@ def _offsets(constraints: Constraints, program: Program) -> tuple[np.ndarray, np
     h, start = program.h.matrix[program.constraints.conic], constraints.zeros
     far, varies = np.zeros(constraints.G.rows, bool), constraints.is_square
     own = slice(start, start + h.shape[0])
-    far[own] = far_rows(program)
+    far[own] = _far_rows(program)
     varies[own] = occupied(h[:, 1:])
     return far, varies
 

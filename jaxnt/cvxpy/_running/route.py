@@ -8,7 +8,7 @@ from ..._core import LEAST_CONSTRAINTS
 from .._algebra.budget import Budget, TooLarge
 from .._cone_program import Constraints, Program
 from .._reductions.chain import Chain
-from .._reductions.choice import far_rows, primal_form, smaller_form
+from .._reductions.choice import primal_form, smaller_form
 from .._reductions.compression import Compression
 from .._reductions.epigraph import Epigraph
 from .._reductions.equalities import Equalities
@@ -74,9 +74,6 @@ def choose_route(program: Program, budget: Budget, conic: bool) -> Route:
     has_P = bool(reduced.equalities.P.terms.nnz)
     usual = _route(reduced, smaller_form(reduced.constraints, program, has_P, budget), budget)
     if conic or has_P or usual.form.A.rows < LEAST_CONSTRAINTS or budget.warned:
-        return usual
-    # A far bound can send every problem to the careful pass, which is dense.
-    if far_rows(program).any():
         return usual
     rival = min(_rivals(program, usual, budget.spare()), key=lambda r: r.A.cost, default=usual)
     return rival if rival is usual or _LEAST_GAIN * rival.A.cost < usual.A.cost else usual
