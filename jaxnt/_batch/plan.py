@@ -24,6 +24,8 @@ _CPU_TILES = (32, 128)
 # Gathers are vectorised only across problems, so a job that is made of them keeps its lanes up to
 # this size.
 _LARGEST_GATHERING = 2**18
+# LLVM leaves some loops over the fewest lanes scalar, so up to this size it has twice as many.
+_LARGEST_DOUBLED = 2**16
 # A tile with more numbers is made narrower, since they would no longer fit that cache at all.
 _LARGEST_TILE = 2**17
 # A larger problem's products repay the threads that they wake. A rescue, whose few problems leave
@@ -104,5 +106,6 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
         return Plan(CPU_KERNELS, 1, threaded=job.uneven or numbers > _LARGEST_UNTHREADED)
     tile = min(max(_power_of_two_below(_CPU_TILE_NUMBERS // numbers), least), most)
-    fitting = max(_power_of_two_below(_LARGEST_TILE // numbers), LEAST_LANES)
+    lanes = LEAST_LANES * (2 if numbers <= _LARGEST_DOUBLED else 1)
+    fitting = max(_power_of_two_below(_LARGEST_TILE // numbers), lanes)
     return Plan(CPU_KERNELS, min(tile, fitting))

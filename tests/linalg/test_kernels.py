@@ -12,6 +12,7 @@ from jaxnt._cones import Frame, Group, Space
 from jaxnt._cones.nonnegative import HalfLine
 from jaxnt._cones.psd import RealMatrices
 from jaxnt._input import Layout
+from jaxnt._linalg import summed
 from jaxnt._systems import ScaledConstraints
 
 from ..problems import assert_close
@@ -46,12 +47,15 @@ def test_product_in_stages(rng):
     assert_close(run(CPU_KERNELS.matmul, a, b), a @ b, 1e-12)
 
 
-@pytest.mark.parametrize("n, tile, accuracy", [(1, 8, 1e-10), (7, 8, 1e-10), (33, 1, 1e-3)])
-def test_singular_vectors(n, tile, accuracy, rng):
-    B = rng.normal(size=(tile, n, n))
+@pytest.mark.parametrize(
+    "n, tile, accuracy, complex_",
+    [(1, 8, 1e-10, 0), (7, 8, 1e-10, 0), (4, 8, 1e-10, 1), (33, 1, 1e-3, 0)],
+)
+def test_singular_vectors(n, tile, accuracy, complex_, rng):
+    B = normal(rng, (tile, n, n), complex_)
     U, values = run(lambda B: CPU_KERNELS.left_singular(B, accuracy), B)
-    assert_close(U * values[:, None] ** 2 @ U.mT, B @ B.mT, accuracy)
-    assert abs(U.mT @ U - np.eye(n)).max() <= accuracy
+    assert_close(U * values[:, None] ** 2 @ U.mT.conj(), B @ B.mT.conj(), accuracy)
+    assert abs(U.mT.conj() @ U - np.eye(n)).max() <= accuracy
 
 
 @pytest.mark.parametrize("n", [1, 10, 74, 200])
@@ -87,7 +91,7 @@ def test_sparse_schur_matrix(width, rng):
         packed = space.pack(jnp.hstack([A.reshape(m, -1), a]).T[..., None])
         columns = space.pack(scales) / space.pack(jnp.ones((len(scales), 1)))
         constraints = ScaledConstraints(space, packed, space.support(packed), None, columns, rows)
-        return constraints.schur(Frame((G, g[None]), g))[1]
+        return summed(CPU_KERNELS, constraints.schur(Frame((G, g[None]), g))[1], 0 * rows)
 
     scales = np.hstack([(d[..., None] * d[:, :, None]).reshape(tile, -1), np.full((tile, 3), 2)])
     DG = (d[..., None] * G)[:, None]
@@ -107,15 +111,6 @@ def test_gram_of_constraints_that_reach_few_blocks(own, rng):
     space = Space(groups, CPU_KERNELS)
     packed = space.pack(jnp.asarray(A).T[..., None])
     framed = packed * rng.normal(size=(space.dim, 1, tile))
-    found = jax.jit(space.gram)(framed, space.support(jnp.tile(packed, own)))
+    support, none = space.support(jnp.tile(packed, own)), np.zeros((m, tile))
+    found = jax.jit(lambda x: summed(CPU_KERNELS, space.gram(x, support), none))(framed)
     assert_close(found, np.einsum("kit,kjt->ijt", framed, framed), 1e-12)
-
-
-@pytest.mark.parametrize("m", [32, 33, 64])
-def test_solve_by_a_factor_in_blocks(m, rng):
-    Q, expected = np.linalg.qr(rng.normal(size=(8, m, m)))[0], rng.normal(size=(8, m, 2))
-    M = Q * np.geomspace(1, 1e-6, m) @ Q.mT
-    M[0, -1, -1] = -1
-    found = run(lambda M, r: CPU_KERNELS.factor(M).solve(r), M, M @ expected)
-    assert np.isnan(found[0]).all()
-    assert_close(found[1:], expected[1:], 1e-8)

@@ -5,10 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder
 from jaxnt._batch.plan import CPU_KERNELS
 from jaxnt._cones import Frame, Group, Space
 from jaxnt._cones.psd import ComplexMatrices, Cover, RealMatrices
+from jaxnt._input import Layout
 from jaxnt._jobs import Pattern, Storage
+from jaxnt._linalg import Places, dense, on_numpy
 
 from ..problems import assert_close
 
@@ -35,6 +38,17 @@ def test_products_and_their_gradients(own, other, rng):
     )
     assert_close((value, dA[..., used], rest), (expected, dwhole[..., held], others), 1e-12)
     assert_close(pattern.whole(A.reshape(-1, *used.shape)[0]), whole.reshape(-1, 5, 12)[0], 0)
+
+
+def test_packing_only_the_places_that_are_held(rng):
+    cones = PSD(4), PSD(4), Hermitian(3), SecondOrder(4), Exponential(2), Nonnegative(3), Free(2)
+    space = Space(Layout(cones).groups())
+    raw = sum(kind.raw * blocks for kind, blocks, *_ in space.groups)
+    pattern = Pattern.build(rng.random((6, raw)) < 0.3)
+    A = rng.normal(size=(6, pattern.width, 2))
+    with on_numpy():
+        whole = pattern.packed(space, A, None)
+        assert_close(dense(pattern.packed(space, A, Places.of(whole.any(-1)))), whole, 1e-15)
 
 
 def test_problems_that_share_constraints_keep_no_terms_of_their_own():

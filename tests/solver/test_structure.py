@@ -11,7 +11,8 @@ from jaxnt._input import Input
 from jaxnt._jobs import SensitivityJob, SolveJob
 from jaxnt._linalg import Places, matvec, maxima, on_numpy, stored, sums
 
-BATCH = 4
+# Enough for the compiled solver to put them on lanes.
+BATCH = 8
 
 
 def inside(cone, rng):
@@ -93,7 +94,7 @@ CASES = {
     "real": (sparse(PSD(15)), "by_terms"),
     "complex": (sparse(Hermitian(11)), "by_terms"),
     "two blocks": (sparse(PSD(12), PSD(12), entries=2), "by_terms"),
-    "past the inverted factors": (sparse(PSD(20), m=110), "by_terms"),
+    "many constraints": (sparse(PSD(20), m=110), "by_terms"),
     "every cone": (sparse(PSD(16), SecondOrder(5), Exponential(2), Nonnegative(90)), "by_gram"),
     "lines": (sparse(Nonnegative(200)), "by_entries"),
     "free": (with_a_trace_and_free_variables, "by_terms"),
@@ -105,7 +106,7 @@ CASES = {
     "projection alone": (projection(PSD(9), 0), "ties"),
     "weighted projection": (projection(PSD(12), 5, (1, 2)), "by_terms"),
 }
-COMPILED = ["every cone", "past the inverted factors", "boxes", "complex projection"]
+COMPILED = ["every cone", "many constraints", "complex", "boxes", "complex projection"]
 
 
 def answers(C, A, b, cones, smoothing):

@@ -1,0 +1,73 @@
+"""Far bounds and kinks, which are common in models, must not cost a careful pass."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxnt
+from experiments.benchmarks.careful_pass import counting
+from jaxnt import Nonnegative, Status
+from jaxnt._cones import Squares
+
+from ..problems import assert_close
+
+N = 40
+
+
+def on_the_simplex(scores):
+    ordered = -np.sort(-scores, -1)
+    levels = (ordered.cumsum(-1) - 1) / np.arange(1, N + 1)
+    return np.maximum(scores - levels.max(-1, keepdims=True), 0)
+
+
+def projection(scores, cap):
+    """min ½‖p − scores‖² with Σ p = 1 and 0 ≤ p ≤ cap. The blocks are p with its slacks, and u."""
+    one, zero = np.eye(N), np.zeros((N, N))
+    lines = np.block([[one, zero], [one, one], [np.ones(N), np.zeros(N)]])
+    A, C = [lines, np.r_[-one, zero, zero[:1]]], [np.zeros(2 * N), np.zeros(N)]
+    ones = np.ones((len(scores), 1))
+    b = jax.numpy.concatenate([scores, cap * ones * np.ones(N), ones], -1)
+    return jaxnt.solve(C, A, b, [Nonnegative(2 * N), Squares(N)])
+
+
+@pytest.mark.parametrize("cap", [1e5, 1e9, 1e30, np.inf])
+def test_idle_bounds(cap, rng):
+    scores, weights = rng.normal(size=(2, 3, N))
+    with counting() as careful:
+        found = projection(scores, cap)
+        loss = jax.grad(lambda *v: (projection(*v).X[0][:, :N] * weights).sum(), (0, 1))
+        d_scores, d_cap = loss(scores, cap)
+    expected = on_the_simplex(scores)
+    assert (found.status == Status.OPTIMAL).all() and careful.forward == careful.backward == 0
+    assert_close(found.X[0][:, :N], expected, 1e-11)
+    np.testing.assert_allclose(found.X[0][:, N:], min(cap, 1e30) - expected, rtol=1e-14)
+    held = expected > 0
+    means = (weights * held).sum(1, keepdims=True) / held.sum(1, keepdims=True)
+    assert_close(d_scores, held * (weights - means), 1e-9)
+    assert d_cap == 0 and not found.y[:, N:-1].any()
+
+
+def test_a_far_bound_that_holds_is_not_moved():
+    """The rest of the data suggests a size of 1, but the optimum lies at the bound."""
+    F0, F = np.array([1e6, 1.0]), np.array([[-1.0, 1]])
+    found = jaxnt.solve_lmi(np.array([-1.0]), F0, F, Nonnegative(2), throw=True)
+    np.testing.assert_allclose(found.x, [1e6], rtol=1e-12)
+
+
+def test_a_solution_far_smaller_than_its_bounds(rng):
+    root, c = rng.normal(size=(5, 5)), 1e-7 * rng.normal(size=(3, 5))
+    P, F = root @ root.T + np.eye(5), np.c_[np.eye(5), -np.eye(5)]
+    with counting() as careful:
+        found = jaxnt.solve_lmi(c, np.ones(10), F, Nonnegative(10), P=P, throw=True)
+    assert_close(1e7 * found.x, -1e7 * np.linalg.solve(P, c.T).T, 1e-10)
+    assert careful.forward == 0
+
+
+def test_ties_at_the_threshold(rng):
+    scores = np.c_[np.full((3, 4), 0.25), np.zeros((3, 6)), -rng.uniform(0.1, 1, (3, N - 10))]
+    with counting() as careful:
+        found = projection(scores, 0.5)
+        # Whichever side of the kink is taken, Σ p does not move.
+        gradient = jax.grad(lambda scores: projection(scores, 0.5).X[0][:, :N].sum())(scores)
+    assert (found.status == Status.OPTIMAL).all() and careful.forward == careful.backward == 0
+    assert_close((found.X[0][:, :N], gradient), (on_the_simplex(scores), 0 * scores), 1e-11)
