@@ -165,7 +165,7 @@ class ProblemJob(Job[Operands, Results]):
             self.bounds(constraints, C, b),
             self.data(constraints, C, b),
         )
-        own, plain = (bounds.data.C, bounds.data.b, *bounds.distances), (data.C, data.b, 0, 0)
-        C, b, *distances = select(valid, own, plain)
-        data = data._replace(C=C, b=b)
-        return bounds._replace(data=data, distances=Sides(*distances)), valid | finite
+        own, plain = (bounds.data.C, bounds.data.b), (data.C, data.b)
+        C, b = select(valid, own, plain)
+        distances = Sides(*(xp.where(valid, v, 0) for v in bounds.distances))
+        return bounds._replace(data=data._replace(C=C, b=b), distances=distances), valid | finite

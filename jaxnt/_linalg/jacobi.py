@@ -97,9 +97,8 @@ def left_singular(B: Matrix, accuracy: float) -> Decomposition:
         halves = lax.fori_loop(0, half, lambda _, halves: _rotate(_rotate(halves)), halves)
         # The rounds only update the lengths, so they are measured again.
         new = _Columns.of(settle(select(open_, _joined(*halves).entries, old.entries)))
-        overlaps = _overlaps(
-            *(new.entries.map(lambda x, k=k: jnp.expand_dims(x, k)) for k in (1, 0)), 2
-        )
+        down, across = new.entries.map(lambda x: x[:, None]), new.entries.map(lambda x: x[None])
+        overlaps = _overlaps(down, across, axis=2)
         excess = overlaps.inner(overlaps) - accuracy**2 * new.squares[:, None] * new.squares
         return _Sweeps(count + 1, new, settle(jnp.where(apart, excess, 0)).max((0, 1)) > 0)
 
