@@ -1,14 +1,17 @@
 """The two halves of the GPU's counts. Compiling for a GPU needs the extra `gpu-counts`."""
 
 import re
+from collections import Counter
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax import lax
 
+import jaxnt
 from experiments.benchmarks.gpu_counts import hlo
-from experiments.benchmarks.gpu_counts.trips import SITE, Trips, marking
+from experiments.benchmarks.gpu_counts.trips import SITE, Trips, counting_on_cpu, marking
 
 _MODULE = """
 %step (p: f64[10]) -> f64[10] {
@@ -55,3 +58,14 @@ def test_a_marked_loop_counts_itself_under_its_name():
     jax.effects_barrier()
     (site,) = set(re.findall(SITE, program.as_text()))
     assert trips == {(site, None): 1, (site, 0): 5}
+
+
+@pytest.mark.compiled
+def test_a_solve_runs_the_plan_of_a_gpu_and_counts_its_trips():
+    costs = np.stack([np.diag([1.0, 2.0]), np.diag([4.0, 3.0])])
+    trips, rescued = Trips(), Counter()
+    with counting_on_cpu(trips, rescued):
+        found = jaxnt.solve(jnp.asarray(costs), np.eye(2)[None], np.ones(1))
+    np.testing.assert_allclose(found.primal_objective, [1, 3], atol=1e-6)
+    assert max(trips.values()) >= found.iterations.max()
+    assert rescued == {"SolveJob": 0}

@@ -73,7 +73,7 @@ def counting_on_cpu(trips: Trips, rescued: Counter[str]) -> Iterator[None]:
     """Have jobs outside `jit` run as they would inside it on a GPU, and count as they go."""
     jit = functools.partial(jax.jit, compiler_options=programs.COMPILER_OPTIONS)
 
-    def run(job: Job, operands: Any) -> list[Any]:
+    def run(job: Job, _way: str, operands: Any) -> list[Any]:
         def gpu_plan(job: Job) -> plan.Plan:
             m, count = job.constraint_count(operands), math.prod(job.batch(operands))
             return plan.choose("gpu", job, m, count)
@@ -89,7 +89,7 @@ def counting_on_cpu(trips: Trips, rescued: Counter[str]) -> Iterator[None]:
         jax.effects_barrier()
         return results
 
-    with mock.patch.object(primitive, "run_threads", run):
+    with mock.patch.object(primitive, "run_on_host", run):
         yield
 
 
