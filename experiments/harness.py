@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import inspect
 import tomllib
 import typing
 from collections.abc import Callable, Iterable, Sequence
@@ -39,9 +40,10 @@ def _build(kind: type[Config], table: dict[str, Any], prefix: str = "") -> Confi
     fields = typing.get_type_hints(kind)
     if unknown := [prefix + key for key in table if key not in fields]:
         raise ConfigError(f"unknown key {unknown[0]!r}; the keys are {', '.join(fields)}")
-    if missing := [prefix + key for key in fields if key not in table]:
-        raise ConfigError(f"missing key {missing[0]!r}")
-    return kind(**{key: _convert(prefix + key, table[key], fields[key]) for key in fields})
+    parameters = inspect.signature(kind).parameters.values()
+    if missing := [x.name for x in parameters if x.default is x.empty and x.name not in table]:
+        raise ConfigError(f"missing key {prefix + missing[0]!r}")
+    return kind(**{key: _convert(prefix + key, table[key], fields[key]) for key in table})
 
 
 def load(kind: type[Config], path: Path) -> Config:

@@ -104,18 +104,9 @@ class Terms:
         return settle(list(map(of, self.runs)))
 
     def slots(self, grid: Grid) -> "_Slots":
-        owner, held, i, j = (
-            np.concatenate(
-                [
-                    np.broadcast_to(x, run.i.shape).ravel()
-                    for x, run in zip(parts, self.runs, strict=True)
-                ]
-            )
-            for parts in zip(
-                *((run.constraints, run.has_term, run.i, run.j) for run in self.runs), strict=True
-            )
-        )
-        term, used = tabulate(np.where(held, owner, grid.length), grid.rows.ravel())
+        tables = [(np.where(x.has_term, x.constraints, grid.length), x.i, x.j) for x in self.runs]
+        owner, i, j = np.concatenate([np.reshape(table, (3, -1)) for table in tables], 1)
+        term, used = tabulate(owner, grid.rows.ravel())
         term = np.where(used, term, -1).reshape(-1, *grid.rows.shape).swapaxes(0, 1)
         needed = (term >= 0).any(2)
         term, starts = term[needed], np.r_[0, needed.sum(1).cumsum()]

@@ -10,7 +10,8 @@ import pytest
 from jax import lax
 
 import jaxnt
-from experiments.benchmarks.gpu_counts import hlo
+from experiments import harness
+from experiments.benchmarks.gpu_counts import hlo, suite
 from experiments.benchmarks.gpu_counts.trips import SITE, Trips, counting_on_cpu, marking
 
 _MODULE = """
@@ -69,3 +70,15 @@ def test_a_solve_runs_the_plan_of_a_gpu_and_counts_its_trips():
     np.testing.assert_allclose(found.primal_objective, [1, 3], atol=1e-6)
     assert max(trips.values()) >= found.iterations.max()
     assert rescued == {"SolveJob": 0}
+
+
+def test_a_configuration_may_leave_out_the_models_but_not_the_families(tmp_path):
+    path, keys = (
+        tmp_path / "counts.toml",
+        "seed = 0\nbatch = 8\ndevices = []\nidle_rescue = false\n",
+    )
+    path.write_text(keys + 'families = ["dense-4"]')
+    assert harness.load(suite.Config, path).models == []
+    path.write_text(keys)
+    with pytest.raises(harness.ConfigError, match="missing key 'families'"):
+        harness.load(suite.Config, path)

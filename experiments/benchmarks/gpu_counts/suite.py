@@ -1,9 +1,9 @@
-"""The table of counts: a row for each family, task and device."""
+"""The table of counts: a row for each family or model, task and device."""
 
 import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,10 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-import jaxnt
-
 from ... import harness
-from ...generators.families import dimacs_error, family, symmetric
-from . import hlo
+from . import hlo, subjects
 from .devices import DEVICES, stand_in
+from .subjects import Subject
 from .trips import Trips, counting_on_cpu, empty_rescue, marking
 
 # An answer with a larger error than this stops the count.
@@ -28,7 +26,7 @@ _COMPILER_OPTIONS: dict[str, Any] = {
     "xla_gpu_disable_gpuasm_optimizations": True,
 }
 _HEADER = [
-    "family",
+    "problems",
     "task",
     "device",
     "launches",
@@ -47,6 +45,8 @@ class Config:
     families: list[str]
     devices: list[str]
     idle_rescue: bool  # whether to compile a rescue that never runs, which adds only memory
+    models: list[str] = field(default_factory=list)
+    model_batch: int = 256
 
 
 def _compile(function: Callable[..., Any], arguments: Any, device: str) -> jax.stages.Compiled:
@@ -64,24 +64,17 @@ def _peak_bytes(program: jax.stages.Compiled) -> int:
     return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
 
 
-def _rows(config: Config, name: str) -> Iterator[list[Any]]:
-    rng = np.random.default_rng(config.seed)
-    C, A, b = family(name)(rng, config.batch)
-    weights = symmetric(rng.normal(size=C.shape))
-
-    def solve(C: Any, b: Any) -> tuple[Any, jaxnt.Solution]:
-        solution = jaxnt.solve(C, A, b)
-        return solution.X, solution
-
+def _rows(config: Config, name: str, subject: Subject) -> Iterator[list[Any]]:
+    solve, data, weights, worst_error = subject
     trips, rescued = Trips(), Counter[str]()
     with counting_on_cpu(trips, rescued):
-        _, pullback, found = jax.vjp(solve, C, b, has_aux=True)
+        _, pullback, found = jax.vjp(solve, *data, has_aux=True)
         jax.block_until_ready(pullback(weights))
-    if not (error := dimacs_error(C, A, b, found.X, found.y, found.S).max()) <= _WORST_ERROR:
+    if not (error := worst_error(found)) <= _WORST_ERROR:
         raise RuntimeError(f"the GPU's plan leaves an error of {error:.1e} on {name}")
 
     for task, job, function, arguments in (
-        ("solve", "SolveJob", lambda C, b: solve(C, b)[1], (C, b)),
+        ("solve", "SolveJob", lambda *data: solve(*data)[1], data),
         ("backward pass", "SensitivityJob", lambda back, W: back(W), (pullback, weights)),
     ):
         for device in config.devices:
@@ -92,7 +85,7 @@ def _rows(config: Config, name: str) -> Iterator[list[Any]]:
             yield [
                 *(name, task, device),
                 *(f"{totals[key]:,.0f}" for key in ("launches", "library calls", "waits")),
-                f"{totals['bytes'] / config.batch / 1e6:.2f}",
+                f"{totals['bytes'] / len(weights) / 1e6:.2f}",
                 f"{_peak_bytes(program) / 1e6:,.0f}",
                 rescued[job],
             ]
@@ -113,9 +106,10 @@ def _check(config: Config) -> None:
 def run(config: Config, out: Path) -> None:
     """Compile for GPUs without one, and count what they would be asked to do."""
     _check(config)
-    rows = []
-    for name in tqdm(config.families, "families"):
-        for row in _rows(config, name):
+    rows, cases = [], [(name, subjects.family, config.batch) for name in config.families]
+    cases += [(name, subjects.model, config.model_batch) for name in config.models]
+    for name, build, batch in tqdm(cases, "problems"):
+        for row in _rows(config, name, build(name, np.random.default_rng(config.seed), batch)):
             rows.append(row)
             (out / "gpu_counts.md").write_text(harness.table(_HEADER, rows), encoding="utf-8")
         jax.clear_caches()
