@@ -9,7 +9,7 @@ import pytest
 
 import jaxnt
 from experiments.benchmarks.careful_pass import counting
-from experiments.generators import families, planted
+from experiments.generators import blocks, families, planted
 from experiments.stress_runs.stress import examine
 from jaxnt import PSD, AdaptiveNT, Free, FullNT, Hermitian, Nonnegative, Status
 
@@ -81,10 +81,27 @@ def test_hard_problems_and_certificates(kind, rng):
         assert verdicts.solved.all() or not well_posed
 
 
-def test_careful_pass_forward_and_backward(rng):
+def far_cost(rng):
     C, A, b = strictly_feasible(rng, EVERY_CONE, ROWS, BATCH)
-    # A cost this far from the rest needs both careful passes, and leaves the solution unique.
     C[EVERY_CONE.index(Nonnegative(3))][:, 0] = 1e12
+    return C, A, b
+
+
+def faint_inequality(rng):
+    """The first row has a slack, whose coefficient dwarfs the others."""
+    x, s = planted.interior(rng, EVERY_CONE, BATCH)
+    A, lines = blocks.gaussian(rng, EVERY_CONE, BATCH, ROWS), EVERY_CONE.index(Nonnegative(3))
+    A[lines][..., 0] = 0
+    for block in A:
+        block[:, 0] *= 1e-8
+    C, b = blocks.unflatten(EVERY_CONE, s), np.matvec(blocks.flatten(EVERY_CONE, A), x)
+    A[lines][:, 0, 0], C[lines][:, 0] = 1, 0
+    return C, A, b
+
+
+@pytest.mark.parametrize("make, rescued", [(far_cost, 0), (faint_inequality, BATCH)])
+def test_awkward_scales_forward_and_backward(make, rescued, rng):
+    C, A, b = make(rng)
 
     def point(b):
         found = jaxnt.solve(C, A, b, EVERY_CONE, throw=True)
@@ -93,10 +110,10 @@ def test_careful_pass_forward_and_backward(rng):
     def with_tangent():
         with counting() as careful:
             found = jax.block_until_ready(jax.jvp(point, (b,), (direction,)))
-        assert careful.forward == careful.backward == BATCH
+        assert careful.forward == careful.backward == rescued
         return found
 
-    direction = rng.normal(size=b.shape)
+    direction = b * rng.normal(size=b.shape)
     assert_close(*both(with_tangent), 1e-7)
 
 
