@@ -9,7 +9,8 @@ Result = TypeVar("Result")
 
 
 def _bits(x: np.ndarray) -> np.ndarray:
-    return x.view(f"u{x.itemsize}")
+    """A complex number has two words, along a new axis, so any strides will do."""
+    return x[..., None].view(f"u{x.real.itemsize}")
 
 
 class LastSeen:
