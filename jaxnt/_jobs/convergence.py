@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._linalg import in_lockstep, select, while_loop, xp
 from .._methods import Goal, Method, Outcome, Run, iterate
 from .._status import Status
-from .._systems import Mask, Problem, Scalar
+from .._systems import LEAST_CONSTRAINTS, Mask, Problem, Scalar
 from .central_path import central_point, path_end
 from .polish import Polished, polish
 
@@ -24,8 +24,8 @@ _HANDOVER = Goal(error=2e-6, brisk=5e-4)
 _RUNG = 100
 # until it is down to rounding.
 _LEAST_ERROR = 1e-16
-# A quick pass that meets a kink aims for the first error, and must reach the second. From there
-# the polish ends at an edge of a face of optima only if that face is too thin to matter.
+# A quick pass that goes past its goal aims for the first error. At a kink it must reach the second.
+# From there the polish ends at an edge of a face of optima only if that face is too thin to matter.
 _KINK_GOAL, _KINK_ERROR = 1e-13, 1e-9
 
 
@@ -59,6 +59,8 @@ def converge(
     relative = problem._replace(absolute=False)
     # Beside structure, a careful pass costs far more than the iterations that confirm a kink.
     probes_kinks = problem.A.assembly is not None
+    # With many constraints, it also costs more than giving a failed polish a better start.
+    presses_on = probes_kinks or len(problem.b) >= LEAST_CONSTRAINTS
 
     def finish(outcome: Outcome, active: Mask, hasty: Mask | None = None) -> Polished:
         point, found = outcome.best, Polished.rough(outcome.best, outcome.error)
@@ -84,9 +86,8 @@ def converge(
         at_kink = select(open_, found.exact & probes_kinks & (outcome.error < _KINK_ERROR), at_kink)
         further, least = outcome.error / _RUNG, _LEAST_ERROR
         if not problem.careful:
-            further = least = xp.where(
-                kept.exact & probes_kinks, xp.minimum(goal, _KINK_GOAL), goal
-            )
+            deeper = kept.exact & probes_kinks | (outcome.error < goal) & presses_on
+            further = least = xp.where(deeper, xp.minimum(goal, _KINK_GOAL), goal)
         open_ = open_ & ((outcome.status == Status.OPTIMAL) & ~kept.pinned)
         open_ = open_ & (outcome.error >= least)
         return _Handover(run.reopen(open_, limit), Goal(further, further), kept, at_kink, open_)

@@ -71,3 +71,15 @@ def test_ties_at_the_threshold(rng):
         gradient = jax.grad(lambda scores: projection(scores, 0.5).X[0][:, :N].sum())(scores)
     assert (found.status == Status.OPTIMAL).all() and careful.forward == careful.backward == 0
     assert_close((found.X[0][:, :N], gradient), (on_the_simplex(scores), 0 * scores), 1e-11)
+
+
+@pytest.mark.parametrize("gap, share", [(1e-8, 0.5), (1e-4, 1e-5), (1e-3, 1e-6)])
+def test_a_near_tie_that_the_tolerance_does_not_resolve(gap, share, rng):
+    """A knapsack holds two items and a share of the third, which is barely better than the next."""
+    cost = np.c_[np.tile([-3, -2, -1 - gap, -1], (3, 1)), rng.uniform(0, 1, (3, N - 4))]
+    A = np.block([[np.eye(N), np.eye(N)], [np.ones(N), np.zeros(N)]])
+    b = np.r_[np.ones(N), 2 + share]
+    with counting() as careful:
+        found = jaxnt.solve(np.c_[cost, 0 * cost], A, b, Nonnegative(2 * N))
+    assert (found.status == Status.OPTIMAL).all() and careful.forward == 0
+    assert_close(found.X[:, :N], np.tile(np.r_[1, 1, share, np.zeros(N - 3)], (3, 1)), 1e-11)
