@@ -10,7 +10,7 @@ Result = TypeVar("Result")
 
 def _bits(x: np.ndarray) -> np.ndarray:
     """A complex number has two words, along a new axis, so any strides will do."""
-    return x[..., None].view(f"u{x.real.itemsize}")
+    return x[..., None].view(f"u{np.real(x).itemsize}")
 
 
 class LastSeen:
