@@ -24,9 +24,11 @@ _HANDOVER = Goal(error=2e-6, brisk=5e-4)
 _RUNG = 100
 # until it is down to rounding.
 _LEAST_ERROR = 1e-16
-# A quick pass that goes past its goal aims for the first error. At a kink it must reach the second.
-# From there the polish ends at an edge of a face of optima only if that face is too thin to matter.
-_KINK_GOAL, _KINK_ERROR = 1e-13, 1e-9
+# A quick pass that goes past its goal aims for this error.
+_DEEP_GOAL = 1e-13
+# At a kink it must reach this one. From there the polish ends at an edge of a face of optima only
+# if that face is too thin to matter.
+_KINK_ERROR = 1e-9
 
 
 class _Handover(NamedTuple):
@@ -60,7 +62,7 @@ def converge(
     # Beside structure, a careful pass costs far more than the iterations that confirm a kink.
     probes_kinks = problem.A.assembly is not None
     # With many constraints, it also costs more than giving a failed polish a better start.
-    presses_on = probes_kinks or len(problem.b) >= LEAST_CONSTRAINTS
+    presses_on = len(problem.b) >= LEAST_CONSTRAINTS
 
     def finish(outcome: Outcome, active: Mask, hasty: Mask | None = None) -> Polished:
         point, found = outcome.best, Polished.rough(outcome.best, outcome.error)
@@ -87,7 +89,7 @@ def converge(
         further, least = outcome.error / _RUNG, _LEAST_ERROR
         if not problem.careful:
             deeper = kept.exact & probes_kinks | (outcome.error < goal) & presses_on
-            further = least = xp.where(deeper, xp.minimum(goal, _KINK_GOAL), goal)
+            further = least = xp.where(deeper, xp.minimum(goal, _DEEP_GOAL), goal)
         open_ = open_ & ((outcome.status == Status.OPTIMAL) & ~kept.pinned)
         open_ = open_ & (outcome.error >= least)
         return _Handover(run.reopen(open_, limit), Goal(further, further), kept, at_kink, open_)
