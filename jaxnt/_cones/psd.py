@@ -233,7 +233,8 @@ class RealMatrices(Symmetric):
     def short_gram(
         self, kernels: Kernels, frame: Matrix, s: Packed, support: Array | Cover | None
     ) -> Known | None:
-        if support is None or isinstance(support, Cover):
+        # The formula reads W at the same places for the whole tile, so it needs a shared support.
+        if support is None or isinstance(support, Cover) or support.shape[-1] > 1:
             return None
         # Tr(A_i W A_j W), for W = G Gᵀ. With one real entry in each A_i, this cancels no more than
         # the inner product would. With more it can lose every digit.
