@@ -18,7 +18,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from .._cones import Frame
-from .._linalg import Factor, adjoint, diagonal_matrix, fori_loop, matvec, norm, settle, svd, xp
+from .._linalg import Factor, adjoint, diagonal_matrix, fori_loop, matvec, norm, settle, xp
 from .linearisation import Direction
 from .problem import Multipliers, Problem, Scalar, Vector
 
@@ -56,7 +56,7 @@ class RankRevealing(NamedTuple):
 
         def decompose(M: Array, entries: Array) -> tuple[Array, Array, Array]:
             M = xp.where(entries[:, None], M, 0)
-            return svd(xp.pad(M, [(0, max(m - dim, 0)), (0, 0), (0, 0)]))
+            return kernels.svd(xp.pad(M, [(0, max(m - dim, 0)), (0, 0), (0, 0)]))
 
         _, values, V = decompose(constraints, beta > 0)
         real = values > least

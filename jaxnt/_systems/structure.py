@@ -228,7 +228,9 @@ class Structure:
             )
             return cls(conic, pattern, *storage, ties, local, order, *shares, float(cost))
 
-        local = _local_sets(pattern, left & ~pattern[elsewhere].any(0))
+        # A row of zeros is local too, but only beside entrywise variables is anything eliminated.
+        entrywise_rows = left & ~pattern[elsewhere].any(0) & pattern[~elsewhere][:, left].any()
+        local = _local_sets(pattern, entrywise_rows)
         best = min(map(with_local, (local[:0, :0], local)), key=lambda found: found.cost)
         return best if best.cost < (1 - _LEAST_SAVING) * dense_cost(space, m, shared) else None
 

@@ -186,3 +186,9 @@ def test_sparse_matrices_act_as_dense_ones(density, rng):
         ]
     for found, expected in pairs:
         np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_a_row_of_zeros_beside_sparse_matrix_constraints(rng):
+    C, A, b = families.maxcut(rng, 2, 33)
+    padded = np.insert(A, 5, 0, 0), np.insert(b, 5, 0, 1)
+    assert_close(jaxnt.solve(C, *padded, throw=True).X, jaxnt.solve(C, A, b).X, 1e-7)
