@@ -5,7 +5,6 @@ or JAXNT_EXECUTION says otherwise. Workers share compiled programs through JAX's
 """
 
 import os
-from collections import OrderedDict
 from pathlib import Path
 from unittest import mock
 
@@ -66,7 +65,7 @@ def _compiled_if_marked(request):
 @pytest.fixture
 def own_programs(monkeypatch):
     """For a test that patches the solver: no program is taken from other tests or left to them."""
-    monkeypatch.setattr(memory, "_programs", OrderedDict())
+    monkeypatch.setattr(memory, "_programs", memory.Recent())
     jax.clear_caches()
     yield
     jax.clear_caches()

@@ -2,6 +2,10 @@
 
 XLA cannot be interrupted, and crashes if Python is torn down beneath it. So a process that ends
 first waits for what is still being compiled.
+
+Nothing in this package takes a lock. A signal's handler runs between any two instructions of the
+main thread, and may itself solve, or raise and leave a lock held. Threads therefore share only
+what one operation on a builtin changes at once, and wait on a `SimpleQueue`, which is reentrant.
 """
 
 import atexit
@@ -10,34 +14,62 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Future, wait
+from concurrent.futures import CancelledError
+from queue import SimpleQueue
 from typing import Any
 
 from .._common import after_fork
 
-_running: set[Future] = set()
+_running: set["Task"] = set()
 _ending = threading.Event()
 
 
-def start(work: Callable[[], Any]) -> Future:
-    future = Future()
+class Task:
+    """Work that is done once, however many threads start it or wait for it."""
 
-    def run() -> None:
-        _running.add(future)
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self._unclaimed = [work]
+        self._waiters: list[SimpleQueue] = []
+        self._value: Any = None
+        self.error: BaseException | None = None
+        self.done = False
+
+    def _run(self) -> None:
+        try:
+            work = self._unclaimed.pop()
+        except IndexError:
+            return
+        _running.add(self)
         try:
             stop_if_ending()
-            future.set_result(work())
+            self._value = work()
         except BaseException as error:
-            future.set_exception(error)
+            self.error = error
         finally:
-            _running.discard(future)
+            self.done = True
+            _running.discard(self)
+            for waiter in self._waiters:
+                waiter.put(None)
 
-    try:
-        threading.Thread(target=run, name="jaxnt-compile", daemon=True).start()
-    except RuntimeError:
-        # Python is shutting down, or the system has no thread to give.
-        run()
-    return future
+    def start(self) -> None:
+        if not self._unclaimed:
+            return
+        try:
+            threading.Thread(target=self._run, name="jaxnt-compile", daemon=True).start()
+        except RuntimeError:
+            # Python is shutting down, or the system has no thread to give.
+            self._run()
+
+    def result(self) -> Any:
+        """Start it if need be, and wait for its value or its exception."""
+        if not self.done:
+            self._waiters.append(waiter := SimpleQueue())
+            self.start()
+            if not self.done:
+                waiter.get()
+        if self.error is not None:
+            raise self.error
+        return self._value
 
 
 def stop_if_ending() -> None:
@@ -60,7 +92,7 @@ def _finish() -> None:
     _ending.set()
     while _running:
         with contextlib.suppress(BaseException):
-            wait(list(_running))
+            _running.copy().pop().result()
     _ending.clear()
     if callable(handler):
         signal.signal(signal.SIGINT, handler)

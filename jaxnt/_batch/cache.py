@@ -4,15 +4,17 @@ XLA's CPU backend takes a few memory mappings for each kernel, and so about a th
 Linux allows a process 65,530 by default, and XLA crashes when it is refused one.
 """
 
+import contextlib
 import functools
 import gc
-import threading
-from collections import OrderedDict
+import itertools
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import Future
 from pathlib import Path
+from typing import Any
 
 import jax
+
+from .background import Task
 
 _MOST_PROGRAMS = 256
 # Programs may take this share of the mappings that the rest of the process leaves. The remainder is
@@ -23,14 +25,46 @@ _SHORTAGE = 0.75
 # With fewer free mappings than this, XLA might crash on one solve.
 _LEAST_FREE = 2500
 
-_programs: OrderedDict[Hashable, Future] = OrderedDict()  # the last is the most recently used
-_lock = threading.RLock()
+_clock = itertools.count()
 # The mappings that dropping programs would not give back, or None before the first look.
 _others: int | None = None
 
 
 class NoRoom(MemoryError):
     """Another program would take more memory mappings than the process has left."""
+
+
+class Recent:
+    """A table that knows which of its entries was used least recently. Threads need no lock."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, list[Any]] = {}  # when each value was last used, and it
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def get(self, key: Hashable) -> Any:
+        if (entry := self._entries.get(key)) is None:
+            return None
+        entry[0] = next(_clock)
+        return entry[1]
+
+    def add(self, key: Hashable, value: Any, most: int) -> Any:
+        """The key's value, which is another's if that came first. It keeps `most` entries."""
+        _, value = self._entries.setdefault(key, [next(_clock), value])
+        if len(self) > most:
+            self.drop_oldest()
+        return value
+
+    def drop(self, key: Hashable) -> None:
+        self._entries.pop(key, None)
+
+    def drop_oldest(self) -> None:
+        times = {used: key for key, (used, _) in self._entries.copy().items()}
+        self.drop(times.get(min(times, default=None)))
+
+
+_programs = Recent()
 
 
 class Key(tuple):
@@ -63,7 +97,7 @@ def _free_mappings() -> None:
     _others = taken if _others is None else min(_others, taken)
     allowed = min(_others + _MAPPINGS_SHARE * (limit - _others), limit - _LEAST_FREE)
     while taken > allowed and _programs:
-        _programs.popitem(last=False)
+        _programs.drop_oldest()
         gc.collect()
         taken = _mappings()
     if taken > allowed:
@@ -82,38 +116,30 @@ def _free_mappings() -> None:
 
 def make_room() -> None:
     """Drop programs until another can be compiled: our own first, and at last all of JAX's."""
-    with _lock:
-        while len(_programs) >= _MOST_PROGRAMS:
-            _programs.popitem(last=False)
-        try:
-            _free_mappings()
-        except OSError:
-            return  # Only Linux tells, and only there is the limit so low.
+    # Only Linux tells of its mappings, and only there is the limit so low.
+    with contextlib.suppress(OSError):
+        _free_mappings()
 
 
-def kept(key: Hashable) -> Future | None:
+def kept(key: Hashable) -> Task | None:
     """The result for a function and its arguments. A failure is forgotten, to be tried again."""
-    with _lock:
-        future = _programs.get(key)
-        if future is None:
-            return None
-        if future.done() and future.exception():
-            del _programs[key]
-            return None
-        _programs.move_to_end(key)
-        return future
+    task = _programs.get(key)
+    if task is not None and task.error is not None:
+        _programs.drop(key)
+        return None
+    return task
 
 
-def cached(start: Callable[..., Future]) -> Callable[..., Future]:
-    """Keep a function's results, which are programs to come, for as long as there is room."""
+def cached(plan: Callable[..., Task]) -> Callable[..., Task]:
+    """Start the tasks that a function makes, and keep their programs while there is room."""
 
-    @functools.wraps(start)
-    def find(*arguments: Hashable) -> Future:
-        key = start, *arguments
-        with _lock:
-            if (future := kept(key)) is None:
-                make_room()
-                future = _programs[key] = start(*arguments)
-            return future
+    @functools.wraps(plan)
+    def find(*arguments: Hashable) -> Task:
+        key = plan, *arguments
+        if (task := kept(key)) is None:
+            make_room()
+            task = _programs.add(key, plan(*arguments), _MOST_PROGRAMS)
+        task.start()
+        return task
 
     return find

@@ -87,6 +87,11 @@ class Job(abc.ABC, Generic[Operands, Results]):
         return False
 
     @property
+    def matrices(self) -> int:
+        """The most matrices of one problem that a single library call decomposes."""
+        return 1
+
+    @property
     def effort(self) -> Effort:
         return Effort()
 

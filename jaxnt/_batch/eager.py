@@ -18,14 +18,24 @@ from .workers import blas
 _TILE_NUMBERS, _WIDEST, _WIDEST_UNEVEN = 2**19, 512, 32
 
 
+def _tile(job: Job, operands: Sequence[Any]) -> int:
+    numbers = job.sizes(job.constraint_count(operands))[1]
+    return min(max(_TILE_NUMBERS // numbers, 1), _WIDEST_UNEVEN if job.uneven else _WIDEST)
+
+
+def is_brief(job: Job, operands: Sequence[Any]) -> bool:
+    """Whether NumPy does all the work in one tile, and so far sooner than a compiler could."""
+    count, numbers = math.prod(job.batch(operands)), job.sizes(job.constraint_count(operands))[1]
+    return count <= _tile(job, operands) and numbers <= _TILE_NUMBERS
+
+
 class Eager:
     """A job's work on any operands that are shaped like these."""
 
     def __init__(self, job: Job, operands: Sequence[Any]) -> None:
         self.job = job.with_settings(np.array(job.setting_values(), float))
         self.batch, self.owns = job.batch(operands), job.batches(operands)
-        numbers = job.sizes(job.constraint_count(operands))[1]
-        self.tile = min(max(_TILE_NUMBERS // numbers, 1), _WIDEST_UNEVEN if job.uneven else _WIDEST)
+        self.tile = _tile(job, operands)
         self.last_A = LastSeen()
 
     def _prepared(self, A: np.ndarray) -> Any:

@@ -28,8 +28,9 @@ def _checked(name: str, way: Any) -> Way:
 def execution(way: Choice) -> Iterator[None]:
     """Choose how the solves of this thread and this block run on the CPU.
 
-    Exports, meshes and accelerators are always compiled. The environment variable JAXNT_EXECUTION
-    chooses for a whole process.
+    Exports, meshes and accelerators are always compiled. Outside `jit`, a small batch that is
+    committed to no device runs on the CPU unless the way is "compiled". The environment variable
+    JAXNT_EXECUTION chooses for a whole process.
 
     Args:
         way: With "numpy" the solver is never compiled, and with "compiled" always. With "auto", a

@@ -12,7 +12,7 @@ from .._common import forked, is_traced, refuse_if_forked, unstable
 from .allowance import most_threads
 from .cache import NoRoom
 from .contract import Job
-from .eager import Eager
+from .eager import Eager, is_brief
 from .execution import Way, logger
 from .ledger import account
 from .programs import Programs, Shape, in_memory, programs
@@ -40,6 +40,13 @@ def on_host(x: Any) -> bool:
     if isinstance(x, jax.Array):
         return len(x.sharding.device_set) == 1 and next(iter(x.devices())).platform == "cpu"
     return forked() or default_device().platform == "cpu"
+
+
+def prefers_host(job: Job, way: Way, operands: Sequence[Any]) -> bool:
+    """Whether to run on the CPU, for known operands that are committed to no device."""
+    if forked() or default_device().platform == "cpu":
+        return True
+    return way != "compiled" and is_brief(job, operands)
 
 
 def check_within_reach(name: str, x: Any) -> None:

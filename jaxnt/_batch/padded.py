@@ -1,4 +1,4 @@
-"""A job on one accelerator, outside `jit`. A few padded sizes of program serve all batches."""
+"""A job on one accelerator, outside `jit`. Batches are padded, so that they share programs."""
 
 import functools
 import math

@@ -37,15 +37,20 @@ _LEAST_TILED_BATCH = 8
 # Chosen by counts, not timings. A product on lanes is one launch, as cuBLAS's is, and fuses with
 # its neighbours. A factorisation on lanes is several for each column, and cuSOLVER's is one call.
 GPU_KERNELS = Kernels(
-    product_limit=16, gram_limit=0, factor_limit=0, inverse_limit=0, eigen_limit=0
+    product_limit=16,
+    gram_limit=0,
+    factor_limit=0,
+    inverse_limit=0,
+    eigen_limit=0,
+    library_loops=True,
 )
 # A GPU wants all the problems at once; this keeps each large array near 256 MB.
 _GPU_TILE_NUMBERS = 2**25
+# cuSOLVER's batched eigensolver takes about this much workspace for a matrix, however small it is.
+_WORKSPACE_NUMBERS = 32**2
 # A rescue's tile there is this share of the batch, within these bounds. A few hard problems then
 # cost little beside the rest, and a batch of them still goes in few tiles.
 _RESCUED_SHARE, _RESCUE_TILES = 16, (8, 256)
-# Outside `jit` a batch is padded to a power of this number.
-_PADDING_BASE = 8
 
 # Where JAX's float64 is IEEE's. A TPU only imitates it, and Apple's GPUs have none.
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "oneapi")
@@ -72,7 +77,8 @@ def _power_of_two_below(x: int) -> int:
 
 
 def _most_on_gpu(job: Job, m: int) -> int:
-    most = max(_GPU_TILE_NUMBERS // job.sizes(m)[1], 1)
+    numbers = max(job.sizes(m)[1], _WORKSPACE_NUMBERS * job.matrices)
+    most = max(_GPU_TILE_NUMBERS // numbers, 1)
     return min(most, _RESCUE_TILES[1]) if job.uneven else most
 
 
@@ -82,10 +88,8 @@ def _gpu_plan(job: Job, tile: int) -> Plan:
 
 
 def padded(job: Job, m: int, count: int) -> Plan:
-    """An accelerator's plan whose tile is one of a few sizes. It holds `count` if any does."""
-    size = _PADDING_BASE
-    while size < count:
-        size *= _PADDING_BASE
+    """An accelerator's plan whose tile is a power of two, so that it at most doubles `count`."""
+    size = _power_of_two_below(2 * count - 1)
     # With one problem in a tile, its A would look shared.
     return _gpu_plan(job, max(min(size, _most_on_gpu(job, m)), 2))
 

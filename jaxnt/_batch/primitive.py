@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._common import forked, own_transfers, refuse_if_forked, unstable, usual_promotion
+from .._linalg import on_jax
 from . import plan as plans
 from .cache import make_room
 from .callback import call_threads
 from .contract import Job, Operands, Results
 from .devices import choose_split, run_split, staging
 from .execution import Way, chosen_way, in_way, logger
-from .host import check_within_reach, default_device, on_host, run_on_host
+from .host import check_within_reach, default_device, on_host, prefers_host, run_on_host
 from .padded import run_padded
 from .results import stays_in_numpy
 from .signals import keeping_exceptions
@@ -38,7 +39,7 @@ def _run(job: Job, *operands: Any) -> list[Array]:
 
 def run_job(job: Job[Operands, Results], operands: Operands) -> Results:
     arrays = jax.tree.leaves(operands)
-    if stays_in_numpy(arrays):
+    if stays_in_numpy(job, arrays):
         return job.name_results(run_on_host(job, chosen_way(), arrays))
     if not forked():
         return job.name_results(_run(job, *arrays))
@@ -63,7 +64,8 @@ def _evaluate(*operands: Any, job: Job, way: Way) -> list[Array]:
         return _compiled(job, *operands)
     committed = next((next(iter(x.devices())) for x in arrays if x.committed), None)
     platform = (committed or default_device()).platform
-    if platform == "cpu" or all(map(on_host, operands)):
+    unplaced = committed is None and prefers_host(job, way, operands)
+    if unplaced or platform == "cpu" or all(map(on_host, operands)):
         return jax.device_put(run_on_host(job, way, operands), committed, may_alias=True)
     plans.check_platform(platform)
     if not math.prod(job.batch(operands)):
@@ -96,7 +98,7 @@ def _in_its_way(rule: Callable[..., Any]) -> Callable[..., Any]:
     """A job's batches and derivatives run as it does, wherever they are asked for."""
 
     def wrapped(*arguments: Any, job: Job, way: Way) -> Any:
-        with in_way(way), own_transfers():
+        with in_way(way), own_transfers(), on_jax():
             return rule(*arguments, job=job)
 
     return wrapped

@@ -7,10 +7,8 @@ jitted program can thus wait for these programs from any of its threads: they ne
 import contextlib
 import dataclasses
 import functools
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -43,15 +41,13 @@ _COMPILING, _LOADING = ("compiling", "compiled"), ("loading", "loaded")
 
 _Function = tuple[Callable[..., Any], tuple[Any, ...]]  # and its arguments' shapes
 
-_devices: list[Any] = []
-_device_lock = threading.Lock()
+_own_device = background.Task(
+    lambda: unstable.new_cpu_device(cores() if cores() < visible_cores() else None)
+)
 
 
 def _device() -> Any:
-    with _device_lock:
-        if not _devices:
-            _devices.append(unstable.new_cpu_device(cores() if cores() < visible_cores() else None))
-    return _devices[0]
+    return _own_device.result()
 
 
 @contextlib.contextmanager
@@ -94,7 +90,7 @@ def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.sta
     return unstable.compile_with(lower(), options)
 
 
-def _apart(function: Callable[..., Any], *arguments: Any) -> Future:
+def _apart(function: Callable[..., Any], *arguments: Any) -> background.Task:
     """The function's result from a new thread, where no mesh, trace or mode is the caller's."""
     logged = unstable.options().get("jax_log_compiles", False)
 
@@ -102,12 +98,10 @@ def _apart(function: Callable[..., Any], *arguments: Any) -> Future:
         with running_modes(), jax.disable_jit(False), jax.log_compiles(logged):
             return function(*arguments)
 
-    return background.start(work)
+    return background.Task(work)
 
 
-def _start(key: Key) -> Future:
-    """The future is there at once, so threads that want the same program share one compilation."""
-
+def _task(key: Key) -> background.Task:
     def make() -> jax.stages.Compiled:
         with jax.default_device(_device()):
             return _make(*key)
@@ -148,7 +142,7 @@ def _chunk(job: Job, plan: Plan, operands: tuple[Any, ...]) -> _Function:
     return chunk, (np.zeros(1 + len(job.settings)), leaves, *operands)
 
 
-_program = cached(_start)
+_program = cached(_task)
 
 
 class Programs(NamedTuple):
@@ -185,7 +179,7 @@ class Shape:
 
     @property
     def in_memory(self) -> bool:
-        return kept((_start, self.chunk_key)) is not None
+        return kept((_task, self.chunk_key)) is not None
 
     @property
     def on_disk(self) -> bool:
@@ -202,7 +196,7 @@ class Shape:
 def in_memory(shape: Shape) -> Programs | None:
     """The programs if all are at hand. This is every warm call's way, so it does no more."""
     keys = shape.preparation_key, shape.chunk_key
-    first, chunk = (kept((_start, key)) if key else None for key in keys)
+    first, chunk = (kept((_task, key)) if key else None for key in keys)
     if not chunk or (keys[0] and not first):
         return None
     return Programs(first.result() if first else None, chunk.result())

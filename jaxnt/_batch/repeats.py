@@ -7,8 +7,7 @@ Inside it the solver still runs as it would outside `jit`.
 """
 
 import functools
-import threading
-from collections import OrderedDict
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ import jax
 import numpy as np
 
 from .._common import forked, unstable
-from .cache import Key, NoRoom, make_room
+from .cache import Key, NoRoom, Recent, make_room
 from .execution import Way, chosen_way, in_way, logger
 from .results import on_one_cpu
 
@@ -28,6 +27,8 @@ _PATIENCE_IF_COMPILED = 2
 _MOST_NUMBERS = 2**21
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+# Only these can be a program's constants. Any other object may hold other numbers at the next call.
+_NUMBERS = (bool, int, float, complex)
 
 Moves = Callable[[Any], bool]  # whether an array is being differentiated
 
@@ -53,31 +54,20 @@ class Repeats:
     """The calls of one owner so far, and its programs. A copy or a pickle starts afresh."""
 
     def __init__(self) -> None:
-        self.counts: OrderedDict[Hashable, int] = OrderedDict()
-        self.programs: OrderedDict[Hashable, Whole] = OrderedDict()
-        self.lock = threading.Lock()
+        self.counts, self.programs = Recent(), Recent()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Repeats, ()
 
     def find(self, key: Hashable, patience: int, make: Callable[[], Whole | None]) -> Whole | None:
-        with self.lock:
-            if (whole := self.programs.get(key)) is not None:
-                self.programs.move_to_end(key)
-                return whole
-            calls = self.counts.pop(key, 0)
-            if calls < patience:
-                _keep(self.counts, key, calls + 1, _MOST_COUNTS)
-                return None
-            if (whole := make()) is not None:
-                _keep(self.programs, key, whole, _MOST_PROGRAMS)
+        if (whole := self.programs.get(key)) is not None:
             return whole
-
-
-def _keep(table: OrderedDict[Hashable, Any], key: Hashable, value: Any, most: int) -> None:
-    table[key] = value
-    if len(table) > most:
-        table.popitem(last=False)
+        calls = self.counts.get(key) or self.counts.add(key, itertools.count(), _MOST_COUNTS)
+        if next(calls) < patience:
+            return None
+        self.counts.drop(key)
+        whole = make()
+        return whole and self.programs.add(key, whole, _MOST_PROGRAMS)
 
 
 def may_repeat() -> bool:
@@ -127,6 +117,8 @@ class Call(NamedTuple):
     def whole(self, moves: Moves) -> tuple[Whole, list[Any]] | None:
         """Count this call, and give its program and its arguments if that pays by now."""
         leaves, structure = jax.tree.flatten(self.arguments)
+        if not all(isinstance(x, _ARRAYS) or type(x) in _NUMBERS for x in leaves):
+            return None
         arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
         if sum(x.size for x in arrays) > _MOST_NUMBERS or not all(map(_in_host_memory, arrays)):
             return None

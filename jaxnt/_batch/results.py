@@ -13,8 +13,10 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._common import forked, own_transfers
+from .contract import Job
 from .devices import staging
-from .host import default_device
+from .execution import chosen_way
+from .host import default_device, prefers_host
 
 Tree = TypeVar("Tree")
 
@@ -38,15 +40,19 @@ def numpy_results() -> Iterator[None]:
         _wish.numpy = earlier
 
 
+def _running_without_mesh() -> bool:
+    return jax.sharding.get_abstract_mesh().empty and not staging()
+
+
 def on_one_cpu() -> bool:
     """Whether operations on NumPy's arrays would be run now, on the host, with no mesh."""
-    no_mesh = jax.sharding.get_abstract_mesh().empty
-    return no_mesh and not staging() and (forked() or default_device().platform == "cpu")
+    return _running_without_mesh() and (forked() or default_device().platform == "cpu")
 
 
-def stays_in_numpy(operands: Sequence[Any]) -> bool:
-    plain = all(isinstance(x, np.ndarray | np.generic) for x in operands)
-    return _wish.numpy and plain and on_one_cpu()
+def stays_in_numpy(job: Job, operands: Sequence[Any]) -> bool:
+    if not (_wish.numpy and all(isinstance(x, np.ndarray | np.generic) for x in operands)):
+        return False
+    return _running_without_mesh() and prefers_host(job, chosen_way(), operands)
 
 
 def handed_back(results: Tree, dtype: DTypeLike) -> Tree:

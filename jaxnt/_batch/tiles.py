@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._common import AnyArray, usual_promotion
-from .._linalg import Kernels, settle, take, using
+from .._linalg import Kernels, on_jax, settle, take, using
 from . import plan as plans
 from .contract import Job
 from .plan import Plan
@@ -36,7 +36,7 @@ def _own_modes() -> Iterator[None]:
     The arithmetic is always float64: the Schur matrix's condition number grows as 1/μ², which
     float32 could follow for only three digits.
     """
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), usual_promotion(), on_jax():
         yield
 
 

@@ -1,4 +1,4 @@
-"""Spreading calls over the cores."""
+"""Spreading calls over the cores, with no lock, for the reason that background.py gives."""
 
 import contextlib
 import functools
@@ -6,7 +6,8 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,43 +16,57 @@ from .allowance import cores, most_threads, visible_cores
 
 # A call moves on to XLA's own pool. A second one in waiting keeps that pool from going idle.
 _THREADS_A_CORE = 2
-# Batches that use all cores take turns.
-_ALL_CORES = threading.Lock()
+
+_requests: SimpleQueue[Callable[[], None]] = SimpleQueue()
+_helpers: list[threading.Thread] = []
 
 
 @functools.cache
-def _blas(lapack_loaded: bool) -> ThreadpoolController:
+def _blas(lapack_loaded: bool) -> list[Any]:
     """The libraries are looked for again once JAX has loaded SciPy's."""
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _Blas:
-    """Holds the process's BLAS to one thread for as long as any solve asks for that."""
+    """Holds the process's BLAS to one thread for as long as any solve asks for that.
+
+    If one solve ends just as another begins, the second may run with BLAS's usual threads.
+    """
 
     def __init__(self) -> None:
-        self.lock, self.users, self.limits = threading.Lock(), set(), contextlib.ExitStack()
+        self.users: set[object] = set()
+        self.usual: dict[Any, int] = {}  # the threads that each library had
+
+    def _hold(self) -> None:
+        for library in _blas("scipy.linalg" in sys.modules):
+            if (threads := library.get_num_threads() or 1) > 1:
+                try:
+                    library.set_num_threads(1)
+                finally:
+                    self.usual[library] = threads
+
+    def _release(self) -> None:
+        for library, threads in self.usual.copy().items():
+            self.usual.pop(library, None)
+            library.set_num_threads(threads)
 
     def renew(self) -> None:
         """For a forked child, in which the threads that held BLAS are gone."""
-        self.limits.close()
-        self.__init__()
+        self.users.clear()
+        self._release()
 
     @contextlib.contextmanager
     def on_one_thread(self) -> Iterator[None]:
         # Unlike a count, a set stays right wherever an interrupt falls.
         user = object()
         try:
-            with self.lock:
-                first = not self.users
-                self.users.add(user)
-                if first:
-                    self.limits.enter_context(_blas("scipy.linalg" in sys.modules).limit(limits=1))
+            self.users.add(user)
+            self._hold()
             yield
         finally:
-            with self.lock:
-                self.users.discard(user)
-                if not self.users:
-                    self.limits.close()
+            self.users.discard(user)
+            if not self.users:
+                self._release()
 
     def within_allowance(self) -> contextlib.AbstractContextManager[None]:
         """BLAS takes every core that it sees, so it has its threads only if a solve may too."""
@@ -62,22 +77,53 @@ blas = _Blas()
 after_fork(blas.renew)
 
 
-@functools.cache
-def _pool(size: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(size, "jaxnt")
-
-
-def _take_turns(work: Callable[[int], None], waiting: deque[int]) -> None:
+def _serve() -> None:
     while True:
+        _requests.get()()
+
+
+def _ask_for_help(request: Callable[[], None], count: int) -> None:
+    # While Python shuts down no thread can start, and the caller does all the work itself.
+    with contextlib.suppress(RuntimeError):
+        while len(_helpers) < count:
+            helper = threading.Thread(target=_serve, name="jaxnt", daemon=True)
+            helper.start()
+            _helpers.append(helper)
+    for _ in _helpers[:count]:
+        _requests.put(request)
+
+
+class _Shared:
+    """Items that threads take in turn. A helper that comes late finds none, and is not awaited."""
+
+    def __init__(self, work: Callable[[int], None], items: Sequence[int]) -> None:
+        self.work, self.waiting = work, deque(items)
+        self.busy: set[int] = set()  # the helpers' threads
+        self.ended: SimpleQueue[None] = SimpleQueue()
+        self.errors: list[BaseException] = []
+
+    def take_turns(self) -> None:
+        while True:
+            try:
+                item = self.waiting.popleft()
+            except IndexError:
+                return
+            self.work(item)
+
+    def help(self) -> None:
+        self.busy.add(threading.get_ident())
         try:
-            item = waiting.popleft()
-        except IndexError:
-            return
-        try:
-            work(item)
-        except BaseException:
-            waiting.clear()
-            raise
+            self.take_turns()
+        except BaseException as error:
+            self.waiting.clear()
+            self.errors.append(error)
+        finally:
+            self.busy.discard(threading.get_ident())
+            self.ended.put(None)
+
+    def wait(self) -> None:
+        while self.busy:
+            self.ended.get()
 
 
 def spread(work: Callable[[int], None], items: Sequence[int]) -> None:
@@ -87,22 +133,20 @@ def spread(work: Callable[[int], None], items: Sequence[int]) -> None:
             for item in items:
                 work(item)
         return
-    waiting, helpers, most = deque(items), [], int(min(_THREADS_A_CORE * cores(), most_threads()))
+    shared = _Shared(work, items)
+    threads = int(min(_THREADS_A_CORE * cores(), most_threads(), len(items)))
     # LAPACK's own threads would fight ours, which can triple the time.
-    with _ALL_CORES, blas.on_one_thread():
+    with blas.on_one_thread():
         try:
-            # While Python shuts down, the pool takes no more work, and this thread does it all.
-            with contextlib.suppress(RuntimeError):
-                for _ in range(min(len(items), most) - 1):
-                    helpers.append(_pool(most).submit(_take_turns, work, waiting))
-            _take_turns(work, waiting)
-            for helper in helpers:
-                helper.result()
+            _ask_for_help(shared.help, threads - 1)
+            shared.take_turns()
+            shared.wait()
         except BaseException:
-            waiting.clear()
+            shared.waiting.clear()
             # The helpers may be writing to a jitted program's memory, which an error frees.
-            while not all(helper.done() for helper in helpers):
+            while shared.busy:
                 with contextlib.suppress(BaseException):
-                    for helper in helpers:
-                        helper.exception()
+                    shared.wait()
             raise
+    if shared.errors:
+        raise shared.errors[0]

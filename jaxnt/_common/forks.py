@@ -10,14 +10,30 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 
 from . import unstable
 
+# Linux marks a process that was forked and has not replaced its program since: PF_FORKNOEXEC.
+_FORKED_FLAG = 0x40
+
 
 def _threads_are_lost() -> bool:
-    """For a child that is the first to import jaxnt. A running JAX always has threads."""
-    with contextlib.suppress(OSError):
-        return unstable.has_started(unknown=False) and len(os.listdir("/proc/self/task")) == 1
+    """For a child that is the first to import jaxnt. A running JAX has threads named for XLA."""
+    if not unstable.has_started(unknown=False):
+        return False
+    try:
+        # The flags are the seventh field after the program's name, which may hold any character.
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        threads = list(Path("/proc/self/task").iterdir())
+    except (OSError, IndexError, ValueError):
+        return False
+    return (len(threads) == 1 or bool(flags & _FORKED_FLAG)) and not any(map(_is_xlas, threads))
+
+
+def _is_xlas(thread: Path) -> bool:
+    with contextlib.suppress(OSError):  # It may just have ended.
+        return b"XLA" in (thread / "comm").read_bytes()
     return False
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._batch import Effort, Job, Operands, Results
 from .._common import AnyArray
-from .._cones import Group, Space
+from .._cones import Group, RealMatrices, Space
 from .._linalg import AnyMatrix, Kernels, entrywise, select, settle, sums, xp
 from .._presolve import Bounds, Reduction, Sides
 from .._systems import Data, Mask, Structure
@@ -95,6 +95,12 @@ class ProblemJob(Job[Operands, Results]):
             # Presolve is dense, which counts only if each problem has its own A.
             return largest, structure.numbers + (0 if self.storage.shared else whole)
         return largest, whole
+
+    @property
+    def matrices(self) -> int:
+        # The termination check takes X and S together.
+        blocks = (g.blocks for g in self.groups if isinstance(g.kind, RealMatrices))
+        return 2 * max(blocks, default=0)
 
     @property
     def gathers(self) -> bool:

@@ -35,10 +35,10 @@ from .matrices import (
     stored,
     sums,
 )
-from .namespace import on_numpy, xp
+from .namespace import on_jax, on_numpy, xp
 from .parts import Parts
 from .sparse import Places, Sparse, paired_rows, runs, tabulate, take_or_zero
-from .stock import BATCHES_DEADLOCK, svd
+from .stock import BATCHES_DEADLOCK
 from .summands import Gram, Known, Scattered, Summand, factored, summed
 from .vectors import (
     adjoint,
@@ -94,6 +94,7 @@ __all__ = [
     "matvec",
     "maxima",
     "norm",
+    "on_jax",
     "on_numpy",
     "paired_rows",
     "pick",
@@ -109,7 +110,6 @@ __all__ = [
     "stored",
     "summed",
     "sums",
-    "svd",
     "tabulate",
     "take",
     "take_or_zero",

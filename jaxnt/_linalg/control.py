@@ -62,8 +62,8 @@ def settle(value: State) -> State:
     """Have `value` computed once. XLA would fuse it into each reader and compute it for each."""
     if not guided():
         return value
-    if jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu":
-        # That backend drops barriers before it fuses, but it cannot fuse through a call.
+    if jax.__version_info__ < (0, 12):
+        # Its CPU backend drops barriers before it fuses, but it cannot fuse through a call.
         value = unstable.through_call(value)
     return lax.optimization_barrier(value)
 

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Array
 
-from . import jacobi, lanes, stock
+from . import batched, jacobi, lanes, stock
 from .control import settle
 from .factor import Factor, Solver, Triangle
 from .namespace import is_numpy, xp
@@ -48,6 +49,8 @@ class Kernels:
 
     largest_inverted: float = math.inf  # a larger factor serves solves by substitution
     least_blocked: float = math.inf
+    # Whether the library would take a tile's matrices one by one for Q and for an SVD, at a loss.
+    library_loops: bool = False
 
     def _terms(self, factor: Matrix) -> int:
         """How many of a product's terms to sum at once, so that their rows stay in the cache."""
@@ -101,8 +104,12 @@ class Kernels:
 
     def orthogonalise(self, columns: Matrix) -> tuple[Matrix, Matrix]:
         """An orthonormal basis of the columns, and the `inverse_gram_factor` that gives it."""
-        Q, L = stock.orthogonalise(columns)
+        Q, L = (batched if self.library_loops else stock).orthogonalise(columns)
         return Q, stock.invert_lower(L)
+
+    def svd(self, M: Matrix) -> tuple[Matrix, Array, Matrix]:
+        """U, σ and V with M = U diag(σ) Vᵀ, for no fewer rows than columns. V is square."""
+        return (batched if self.library_loops else stock).svd(M)
 
     def iterates(self, M: Matrix) -> bool:
         """Whether M would be decomposed by Jacobi's method, which gains from a good start."""

@@ -35,15 +35,25 @@ def is_numpy() -> bool:
 
 
 @contextlib.contextmanager
-def on_numpy() -> Iterator[None]:
-    """Compute with NumPy in this thread. As in XLA, a NaN or an overflow passes in silence."""
+def _computing_with(library: Any) -> Iterator[None]:
     names = vars(_namespace)
     earlier = dict(names)
     try:
         names.clear()
-        _namespace.library = np
-        with np.errstate(all="ignore"):
-            yield
+        _namespace.library = library
+        yield
     finally:
         names.clear()
         names.update(earlier)
+
+
+@contextlib.contextmanager
+def on_numpy() -> Iterator[None]:
+    """Compute with NumPy in this thread. As in XLA, a NaN or an overflow passes in silence."""
+    with _computing_with(np), np.errstate(all="ignore"):
+        yield
+
+
+def on_jax() -> contextlib.AbstractContextManager[None]:
+    """For code that traces. A signal's handler may call it in the middle of a solve on NumPy."""
+    return _computing_with(jnp)

@@ -110,6 +110,12 @@ def orthogonalise(columns: Matrix) -> tuple[Matrix, Matrix]:
     return _batch_last(Q), adjoint(_batch_last(R))
 
 
+def reflections(columns: Matrix) -> tuple[Matrix, Array]:
+    """A QR factorisation as LAPACK packs it: R with the reflections' vectors below, and their τ."""
+    packed, weights = _in_xla(functools.partial(xp.linalg.qr, mode="raw"), columns)
+    return _batch_last(packed.mT), xp.moveaxis(weights, -1, 0)
+
+
 def eigh(M: Matrix) -> Decomposition:
     # One NaN can stall or fail a whole batched call, so it is kept out and put back afterwards.
     finite = xp.isfinite(M).all((0, 1))

@@ -15,6 +15,8 @@ from .._core import AnyArray, forked, numpy_results, refuse_if_forked
 HOST = torch.device("cpu")
 # Copying this many takes less time than an exchange by DLPack.
 _COPIED_NUMBERS = 2**13
+# XLA's GPU programs refuse an argument whose address is no multiple of this.
+_ALIGNMENT = 16
 
 
 @functools.cache
@@ -66,7 +68,13 @@ def as_array(tensor: Tensor, copy: bool = False) -> AnyArray:
     tensor = _copied(tensor) if copy or _is_lazy(tensor) else tensor
     if tensor.device == HOST:
         return np.from_dlpack(tensor)
-    return _exported(tensor.contiguous())
+    return _exported(_aligned(tensor))
+
+
+def _aligned(tensor: Tensor) -> Tensor:
+    """A slice can start anywhere in its storage. New memory is aligned."""
+    fits = tensor.is_contiguous() and tensor.data_ptr() % _ALIGNMENT == 0
+    return tensor if fits else _copied(tensor)
 
 
 def _exported(tensor: Tensor) -> jax.Array:

@@ -1,7 +1,6 @@
 """These tests choose their own way of running, whatever the suite's is."""
 
 import logging
-from collections import OrderedDict
 
 import pytest
 
@@ -31,7 +30,7 @@ def restart(monkeypatch):
     """A function that forgets what a new process would not know. No program is on disk."""
 
     def forget():
-        monkeypatch.setattr(cache, "_programs", OrderedDict())
+        monkeypatch.setattr(cache, "_programs", cache.Recent())
         monkeypatch.setattr(_verb, "_repeats", Repeats())
         ledger.account.cache_clear()
         host._kept.cache_clear()

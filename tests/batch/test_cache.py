@@ -2,13 +2,11 @@
 
 import subprocess
 import sys
-from collections import OrderedDict
-from concurrent.futures import Future
 
 import jax
 import pytest
 
-from jaxnt._batch import cache
+from jaxnt._batch import background, cache
 
 from ..conftest import ROOT
 
@@ -20,14 +18,12 @@ def machine(monkeypatch):
 
     def start(name):
         state["compiled"].append(name)
-        future = Future()
-        future.set_result(name)
-        return future
+        return background.Task(lambda: name)
 
     def mappings():
         return 1000 * len(cache._programs) + state["own"] + state["jitted"]
 
-    monkeypatch.setattr(cache, "_programs", OrderedDict())
+    monkeypatch.setattr(cache, "_programs", cache.Recent())
     monkeypatch.setattr(cache, "_others", None)
     monkeypatch.setattr(cache, "_LEAST_FREE", 100)
     monkeypatch.setattr(cache, "_mapping_limit", lambda: 4000)

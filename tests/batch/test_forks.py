@@ -1,5 +1,8 @@
 """A child that is forked after a solve has none of JAX's threads."""
 
+import subprocess
+import sys
+
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -9,8 +12,9 @@ import pytest
 import jaxnt
 from experiments.generators import planted
 from jaxnt import SolveError, Status
-from jaxnt._batch import cache, programs, workers
+from jaxnt._batch import workers
 
+from ..conftest import ROOT
 from ..problems import MIXED, MIXED_ROWS, assert_close, dense
 from .forking import in_child, needs_fork
 from .toy import check, toy, toy_data
@@ -55,10 +59,10 @@ def test_a_child_solves(dtype, rng):
         assert all(isinstance(x, np.ndarray | np.generic) for x in jax.tree.leaves(found))
 
 
-def test_a_child_leaves_its_parents_programs_and_locks_alone(compiled):
+def test_a_child_leaves_its_parents_programs_alone(compiled):
     data = toy_data(300)
     check(toy(*data), *data)
-    with workers.blas.lock, workers._ALL_CORES, cache._lock, programs._device_lock:
+    with workers.blas.on_one_thread():
         check(without_jax(lambda: toy(*data)), *data)
 
 
@@ -94,3 +98,30 @@ def test_a_child_solves_through_cvxpy():
         return x.value, *layer(target.value), *warm.variables
 
     assert_close(without_jax(solve), [np.array([1, 0, 3])] * 3, 1e-7)
+
+
+_FORK_FIRST = """
+import os, sys, threading
+import jax.numpy as jnp, numpy as np
+
+if sys.argv[1] == "before":
+    jnp.ones(3).sum().block_until_ready()
+if not os.fork():
+    jnp.ones(3) if sys.argv[1] == "after" else None
+    threading.Thread(target=threading.Event().wait, daemon=True).start()
+    import jaxnt
+
+    found = jaxnt.solve(*map(np.float32, (np.diag([3, 2]), [np.eye(2)], [1])))
+    print(isinstance(found.X, np.ndarray), round(float(found.primal_objective), 4), flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux names threads in /proc")
+@pytest.mark.parametrize("started, on_numpy", [("before", True), ("after", False)])
+def test_a_child_with_threads_of_its_own_is_the_first_to_import(started, on_numpy):
+    command = [sys.executable, "-c", _FORK_FIRST, started]
+    ended = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=200)
+    assert ended.stdout.split() == [str(on_numpy), "2.0"], ended.stderr

@@ -1,6 +1,7 @@
 """What can be checked for a GPU without one: its programs' text, and its plan on the CPU."""
 
 import re
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,8 +12,10 @@ from experiments.generators import families, planted
 from experiments.stress_runs import stress
 from experiments.stress_runs.stress_gradients import suite
 from jaxnt import _verb
-from jaxnt._batch import padded, plan, primitive, tiles
+from jaxnt._batch import host, padded, plan, primitive, results, tiles
 from jaxnt._input import Input
+from jaxnt._jobs import SensitivityJob
+from jaxnt._linalg import settle
 
 from ..problems import (
     MATRIX,
@@ -36,7 +39,7 @@ SHAPES = [
 def accelerator(monkeypatch):
     """Have calls outside `jit` go as they do on a GPU. The list is of the tiles that they use."""
     used, choose = [], plan.padded
-    monkeypatch.setattr(primitive, "stays_in_numpy", lambda _: False)
+    monkeypatch.setattr(primitive, "stays_in_numpy", lambda *_: False)
     monkeypatch.setattr(_verb, "may_repeat", lambda: False)
     monkeypatch.setattr(primitive, "run_on_host", lambda job, _, x: padded.run_padded(job, x, None))
     monkeypatch.setattr(plan, "padded", lambda *job: used.append(choose(*job)) or used[-1])
@@ -46,7 +49,8 @@ def accelerator(monkeypatch):
 @pytest.fixture
 def one_size(accelerator, monkeypatch):
     """One program for a job, however many problems need it."""
-    monkeypatch.setattr(plan, "_PADDING_BASE", 64)
+    choose = plan.padded
+    monkeypatch.setattr(plan, "padded", lambda job, m, _: choose(job, m, 64))
     yield
     assert {used.forms.lockstep for used in accelerator} == {True, False}
 
@@ -87,11 +91,61 @@ def test_the_whole_program_beyond_the_lanes(monkeypatch):
 
 def test_a_few_programs_serve_all_batches_and_settings(accelerator):
     before = padded._program._cache_size()
-    for batch, scale in [((9,), 1.0), ((5, 7), 2.0), ((64,), 0.5), ((65,), 1.0), ((300,), 3.0)]:
+    for batch, scale in [((33,), 1.0), ((5, 7), 2.0), ((64,), 0.5), ((65,), 1.0), ((99,), 3.0)]:
         data = toy_data(*batch, order=3, hard=0)
         check(toy(*data, scale=scale), *data, scale)
-    assert {used.tile for used in accelerator} == {64, 512}
+    assert {used.tile for used in accelerator} == {64, 128}
     assert padded._program._cache_size() - before <= 2
+
+
+def matrix_job(n, blocks=1):
+    (C, A, b), cones = eigenvector(1, n=n), [jaxnt.PSD(n)] * blocks
+    problem = Input.build([C] * blocks, [A] * blocks, b, cones, "==")
+    return SensitivityJob(problem.groups, problem.storage, False, False)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 9, 513, 5000, 40_000, 10**6])
+def test_padding_at_most_doubles_a_batch(count):
+    tile = plan.padded(matrix_job(4), 4, count).tile
+    assert -(-count // tile) * tile <= 2 * count
+
+
+@pytest.mark.parametrize("blocks", [1, 50])
+def test_a_tile_leaves_room_for_cusolvers_workspace(blocks):
+    """It takes 1,049 words for a 4 × 4 matrix, and counts them in an int32."""
+    job = matrix_job(4, blocks)
+    for chosen in (plan.padded(job, 1, 10**7), plan.choose("gpu", job, 1, 10**7)):
+        assert chosen.tile * blocks * 1049 * 8 < 2**29
+
+
+def test_a_small_batch_answers_from_the_host_beside_a_gpu(monkeypatch):
+    def run_padded(job, operands, device):
+        sent.append(job.batch(operands))
+        return host.run_on_host(job, "numpy", operands)
+
+    def least(C):
+        return jaxnt.solve(C, A, b).primal_objective.sum()
+
+    sent, (C, A, b) = [], eigenvector(600, n=3)
+    for module in (host, primitive, results):
+        monkeypatch.setattr(module, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    monkeypatch.setattr(primitive, "run_padded", run_padded)
+    with jaxnt.execution("auto"):
+        assert_close(least(C[0]), np.linalg.eigvalsh(C[0])[0], 1e-7)
+        assert not sent
+        least(C)
+    with jaxnt.execution("compiled"):
+        least(C[0])
+    assert sent == [(600,), ()]
+
+
+def test_the_cpus_barriers_do_not_depend_on_the_default_backend(monkeypatch):
+    def traced():
+        return str(jax.make_jaxpr(lambda x: settle(x))(1.0))
+
+    usual = traced()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert traced() == usual
 
 
 def test_the_eager_path_passes_a_transfer_guard(accelerator):
@@ -114,7 +168,7 @@ def test_a_solve_and_its_gradient_pass_a_transfer_guard():
 
 
 def test_more_problems_than_a_tile_holds(accelerator, monkeypatch):
-    monkeypatch.setattr(plan, "_GPU_TILE_NUMBERS", 16 * 9)
+    monkeypatch.setattr(plan, "_GPU_TILE_NUMBERS", 16 * plan._WORKSPACE_NUMBERS)
     data = toy_data(5, 9, order=3, hard=0.5)
     check(toy(*data), *data)
     assert [used.tile for used in accelerator] == [16, 16]
@@ -129,10 +183,15 @@ def test_a_rescue_in_line_takes_small_tiles(hard):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("n", [4, pytest.param(33, marks=pytest.mark.slow)])
-def test_cuda_export_has_no_callback_and_no_cpu_call(n):
+@pytest.mark.parametrize("n, m", [(16, 4), pytest.param(33, 40, marks=pytest.mark.slow)])
+def test_cuda_export_has_no_callback_no_cpu_call_and_no_loop_over_the_batch(n, m, rng):
     gradient = jax.value_and_grad(lambda *data: jaxnt.solve(*data).X[:, 0, 1].sum(), (0, 1, 2))
-    text = exported_text(gradient, *eigenvector(64, n=n), platform="cuda")
+    text = exported_text(gradient, *families.dense(rng, 64, n, m), platform="cuda")
+    # jaxlib loops for Q with more than 128 rows, and for an SVD with more than 32.
+    rows = re.findall(r"custom_call @\w*gesvd.*?: \(tensor<(?:\d+x)*(\d+)x\d+xf64", text)
+    assert (
+        "orgqr" not in text and "householder" not in text and max(map(int, rows), default=0) <= 32
+    )
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(call.startswith(("cu", "mhlo")) for call in calls), calls
     assert not any("callback" in call for call in calls)

@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import jaxnt
-from jaxnt._batch import cache, ledger, programs, store
+from jaxnt._batch import background, cache, ledger, programs, store
 from jaxnt._batch.store import folder
 from jaxnt._common import unstable
 
@@ -19,8 +19,9 @@ def test_a_failed_compilation_is_tried_again(compiled, restart, monkeypatch, jit
     monkeypatch.setattr(programs, "_make", lambda *_: [][0])
     with pytest.raises(IndexError):
         function(*DATA)
-    for future in cache._programs.values():
-        future.exception()
+    for _, task in cache._programs._entries.values():
+        with pytest.raises(IndexError):
+            task.result()
     monkeypatch.setattr(programs, "_make", make)
     check(function(*DATA), *DATA)
 
@@ -42,7 +43,9 @@ def test_without_room_for_a_program_numpy_goes_on(auto, made, monkeypatch):
 )
 def test_an_optional_interface_may_go(compiled, restart, monkeypatch, name):
     monkeypatch.setattr(store, "folder", folder)
-    monkeypatch.setattr(programs, "_devices", [])
+    monkeypatch.setattr(
+        programs, "_own_device", background.Task(lambda: unstable.new_cpu_device(None))
+    )
     monkeypatch.setattr(unstable, name, None)
     data = toy_data(9, order=3, hard=0)
     for function in (toy, jax.jit(lambda *data: toy(*data))):

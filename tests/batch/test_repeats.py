@@ -50,7 +50,7 @@ def test_a_changing_A_keeps_its_job(wholes):
         found = jaxnt.solve(C, given, ones)
         with jaxnt.execution("numpy"):
             assert_close(found, jaxnt.solve(C, given, ones), 0)
-    (whole,) = wholes.values()
+    ((_, whole),) = wholes._entries.values()
     assert len(whole.derived["sparsities"]) == 2
 
 
@@ -113,3 +113,14 @@ def test_counts_and_programs_are_bounded(monkeypatch):
         for _ in range(1 + key % 2):
             Call(owner, "a test", key, lambda *x: x, (), 1).whole(lambda _: False)
     assert len(owner.counts) <= 3 and len(owner.programs) == 2
+
+
+def test_an_array_like_is_read_at_every_call():
+    class Buffer:
+        def __array__(self, dtype=None, copy=None):
+            return np.array([self.value])
+
+    b, least = Buffer(), np.linalg.eigvalsh(C)[:, 0]
+    for b.value in (1.0, 2.0, 3.0, 4.0):
+        assert_close(jaxnt.solve(C, A, b).primal_objective, b.value * least, 1e-7)
+        assert_close(jaxnt.solve(C, A, range(2, 3)).primal_objective, 2 * least, 1e-7)

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from collections import OrderedDict
 
 import jax
 import pytest
@@ -38,7 +37,7 @@ def run(monkeypatch, tmp_path):
     )
 
     def solve(**settings):
-        monkeypatch.setattr(cache, "_programs", OrderedDict())
+        monkeypatch.setattr(cache, "_programs", cache.Recent())
         events.clear()
         data = toy_data(3, order=3, hard=0)
         check(toy(*data, **settings), *data, **settings)
@@ -99,7 +98,7 @@ def test_only_jaxnts_own_jobs_have_shortcuts(monkeypatch):
             jaxnt.solve(*dense(), **options)
         return stop.value.args[0]
 
-    monkeypatch.setattr(cache, "_programs", OrderedDict())
+    monkeypatch.setattr(cache, "_programs", cache.Recent())
     monkeypatch.setattr(
         programs, "_make", lambda build, *key: build is programs._chunk and refuse(build, *key)
     )
