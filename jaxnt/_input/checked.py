@@ -23,6 +23,8 @@ Sense = str | Sequence[str]
 
 # The coefficient of a constraint's slack variable.
 _SLACK_SIGNS = {"==": 0, "<=": 1, ">=": -1}
+# The most numbers in an array of m × (N + m): 2 GiB, and the solver holds several such arrays.
+_MOST_NUMBERS = 2**28
 
 
 def _slack_signs(sense: Any, m: int) -> np.ndarray:
@@ -36,6 +38,25 @@ def _slack_signs(sense: Any, m: int) -> np.ndarray:
         if not isinstance(entry, str) or entry not in _SLACK_SIGNS:
             raise ValueError(f"{expected}, got {entry!r}")
     return np.array([_SLACK_SIGNS[entry] for entry in senses], int)
+
+
+def _slack_columns(signs: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A's block for the slack variables, of which each inequality has one."""
+    rows = np.flatnonzero(signs)
+    columns = np.zeros((len(signs), len(rows)), dtype)
+    columns[rows, np.arange(len(rows))] = signs[rows]
+    return columns
+
+
+def _check_size(cones: Sequence[Cone], signs: np.ndarray, quadratic: bool) -> None:
+    m = len(signs)
+    entries = sum(math.prod(cone.shape) for cone in cones) + np.count_nonzero(signs) + m * quadratic
+    if m * (entries + m) > _MOST_NUMBERS:
+        raise ValueError(
+            f"The problem is too large: m = {m:,} constraints on N = {entries:,} entries need "
+            f"dense arrays of m × (N + m) = {m * (entries + m):,} numbers, and the limit is "
+            f"{_MOST_NUMBERS:,}. Remove redundant constraints, or use a sparse solver."
+        )
 
 
 @dataclass(frozen=True)
@@ -65,10 +86,12 @@ class Input:
         others: Any = None,
         names: Sequence[str] = ("C", "A", "b"),
         P: Any = None,
+        limited: bool = True,
     ) -> "Input":
         """`others` are the call's remaining array arguments. Errors use `names` for the data.
 
-        With `P`, the dual objective loses ½yᵀPy.
+        With `P`, the dual objective loses ½yᵀPy. A caller with a size limit of its own may set
+        `limited` to false.
         """
         check_cones(cones)
         C_name, A_name, b_name = names
@@ -99,7 +122,9 @@ class Input:
         batch = broadcast(batches)
 
         signs = _slack_signs(sense, m)
-        slacks, cost = np.diag(signs)[:, signs != 0].astype(dtype), 0
+        if limited:
+            _check_size(cones, signs, quadratic=P is not None)
+        slacks, cost = _slack_columns(signs, dtype), 0
         if not slacks.size and all(isinstance(cone, Free | Squares) for cone in cones):
             # The methods need a cone. This one is in no constraint, and its cost sends it to zero.
             slacks, cost = np.zeros((m, 1), dtype), 1

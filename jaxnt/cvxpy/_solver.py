@@ -66,7 +66,9 @@ class Solver(Interface):
             print(f"jaxnt: {bridge}")
 
         built, cones = time.perf_counter(), bridge.cones
-        problem = Input.build(split(cones, C), A, b, cones, "==", options.get("smoothing"))
+        problem = Input.build(
+            split(cones, C), A, b, cones, "==", options.get("smoothing"), limited=False
+        )
         found = solve_input(
             problem, allow_rounding=True, unbounded=bridge.form.unbounded, **options
         )

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import tracemalloc
 
 import jax
 import numpy as np
@@ -86,3 +87,16 @@ def test_import_is_silent_and_changes_no_setting():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert not result.stdout and not result.stderr
+
+
+@pytest.mark.parametrize("sense", ["==", "<="])
+def test_too_many_rows_are_refused_with_their_sizes(sense):
+    A, b = np.ones((20_000, 3, 3)), np.ones(20_000)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="too large: m = 20,000 .* the limit is 268,435,456"):
+        jaxnt.solve(np.eye(3), A, b, sense=sense)
+    with pytest.raises(ValueError, match="too large: m = 20,000 constraints on N = 9 entries"):
+        jaxnt.solve_lmi(b, np.eye(3), A)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 10 * A.nbytes

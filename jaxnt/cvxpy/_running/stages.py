@@ -114,8 +114,8 @@ class Stages:
         constant = bridge.A.constant(given.one.dtype)
         if P is not None:
             A = constant if A is None else A
-            return Input.build(C, A, b, bridge.cones, "==", others, P=P), ambiguous
-        problem = Input.build(C, constant, b, bridge.cones, "==", others)
+            return Input.build(C, A, b, bridge.cones, "==", others, P=P, limited=False), ambiguous
+        problem = Input.build(C, constant, b, bridge.cones, "==", others, limited=False)
         return problem if A is None else problem.with_A(A, bridge.A.storage), ambiguous
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
