@@ -9,6 +9,7 @@ from importlib import metadata
 
 from .._batch import chosen_way, cores
 from .._methods import AdaptiveNT, FullNT, PredictorCorrector
+from .check import check
 from .console import Exit, complain, discard_output
 from .demo import demo
 from .files import solve_files
@@ -47,6 +48,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxnt {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="solve a few thousand problems and take a gradient")
+    commands.add_parser(
+        "check",
+        help="check and time the solver on the default device",
+        epilog="Exit code: 0 if every row is right, and 1 if not.",
+    )
     solve = commands.add_parser(
         "solve",
         help="solve the problems in files",
@@ -82,6 +88,8 @@ def _run(argv: Sequence[str] | None) -> int:
     except ValueError as error:
         complain(str(error))
         return Exit.BAD_INPUT
+    if arguments.command == "check":
+        return check()
     configure_jax()
     if arguments.command == "demo":
         return demo()

@@ -29,9 +29,7 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, str]:
     return result, f"{rate:,.0f} problems a second, after a first call of {middle - start:.1f} s"
 
 
-def _describe(result: jax.Array) -> str:
-    """The device that gave this result."""
-    (device,) = result.devices()
+def describe_device(device: Any) -> str:
     if device.platform != "cpu":
         return f"{device.device_kind} ({device.platform})"
     return f"cpu, {cores()} core{'s' * (cores() > 1)}"
@@ -55,7 +53,7 @@ def _demo(way: str) -> Exit:
     print(way, flush=True)
     solution, speed = _timed(lambda: solve(C, A, b))
     optimal = np.count_nonzero(np.asarray(solution.status) == Status.OPTIMAL)
-    print(f"  device       {_describe(solution.X)}")
+    print(f"  device       {describe_device(*solution.X.devices())}")
     print(f"  optimal      {optimal:,} of {_GRAPHS:,}")
     print(f"  worst error  {np.asarray(solution.error).max():.1e}")
     print(f"  iterations   {np.asarray(solution.iterations).mean():.1f} on average")

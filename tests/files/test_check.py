@@ -1,0 +1,84 @@
+"""`jaxnt check` reports each row, whatever becomes of the others."""
+
+import os
+import time
+
+import numpy as np
+import pytest
+
+from jaxnt._cli import check, check_rows, main
+from jaxnt._cli.check_rows import Measured, Row
+
+
+def table(text):
+    """The result of each row."""
+    return [line.split(" | ")[-1].rstrip(" |") for line in text.splitlines() if line[:1] == "|"][2:]
+
+
+@pytest.mark.slow
+def test_the_command_passes(capsys):
+    assert main(["check"]) == 0
+    printed = capsys.readouterr().out
+    assert set(table(printed)) == {"ok"} and len(table(printed)) >= 13
+    assert "jaxlib " in printed and "Device: cpu" in printed
+
+
+def unreliable(row):
+    if row == Row("dense-4", "float32"):
+        raise RuntimeError("a | b\nc")
+    if row == Row("dense-10", "float64"):
+        os._exit(7)
+    if row == Row("hard", "float64"):
+        time.sleep(1000)
+    return Measured(2, 1, 1, 1, 0, 0, ["a gradient is wrong"] * (row.through == "jit"))
+
+
+@pytest.mark.thorough
+def test_an_error_a_crash_and_a_hang_stop_no_other_row(capsys):
+    assert check.check(unreliable, seconds=20) == 1
+    results = table(capsys.readouterr().out)
+    assert [result for result in results if result != "ok"] == [
+        "FAILED: RuntimeError: a / b c",
+        "FAILED: the process crashed with code 7",
+        "FAILED: out of time",
+        "FAILED: a gradient is wrong",
+    ]
+    assert len(results) == len(check_rows.rows())
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        Row("dense-4", "float32"),
+        Row("dense-4", "float64", "jit"),
+        pytest.param(Row("hard", "float64"), marks=pytest.mark.thorough),
+        pytest.param(Row("dense-4", "float32", "PyTorch"), marks=pytest.mark.torch),
+    ],
+    ids=" ".join,
+)
+def test_a_row_passes(row, monkeypatch):
+    if row.through == "PyTorch":
+        pytest.importorskip("torch")
+    monkeypatch.setattr(check_rows, "_BATCH_ON_CPU", 12)
+    assert check_rows.measure(row).faults == []
+
+
+def test_wrong_answers_and_gradients_are_seen(monkeypatch):
+    def spoilt(*arguments):
+        answer, gradient = by_jax(*arguments)
+        X, y, S, status = answer()
+        return lambda: (
+            X * 1.001,
+            y,
+            S,
+            status + np.eye(12, dtype=int)[3],
+        ), lambda: gradient() * 1.01
+
+    by_jax = check_rows._by_jax
+    monkeypatch.setattr(check_rows, "_BATCH_ON_CPU", 12)
+    monkeypatch.setattr(check_rows, "_by_jax", spoilt)
+    assert check_rows.measure(Row("dense-4", "float64")).faults == [
+        "1 statuses are wrong",
+        "an error is above tol",
+        "a gradient is wrong",
+    ]
