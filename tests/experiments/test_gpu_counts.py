@@ -75,7 +75,7 @@ def test_a_solve_runs_the_plan_of_a_gpu_and_counts_its_trips():
 def test_a_configuration_may_leave_out_the_models_but_not_the_families(tmp_path):
     path, keys = (
         tmp_path / "counts.toml",
-        "seed = 0\nbatch = 8\ndevices = []\nidle_rescue = false\n",
+        "seed = 0\nbatch = 8\ndevices = []\n",
     )
     path.write_text(keys + 'families = ["dense-4"]')
     assert harness.load(suite.Config, path).models == []

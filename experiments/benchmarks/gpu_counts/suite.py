@@ -1,6 +1,5 @@
 """The table of counts: a row for each family or model, task and device."""
 
-import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -15,14 +14,12 @@ from ... import harness
 from . import hlo, subjects
 from .devices import DEVICES, stand_in
 from .subjects import Subject
-from .trips import Trips, counting_on_cpu, empty_rescue, marking
+from .trips import Trips, counting_on_cpu, marking
 
 # An answer with a larger error than this stops the count.
 _WORST_ERROR = 1e-7
 _COMPILER_OPTIONS: dict[str, Any] = {
-    # Triton takes no product in float64, and is slow to compile the others.
-    "xla_gpu_enable_triton_gemm": False,
-    # The counts are settled before machine code is made.
+    # The program is that of XLA's defaults. Its counts are settled before machine code is made.
     "xla_gpu_disable_gpuasm_optimizations": True,
 }
 _HEADER = [
@@ -44,7 +41,6 @@ class Config:
     batch: int
     families: list[str]
     devices: list[str]
-    idle_rescue: bool  # whether to compile a rescue that never runs, which adds only memory
     models: list[str] = field(default_factory=list)
     model_batch: int = 256
 
@@ -78,9 +74,7 @@ def _rows(config: Config, name: str, subject: Subject) -> Iterator[list[Any]]:
         ("backward pass", "SensitivityJob", lambda back, W: back(W), (pullback, weights)),
     ):
         for device in config.devices:
-            whole = config.idle_rescue or rescued[job]
-            with contextlib.nullcontext() if whole else empty_rescue():
-                program = _compile(function, arguments, device)
+            program = _compile(function, arguments, device)
             totals = hlo.count(program.as_text() or "", trips)
             yield [
                 *(name, task, device),

@@ -91,15 +91,3 @@ def counting_on_cpu(trips: Trips, rescued: Counter[str]) -> Iterator[None]:
 
     with mock.patch.object(primitive, "run_on_host", run):
         yield
-
-
-def empty_rescue() -> contextlib.AbstractContextManager[Any]:
-    """Keep the rescue's loop and its test, but leave out its work, which is slow to compile."""
-    solver = tiles._tile_solver
-
-    def blank(job: Job, chosen: plan.Plan, operands: Any, shared: Any) -> Any:
-        if job.uneven:
-            return lambda _: tiles._blank(job, operands, chosen.tile)
-        return solver(job, chosen, operands, shared)
-
-    return mock.patch.object(tiles, "_tile_solver", blank)
