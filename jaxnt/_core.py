@@ -8,10 +8,13 @@ from ._batch import (
     chosen_way,
     execution,
     handed_back,
+    in_way,
     may_repeat,
+    notice_cotangent,
     numpy_results,
     on_host,
     typed,
+    watched,
 )
 from ._common import (
     AnyArray,
@@ -37,20 +40,34 @@ from ._cones import (
     dual_cone,
 )
 from ._diagnostics import derivative_residual, input_residual
-from ._input import Cones, Input, Layout, as_array, batch_axes, broadcast, convert, stays_wide
+from ._input import (
+    Arguments,
+    Cones,
+    Input,
+    Layout,
+    as_array,
+    batch_axes,
+    broadcast,
+    convert,
+    in_float64,
+    stays_wide,
+    widened,
+)
 from ._jobs import Pattern, Storage, Zeros
 from ._linalg import take
 from ._lmi import LMISolution, lmi_request, solve_lmi, swap_primal_and_dual
 from ._methods import AdaptiveNT, FullNT, FullStepMethod, PredictorCorrector
+from ._noise import LARGEST, SMALLEST_SHARE, is_tiny, noise_share, warn_of_tiny
 from ._solution import PerProblem, Solution, summarise
 from ._solve import DEFAULT_TOLERANCES, raise_unless_optimal, solve, solve_input, solve_request
-from ._status import Status
+from ._status import Status, is_solved
 from ._systems import LEAST_CONSTRAINTS
 from ._verb import smoothing_argument
 
 __all__ = [
     "AdaptiveNT",
     "AnyArray",
+    "Arguments",
     "Blocks",
     "Call",
     "Cone",
@@ -62,6 +79,7 @@ __all__ = [
     "FullStepMethod",
     "Hermitian",
     "Input",
+    "LARGEST",
     "LEAST_CONSTRAINTS",
     "LMISolution",
     "Layout",
@@ -73,6 +91,7 @@ __all__ = [
     "Power",
     "PredictorCorrector",
     "Repeats",
+    "SMALLEST_SHARE",
     "SecondOrder",
     "Solution",
     "Squares",
@@ -93,11 +112,17 @@ __all__ = [
     "flag",
     "forked",
     "handed_back",
+    "in_float64",
+    "in_way",
     "input_residual",
+    "is_solved",
+    "is_tiny",
     "is_traced",
     "known_value",
     "lmi_request",
     "may_repeat",
+    "noise_share",
+    "notice_cotangent",
     "numpy_results",
     "on_host",
     "raise_unless_optimal",
@@ -113,4 +138,7 @@ __all__ = [
     "take",
     "typed",
     "usual_promotion",
+    "warn_of_tiny",
+    "watched",
+    "widened",
 ]

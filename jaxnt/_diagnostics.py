@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._common import AnyArray, backend, is_traced, usual_promotion
-from ._input import Cones, Input, Sense
+from ._input import Arguments, Cones, Input, Sense, in_float64
 from ._jobs import ERROR_WEIGHT, ZERO, BoundJob, BoundOperands, SensitivityJob, SensitivityOperands
-from ._lmi import LMISolution, lmi_input, standard_solution
+from ._lmi import LMISolution, lmi_arguments, standard_solution
 from ._methods import FullNT, FullStepMethod
 from ._solution import Solution
 from ._solve import check_symmetric, smoothing_operand, tolerance
@@ -34,10 +34,16 @@ def iteration_bound(
     method = FullNT() if method is None else method
     if not isinstance(method, FullStepMethod):
         raise TypeError(f"method must be FullNT(...) or AdaptiveNT(...), got {method!r}")
-    problem = Input.build(C, A, b, cones, sense)
-    check_symmetric(method, problem)
-    job = BoundJob(problem.groups, problem.storage, method, tolerance(problem, tol))
-    return problem.run(job, BoundOperands(problem.A, problem.C, problem.b)).iterations
+
+    def bound(arguments: Arguments) -> AnyArray:
+        problem = Input.build(arguments)
+        check_symmetric(method, problem)
+        tolerated = tolerance(problem, tol)
+        job = BoundJob(problem.groups, problem.storage, method, tolerated, eps=problem.eps)
+        return problem.run(job, BoundOperands(problem.A, problem.C, problem.b)).iterations
+
+    arguments = Arguments.check(C, A, b, cones, sense).within_limit()
+    return in_float64(arguments.dtype, bound, arguments)
 
 
 def derivative_residual(
@@ -67,24 +73,31 @@ def derivative_residual(
         db: A change of b, or the cotangent of y. For an LMI, a change of c or the cotangent of x.
             With neither, X or x gets a fixed random cotangent.
     """
-    others, rng = (solution, smoothing, dC, db), np.random.default_rng(0)
+    others, is_lmi = (solution, smoothing, dC, db), isinstance(solution, LMISolution)
     if isinstance(solution, LMISolution):
         if not (isinstance(sense, str) and sense == "=="):
             raise ValueError("sense is for a Solution; solve_lmi has none")
-        problem, solution = lmi_input(C, A, b, cones, P, others), standard_solution(solution)
-        db = rng.normal(size=problem.m) if dC is None and db is None else db
+        arguments, solution = lmi_arguments(C, A, b, cones, P, others), standard_solution(solution)
     elif isinstance(solution, Solution):
         if P is not None:
             raise ValueError("P is for an LMISolution; solve has none")
-        problem = Input.build(C, A, b, cones, sense, others)
-        if dC is None and db is None:
-            dC = problem.unflatten(rng.normal(size=problem.C.shape[-1]))
+        arguments = Arguments.check(C, A, b, cones, sense, others)
     else:
         came = type(solution).__name__
         raise TypeError(f"solution must be a Solution or an LMISolution, got {came}")
-    dC = np.zeros(problem.C.shape[-1], problem.dtype) if dC is None else problem.flatten("dC", dC)
-    db = problem.vector("db", np.zeros(problem.m) if db is None else db)
-    return input_residual(problem, solution, smoothing, dC, db)
+
+    def residual(arguments: Arguments, solution: Solution, mu: Any, dC: Any, db: Any) -> AnyArray:
+        problem, rng = Input.build(arguments), np.random.default_rng(0)
+        if dC is None and db is None and is_lmi:
+            db = rng.normal(size=problem.m)
+        elif dC is None and db is None:
+            dC = problem.unflatten(rng.normal(size=problem.C.shape[-1]))
+        dC = np.zeros(problem.C.shape[-1]) if dC is None else problem.flatten("dC", dC)
+        db = problem.vector("db", np.zeros(problem.m) if db is None else db)
+        return input_residual(problem, solution, mu, dC, db)
+
+    others = solution, smoothing, dC, db
+    return in_float64(arguments.dtype, residual, arguments.within_limit(), *others)
 
 
 @usual_promotion()
@@ -94,10 +107,12 @@ def input_residual(
     """`derivative_residual`, for a dC and a db in the form that jobs take."""
     mu = smoothing_operand(problem, smoothing)
     X, S = problem.point("solution", solution.X, solution.y, solution.S)
-    point = X, problem.vector("solution.y", solution.y), S, solution.status
+    point = X, problem.vector("solution.y", solution.y), S, solution.status, np.zeros((), bool)
     operands = SensitivityOperands(problem.A, problem.C, problem.b, problem.P, mu, *point, dC, db)
     operands = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, operands)
-    job = SensitivityJob(problem.groups, problem.storage, problem.P is not None, mu is not None)
+    job = SensitivityJob(
+        problem.groups, problem.storage, problem.P is not None, mu is not None, eps=problem.eps
+    )
     used = problem.run(job, operands)
     audited = problem.run(dataclasses.replace(job, careful=True, audit=True), operands)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from ._common import AnyArray, Blocks, backend, flag
-from ._input import Cones, Input, dual_cones
+from ._input import Arguments, Cones, Input, dual_cones
 from ._solution import History, PerProblem, Solution, summarise
 from ._solve import raise_unless_optimal, solve_input
 from ._status import Status
@@ -37,13 +37,13 @@ def swap_primal_and_dual(status: AnyArray) -> AnyArray:
     return backend(status).where(infeasible, both - status, status)
 
 
-def lmi_input(c: Any, F0: Any, F: Any, cones: Cones, P: Any, others: Any) -> Input:
+def lmi_arguments(c: Any, F0: Any, F: Any, cones: Cones, P: Any, others: Any) -> Arguments:
     """The standard form, with C = F0, A = F and b = c. Its y is −x."""
-    return Input.build(F0, F, c, dual_cones(cones), "==", others, ("F0", "F", "c"), P)
+    return Arguments.check(F0, F, c, dual_cones(cones), "==", others, ("F0", "F", "c"), P)
 
 
 def standard_solution(solution: LMISolution) -> Solution:
-    """The point and the status in the terms of `lmi_input`. Its other fields are None."""
+    """The point and the status in the terms of `lmi_arguments`. Its other fields are None."""
     unused: Any = dict.fromkeys(field.name for field in fields(Solution))
     point = {"X": solution.Z, "y": -solution.x, "S": solution.slack}
     return Solution(**unused | point | {"status": swap_primal_and_dual(solution.status)})
@@ -58,6 +58,7 @@ def solve_lmi(
     P: Any = None,
     warm_start: LMISolution | None = None,
     throw: bool = False,
+    accept_inaccurate: bool = False,
     **options: Any,
 ) -> LMISolution:
     """Minimise cᵀx + ½xᵀPx subject to F0 + Σ x_i F_i ⪰ 0, for each problem of a batch.
@@ -70,15 +71,17 @@ def solve_lmi(
         P: `[..., m, m]`, positive semidefinite. Only its symmetric part counts.
         warm_start: The solution of a similar problem.
         throw: Whether to raise a `SolveError` if any status is not OPTIMAL.
+        accept_inaccurate: Whether an INACCURATE problem has a derivative, and raises no error.
         **options: `method`, `tol`, `max_steps`, `smoothing` and `history`, as in `solve`.
     """
     throw = flag("throw", throw)
+    options["accept_inaccurate"] = accept_inaccurate
     solution = lmi_request(c, F0, F, cones, P=P, warm_start=warm_start, **options).run()
-    return raise_unless_optimal(solution) if throw else solution
+    return raise_unless_optimal(solution, accept_inaccurate) if throw else solution
 
 
-def _build(c: Any, F: Any, F0: Any, P: Any, cones: Cones, others: Any) -> Input:
-    return lmi_input(c, F0, F, cones, P, others)
+def _check(c: Any, F: Any, F0: Any, P: Any, cones: Cones, others: Any) -> Arguments:
+    return lmi_arguments(c, F0, F, cones, P, others)
 
 
 def lmi_request(
@@ -93,7 +96,7 @@ def lmi_request(
     **options: Any,
 ) -> Request:
     data = c, F, F0, P
-    return Request(_build, _finish, data, (cones,), smoothing, warm_start, options, is_lmi=True)
+    return Request(_check, _finish, data, (cones,), smoothing, warm_start, options, is_lmi=True)
 
 
 def _finish(problem: Input, *, warm_start: LMISolution | None, **options: Any) -> LMISolution:

@@ -10,14 +10,14 @@ import numpy as np
 
 from ._common import AnyArray, count, flag, number, unstable
 from ._cones import Space
-from ._input import Cones, Input, Sense
+from ._input import Arguments, Cones, Input, Sense
 from ._jobs import NO_STATUS, SolveJob, SolveOperands
 from ._methods import FullStepMethod, Method, PredictorCorrector
 from ._solution import History, Solution
-from ._status import SolveError, Status
+from ._status import SolveError, Status, is_solved
 from ._verb import Request
 
-# In float32, rounding the answer alone costs an error of about 1e-6.
+# Constraints that were rounded to float32 agree with each other only to about 1e-6.
 DEFAULT_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 
 
@@ -35,6 +35,7 @@ def solve(
     warm_start: Solution | None = None,
     history: bool = False,
     throw: bool = False,
+    accept_inaccurate: bool = False,
 ) -> Solution:
     """Minimise Tr(CX) subject to Tr(A_i X) = b_i and X ⪰ 0, for each problem of a batch.
 
@@ -54,17 +55,19 @@ def solve(
         history: Whether to record each iteration in `Solution.history`.
         throw: Whether to raise a `SolveError` if any status is not OPTIMAL. Under `jit` and
             `vmap` the error is Equinox's, which is a `RuntimeError` too.
+        accept_inaccurate: Whether an INACCURATE problem has a derivative, and raises no error.
     """
     throw = flag("throw", throw)
     options = {"method": method, "tol": tol, "max_steps": max_steps, "history": history}
+    starts = {"smoothing": smoothing, "warm_start": warm_start}
     solution = solve_request(
-        C, A, b, cones, sense=sense, smoothing=smoothing, warm_start=warm_start, **options
+        C, A, b, cones, sense=sense, accept_inaccurate=accept_inaccurate, **starts, **options
     ).run()
-    return raise_unless_optimal(solution) if throw else solution
+    return raise_unless_optimal(solution, accept_inaccurate) if throw else solution
 
 
-def _build(C: Any, A: Any, b: Any, P: None, cones: Cones, sense: Sense, others: Any) -> Input:
-    return Input.build(C, A, b, cones, sense, others)
+def _check(C: Any, A: Any, b: Any, P: None, cones: Cones, sense: Sense, others: Any) -> Arguments:
+    return Arguments.check(C, A, b, cones, sense, others)
 
 
 def solve_request(
@@ -74,16 +77,12 @@ def solve_request(
     cones: Cones,
     *,
     sense: Sense = "==",
-    method: Method | None = None,
-    tol: float | None = None,
-    max_steps: int | None = None,
     smoothing: Any = None,
     warm_start: Solution | None = None,
-    history: bool = False,
+    **options: Any,
 ) -> Request:
-    options = {"method": method, "tol": tol, "max_steps": max_steps, "history": history}
     data = C, A, b, None
-    return Request(_build, solve_input, data, (cones, sense), smoothing, warm_start, options)
+    return Request(_check, solve_input, data, (cones, sense), smoothing, warm_start, options)
 
 
 def tolerance(problem: Input, tol: float | None) -> float:
@@ -123,6 +122,7 @@ def solve_input(
     smoothing: Any = None,
     warm_start: Solution | None = None,
     history: bool = False,
+    accept_inaccurate: bool = False,
     unbounded: Status | None = None,
     allow_rounding: bool = False,
 ) -> Solution:
@@ -168,10 +168,12 @@ def solve_input(
         count("max_steps", max_steps),
         NO_STATUS if unbounded is None else int(unbounded),
         allow_rounding,
+        flag("accept_inaccurate", accept_inaccurate),
         problem.P is not None,
         mu is not None,
         bool(earlier),
         flag("history", history),
+        eps=problem.eps,
     )
     found = problem.run(
         job, SolveOperands(problem.A, problem.C, problem.b, problem.P, mu, *earlier)
@@ -190,14 +192,15 @@ def solve_input(
 _FAILURES = [f"jaxnt: a problem ended as {status.name}. {status.message}" for status in Status]
 
 
-def raise_unless_optimal(solution: Any) -> Any:
-    """Return `solution`, unless some problem in it is not OPTIMAL."""
+def raise_unless_optimal(solution: Any, accept_inaccurate: bool = False) -> Any:
+    """Return `solution`, unless some problem in it is not solved."""
     known = unstable.known_value(solution.status)
     if known is None:
-        worst = jnp.max(solution.status, initial=Status.OPTIMAL)
+        failed = ~is_solved(solution.status, accept_inaccurate)
+        worst = jnp.max(solution.status, where=failed, initial=Status.OPTIMAL)
         return eqx.branched_error_if(solution, worst != Status.OPTIMAL, worst, _FAILURES)
     status = np.array(jax.device_get(known))
-    failed = np.argwhere(np.atleast_1d(status) != Status.OPTIMAL)
+    failed = np.argwhere(~is_solved(np.atleast_1d(status), accept_inaccurate))
     if len(failed):
         first = tuple(failed[0].tolist())
         where = (

@@ -4,6 +4,8 @@ import enum
 
 import numpy as np
 
+from ._common import AnyArray
+
 
 class Status(enum.IntEnum):
     """The values in `Solution.status`. Each has a `message` that says what to try next."""
@@ -22,6 +24,11 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+def is_solved(status: AnyArray, accept_inaccurate: bool) -> AnyArray:
+    """Which problems have a derivative, and raise no error."""
+    return status <= int(Status.INACCURATE if accept_inaccurate else Status.OPTIMAL)
+
+
 class SolveError(RuntimeError):
     """Some problem was not solved. `status` is a NumPy array with every problem's `Status`."""
 
@@ -35,7 +42,7 @@ _MESSAGES = {
     Status.OPTIMAL: "The tolerance holds on the data as given. Nothing more is needed.",
     Status.INACCURATE: (
         "The solve stalled near a solution. Check whether `error` is small enough for you, "
-        "loosen `tol`, or use float64."
+        "and if so pass accept_inaccurate=True, or loosen `tol`."
     ),
     Status.PRIMAL_INFEASIBLE: (
         "No point satisfies the constraints. Look at the certificate in the dual variables: "

@@ -9,11 +9,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ._batch import Call, Moves, Repeats, handed_back, may_repeat, numpy_results, typed
-from ._common import AnyArray, is_traced
+from ._batch import (
+    Call,
+    Moves,
+    Repeats,
+    from_words,
+    handed_back,
+    may_repeat,
+    numpy_results,
+    to_words,
+    typed,
+    watched,
+)
+from ._common import AnyArray, flag, is_traced
 from ._cones import Group
-from ._input import Input, cast, stays_wide, warn_of_noise
+from ._input import Arguments, Input, in_float64, stays_wide, warn_of_noise
 from ._jobs import Storage
+from ._status import is_solved
 
 # The work around the solver costs a call about a fiftieth of what compiling it does.
 _PATIENCE = 50
@@ -29,6 +41,12 @@ class _Examined(Input):
 
     seen: tuple[Group, ...] = ()
 
+    @classmethod
+    def of(cls, problem: Input, sparsity: "_Sparsity", words: AnyArray) -> "_Examined":
+        fields = {x.name: getattr(problem, x.name) for x in dataclasses.fields(problem)}
+        fields |= {"A": from_words(words), "storage": sparsity.storage}
+        return cls(**fields, seen=sparsity.groups)
+
     @property
     def groups(self) -> tuple[Group, ...]:
         return self.seen
@@ -42,10 +60,14 @@ class _Sparsity:
         self.groups, self.storage = groups, storage
 
 
+# A shared A that was seen before tracing: its sparsity, and the words of its flat form.
+_Seen = tuple[()] | tuple[_Sparsity, AnyArray]
+
+
 class Request(NamedTuple):
     """The arguments of a call."""
 
-    build: Callable[..., Input]  # takes `data`, `form` and the other arrays
+    check: Callable[..., Arguments]  # takes `data`, `form` and the other arrays
     finish: Callable[..., Any]  # takes the input, `smoothing`, `warm_start` and `options`
     data: tuple[Any, ...]  # the costs, A, the right sides and P
     form: tuple[Any, ...]  # the cones, and what else describes the problem
@@ -54,12 +76,27 @@ class Request(NamedTuple):
     options: Mapping[str, Any]
     is_lmi: bool = False
 
-    def problem(self, *traced: Any) -> Input:
-        return self.build(*self.data, *self.form, (self.smoothing, self.warm_start, traced))
+    def arguments(self, *traced: Any) -> Arguments:
+        others = self.smoothing, self.warm_start, traced
+        return self.check(*self.data, *self.form, others).within_limit()
 
-    def results(self, problem: Input) -> Any:
-        starts = {"smoothing": self.smoothing, "warm_start": self.warm_start}
-        return self.finish(problem, **starts, **self.options)
+    def results(self, arguments: Arguments, examined: _Seen = ()) -> Any:
+        finish, options, is_lmi = self.finish, self.options, self.is_lmi
+
+        def solved(arguments: Arguments, examined: _Seen, smoothing: Any, start: Any) -> Any:
+            problem = Input.build(arguments)
+            if examined:
+                problem = _Examined.of(problem, *examined)
+            else:
+                warn_of_noise(problem, is_lmi)
+            return finish(problem, smoothing=smoothing, warm_start=start, **options)
+
+        others = examined, self.smoothing, self.warm_start
+        return in_float64(arguments.dtype, solved, arguments, *others)
+
+    def unsolved(self, results: Any) -> AnyArray:
+        accepted = flag("accept_inaccurate", self.options.get("accept_inaccurate", False))
+        return ~is_solved(results.status, accepted)
 
     def run(self) -> Any:
         with numpy_results():
@@ -68,10 +105,9 @@ class Request(NamedTuple):
             call = None if wide is None else self.as_call(is_traced)
             if call and (results := call.run(bool(wide))) is not None:
                 return results
-            problem = self.problem()
-            warn_of_noise(problem, self.is_lmi)
-            results = self.results(problem)
-        return handed_back(results, problem.dtype)
+            arguments = self.arguments()
+            results = watched(self.results(arguments), self.unsolved)
+        return handed_back(results, arguments.dtype)
 
     def as_call(self, moves: Moves) -> Call | None:
         if (smoothing := smoothing_argument(self.smoothing, moves)) is False:
@@ -79,10 +115,12 @@ class Request(NamedTuple):
         key = self.finish, typed(self.form), typed(list(self.options.items()))
         # The program must not keep this call's arrays, nor see a later change to a list.
         form = tuple(tuple(x) if isinstance(x, list) else x for x in self.form)
-        function = functools.partial(_whole, self.build, self.finish, form, self.options)
+        function = functools.partial(_whole, self.check, self.finish, form, self.options)
         arguments = self.data, smoothing, self.warm_start
         examine = functools.partial(self._examine, moves)
-        return Call(_repeats, "a solve", key, function, arguments, _PATIENCE, extra=examine)
+        return Call(
+            _repeats, "a solve", key, function, arguments, _PATIENCE, self.unsolved, extra=examine
+        )
 
     def _examine(self, moves: Moves, table: dict[Hashable, Any]) -> Any:
         """The flat A and its sparsity, if it is a shared constant, so that the job stays the same.
@@ -99,7 +137,9 @@ class Request(NamedTuple):
         if values == seen:
             return found
         data = _zeros(first), A if fixed_A else _zeros(A), _zeros(last), P
-        problem, found, doubts = self._replace(data=data).problem(self.data), (), []
+        arguments = self._replace(data=data).arguments(self.data)
+        with jax.enable_x64(True):
+            problem, found, doubts = Input.build(arguments), (), []
         warn_of_noise(problem, self.is_lmi, lambda *doubt: doubts.append(doubt))
         if doubts:
             found = None
@@ -107,7 +147,7 @@ class Request(NamedTuple):
             known, kind = table.setdefault("sparsities", {}), (problem.groups, problem.storage)
             if kind not in known and len(known) == _MOST_SPARSITIES:
                 return None
-            found = known.setdefault(kind, _Sparsity(*kind)), np.array(problem.A)
+            found = known.setdefault(kind, _Sparsity(*kind)), to_words(np.asarray(problem.A))
         table["last"] = values, found
         return found
 
@@ -133,20 +173,14 @@ def smoothing_argument(smoothing: Any, moves: Moves) -> Any:
 
 
 def _whole(
-    build: Callable[..., Input],
+    check: Callable[..., Arguments],
     finish: Callable[..., Any],
     form: tuple[Any, ...],
     options: Mapping[str, Any],
-    examined: tuple[()] | tuple[_Sparsity, AnyArray],
+    examined: _Seen,
     data: tuple[Any, ...],
     smoothing: Any,
     warm_start: Any,
 ) -> Any:
-    request = Request(build, finish, data, form, smoothing, warm_start, options)
-    problem = request.problem()
-    if examined:
-        sparsity, A = examined
-        fields = {x.name: getattr(problem, x.name) for x in dataclasses.fields(problem)}
-        fields |= {"A": cast(A, problem.dtype), "storage": sparsity.storage}
-        problem = _Examined(**fields, seen=sparsity.groups)
-    return request.results(problem)
+    request = Request(check, finish, data, form, smoothing, warm_start, options)
+    return request.results(request.arguments(), examined)

@@ -42,6 +42,8 @@ class Job(abc.ABC, Generic[Operands, Results]):
     # Whether to split it over devices when no explicit axis says so. That can conflict with an
     # input that is committed to one device.
     spreads: ClassVar[bool] = True
+    # The rounding unit of the caller's data. It may be one of the `settings`.
+    eps: float = 2.0**-52
 
     @property
     @abc.abstractmethod
@@ -57,8 +59,8 @@ class Job(abc.ABC, Generic[Operands, Results]):
 
     @property
     @abc.abstractmethod
-    def prepare(self) -> Callable[[Kernels, Array], Any]:
-        """The work that needs only A. When A is shared, it is done once, on a tile of one.
+    def prepare(self) -> Callable[[Kernels, Array, Any], Any]:
+        """The work that needs only A and `eps`. A shared A has it done once, on a tile of one.
 
         Jobs whose `prepare` compare equal share its compiled program.
         """

@@ -1,6 +1,5 @@
 """A job on NumPy, a tile at a time, with nothing traced or compiled."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -39,8 +38,10 @@ class Eager:
         self.last_A = LastSeen()
 
     def _prepared(self, A: np.ndarray) -> Any:
-        prepare = functools.partial(self.job.prepare, STOCK)
-        return prepare(A) if math.prod(self.owns[0]) > 1 else self.last_A.result(prepare, A)  # pyright: ignore[reportArgumentType]
+        def prepare(A: Any) -> Any:
+            return self.job.prepare(STOCK, A, self.job.eps)
+
+        return prepare(A) if math.prod(self.owns[0]) > 1 else self.last_A.result(prepare, A)
 
     def fill(
         self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray], problems: np.ndarray

@@ -141,7 +141,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, job: Job) -> list[Arra
         """Sum over the axes along which the operand was broadcast."""
         if not unstable.is_linear(operand):
             return None
-        cotangent, shape = found[name], unstable.linear_shape(operand)
+        cotangent, shape = found[name], unstable.linear_type(operand).shape
         axes = tuple(i for i, size in enumerate(shape) if size != cotangent.shape[i])
         return cotangent.sum(axes, keepdims=True) if axes else cotangent
 
@@ -152,8 +152,7 @@ _primitive = unstable.define_primitive(
     "jaxnt",
     evaluate=_evaluate,
     types=_types,
-    expand=_expand,
-    guard=keeping_exceptions,
+    lower=unstable.job_lowering(_expand, keeping_exceptions),
     vmap=_in_its_way(_vmap),
     jvp=_in_its_way(_jvp),
     transpose=_in_its_way(_transpose),

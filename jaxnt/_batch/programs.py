@@ -39,6 +39,7 @@ COMPILER_OPTIONS: dict[str, Any] = {
 
 _COMPILING, _LOADING = ("compiling", "compiled"), ("loading", "loaded")
 
+_EPS_TYPE = jax.ShapeDtypeStruct((), np.float64)
 _Function = tuple[Callable[..., Any], tuple[Any, ...]]  # and its arguments' shapes
 
 _own_device = background.Task(
@@ -110,16 +111,16 @@ def _task(key: Key) -> background.Task:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
-def _prepared(prepare: Any, kernels: Kernels, A: jax.Array) -> Any:
+def _prepared(prepare: Any, kernels: Kernels, A: jax.Array, eps: jax.Array) -> Any:
     """Jitted so that it is traced once, for its own program and for its results' shapes."""
-    return prepare_shared(prepare, kernels, A)
+    return prepare_shared(prepare, kernels, A, eps)
 
 
 def _preparation(prepare: Any, kernels: Kernels, A: Any) -> _Function:
-    def preparation(A: jax.Array) -> list[jax.Array]:
-        return jax.tree.leaves(_prepared(prepare, kernels, A))
+    def preparation(A: jax.Array, eps: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(_prepared(prepare, kernels, A, eps))
 
-    return preparation, (A,)
+    return preparation, (A, _EPS_TYPE)
 
 
 def is_scalar(shape: tuple[int, ...], dtype: np.dtype) -> bool:
@@ -129,7 +130,9 @@ def is_scalar(shape: tuple[int, ...], dtype: np.dtype) -> bool:
 
 def _chunk(job: Job, plan: Plan, operands: tuple[Any, ...]) -> _Function:
     A, *_ = operands
-    prepared = _prepared.eval_shape(job.prepare, plan.kernels, A) if A.shape[0] == 1 else None
+    prepared = (
+        _prepared.eval_shape(job.prepare, plan.kernels, A, _EPS_TYPE) if A.shape[0] == 1 else None
+    )
     leaves, structure = jax.tree.flatten(prepared)
 
     def chunk(numbers: jax.Array, shared: list[jax.Array], *operands: jax.Array) -> list[jax.Array]:
@@ -146,7 +149,7 @@ _program = cached(_task)
 
 
 class Programs(NamedTuple):
-    preparation: jax.stages.Compiled | None  # of a shared A
+    preparation: jax.stages.Compiled | None  # of a shared A, given it and the job's `eps`
     # Its arguments: the count of problems in use followed by the job's settings, the preparation's
     # results, and the operands. It returns all that `is_scalar`, and then the other results.
     chunk: jax.stages.Compiled

@@ -18,6 +18,7 @@ from .._common import forked, unstable
 from .cache import Key, NoRoom, Recent, make_room
 from .execution import Way, chosen_way, in_way, logger
 from .results import on_one_cpu
+from .unsolved import watched
 
 # For each owner. A count that is forgotten only starts again.
 _MOST_COUNTS, _MOST_PROGRAMS = 1024, 32
@@ -108,6 +109,8 @@ class Call(NamedTuple):
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     patience: int  # the calls that cost as much as compiling the whole
+    # From the program's results to the mask of the problems that have no derivative.
+    unsolved: Callable[[Any], Any] = lambda results: np.False_
     # Sees the program's results once they are known. It may raise, or give None to refuse them.
     accept: Callable[[Any], Any] = lambda results: results
     # Looks at the values before they are traced, with a table in which to keep what it finds. It
@@ -140,7 +143,8 @@ class Call(NamedTuple):
         if (found := self.whole(_is_tracer)) is None:
             return None
         if not wide:
-            return self.accept(found[0].jitted(*found[1]))
+            results = found[0].jitted(*found[1])
+            return self.accept(watched(results, self.unsolved))
         with jax.enable_x64(True):
             return self.accept(jax.tree.map(np.array, found[0].jitted(*found[1])))
 

@@ -66,7 +66,7 @@ class Threads:
         self.shape = Shape(job.without_settings(), plan, tuple(shapes))
         scalar = [is_scalar(x.shape, x.dtype) for x in job.results_for(operands)]
         self.order = sorted(range(len(scalar)), key=lambda i: not scalar[i])
-        self.settings = job.setting_values()
+        self.settings, self.eps = job.setting_values(), np.array(job.eps)
         # Every core gets a share of a batch that one chunk could hold.
         even = max(-(-count // cores()), _LEAST_SHARE // job.sizes(m)[1])
         share = -(-count // (cores() * _UNEVEN_SHARES)) if job.uneven else even
@@ -80,7 +80,7 @@ class Threads:
 
         def prepare(A: np.ndarray) -> tuple[jax.Array, list[jax.Array]]:
             with running_modes(), blas.within_allowance():
-                return placed(A), preparation(A)
+                return placed(A), preparation(A, self.eps)
 
         return self.last_A.result(prepare, A)
 

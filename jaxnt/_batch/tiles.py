@@ -41,8 +41,8 @@ def _own_modes() -> Iterator[None]:
 
 
 @_own_modes()
-def prepare_shared(prepare: Callable[[Kernels, Array], Any], kernels: Kernels, A: Array) -> Any:
-    return prepare(kernels, A.reshape(*A.shape[-2:], 1))
+def prepare_shared(prepare: Callable[..., Any], kernels: Kernels, A: Array, eps: Any) -> Any:
+    return prepare(kernels, A.reshape(*A.shape[-2:], 1), eps)
 
 
 def _blank(job: Job, operands: Sequence[Array], size: int) -> list[Array]:
@@ -64,7 +64,7 @@ def _tile_solver(
     all_A, *_ = flat
     if shared is None and len(all_A) == 1:
         with using(plan.forms):
-            shared = prepare_shared(job.prepare, plan.kernels, all_A)
+            shared = prepare_shared(job.prepare, plan.kernels, all_A, job.eps)
 
     @using(plan.forms)
     def solve_tile(problems: Array) -> list[Array]:
@@ -72,7 +72,7 @@ def _tile_solver(
             jnp.moveaxis(take(x, rows(problems, batch, own)), 0, -1)
             for x, own in zip(flat, owns, strict=True)
         )
-        prepared = job.prepare(plan.kernels, A) if shared is None else shared
+        prepared = job.prepare(plan.kernels, A, job.eps) if shared is None else shared
         tile = jax.tree.leaves(job.run(prepared, job.name_operands([A, *settle(others)])))
         return [
             jnp.moveaxis(new, -1, 0).astype(result.dtype)

@@ -18,7 +18,7 @@ from .contract import Field, Job
 from .primitive import run_job
 
 
-def _unchanged(kernels: Kernels, M: Array) -> Array:
+def _unchanged(kernels: Kernels, M: Array, eps: Any) -> Array:
     return M
 
 
@@ -49,7 +49,7 @@ class _EighJob(Job[_Matrix, Spectrum]):
         return Spectrum(jax.ShapeDtypeStruct((m,), real), jax.ShapeDtypeStruct((m, m), dtype))
 
     @property
-    def prepare(self) -> Callable[[Kernels, Array], Any]:
+    def prepare(self) -> Callable[[Kernels, Array, Any], Any]:
         return _unchanged
 
     def run(self, prepared: Array, operands: _Matrix) -> Spectrum:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._input import Input
+from .._input import Arguments
 from .._io import check_writable, is_npz, limits, read_npz, read_sdpa, write_npz
 from .._lmi import swap_primal_and_dual
 from .._methods import Method
@@ -97,14 +97,14 @@ def _solve_file(file: str, solver: Callable[..., Arrays]) -> tuple[Arrays, float
 def _check_arrays(C: np.ndarray, A: np.ndarray, b: np.ndarray) -> None:
     """Check the whole batch, so that errors give the file's shapes and not a slice's."""
     try:
-        problem = Input.build(C, A, b, None, "==")
+        problem = Arguments.check(C, A, b, None, "==")
     except TypeError as error:
         raise ValueError(error) from None
-    if cause := limits.excess(problem.m, 1, problem.cones):
+    if cause := limits.excess(len(problem.signs), 1, problem.cones):
         raise ValueError(cause)
     # Small arrays can broadcast to a batch of any size.
     count = math.prod(problem.batch)
-    if count * problem.C.shape[-1] * problem.dtype.itemsize > limits.MAX_NPZ_BYTES:
+    if count * math.prod(problem.cones[0].shape) * problem.dtype.itemsize > limits.MAX_NPZ_BYTES:
         raise ValueError(
             f"the batch {problem.batch} is too large: X would exceed {limits.MAX_NPZ_BYTES:,} bytes"
         )

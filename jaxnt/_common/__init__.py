@@ -4,6 +4,7 @@ from .arrays import AnyArray, Blocks, backend
 from .forks import after_fork, forked, refuse_if_forked
 from .options import count, flag, number
 from .tracing import is_traced, own_transfers, usual_promotion
+from .warning import warn
 
 __all__ = [
     "AnyArray",
@@ -18,4 +19,5 @@ __all__ = [
     "own_transfers",
     "refuse_if_forked",
     "usual_promotion",
+    "warn",
 ]

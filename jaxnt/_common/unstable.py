@@ -117,10 +117,16 @@ def zero_tangent(x: Any) -> Any:
         return _Zero(jax.typeof(x).to_tangent_aval())
 
 
-def linear_shape(operand: Any) -> tuple[int, ...]:
-    """The shape of an operand for which `is_linear` holds."""
+def linear_type(operand: Any) -> Any:
+    """The type of an operand for which `is_linear` holds."""
     with _needing("the type of a transposed operand"):
-        return operand.aval.shape
+        return operand.aval
+
+
+def as_traced(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """A function that repeats the operations of this one, and the types of its results."""
+    jaxpr = jax.make_jaxpr(function)(*types)
+    return _find("jax.extend.core", "jaxpr_as_fun")(jaxpr), jaxpr.out_avals
 
 
 def result_types(operands: Sequence[Any], results: Sequence[jax.ShapeDtypeStruct]) -> list[Any]:
@@ -175,6 +181,25 @@ def _lower(
     return results
 
 
+def job_lowering(expand: Callable[..., Any], guard: Callable[..., Any]) -> Callable[..., Any]:
+    """As `lowering`, but `expand` is also told for which `platforms`, and whether it runs `here`.
+
+    That is in this process alone, on one device with no mesh. `guard` wraps the very function that
+    XLA calls for each `call_host` in it.
+    """
+    return functools.partial(_lower, expand, guard)
+
+
+def lowering(expand: Callable[..., Any]) -> Callable[..., Any]:
+    """The rule for a primitive whose results `expand` computes in JAX, with x64 on."""
+
+    def rule(*arguments: Any, **parameters: Any) -> Any:
+        with jax.enable_x64(True):
+            return _lower_fun(expand, multiple_results=True)(*arguments, **parameters)
+
+    return rule
+
+
 def lowering_a_loop() -> bool:
     """Whether the rule that asks is being lowered within a `scan` or a `while_loop`.
 
@@ -189,18 +214,12 @@ def define_primitive(
     *,
     evaluate: Callable[..., Any],
     types: Callable[..., Any],
-    expand: Callable[..., Any],
-    guard: Callable[..., Any],
+    lower: Callable[..., Any],
     vmap: Callable[..., Any],
     jvp: Callable[..., Any],
     transpose: Callable[..., Any],
 ) -> Callable[..., Any]:
-    """The `bind` of a new primitive with several results.
-
-    `expand` computes them in JAX, when a program is lowered. It is also told for which
-    `platforms`, and whether it will run `here`: in this process alone, on one device with no mesh.
-    `guard` wraps the very function that XLA calls for each `call_host` in it.
-    """
+    """The `bind` of a new primitive with several results."""
     register = _find("jax.interpreters.mlir", "register_lowering")
     with _needing("the rules of primitives"):
         primitive = _Primitive(name)
@@ -208,8 +227,8 @@ def define_primitive(
         primitive.def_impl(evaluate)
         primitive.def_abstract_eval(types)
     # As two rules, so that an export for several platforms asks for the CPU's apart.
-    register(primitive, functools.partial(_lower, expand, guard))
-    register(primitive, functools.partial(_lower, expand, guard), platform="cpu")
+    register(primitive, lower)
+    register(primitive, functools.partial(lower), platform="cpu")
     _find("jax.interpreters.batching", "fancy_primitive_batchers")[primitive] = vmap
     _find("jax.interpreters.ad", "primitive_jvps")[primitive] = jvp
     _find("jax.interpreters.ad", "primitive_transposes")[primitive] = transpose

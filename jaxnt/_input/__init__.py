@@ -1,9 +1,9 @@
 """From a caller's arguments to a job's operands: checks, dtypes, and blocks to flat vectors."""
 
-from .checked import Input, Sense
+from .checked import Arguments, Input, Sense
 from .layout import Layout
 from .noise import warn_of_noise
-from .precision import as_array, cast, convert, stays_wide
+from .precision import as_array, cast, convert, in_float64, stays_wide, widened
 from .shapes import (
     Cones,
     batch_axes,
@@ -15,6 +15,7 @@ from .shapes import (
 )
 
 __all__ = [
+    "Arguments",
     "Cones",
     "Input",
     "Layout",
@@ -26,8 +27,10 @@ __all__ = [
     "check_cones",
     "convert",
     "dual_cones",
+    "in_float64",
     "matrix_order",
     "named_blocks",
     "stays_wide",
     "warn_of_noise",
+    "widened",
 ]

@@ -1,6 +1,7 @@
 """Checking a caller's problem, and putting it into the form that jobs take."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from .._common import AnyArray, Blocks, backend, is_traced, usual_promotion
 from .._cones import PSD, Cone, Free, Group, Hermitian, Nonnegative, Squares
 from .._jobs import Storage, Zeros
 from .layout import Layout
-from .precision import as_array, cast, convert, readable
+from .precision import as_array, convert, readable, widened
 from .quadratic import factor
 from .shapes import Cones, batch_axes, broadcast, check_cones, matrix_order, named_blocks
 
@@ -27,7 +28,7 @@ _SLACK_SIGNS = {"==": 0, "<=": 1, ">=": -1}
 _MOST_NUMBERS = 2**28
 
 
-def _slack_signs(sense: Any, m: int) -> np.ndarray:
+def _slack_signs(sense: Any, m: int) -> tuple[int, ...]:
     senses = [sense] * m if isinstance(sense, str) else sense
     expected = (
         f"sense must be '==', '<=' or '>=', or a list of {m} of them, one for each constraint"
@@ -37,46 +38,38 @@ def _slack_signs(sense: Any, m: int) -> np.ndarray:
     for entry in [sense] if isinstance(sense, str) else senses:
         if not isinstance(entry, str) or entry not in _SLACK_SIGNS:
             raise ValueError(f"{expected}, got {entry!r}")
-    return np.array([_SLACK_SIGNS[entry] for entry in senses], int)
+    return tuple(_SLACK_SIGNS[entry] for entry in senses)
 
 
-def _slack_columns(signs: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _slack_columns(signs: np.ndarray) -> np.ndarray:
     """A's block for the slack variables, of which each inequality has one."""
     rows = np.flatnonzero(signs)
-    columns = np.zeros((len(signs), len(rows)), dtype)
+    columns = np.zeros((len(signs), len(rows)))
     columns[rows, np.arange(len(rows))] = signs[rows]
     return columns
 
 
-def _check_size(cones: Sequence[Cone], signs: np.ndarray, quadratic: bool) -> None:
-    m = len(signs)
-    entries = sum(math.prod(cone.shape) for cone in cones) + np.count_nonzero(signs) + m * quadratic
-    if m * (entries + m) > _MOST_NUMBERS:
-        raise ValueError(
-            f"The problem is too large: m = {m:,} constraints on N = {entries:,} entries need "
-            f"dense arrays of m × (N + m) = {m * (entries + m):,} numbers, and the limit is "
-            f"{_MOST_NUMBERS:,}. Remove redundant constraints, or use a sparse solver."
-        )
-
-
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=("C", "A", "b", "P"),
+    meta_fields=("cones", "single", "signs", "batch", "dtype"),
+)
 @dataclass(frozen=True)
-class Input:
-    """A checked problem, flattened, with slack variables for its inequalities."""
+class Arguments:
+    """A problem whose shapes have been checked, as arrays in the precision of the call."""
 
-    C: AnyArray
-    A: AnyArray
+    C: list[AnyArray]
+    A: list[AnyArray]
     b: AnyArray
-    cones: tuple[Cone, ...]  # the caller's
+    P: AnyArray | None  # the dual objective loses ½yᵀPy
+    cones: tuple[Cone, ...]
     single: bool  # whether the caller gave one block, rather than a list of them
-    m: int  # the caller's; `b` has at least one row
-    slacks: np.ndarray  # the constraints' coefficients for the hidden block
+    signs: tuple[int, ...]  # of each constraint's slack
     batch: tuple[int, ...]
     dtype: np.dtype
-    P: AnyArray | None = None  # its factor is the last block of A
-    storage: Storage = Storage()
 
     @classmethod
-    def build(
+    def check(
         cls,
         C: Any,
         A: Any,
@@ -86,13 +79,8 @@ class Input:
         others: Any = None,
         names: Sequence[str] = ("C", "A", "b"),
         P: Any = None,
-        limited: bool = True,
-    ) -> "Input":
-        """`others` are the call's remaining array arguments. Errors use `names` for the data.
-
-        With `P`, the dual objective loses ½yᵀPy. A caller with a size limit of its own may set
-        `limited` to false.
-        """
+    ) -> "Arguments":
+        """`others` are the call's remaining array arguments. Errors use `names` for the data."""
         check_cones(cones)
         C_name, A_name, b_name = names
         named_C, named_A = named_blocks(C_name, C, cones), named_blocks(A_name, A, cones)
@@ -118,32 +106,68 @@ class Input:
             batches[rows] = batch_axes(rows, arrays[rows], (m, *cone.shape), reason, complex_)
         if P is not None:
             batches["P"] = batch_axes("P", arrays["P"], (m, m), f"for {b_name} of shape {b.shape}")
-            P = (arrays["P"] + arrays["P"].mT) / 2 if m else None
-        batch = broadcast(batches)
+        Cs, As = [arrays[name] for name in named_C], [arrays[name] for name in named_A]
+        P, batch = arrays.get("P") if m else None, broadcast(batches)
+        return cls(Cs, As, b, P, cones, single, _slack_signs(sense, m), batch, dtype)
 
-        signs = _slack_signs(sense, m)
-        if limited:
-            _check_size(cones, signs, quadratic=P is not None)
-        slacks, cost = _slack_columns(signs, dtype), 0
+    def within_limit(self) -> "Arguments":
+        m, quadratic = len(self.signs), self.P is not None
+        entries = sum(math.prod(cone.shape) for cone in self.cones)
+        entries += sum(map(abs, self.signs)) + m * quadratic
+        if m * (entries + m) > _MOST_NUMBERS:
+            raise ValueError(
+                f"The problem is too large: m = {m:,} constraints on N = {entries:,} entries need "
+                f"dense arrays of m × (N + m) = {m * (entries + m):,} numbers, and the limit is "
+                f"{_MOST_NUMBERS:,}. Remove redundant constraints, or use a sparse solver."
+            )
+        return self
+
+
+@dataclass(frozen=True)
+class Input:
+    """A problem in float64, flattened, with slack variables for its inequalities.
+
+    Unless its arrays are NumPy's, it is built and used inside `in_float64`.
+    """
+
+    C: AnyArray
+    A: AnyArray
+    b: AnyArray
+    cones: tuple[Cone, ...]  # the caller's
+    single: bool
+    m: int  # the caller's; `b` has at least one row
+    slacks: np.ndarray  # the constraints' coefficients for the hidden block
+    batch: tuple[int, ...]
+    dtype: np.dtype  # the caller's precision
+    P: AnyArray | None = None  # its factor is the last block of A
+    storage: Storage = Storage()
+
+    @classmethod
+    def build(cls, arguments: Arguments) -> "Input":
+        Cs, As, b, P = widened((arguments.C, arguments.A, arguments.b, arguments.P))
+        cones, dtype, m = arguments.cones, arguments.dtype, len(arguments.signs)
+        slacks, cost = _slack_columns(np.array(arguments.signs, int)), 0.0
         if not slacks.size and all(isinstance(cone, Free | Squares) for cone in cones):
             # The methods need a cone. This one is in no constraint, and its cost sends it to zero.
-            slacks, cost = np.zeros((m, 1), dtype), 1
-        Cs, As = [arrays[name] for name in named_C], [arrays[name] for name in named_A]
+            slacks, cost = np.zeros((m, 1)), 1.0
         if slacks.shape[1]:
-            Cs, As = [*Cs, np.full(slacks.shape[1], cost, dtype)], [*As, slacks]
+            Cs, As = [*Cs, np.full(slacks.shape[1], cost)], [*As, slacks]
         if P is not None:
-            Cs, As = [*Cs, np.zeros(m, dtype)], [*As, factor(P)]
+            P = (P + P.mT) / 2
+            Cs, As = [*Cs, np.zeros(m)], [*As, factor(P, float(np.finfo(dtype).eps))]
         layout = _layout(cones, slacks, P)
         C, A = layout.flatten(Cs), layout.flatten(As)
         if m == 0:
             # The constraint 0 = 0 spares every kernel the empty case.
-            A, b = (
-                np.zeros((*A.shape[:-2], 1, A.shape[-1]), dtype),
-                np.zeros((*b.shape[:-1], 1), dtype),
-            )
+            A, b = np.zeros((*A.shape[:-2], 1, A.shape[-1])), np.zeros((*b.shape[:-1], 1))
         known = _known(A)
         storage = Storage() if known is None else Zeros.of(layout.groups(), known)
-        return cls(C, A, b, cones, single, m, slacks, batch, dtype, P, storage)
+        return cls(C, A, b, cones, arguments.single, m, slacks, arguments.batch, dtype, P, storage)
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the caller's data."""
+        return float(np.finfo(self.dtype).eps)
 
     @property
     def _layout(self) -> Layout:
@@ -161,8 +185,8 @@ class Input:
     def array(
         self, name: str, value: Any, own: tuple[int, ...], complex_: bool = False
     ) -> AnyArray:
-        """Another argument, checked to end in the axes `own`, in this problem's precision."""
-        array = cast(as_array(name, value), self.dtype)
+        """Another argument, checked to end in the axes `own`, in float64."""
+        array = widened(as_array(name, value))
         broadcast(
             {
                 "the problem": self.batch,
@@ -174,7 +198,7 @@ class Input:
     def vector(self, name: str, value: Any) -> AnyArray:
         """An argument shaped like b, in the form that jobs take."""
         array = self.array(name, value, (self.m,))
-        return array if self.m else np.zeros((*array.shape[:-1], 1), self.dtype)
+        return array if self.m else np.zeros((*array.shape[:-1], 1))
 
     def flatten(
         self, name: str, value: Any, hidden: AnyArray = None, squares: AnyArray = None
@@ -189,9 +213,9 @@ class Input:
             for cone, (name, block) in zip(self.cones, named.items(), strict=True)
         ]
         if self.slacks.shape[1]:
-            blocks.append(np.zeros(self.slacks.shape[1], self.dtype) if hidden is None else hidden)
+            blocks.append(np.zeros(self.slacks.shape[1]) if hidden is None else hidden)
         if self.P is not None:
-            blocks.append(np.zeros(self.m, self.dtype) if squares is None else squares)
+            blocks.append(np.zeros(self.m) if squares is None else squares)
         return self._layout.flatten(blocks)
 
     @usual_promotion()
@@ -207,7 +231,7 @@ class Input:
             left = xp.where(xp.isinf(self.b), 0, self.b) - (self.A * flat[..., None, :]).sum(-1)
             x, s = xp.maximum(left @ self.slacks, 0), -y @ self.slacks
         elif self.slacks.shape[1]:
-            s = np.ones(1, self.dtype)
+            s = np.ones(1)
         minus_u = None if u is None else -u
         return self.flatten(f"{name}.X", X, x, u), self.flatten(f"{name}.S", S, s, minus_u)
 
@@ -222,16 +246,7 @@ class Input:
         def aligned(x: AnyArray, rank: int) -> AnyArray:
             return x[(None,) * (depth + rank - x.ndim) + (...,)] if x.ndim < depth + rank else x
 
-        operands = jax.tree.map(aligned, operands, job.ranks)
-        if not self._beyond_jax:
-            return run_job(job, operands)
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            return jax.tree.map(np.asarray, run_job(job, operands))
-
-    @property
-    def _beyond_jax(self) -> bool:
-        """Whether the data is float64 with x64 off. Any use of such a JAX array would round it."""
-        return jax.dtypes.canonicalize_dtype(self.dtype) != self.dtype
+        return run_job(job, jax.tree.map(aligned, operands, job.ranks))
 
 
 def _known(A: AnyArray) -> np.ndarray | None:

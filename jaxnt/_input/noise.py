@@ -1,26 +1,16 @@
-"""A warning for constraints that may be nothing but rounding.
-
-The solver's answer does not depend on a row's units, so it enforces a row of 1e-16 like any other.
-With a zero right side, nothing tells such a row from one that is meant.
-"""
+"""The warning for tiny rows in the arguments of `solve` and `solve_lmi`, which enforce them."""
 
 import math
-import sys
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from .._common import AnyArray
 from .._cones import PSD, Cone, Free, Nonnegative
+from .._noise import SMALLEST_SHARE, is_tiny, noise_share, warn_of_tiny
 from .checked import Input
 from .precision import readable
 
-# Beside the largest entry, products and factorisations leave up to this many roundings of a zero.
-# float32 has no room for as wide a margin.
-_ROUNDINGS = {np.dtype(np.float64): 200, np.dtype(np.float32): 16}
-# Noise has the size of a rounding. A row this many times smaller is in units of its own.
-_BELOW_ROUNDING = 1e-5
 # Of a batch with an A for each problem, only about this many numbers are read.
 _MOST_NUMBERS = 2**16
 
@@ -51,13 +41,10 @@ def _only_rounding(
     sizes: np.ndarray, constants: Callable[[], np.ndarray], dtype: np.dtype
 ) -> np.ndarray:
     """The places whose coefficients are rounding beside the largest, with no constant but that."""
-    eps, largest = float(np.finfo(dtype).eps), sizes.max(-1, keepdims=True)
-    noise = _ROUNDINGS[dtype] * eps
-    # An ordinary row is no rounding, however large another is.
-    most = np.minimum(noise * largest, eps**0.5)
-    tiny = ((sizes <= most) & (sizes > _BELOW_ROUNDING * eps * largest)).any(0)
+    largest, share = sizes.max(-1, keepdims=True), noise_share(dtype == np.float32)
+    tiny = (is_tiny(sizes, largest, share) & (sizes > SMALLEST_SHARE * largest)).any(0)
     if tiny.any():
-        tiny = tiny & (constants().reshape(-1, len(tiny)) <= most.max()).any(0)
+        tiny = tiny & is_tiny(constants().reshape(-1, len(tiny)), largest.max(), share).any(0)
     return np.flatnonzero(tiny)
 
 
@@ -66,22 +53,8 @@ def _known(x: AnyArray) -> np.ndarray:
     return np.asarray(x) if readable(x) else np.zeros(x.shape[-1:], x.dtype)
 
 
-def _warn(subject: str, count: int) -> None:
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "jaxnt":
-        frame, level = frame.f_back, level + 1
-    more = f" (and {count - 1} more)" if count > 1 else ""
-    warnings.warn(
-        f"{subject}{more} has only numbers so small beside the others that they are probably "
-        "rounding errors of zeros. jaxnt cannot tell them from tiny units, so the answer may be "
-        "that of another problem. If they are rounding, set them to zero. If they are meant, "
-        "scale them to sizes near 1.",
-        stacklevel=level,
-    )
-
-
 def warn_of_noise(
-    problem: Input, is_lmi: bool = False, warn: Callable[[str, int], None] = _warn
+    problem: Input, is_lmi: bool = False, warn: Callable[[str, int], None] = warn_of_tiny
 ) -> None:
     if not problem.m or 0 in problem.batch or (A := _sample(problem.A)) is None:
         return

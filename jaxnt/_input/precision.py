@@ -1,11 +1,7 @@
-"""Turning what callers pass into arrays of one precision."""
+"""The precision of a call. It is the format of its inputs and outputs, and the work is float64."""
 
 import functools
-import inspect
-import itertools
-import traceback
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._batch import check_within_reach, on_host, staging
-from .._common import AnyArray, forked, is_traced
+from .._batch import check_within_reach, on_host, staging, with_x64
+from .._common import AnyArray, forked, is_traced, warn
 
 
 def readable(array: AnyArray) -> bool:
@@ -84,9 +80,43 @@ def convert(named: Mapping[str, Any], traced: bool) -> tuple[dict[str, AnyArray]
         wide = not traced and min(found, default=32) >= 64
         for name in () if wide else (name for name in bits if bits[name] >= 64):
             if not np.array_equal(cast(arrays[name], np.float32), arrays[name], equal_nan=True):
-                _warn_of_rounding(name)
+                warn(
+                    f"{name} is float64 and is rounded to float32, because JAX's x64 mode is off "
+                    "and other inputs are float32 or traced. Cast it to float32 yourself, or "
+                    "enable x64."
+                )
     dtype = np.dtype(np.float64 if wide else np.float32)
     return {name: cast(array, dtype) for name, array in arrays.items()}, dtype
+
+
+def widened(tree: Any) -> Any:
+    return jax.tree.map(lambda x: cast(x, np.float64), tree)
+
+
+def _rounded(tree: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(lambda x: cast(x, dtype) if _bits(x) else x, tree)
+
+
+# Under a plain `jax.grad`, each array on its own would be compiled.
+_rounded_compiled = jax.jit(_rounded, static_argnums=1)
+
+
+def in_float64(dtype: np.dtype, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` with float64 at hand, and its results rounded to the real `dtype`.
+
+    It must close over no traced value.
+    """
+
+    def rounded(*arguments: Any) -> Any:
+        results = function(*arguments)
+        narrow = dtype != np.float64 and is_traced(results)
+        return (_rounded_compiled if narrow else _rounded)(results, dtype)
+
+    if jax.dtypes.canonicalize_dtype(dtype) == dtype:
+        return with_x64(rounded, *arguments)
+    # The data is float64 with x64 off, so it is known. Any use of such a JAX array would round it.
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return jax.tree.map(np.asarray, rounded(*arguments))
 
 
 def _is_plain(x: Any) -> bool:
@@ -119,13 +149,3 @@ def stays_wide(data: Any, others: Any) -> bool | None:
     if bits == {64} and not is_traced(arrays, others):
         return True
     return False if all(map(_survives_jit, arrays)) else None
-
-
-def _warn_of_rounding(name: str) -> None:
-    frames = traceback.walk_stack(inspect.currentframe())
-    ours = (frame.f_globals.get("__name__", "").startswith("jaxnt.") for frame, _ in frames)
-    warnings.warn(
-        f"{name} is float64 and is rounded to float32, because JAX's x64 mode is off and other "
-        "inputs are float32 or traced. Cast it to float32 yourself, or enable x64.",
-        stacklevel=1 + sum(itertools.takewhile(bool, ours)),
-    )

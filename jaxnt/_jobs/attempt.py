@@ -1,9 +1,8 @@
 """One attempt at a tile of problems: iterate, polish, and return to the caller's terms."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from .._linalg import select, xp
@@ -24,7 +23,7 @@ class Task(NamedTuple):
     tol: Scalar | float
     max_steps: Array | int
     smoothing: Scalar | None
-    dtype: DTypeLike
+    eps: Any  # the rounding unit of the data, for the tile or for each problem
     # For a model, the certificate that shows it unbounded and stands only if it is feasible.
     unbounded: Array | int
     # Whether errors may exceed `tol` by the rounding of their terms, as the caller judges again.
@@ -63,10 +62,10 @@ class Attempt(NamedTuple):
         progress: Progress,
     ) -> "Attempt":
         problem, reduction = presolved.problem, presolved.reduction
-        tolerance = ray_tolerance(task.dtype)
+        tolerance = ray_tolerance(task.eps)
         _, reduced_b, _ = reduction.reduce(data.C, data.b)
-        contradiction = contradictory, _ = reduction.contradiction(reduced_b, tolerance)
-        free_ray = unbounded, _ = reduction.free_ray(data.C, tolerance)
+        contradiction = contradictory, _ = reduction.contradiction(reduced_b, tolerance, task.eps)
+        free_ray = unbounded, _ = reduction.free_ray(data.C, tolerance, task.eps)
         active = active & (~contradictory & ~unbounded)
 
         mu = None if task.smoothing is None else presolved.mu(task.smoothing)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._cones import ratio
 from .._linalg import fori_loop, norm, select, settle, while_loop, widen, xp
+from .._noise import EPS
 from .._presolve import Presolved
 from .._systems import (
     Direction,
@@ -128,7 +129,7 @@ def respond_carefully(
     problem = presolved.problem._replace(careful=True)
     space, point = problem.space, _polished(problem, given, mu, active)
     Z, residuals = settle(point.X - point.S), problem.residuals(point)
-    size = xp.maximum(residuals.size, problem.eps * norm(Z)) * (_DISTURBANCE * _REACH)
+    size = xp.maximum(residuals.size, EPS * norm(Z)) * (_DISTURBANCE * _REACH)
     noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
     R, r = presolved.data(*change)
 

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from .._batch import Field
 from .._methods import FullStepMethod
 from .._presolve import Presolved
-from .preparation import Constraints, ProblemJob, rounding_unit
+from .preparation import Constraints, ProblemJob
 
 
 class BoundOperands(NamedTuple):
@@ -44,6 +44,5 @@ class BoundJob(ProblemJob[BoundOperands, Bound]):
     def run(self, prepared: Constraints, operands: BoundOperands) -> Bound:
         data, _ = self.data(prepared, operands.C, operands.b)
         assert prepared.reduction is not None
-        eps = rounding_unit(operands.C.dtype)
-        presolved = Presolved.build(prepared.reduction, data.C, data.b, eps, self.method.scale)
+        presolved = Presolved.build(prepared.reduction, data.C, data.b, self.eps, self.method.scale)
         return Bound(self.method._bound(presolved.problem, self.tol))

@@ -1,6 +1,6 @@
 """The careful solve: up to four searches, each on another view of the problem.
 
-1. In float32, without the entries that are noise (coarse.py).
+1. For data from float32, without its noise, and without rows that are redundant up to that.
 2. As it was given.
 3. If the optimum rests on a far bound, and so has few digits left for its small entries, with the
    origin moved out there.
@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg import cond, select, while_loop, xp
+from .._methods import RAY_TOLERANCE
+from .._noise import EPS, noise_entries
 from .._presolve import Bounds, Sides
 from .._status import Status
-from .._systems import Mask, Multipliers
-from . import coarse
-from .attempt import Progress, Task, is_ray
+from .._systems import Mask, Multipliers, Scalar
+from .attempt import Progress, Task, is_ray, is_settled
 from .faint import FaintRows
-from .preparation import rounding_unit
 from .rescue import search
 from .runaway import Leaning
 from .variant import Variant, is_decisive
@@ -38,13 +38,14 @@ class _Searches(NamedTuple):
     kept: Answer
     progress: Progress
     open_: Mask
+    eps: Scalar  # the rounding that is forgiven in the data: from `_GIVEN` on, only float64's
 
 
-def _view(bounds: Bounds, faint: FaintRows, noise: Array | None, state: _Searches) -> Variant:
+def _view(bounds: Bounds, faint: FaintRows, noise: Array, state: _Searches) -> Variant:
     (_, C, A, b), whole = bounds.data, bounds.without(bounds.infinite)
     dC, db = state.leaning.costs(whole, state.kept)
     origin, data = xp.where(db == 0, state.origin, 0), bounds.data._replace(C=C + dC, b=b + db)
-    seen = data if noise is None else data._replace(A=A - (state.stage == _CLEANED) * noise)
+    seen = data._replace(A=A - (state.stage == _CLEANED) * noise)
     given, seen = (bounds._replace(data=v) for v in (data, seen))
     return Variant(given, seen.seen_from(origin), origin, faint)
 
@@ -52,7 +53,10 @@ def _view(bounds: Bounds, faint: FaintRows, noise: Array | None, state: _Searche
 def _keep(task: Task, bounds: Bounds, faint: FaintRows, state: _Searches, answer: Answer) -> Answer:
     stage, optimal = xp.where(state.open_, state.stage, -1), answer.status == Status.OPTIMAL
     sound = optimal | is_decisive(bounds.data, answer, task.tol)
-    stands = (stage == _CLEANED) & optimal | (stage == _GIVEN) | (stage == _MOVED) & sound
+    # Failing to solve the problem as given takes nothing from an answer to the cleaned one.
+    has_answer = is_ray(state.kept.status) | (state.kept.status == Status.INACCURATE)
+    given = (stage == _GIVEN) & (is_settled(answer.status) | ~has_answer)
+    stands = (stage == _CLEANED) | given | (stage == _MOVED) & sound
     kept, pulled = select(stands, answer, state.kept), stage == _PULLED
     review = functools.partial(state.leaning.review, task, bounds, faint, kept, answer)
     return select(pulled, cond(pulled.any(), review, lambda: kept), kept)
@@ -63,7 +67,8 @@ def _next(
 ) -> _Searches:
     optimal, origin = kept.status == Status.OPTIMAL, bounds.outlying(kept.y)
     leaning = Leaning.find(bounds.without(bounds.infinite), kept, task.tol)
-    as_given = (state.stage == _CLEANED) & ~optimal
+    proved = is_ray(kept.status) & (kept.error <= RAY_TOLERANCE)
+    as_given = (state.stage == _CLEANED) & ~optimal & ~proved
     near = (optimal | (kept.error < _NEAR)) & ~is_ray(kept.status)
     to_move = (state.stage <= _GIVEN) & near & (origin != 0).any(0)
     # With smoothing, the barrier holds every variable.
@@ -74,26 +79,30 @@ def _next(
     leaning = Leaning(Sides(*(xp.where(to_pull, v, 0) for v in leaning.terms)))
     # A search whose answer is dropped must leave the next one all its steps.
     progress = select(as_given & state.open_, state.progress, progress)
-    return _Searches(stage, origin, leaning, kept, progress, state.open_ & (as_given | further))
+    eps = xp.where(as_given & state.open_, EPS, state.eps)
+    return _Searches(
+        stage, origin, leaning, kept, progress, state.open_ & (as_given | further), eps
+    )
 
 
 def solve_carefully(
     task: Task, bounds: Bounds, held: np.ndarray | None, valid: Mask, progress: Progress
-) -> tuple[Answer, Progress]:
-    data, stage, noise = bounds.data, xp.full_like(progress.steps, _GIVEN), None
-    faint = FaintRows.find(data)
-    if task.dtype != np.float64 and task.method._homogeneous:
-        noise = coarse.noise(data, rounding_unit(task.dtype))
-        stage = xp.where(coarse.has_any(noise), _CLEANED, stage)
+) -> tuple[Answer, Progress, Scalar]:
+    """Also gives the rounding unit up to which the answer takes rows for redundant."""
+    data, eps = bounds.data, xp.full(valid.shape, task.eps, np.float64)
+    faint, noise = FaintRows.find(data), noise_entries(data.space, data.A, task.eps)
+    # The methods that promise a bound on their iterations make one search.
+    cleaned = (eps > EPS) & task.method._homogeneous
+    stage = xp.where(cleaned, _CLEANED, _GIVEN).astype(np.int32)
 
     def search_once(state: _Searches) -> _Searches:
-        view = _view(bounds, faint, noise, state)
-        answer, progress = search(task, view, held, state.open_, state.progress)
-        return _next(task, bounds, state, _keep(task, bounds, faint, state, answer), progress)
+        view, own = _view(bounds, faint, noise, state), task._replace(eps=state.eps)
+        answer, progress = search(own, view, held, state.open_, state.progress)
+        return _next(task, bounds, state, _keep(own, bounds, faint, state, answer), progress)
 
     zeros = Sides(xp.zeros_like(data.C), xp.zeros_like(data.b))
-    start = _Searches(stage, zeros.rows, Leaning(zeros), Answer.invalid(data), progress, valid)
-    *_, answer, progress, _ = while_loop(lambda state: state.open_.any(), search_once, start)
+    start = _Searches(stage, zeros.rows, Leaning(zeros), Answer.invalid(data), progress, valid, eps)
+    *_, answer, progress, _, eps = while_loop(lambda state: state.open_.any(), search_once, start)
 
     X, S = bounds.with_infinite_slacks(answer.X, answer.S, valid & ~is_ray(answer.status))
-    return answer._replace(X=X, S=S), progress
+    return answer._replace(X=X, S=S), progress, eps

@@ -81,6 +81,6 @@ def solution_tangents(
     # mode too its NaNs never reach data that it shares.
     dC, db, driving = _right_sides(job, operands, answer, tangents)
     data = operands.A, operands.C, operands.b, operands.P, operands.smoothing
-    point = answer.X, answer.y, answer.S, answer.status
+    point = answer.X, answer.y, answer.S, answer.status, answer.as_given
     moved = run_job(job, SensitivityOperands(*data, *point, driving, db))
     return _assemble(job, operands, answer, tangents, dC, moved)

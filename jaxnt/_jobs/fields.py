@@ -16,7 +16,7 @@ class SolveOperands(NamedTuple):
 
 
 class SolveResults(NamedTuple):
-    """The fields of `Solution`, with X and S flat, and whether a careful pass is needed."""
+    """The fields of `Solution`, with X and S flat, and how the solve went."""
 
     X: Field
     y: Field
@@ -31,3 +31,4 @@ class SolveResults(NamedTuple):
     iterations: Field
     history: Field
     unfinished: Field
+    as_given: Field  # whether it was solved with rows that are redundant up to the data's rounding

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._cones import Frame
 from .._linalg import cond, norm, select, settle, while_loop, xp, zeros_for
+from .._noise import EPS
 from .._systems import (
     Linearisation,
     Mask,
@@ -32,7 +33,6 @@ _PINNED = 1e-5
 _LEAST_ROUNDINGS = 18
 # and otherwise this many times the estimate in `rounding_level`.
 _ROUNDING_MARGIN = 2
-_EPS = 2.0**-52
 # A smaller eigenvalue is a kink. Where the solution is not unique, steps from afar can end at one
 # on the edge of the optimal set, and the derivative needs a point inside it.
 _KINK = 1e-10
@@ -57,7 +57,7 @@ def rounding_level(problem: Problem) -> float:
     """
     n = max(group.algebra.rank for group in problem.space.groups)
     roundings = (n - 1) * n**0.5 + len(problem.b) ** 0.5
-    return _EPS * max(_LEAST_ROUNDINGS, _ROUNDING_MARGIN * roundings)
+    return EPS * max(_LEAST_ROUNDINGS, _ROUNDING_MARGIN * roundings)
 
 
 class Exactness(NamedTuple):

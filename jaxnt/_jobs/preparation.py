@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._batch import Effort, Job, Operands, Results
 from .._common import AnyArray
 from .._cones import Group, RealMatrices, Space
 from .._linalg import AnyMatrix, Kernels, entrywise, select, settle, sums, xp
+from .._noise import EPS
 from .._presolve import Bounds, Reduction, Sides
 from .._systems import Data, Mask, Structure
 from .storage import Storage
@@ -34,14 +34,15 @@ class Constraints(NamedTuple):
     reduction: Reduction | None  # None in a careful job, which changes A before it reduces it
 
 
-def rounding_unit(dtype: DTypeLike) -> float:
-    return float(np.finfo(dtype).eps)
+def representable(x: Array, eps: float) -> Array:
+    """Which entries stay finite in the caller's precision, whose rounding unit is `eps`."""
+    return abs(x) <= xp.where(eps > EPS, float(np.finfo(np.float32).max), np.finfo(np.float64).max)
 
 
 def finite_part(x: Array) -> tuple[Array, Mask]:
-    """`x` in float64, zeroed for each problem with a NaN or an infinity; and which have none."""
+    """`x`, zeroed for each problem with a NaN or an infinity; and which have none."""
     finite = xp.isfinite(x).all(tuple(range(x.ndim - 1)))
-    return xp.where(finite, x, 0).astype(np.float64), finite
+    return xp.where(finite, x, 0), finite
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,12 @@ class _Prepare:
     def structure(self) -> Structure | None:
         return self.storage.structure(self.groups) if self.structured else None
 
-    def __call__(self, kernels: Kernels, A: Float[Array, "m width tile"]) -> Constraints:
+    def __call__(
+        self, kernels: Kernels, A: Float[Array, "m width tile"], eps: float
+    ) -> Constraints:
         structure = self.structure
         uniform = tuple(tie.part.group for tie in structure.ties) if structure else ()
-        space, eps = Space(self.groups, kernels, uniform), rounding_unit(A.dtype)
+        space = Space(self.groups, kernels, uniform)
         packed = self.storage.packed(space, A, structure and structure.places)
         sizes = sums(abs(packed))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
@@ -81,6 +84,11 @@ class ProblemJob(Job[Operands, Results]):
     groups: tuple[Group, ...]
     storage: Storage
     careful: bool = dataclasses.field(default=False, kw_only=True)
+    eps: float = dataclasses.field(default=EPS, kw_only=True)
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return ("eps",)
 
     @property
     def raw(self) -> int:
@@ -135,9 +143,7 @@ class ProblemJob(Job[Operands, Results]):
             self.constraint_count(operands),
             "shared" if math.prod(A.shape[:-2]) == 1 else "own",
         )
-        return (
-            f"the {self.noun}'s {pass_} pass for {blocks} with {m} {owner} constraints in {A.dtype}"
-        )
+        return f"the {self.noun}'s {pass_} pass for {blocks} with {m} {owner} constraints"
 
     def made_careful(self) -> Self:
         return dataclasses.replace(self, careful=True)
@@ -157,7 +163,6 @@ class ProblemJob(Job[Operands, Results]):
 
     def bounds(self, constraints: Constraints, C: Array, b: Array) -> tuple[Bounds, Mask]:
         """The packed problems with their bounds, and which are finite but for infinite bounds."""
-        C, b = C.astype(np.float64), b.astype(np.float64)
         infinite = Sides(constraints.space.pack(1.0 * (abs(C) > _LARGEST)) != 0, abs(b) > _LARGEST)
         C, b = (xp.where(abs(v) > _LARGEST, xp.sign(v), v) for v in (C, b))
         data, valid = self.data(constraints, C, b)

@@ -4,28 +4,27 @@ Bounds far beyond the rest of the data are brought nearer first. If the answer s
 as far beyond the solution, a second attempt has those nearer too.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg import in_lockstep, select, while_loop, xp
+from .._linalg import cond, in_lockstep, select, while_loop, xp
+from .._noise import EPS, owes_to_noise
 from .._presolve import Bounds, Nearer, Presolved, Reduction, Sides
 from .._status import Status
 from .._systems import Data, Mask, Point, Vector
-from . import coarse
 from .attempt import Attempt, Progress, Task, is_ray, is_settled
 from .central_path import warm_start
 from .convergence import is_one_of
 from .faint import FaintRows
-from .preparation import rounding_unit
 from .runaway import Leaning
 from .sensitivity import IDLE
 from .verdict import Answer, judge
 
-# Without QR a ray can stall near its tolerance. One is final if its defect is below this, or in
-# lower precision below this many roundings.
-_CLEAN_RAY, _RAY_ROUNDINGS = 2e-11, 10
+# Without QR a ray can stall near its tolerance. One is final if its defect is below this.
+_CLEAN_RAY = 2e-11
 
 
 class Found(NamedTuple):
@@ -47,7 +46,7 @@ class Quick(NamedTuple):
     earlier: tuple[Vector, Vector] | None  # the X and S of a warm start
 
     def _attempt(self, data: Data, active: Mask, progress: Progress) -> Attempt:
-        method, eps = self.task.method, rounding_unit(self.task.dtype)
+        method, eps = self.task.method, self.task.eps
         presolved = Presolved.build(self.reduction, data.C, data.b, eps, method._scales)
         problem = presolved.problem._replace(sturdy=not method._homogeneous)
         presolved, start = presolved._replace(problem=problem), method._cold_start(problem)
@@ -57,13 +56,15 @@ class Quick(NamedTuple):
         return Attempt.make(self.task, data, presolved, start, active, progress)
 
     def _is_done(self, data: Data, answer: Answer, final: Mask) -> Mask:
-        task, eps = self.task, rounding_unit(self.task.dtype)
+        task = self.task
         if not task.method._homogeneous:
             return is_settled(answer.status) | (self.earlier is None)
-        clean = answer.error <= max(_CLEAN_RAY, _RAY_ROUNDINGS * eps)
+        clean = answer.error <= _CLEAN_RAY
         done = xp.where(is_ray(answer.status), clean & (answer.status != task.unbounded), final)
-        if task.dtype != np.float64:
-            done = done & ~coarse.matters(data, answer, eps)
+        owed = functools.partial(
+            owes_to_noise, data, answer.X, answer.y, is_ray(answer.status), task.eps
+        )
+        done = done & ~cond(task.eps > EPS, owed, lambda: xp.zeros_like(done))
         if task.smoothing is None:
             done = done & ~Leaning.find(data, answer, task.tol).any()
         return done & is_settled(answer.status)
@@ -75,7 +76,7 @@ class Quick(NamedTuple):
         claim, error = attempt.outcome.status, attempt.outcome.error
         point = attempt.point(is_ray(claim))
         point = point if nearer is None else nearer.unheld(*point)
-        answer = judge(data, point, claim, error, task.smoothing, task.tol, task.dtype)
+        answer = judge(data, point, claim, error, task.smoothing, task.tol, task.eps)
         done = self._is_done(data, answer, attempt.final) | (answer.status == Status.MAX_STEPS)
         return Found(answer, attempt.progress, active & ~done)
 

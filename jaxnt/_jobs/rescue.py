@@ -17,7 +17,6 @@ from .._presolve import Bounds, Sides
 from .._status import Status
 from .._systems import Mask
 from .attempt import NO_STATUS, Attempt, Progress, Task, is_ray, is_settled
-from .preparation import rounding_unit
 from .variant import Variant
 from .verdict import Answer
 
@@ -99,7 +98,7 @@ def _still_out(bounds: Bounds, out: Sides, broken: Sides, relaxations: Array) ->
 
 def _try(task: Task, view: Variant, held: np.ndarray | None, state: _Attempts) -> _Result:
     """Solve the variant that is planned, and judge the answer on the whole problem."""
-    plan, method, eps = state.plan, task.method, rounding_unit(task.dtype)
+    plan, method, eps = state.plan, task.method, task.eps
     variant, left_out = (
         view.probe(plan.probed),
         Sides(*map(xp.logical_or, plan.out, view.seen.infinite)),

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._cones import ratio
 from .._linalg import dot, matvec, norm, row_norms, select, widen, xp
+from .._noise import EPS
 from .._presolve import Bounds, Sides
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
@@ -21,7 +22,6 @@ from .faint import FaintRows
 from .variant import is_decisive
 from .verdict import Answer, judge
 
-_EPS = 2.0**-52
 # A row leans on its terms' rounding if it may miss by this many `tol` of its own size.
 _LEANING = 10
 # The cost on a row's terms, as a share of the objective's. The polish resolves it, and its square,
@@ -42,7 +42,7 @@ def _leans(miss: Array, terms: Array, own: Array, lengths: Array, tol: Scalar | 
     # Where every datum is huge, so is every variable.
     nearest = xp.where(own > 0, own / lengths, np.inf).min(0)
     floor = xp.maximum(xp.where(nearest < np.inf, lengths * nearest, 0), 1)
-    return abs(miss) + _EPS * terms > _LEANING * tol * (floor + own)
+    return abs(miss) + EPS * terms > _LEANING * tol * (floor + own)
 
 
 class Leaning(NamedTuple):
@@ -92,7 +92,7 @@ class Leaning(NamedTuple):
         rounded = (task.allow_rounding != 0) & (pulled.status == Status.OPTIMAL)
         faint = faint.without(bounds.spare(bounds.infinite))
         second = judge(
-            whole, (X, y, S), pulled.status, error, None, task.tol, task.dtype, rounded, faint
+            whole, (X, y, S), pulled.status, error, None, task.tol, task.eps, rounded, faint
         )
         pairs = zip(self.terms, _terms(whole, second), strict=True)
         shrunk = Sides(*(_SHRUNK * new < old for old, new in pairs)).any()

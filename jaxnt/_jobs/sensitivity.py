@@ -17,13 +17,14 @@ from .._batch import UNTILED_KERNELS, Effort, Field, run_job
 from .._common import AnyArray
 from .._cones import Group, Motion, Space
 from .._linalg import norm, settle, xp
+from .._noise import EPS
 from .._presolve import Nearer, Presolved
 from .._status import Status
 from .._systems import Data, Linearisation, Mask, Multipliers, Point, Scalar, Vector
 from .audit import respond_carefully
 from .faint import FaintRows
 from .polish import Exactness
-from .preparation import Constraints, ProblemJob, finite_part, rounding_unit
+from .preparation import Constraints, ProblemJob, finite_part, representable
 
 # A bound this many times further than the solution has cost the rest too many digits.
 IDLE = 1e4
@@ -39,9 +40,6 @@ _SOLVED = 1e-13
 _MULTIPLIERS = 1e-3
 # Rebuilding a point from X and S adds rounding errors of up to this many times its residual.
 _REBUILT = 8
-# A point that was rounded to float32 is off by no more than that rounding, however ill-conditioned
-# it is. It will do if its residual is below this share of its least eigenvalue.
-_ROUNDED = 1e-4
 # The `Effort` of the quick pass.
 _LENGTH, _TRIPS = 0.4, 6
 
@@ -56,6 +54,7 @@ class SensitivityOperands(NamedTuple):
     y: Field
     S: Field
     status: Field
+    as_given: Field  # as in `SolveResults`
     dC: Field
     db: Field
 
@@ -68,7 +67,7 @@ class Sensitivity(NamedTuple):
 
 
 class _Request(NamedTuple):
-    """The operands that both passes read, packed and in float64."""
+    """The operands that both passes read, packed."""
 
     X: Vector
     y: Multipliers
@@ -128,14 +127,16 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
     @property
     def ranks(self) -> SensitivityOperands:
         P, mu = 2 if self.quadratic else None, 0 if self.smoothed else None
-        return SensitivityOperands(2, 1, 1, P=P, smoothing=mu, X=1, y=1, S=1, status=0, dC=1, db=1)
+        return SensitivityOperands(
+            2, 1, 1, P=P, smoothing=mu, X=1, y=1, S=1, status=0, as_given=0, dC=1, db=1
+        )
 
     def results(self, m: int, dtype: DTypeLike) -> Sensitivity:
         return Sensitivity(*(jax.ShapeDtypeStruct(s, dtype) for s in [(self.raw,), (m,), ()]))
 
     @property
     def settings(self) -> tuple[str, ...]:
-        return ("audit",) if self.careful else ()
+        return super().settings + (("audit",) if self.careful else ())
 
     @property
     def effort(self) -> Effort:
@@ -151,7 +152,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
     def run(self, prepared: Constraints, operands: SensitivityOperands) -> Sensitivity:
         space, solved = prepared.space, operands.status == Status.OPTIMAL
         X, y, S, dC, db = (
-            xp.where(solved, v, 0).astype(np.float64)
+            xp.where(solved, v, 0)
             for v in (operands.X, operands.y, operands.S, operands.dC, operands.db)
         )
         smoothing = finite_part(operands.smoothing)[0] if self.smoothed else None
@@ -163,7 +164,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         if self.careful:
             # Where there is no derivative, an overflow must not spread to data that is shared.
             response, change = (
-                xp.isfinite(xp.concatenate(pair).astype(operands.C.dtype)).all(0)
+                representable(xp.concatenate(pair), self.eps).all(0)
                 for pair in ((dX, dy), (dC, db))
             )
             kept, doubt = solved & (response | ~change), xp.where(response, doubt, np.inf)
@@ -179,7 +180,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
     ) -> Sensitivity:
         if not self.can_have_bounds:
             data, valid = self.data(prepared, operands.C, operands.b)
-            return self._respond(prepared, data, valid, request, operands.C.dtype)
+            return self._respond(prepared, data, valid & ~operands.as_given, request)
         (bounds, valid), change = (
             self.any_bounds(prepared, operands.C, operands.b),
             (request.dC, request.db),
@@ -194,15 +195,14 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
             valid & ~nearer.near.idle(X, y, self._idle).any() & ~FaintRows.find(bounds.data).any()
         )
         moved = request._replace(X=X, y=y, S=S, dC=dC, db=db)
-        dX, dy, doubt = self._respond(prepared, nearer.data, valid, moved, operands.C.dtype)
+        dX, dy, doubt = self._respond(prepared, nearer.data, valid & ~operands.as_given, moved)
         return Sensitivity(*bounds.restore_change(nearer.moved, dX, dy, *change), doubt)
 
     def _respond(
-        self, prepared: Constraints, data: Data, valid: Mask, request: _Request, dtype: DTypeLike
+        self, prepared: Constraints, data: Data, valid: Mask, request: _Request
     ) -> Sensitivity:
-        eps = rounding_unit(dtype)
         assert prepared.reduction is not None
-        presolved = Presolved.build(prepared.reduction, data.C, data.b, eps)
+        presolved = Presolved.build(prepared.reduction, data.C, data.b, self.eps)
         problem, point = presolved.problem, _fitted(presolved, request.X, request.S)
         mu = None if request.smoothing is None else presolved.mu(request.smoothing)
         Z = settle(point.X - point.S)
@@ -213,9 +213,6 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         rebuilt = exactness._replace(residual=exactness.residual / _REBUILT)
         # At a kink the careful pass too would only pick a side, and beside structure it is dear.
         exact = rebuilt.pinned | rebuilt.exact & (problem.A.assembly is not None)
-        if dtype != np.float64:
-            rounded = exactness.residual < _ABOVE_RESIDUAL * eps
-            exact = rounded & (exactness.residual <= _ROUNDED * exactness.clearance)
         exact = exact & valid
 
         R, r = presolved.data(request.dC, request.db)
@@ -229,10 +226,8 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
     def _careful(
         self, prepared: Constraints, operands: SensitivityOperands, request: _Request
     ) -> Sensitivity:
-        (bounds, _), eps = (
-            self.bounds(prepared, operands.C, operands.b),
-            rounding_unit(operands.C.dtype),
-        )
+        bounds, _ = self.bounds(prepared, operands.C, operands.b)
+        eps = xp.where(operands.as_given, EPS, self.eps)
         out = bounds.idle(request.X, request.y, self._idle)
         data, spare = bounds.without(out), bounds.spare(out)
         faint = FaintRows.find(bounds.data).without(spare)

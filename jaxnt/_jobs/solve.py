@@ -12,15 +12,16 @@ from .._common import AnyArray
 from .._cones import Space
 from .._linalg import select, xp
 from .._methods import Method, Record
+from .._status import Status
 from .._systems import Mask
-from .attempt import Progress, Task
+from .attempt import Progress, Task, is_settled
 from .careful import solve_carefully
 from .derivative import solution_tangents
 from .fields import SolveOperands, SolveResults
-from .preparation import Constraints, ProblemJob, finite_part
+from .preparation import Constraints, ProblemJob, finite_part, representable
 from .quick import Found, Quick
 from .sensitivity import SensitivityJob
-from .verdict import Answer
+from .verdict import Answer, against_P
 
 # `Record`'s fields, then the two residuals and Tr(XS).
 HISTORY_FIELDS = len(Record._fields) + 3
@@ -35,6 +36,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     max_steps: int
     unbounded: int  # this and the next are as in `Task`
     allow_rounding: bool
+    accept_inaccurate: bool  # whether an INACCURATE problem has a derivative
     quadratic: bool
     smoothed: bool
     warm: bool
@@ -61,12 +63,14 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             iterations=integer,
             history=real(self.max_steps, HISTORY_FIELDS) if self.history else None,
             unfinished=jax.ShapeDtypeStruct((), bool),
+            as_given=jax.ShapeDtypeStruct((), bool),
         )
 
     @property
     def settings(self) -> tuple[str, ...]:
         sets_a_length = self.history or self.method._fixed_length
-        return ("tol", "unbounded", "allow_rounding") + (() if sets_a_length else ("max_steps",))
+        own = "tol", "unbounded", "allow_rounding", "accept_inaccurate"
+        return super().settings + own + (() if sets_a_length else ("max_steps",))
 
     @property
     def structured(self) -> bool:
@@ -89,36 +93,47 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     def jvp(
         self, operands: SolveOperands, results: SolveResults, tangents: SolveOperands
     ) -> dict[str, Array]:
-        job = SensitivityJob(self.groups, self.storage, self.quadratic, self.smoothed)
+        job = SensitivityJob(self.groups, self.storage, self.quadratic, self.smoothed, eps=self.eps)
+        if self.accept_inaccurate:
+            status = xp.where(results.status == Status.INACCURATE, Status.OPTIMAL, results.status)
+            results = results._replace(status=status.astype(np.int32))
         return solution_tangents(job, operands, results, tangents)
 
     def run(self, prepared: Constraints, operands: SolveOperands) -> SolveResults:
-        dtype, tile = operands.C.dtype, operands.C.shape[1:]
+        tile = operands.C.shape[1:]
         smoothing, allowed = None, xp.ones(tile, bool)
         if self.smoothed:
             smoothing, _ = finite_part(operands.smoothing)
             allowed = smoothing > 0
         for_model = self.unbounded, self.allow_rounding
-        task = Task(self.method, self.tol, self.max_steps, smoothing, dtype, *for_model)
+        task = Task(self.method, self.tol, self.max_steps, smoothing, self.eps, *for_model)
         history = xp.full((self.max_steps, HISTORY_FIELDS, *tile), np.nan) if self.history else None
         progress = Progress(xp.zeros(tile, np.int32), history)
         if self.careful:
             bounds, valid = self.bounds(prepared, operands.C, operands.b)
-            answer, progress = solve_carefully(
+            answer, progress, eps = solve_carefully(
                 task, bounds, self.storage.held, valid & allowed, progress
             )
-            unfinished = xp.zeros(tile, bool)
+            unfinished, as_given = xp.zeros(tile, bool), eps < self.eps
         else:
             answer, progress, unfinished = self._quick(task, prepared, operands, allowed, progress)
+            as_given = xp.zeros(tile, bool)
+        if operands.P is not None:
+            answer = against_P(
+                answer, prepared.space, prepared.A, operands.P, operands.b, self.tol, self.eps
+            )
 
         # X, y and S are always finite, so that a failure cannot spread through a caller's sum.
         point = (prepared.space.unpack(answer.X), answer.y, prepared.space.unpack(answer.S))
-        X, y, S = (xp.where(xp.isfinite(v.astype(dtype)), v, 0) for v in point)
+        kept = [representable(v, self.eps) for v in point]
+        X, y, S = map(xp.where, kept, point, (0, 0, 0))
+        answer = answer.failed(is_settled(answer.status) & ~xp.concatenate(kept).all(0))
         return SolveResults(
             **answer._replace(X=X, y=y, S=S)._asdict(),
             iterations=progress.steps,
             history=progress.history,
             unfinished=unfinished,
+            as_given=as_given,
         )
 
     def _quick(
@@ -132,8 +147,10 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         assert prepared.reduction is not None
         earlier = None
         if self.warm:
-            X, S = (v.astype(np.float64) for v in (operands.earlier_X, operands.earlier_S))
-            earlier = prepared.space.pack(X), prepared.space.pack(S)
+            earlier = (
+                prepared.space.pack(operands.earlier_X),
+                prepared.space.pack(operands.earlier_S),
+            )
         quick = Quick(task, prepared.reduction, earlier)
         if self.can_have_bounds:
             bounds, valid = self.any_bounds(prepared, operands.C, operands.b)

@@ -81,7 +81,7 @@ class Storage:
         self, space: Space, A: Float[Array, "m width tile"], places: Places | None
     ) -> AnyMatrix:
         """As the solver holds it, and with only these `places` if there are any."""
-        return stored(space.pack(self.whole(A).swapaxes(0, 1).astype(np.float64)), places)
+        return stored(space.pack(self.whole(A).swapaxes(0, 1)), places)
 
     def apply(self, A: Array, X: Array) -> Array:
         """A(X)."""
@@ -170,7 +170,7 @@ class Pattern(Zeros):
         sources = (constraint * self.width + self.columns[constraint, raw])[number]
         shape = len(places.row), len(A) * self.width
         packing = Sparse(xp.asarray(weights[number, colour, None]), Places(shape, targets, sources))
-        return Sparse(matvec(packing, A.reshape(-1, A.shape[-1]).astype(np.float64)), places)
+        return Sparse(matvec(packing, A.reshape(-1, A.shape[-1])), places)
 
     def _whole_if_shared(self, A: Array, other: Array) -> Array | None:
         """Problems that share an A are served by one product, with no array of terms for each."""

@@ -10,7 +10,6 @@ from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar
 from .attempt import Attempt, Task, is_ray
 from .faint import FaintRows
-from .preparation import rounding_unit
 from .verdict import Answer, judge
 
 # A certificate overrules an optimum if its gain is this many `tol` of that gain's own terms,
@@ -54,7 +53,7 @@ class Variant(NamedTuple):
             broken = Sides(entries, broken.rows & (claim != Status.PRIMAL_INFEASIBLE))
             point = X, *faint.balanced(whole, y + weight * self.origin, S)
             answer = judge(
-                whole, point, claim, error, task.smoothing, task.tol, task.dtype, rounded, faint
+                whole, point, claim, error, task.smoothing, task.tol, task.eps, rounded, faint
             )
             return answer.failed(broken.any()), broken
 
@@ -64,7 +63,7 @@ class Variant(NamedTuple):
         claimed = select(is_ray(cleared[0].status) & ~is_ray(claimed[0].status), cleared, claimed)
         # Past `tol`, a method can find a ray in data that is only feasible to within its rounding.
         proved = is_decisive(whole, claimed[0], task.tol)
-        proved = proved & (own > _FEASIBLE_ROUNDINGS * rounding_unit(task.dtype))
+        proved = proved & (own > _FEASIBLE_ROUNDINGS * task.eps)
         return select((modest[0].status == Status.OPTIMAL) & ~proved, modest, claimed)
 
 

@@ -3,19 +3,21 @@
 Nothing here trusts presolve, a method or the polish.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, DTypeLike, Int
+from jaxtyping import Array, Int
 
-from .._linalg import dot, entrywise, matvec, norm, row_norms, settle, widen, xp
+from .._cones import Space
+from .._linalg import AnyMatrix, dot, entrywise, matvec, norm, row_norms, settle, widen, xp
 from .._methods import RAY_TOLERANCE
+from .._noise import EPS, ROUNDINGS
 from .._status import Status
 from .._systems import Data, Mask, Multipliers, Scalar, Vector
 from .faint import FaintRows
 
-_EPS = 2.0**-52
-# Results of lower precision cannot meet RAY_TOLERANCE, and get this many roundings instead.
+# Rounding data to float32 can spoil a certificate by more than RAY_TOLERANCE. One that holds to
+# this many roundings stands if the problem as given has no other answer.
 _RAY_ROUNDINGS = 100
 # No rounding explains a defect of this share of the most that a row's terms could be.
 _PLAIN_DEFECT = 1e-4
@@ -28,9 +30,8 @@ _NEARLY_SOLVED = 1e-4
 _ALLOWED_ROUNDINGS = 8
 # and this share of `tol`.
 _ALLOWED_SHARE = 1 / 16
-# A constraint is a sum, and cannot be held closer than this share of its terms, or in lower
-# precision this many roundings of them.
-_SUM_ROUNDING, _SUM_ROUNDINGS = 1e-13, 2
+# A constraint is a sum, and cannot be held closer than this share of its terms.
+_SUM_ROUNDING = 1e-13
 # A solve can leave this many roundings of their terms in the residuals and the gap.
 _SOLVE_ROUNDINGS = 32
 
@@ -85,12 +86,10 @@ def _worst_row(
     residuals: tuple[Multipliers, Vector],
     row_units: Multipliers | int,
     tol: Scalar | float,
-    dtype: DTypeLike,
 ) -> Scalar:
     """DIMACS errors divide by the largest datum, so one huge entry hides all the other rows."""
     (space, C, A, b), (X, y, S), (primal, dual) = data, point, residuals
-    rounding = max(_SUM_ROUNDING, _SUM_ROUNDINGS * float(np.finfo(dtype).eps))
-    sizes, X, y = settle((abs(A), rounding * abs(X), rounding * abs(y)))
+    sizes, X, y = settle((abs(A), _SUM_ROUNDING * abs(X), _SUM_ROUNDING * abs(y)))
     terms = matvec(sizes, X, transpose=True)
     primal, own, terms = (v / row_units for v in (primal, abs(b), terms))
     worst = _row_error(primal, own, terms, norm(A), norm(X), tol)
@@ -116,8 +115,8 @@ def _hidden_defect(data: Data, X: Vector, y: Multipliers, dual: Vector) -> Mask:
     return hidden | (excess > _PLAIN_DEFECT * lengths * norm(X)).any(0)
 
 
-def ray_tolerance(dtype: DTypeLike) -> float:
-    return max(RAY_TOLERANCE, _RAY_ROUNDINGS * float(np.finfo(dtype).eps))
+def ray_tolerance(eps: Any) -> Any:
+    return xp.maximum(RAY_TOLERANCE, _RAY_ROUNDINGS * eps)
 
 
 def judge(
@@ -127,11 +126,11 @@ def judge(
     normalised_error: Scalar,
     smoothing: Scalar | None,
     tol: Scalar | float,
-    dtype: DTypeLike,
+    eps: Any,
     rounded: Mask | bool = False,
     faint: FaintRows | None = None,
 ) -> Answer:
-    """Measure `point` as it will be returned, in `dtype`. `claim` is why the method stopped.
+    """Measure `point`. `claim` is why the method stopped, and `eps` the data's rounding unit.
 
     Where `rounded`, an optimum's errors may exceed `tol` by the rounding of their terms.
     """
@@ -148,9 +147,6 @@ def judge(
     X, y, S = (
         xp.where(zero, 0, v / gain) for zero, v in ((no_primal, X), (no_dual, y), (no_dual, S))
     )
-    if dtype != X.dtype:
-        X, S = (space.pack(space.unpack(v).astype(dtype).astype(v.dtype)) for v in (X, S))
-        y = y.astype(dtype).astype(y.dtype)
     X, y, S = settle((X, y, S))
 
     quadratic = space.quadratic(X)
@@ -179,7 +175,7 @@ def judge(
     gap = xp.where(ray, 0, gap)
 
     both, sizes = xp.stack([X, S], 1)[: space.conic.dim], xp.stack([b_size, C_size])
-    rounding = _ALLOWED_ROUNDINGS * np.finfo(dtype).eps * norm(both) + np.finfo(X.dtype).tiny ** 0.5
+    rounding = _ALLOWED_ROUNDINGS * EPS * norm(both) + np.finfo(X.dtype).tiny ** 0.5
     allowance = settle(xp.minimum(rounding, _ALLOWED_SHARE * tol * sizes))
     outside = (space.conic.violation(settle(both), allowance) / sizes).max(0)
     error = xp.stack([primal_residual, dual_residual, gap, outside]).max(0)
@@ -190,10 +186,10 @@ def judge(
     doubts = primal_terms / b_size, dual_terms / C_size, gap_terms / gap_size
     # Beside 1, any point would keep a faint row.
     row_units = 1 if faint is None else faint.row_shares(data)
-    rows = _worst_row(data, (X, y, S), (r_b, R_C), row_units, tol, dtype)
-    optimal = (error + _EPS * sum(doubts) <= tol) & (normalised_error <= _NORMALISED_SLACK * tol)
+    rows = _worst_row(data, (X, y, S), (r_b, R_C), row_units, tol)
+    optimal = (error + EPS * sum(doubts) <= tol) & (normalised_error <= _NORMALISED_SLACK * tol)
     if rounded is not False:
-        allowed = tol + _SOLVE_ROUNDINGS * _EPS * xp.stack(doubts)
+        allowed = tol + _SOLVE_ROUNDINGS * EPS * xp.stack(doubts)
         within = (xp.stack([primal_residual, dual_residual, gap]) <= allowed).all(0)
         optimal = optimal | rounded & within & (outside <= tol)
     optimal = optimal & (rows <= tol)
@@ -202,7 +198,7 @@ def judge(
     failure = xp.where(claim == Status.OPTIMAL, Status.NUMERICAL_ERROR, claim)
     status = xp.where(near & (claim != Status.MAX_STEPS), Status.INACCURATE, failure)
     status = xp.where(optimal, Status.OPTIMAL, status)
-    proved = (gain > 0) & (error <= ray_tolerance(dtype)) & ~_hidden_defect(data, X, y, R_C)
+    proved = (gain > 0) & (error <= ray_tolerance(eps)) & ~_hidden_defect(data, X, y, R_C)
     status = xp.where(ray, xp.where(proved, claim, Status.NUMERICAL_ERROR), status)
 
     value = xp.where(proved, xp.where(no_primal, np.inf, -np.inf), np.nan)
@@ -211,3 +207,22 @@ def judge(
     return Answer(
         X, y, S, primal, dual, primal_residual, dual_residual, gap, error, status.astype(np.int32)
     )
+
+
+def against_P(
+    answer: Answer, space: Space, A: AnyMatrix, P: Array, b: Array, tol: Scalar | float, eps: Any
+) -> Answer:
+    """The answer with its status on P itself, where `judge` has seen only the factor L in A.
+
+    L leaves out the eigenvalues that rounding has made negative. That may change the gradient Py by
+    `tol`, and by the rounding of P's own entries.
+    """
+    y, squares = answer.y, widen(space.squares(), answer.X)
+    left_out = matvec(P, y) - matvec(A, xp.where(squares, matvec(A, y), 0), transpose=True)
+    roots = xp.sqrt(abs(xp.diagonal(P).T))
+    rounding = xp.maximum(_SUM_ROUNDING, ROUNDINGS * eps) * roots * dot(roots, abs(y))
+    miss = (xp.maximum(abs(left_out) - rounding, 0) / (1 + abs(b))).max(0)
+    spoilt = (answer.status == Status.OPTIMAL) & (miss > tol)
+    status = xp.where(spoilt, int(Status.INACCURATE), answer.status)
+    answer = answer._replace(status=status, error=xp.where(spoilt, miss, answer.error))
+    return answer.failed(spoilt & (miss > xp.maximum(tol**0.5, _NEARLY_SOLVED)))

@@ -100,8 +100,12 @@ def inverse_cholesky(M: Matrix) -> Matrix:
 
 def gram_factor(columns: Matrix) -> Matrix:
     """A lower triangular L with L Lᵀ = columnsᵀ columns, by QR: the product is never formed."""
-    triangle = functools.partial(xp.linalg.qr, mode="r")
-    return adjoint(_batch_last(_each(triangle, lapack.triangle, columns)))
+    if is_numpy():
+        return adjoint(_batch_last(lapack.triangle(_batch_first(columns))))
+    # JAX's own mode "r" also asks for Q.
+    n = columns.shape[1]
+    lower = adjoint(reflections(columns)[0][:n])
+    return xp.where(np.tri(n, dtype=bool).reshape(n, n, *(1,) * (lower.ndim - 2)), lower, 0)
 
 
 def orthogonalise(columns: Matrix) -> tuple[Matrix, Matrix]:

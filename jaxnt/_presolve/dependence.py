@@ -1,6 +1,6 @@
 """Which constraints are combinations of the others."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -23,24 +23,23 @@ from .._linalg import (
     sums,
     xp,
 )
+from .._noise import ROUNDINGS
 from .._systems import LEAST_CONSTRAINTS, Mask, Multipliers
 
 Constraints = Float[Array, "dim m tile"]
 Combinations = Float[Array, "m m tile"]
 
-# A unit row this close to the span of the others is dependent. Data of lower precision gets
-# this many of its own rounding errors instead.
+# A unit row this close to the span of the others is dependent. So is one within rounding noise.
 _DEPENDENT = 1e-12
-_DEPENDENT_ROUNDINGS = 16
 # Up to this norm of their pseudoinverse, Cholesky gives unit rows a basis good to eight digits.
 _PLAINLY_INDEPENDENT = 1e4
 # Without an inverse, that norm is estimated from this many random right-hand sides.
 _PROBES = 2
 
 
-def least_remainder(eps: float) -> float:
+def least_remainder(eps: Any) -> Any:
     """How far an independent unit row is from the others, given the data's rounding unit."""
-    return max(_DEPENDENT, _DEPENDENT_ROUNDINGS * eps)
+    return xp.maximum(_DEPENDENT, ROUNDINGS * eps)
 
 
 class Elimination(NamedTuple):
@@ -117,7 +116,7 @@ class Dependence(NamedTuple):
             gram = settle(kernels.gram(settle(dense(A))) + diagonal_matrix(1.0 - picked))
             inverse = kernels.inverse_cholesky(gram)
             size, combinations = norm(norm(inverse)), inverse.swapaxes(0, 1)
-        plain = size < min(_PLAINLY_INDEPENDENT, 1 / threshold)
+        plain = size < xp.minimum(_PLAINLY_INDEPENDENT, 1 / threshold)
         quick = cls(1.0 * picked, combinations, picked, xp.zeros_like(picked))
         found = cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
         return found._replace(factor=factor and (factor, plain))

@@ -24,13 +24,13 @@ from .._linalg import (
     stored,
     xp,
 )
+from .._noise import EPS, ROUNDINGS
 from .._systems import Assembly, Mask, Multipliers, Scalar, Structure, Vector
 from .dependence import Constraints, Dependence, Elimination, eliminate, least_remainder
 from .equilibration import equilibrate
 
 # A difference this far below its terms is cancellation noise, and becomes an exact zero.
 _CANCELLED = 1e-13
-_EPS = 2.0**-52
 
 
 def _matmul(a: Array, b: Array) -> Array:
@@ -137,14 +137,20 @@ class Reduction(NamedTuple):
         """The reduced y that brings Σ y_i A_i nearest to R, roughly if A is near singular."""
         return self.dependence.solve(matvec(self.A, R, transpose=True))
 
-    def contradiction(self, b: Multipliers, tolerance: float) -> tuple[Mask, Multipliers]:
-        """Whether dependent constraints disagree on the reduced b, and a reduced y to show it."""
+    def contradiction(
+        self, b: Multipliers, tolerance: float, eps: float
+    ) -> tuple[Mask, Multipliers]:
+        """Whether dependent constraints disagree on the reduced b, and a reduced y to show it.
+
+        They must do so by more than the data's rounding, whose unit is `eps`.
+        """
         lengths, combinations, picked, mixed, *_ = self.dependence
 
         def look() -> tuple[Mask, Multipliers]:
             values = xp.where(picked, 0, matvec(combinations, b, transpose=True))
-            doubt = lengths + _EPS * norm(combinations)
-            values = xp.where(abs(values) * tolerance > doubt * norm(b), values, 0)
+            sizes = norm(combinations)
+            least = xp.maximum((lengths + EPS * sizes) / tolerance, ROUNDINGS * eps * sizes)
+            values = xp.where(abs(values) > least * norm(b), values, 0)
             return (values != 0).any(0), matvec(combinations, values)
 
         if self.assembly is None:
@@ -153,7 +159,7 @@ class Reduction(NamedTuple):
         possible = (~picked & (mixed | (b != 0))).any()
         return cond(possible, look, lambda: (xp.zeros(b.shape[1:], bool), xp.zeros_like(b)))
 
-    def free_ray(self, C: Vector, tolerance: float) -> tuple[Mask, Vector]:
+    def free_ray(self, C: Vector, tolerance: float, eps: float) -> tuple[Mask, Vector]:
         """Whether free variables alone lower the cost for ever, and the caller's X that does."""
         if self.free is None:
             return xp.zeros(C.shape[1:], bool), xp.zeros_like(C)
@@ -162,7 +168,7 @@ class Reduction(NamedTuple):
         x = x * ratio(xp.ones_like(x[0]), norm(x))
         # Projecting twice removes what rounding left of the part that the constraints see.
         x = x - matvec(self.free.solver, matvec(self.free.free, x, transpose=True))
-        doubt = norm(matvec(self.free.free, x, transpose=True)) + _EPS
-        found = -dot(C[dim:], x) * tolerance > doubt * norm(C)
+        doubt = norm(matvec(self.free.free, x, transpose=True)) + EPS
+        found = -dot(C[dim:], x) > xp.maximum(doubt / tolerance, ROUNDINGS * eps) * norm(C)
         ray = self.columns * xp.concatenate([xp.zeros_like(C[:dim]), x])
         return found, select(found, ray, xp.zeros_like(ray))

@@ -19,13 +19,14 @@ from jaxtyping import Array, Float
 
 from .._cones import Frame
 from .._linalg import Factor, adjoint, diagonal_matrix, fori_loop, matvec, norm, settle, xp
+from .._noise import ROUNDINGS
 from .linearisation import Direction
 from .problem import Multipliers, Problem, Scalar, Vector
 
 # A singular value is real if it is this many times the point's relative error,
 _ABOVE_ERROR = 1e3
-# and is above this, or in lower precision above this many roundings of the data.
-_LEAST_REAL, _ABOVE_ROUNDING = 1e-11, 16
+# and is above this, and above the data's rounding noise.
+_LEAST_REAL = 1e-11
 # One that is this large is real however poor the point.
 _PLAINLY_REAL = 1e-3
 # The first pass solves, and the others remove its rounding errors.
@@ -51,7 +52,7 @@ class RankRevealing(NamedTuple):
         kernels, (alpha, beta) = problem.space.kernels, problem.space.shares(frame, mu)
         constraints = problem.A.in_frame(frame)
         dim, m, _ = constraints.shape
-        noise = max(_LEAST_REAL, _ABOVE_ROUNDING * problem.eps)
+        noise = xp.maximum(_LEAST_REAL, ROUNDINGS * problem.eps)
         least = xp.clip(_ABOVE_ERROR * error, noise, _PLAINLY_REAL)
 
         def decompose(M: Array, entries: Array) -> tuple[Array, Array, Array]:

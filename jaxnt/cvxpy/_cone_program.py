@@ -49,13 +49,19 @@ class Constraints(NamedTuple):
     def is_square(self) -> np.ndarray:
         return np.arange(self.G.rows) >= self.conic.stop
 
+    @property
+    def is_simple(self) -> np.ndarray:
+        """The rows that fix or bound one variable, whose slope says nothing of its units."""
+        alone = (np.diff(self.G.pattern.indptr) == 1) & ~self.G.varying
+        return (self.is_equality | self.is_bound) & alone
+
 
 class Sources(NamedTuple):
     """The constraints that the user wrote. The real and imaginary parts of one count together."""
 
     row: np.ndarray  # the constraint that each row comes from, or −1 for CVXPY's own rows
     names: Sequence[Any]  # each gives its text by `str`
-    single: np.ndarray  # whether its data was computed in float32
+    single: np.ndarray  # whether its data seems to have been computed in float32
     cancelled: np.ndarray  # the size of coefficients that may have cancelled in it
 
     @classmethod
@@ -89,10 +95,14 @@ class Program(NamedTuple):
 
 
 class Noise(NamedTuple):
-    void: AnyArray  # the equalities whose coefficients count as zero, or None if none can
-    excused: AnyArray  # by how much each row, before any reduction, may be missed for it
-    # Which of the user's constraints, and last whether CVXPY's own rows, may be rounding or meant.
-    ambiguous: AnyArray
+    """What has been left out of each problem. Rows are those before any reduction."""
+
+    void: AnyArray  # the reduced equalities whose coefficients count as zero, or None if none can
+    excused: AnyArray  # by how much each row may be missed, for an erased constant
+    dropped: AnyArray  # the rows
+    any_: AnyArray  # whether anything was
+    # Which of the user's constraints, and last whether CVXPY's own rows, are enforced in doubt.
+    doubted: AnyArray
 
 
 class Instance(NamedTuple):

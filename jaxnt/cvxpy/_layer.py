@@ -1,42 +1,41 @@
 """A CVXPY model as a JAX function of its parameters."""
 
-import contextlib
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._core import (
+    AnyArray,
     Call,
     Moves,
     PerProblem,
     Repeats,
-    Solution,
     Status,
-    backend,
     handed_back,
-    input_residual,
+    in_float64,
+    is_solved,
     is_traced,
     numpy_results,
     raise_unless_optimal,
-    solve_input,
+    watched,
 )
 from ._algebra.maps import fixed
 from ._cone_program import Description, Parameter, Program
 from ._reading.internals import is_dpp
-from ._reading.options import for_precision, is_smoothed, needs_cones, solve_options, tolerance
+from ._reading.options import Options, for_precision, needs_cones, solve_options
 from ._reading.translation import read_problem
-from ._reductions.rounding import warn_of_rounding
+from ._reductions.noise import warn_of_rounding
+from ._running import solved
 from ._running.parameters import checked
 from ._running.repeated import repeated_call
-from ._running.solved import Solved, finished
+from ._running.solved import Starts, finished
 from ._running.stages import Stages, known, where_solved
-from ._solution import LayerSolution, Restart, Standard, restart_of
+from ._solution import LayerSolution, Restart, WarmSolution, restart_of
 from ._storing.plain import from_plain, to_plain
 from ._storing.second_release import from_second_release
 
@@ -71,8 +70,13 @@ def _squares_vary(program: Program) -> bool:
     return bool(program.P.terms.nnz or (constraints.G.varying & constraints.is_square).any())
 
 
-def _in_jax(dtype: np.dtype) -> bool:
-    return jax.dtypes.canonicalize_dtype(dtype) == dtype
+def _unsolved(solution: LayerSolution, options: Options) -> AnyArray:
+    return ~is_solved(solution.status, options.get("accept_inaccurate", False))
+
+
+def _or_nan(solution: LayerSolution, options: Options) -> tuple[Array, ...]:
+    is_answer = ~_unsolved(solution, options)
+    return tuple(where_solved(is_answer, value, np.nan) for value in solution.variables)
 
 
 class Layer:
@@ -86,7 +90,8 @@ class Layer:
         gp: Whether the problem is a geometric program.
         verbose: Whether to print the standard form that the problem becomes.
         canon_backend: CVXPY's backend for canonicalisation.
-        solver_args: Defaults for `method`, `tol`, `max_steps` and `smoothing`, as in `solve`.
+        solver_args: Defaults for `method`, `tol`, `max_steps`, `smoothing` and
+            `accept_inaccurate`, as in `solve`.
     """
 
     def __init__(
@@ -113,7 +118,7 @@ class Layer:
         if _squares_vary(self._native.bridge.program) and problem.objective.is_dcp(dpp=True):
             conic = read_problem(problem, parameters, variables, False, gp, canon_backend)
             self._description = self._description._replace(conic_model=conic)
-        warn_of_rounding(model.program.sources, self._native.bridge.ambiguous)
+        warn_of_rounding(model.program.sources, self._native.bridge.doubted)
         if verbose:
             print(self)
 
@@ -161,16 +166,18 @@ class Layer:
             )
             if found and (variables := found[0].run(found[1])) is not None:
                 return variables
-            solved = self._solve(values, solver_args, self._restart(warm_start, lenient=True))
-            variables, _, status = solved.results
-            if not self._raises(solver_args) or (read := known(status)) is None:
-                variables = tuple(where_solved(status, value, np.nan) for value in variables)
+            options = self._options(solver_args)
+            solution = self._watched(values, options, self._restart(warm_start, lenient=True))
+            if options.get("raise_on_error", True) and (read := known(solution.status)) is not None:
+                accepted = options.get("accept_inaccurate", False)
+                raise_unless_optimal(SimpleNamespace(status=read), accepted)
+                variables = solution.variables
             else:
-                raise_unless_optimal(SimpleNamespace(status=read))
-        return handed_back(variables, solved.problem.dtype)
+                variables = _or_nan(solution, options)
+        return handed_back(variables, solution.error.dtype)
 
-    def _raises(self, solver_args: Mapping[str, Any] | None) -> bool:
-        return solve_options(solver_args, self._description.options).get("raise_on_error", True)
+    def _options(self, solver_args: Mapping[str, Any] | None) -> Options:
+        return solve_options(solver_args, self._description.options)
 
     def solve(
         self,
@@ -190,21 +197,21 @@ class Layer:
             found = self._as_solve(is_traced, *values, **options)
             if found and (solution := found[0].run(found[1])) is not None:
                 return solution
-            solved = self._solve(values, solver_args, self._restart(warm_start))
-        return finished(warm_start, handed_back(solved.solution, solved.problem.dtype))
+            solution = self._watched(values, self._options(solver_args), self._restart(warm_start))
+        return finished(warm_start, handed_back(solution, solution.error.dtype))
 
     def _as_call(
         self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = False
     ) -> tuple[Call, bool] | None:
         """A call in the form that can go as one program. `_as_solve` is the same for `solve`."""
 
-        def call(values: Any, solver_args: Any, restart: Restart | None) -> tuple[Any, Any]:
-            solved = self._solve(values, solver_args, restart)
-            variables, _, status = solved.results
-            if not self._raises(solver_args):
-                return tuple(where_solved(status, x, np.nan) for x in variables), solved.doubtful
+        def call(values: Any, solver_args: Any, restart: Restart | None) -> tuple[Any, Any, Any]:
+            options = self._options(solver_args)
+            solution, doubtful, unsolved = self._blindly(values, options, restart)
+            if not options.get("raise_on_error", True):
+                return _or_nan(solution, options), doubtful, unsolved
             # The ordinary way then raises the error.
-            return variables, solved.doubtful | (status != Status.OPTIMAL).any()
+            return solution.variables, doubtful | unsolved.any(), unsolved
 
         arguments = values, solver_args, self._restart(warm_start, lenient=True)
         return repeated_call(self._repeats, call, tuple, moves, arguments)
@@ -212,9 +219,8 @@ class Layer:
     def _as_solve(
         self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = None
     ) -> tuple[Call, bool] | None:
-        def solve(values: Any, solver_args: Any, restart: Restart | None) -> tuple[Any, Any]:
-            solved = self._solve(values, solver_args, restart)
-            return solved.solution, solved.doubtful
+        def solve(values: Any, solver_args: Any, restart: Restart | None) -> tuple[Any, Any, Any]:
+            return self._blindly(values, self._options(solver_args), restart)
 
         finish = functools.partial(finished, warm_start)
         arguments = values, solver_args, self._restart(warm_start)
@@ -228,15 +234,8 @@ class Layer:
         This is `jaxnt.derivative_residual` for a fixed random cotangent of the variables. Above
         about 1e-6 a derivative may be wrong. It is infinite for a problem that was not solved.
         """
-        stages, arguments, problem, found, mu, results, _ = self._solve(
-            fixed(values), solver_args, None
-        )
-        in_jax = _in_jax(arguments[0].one.dtype)
-        with contextlib.nullcontext() if in_jax else jax.enable_x64(True):
-            cotangents = stages.cotangents(*arguments)
-            dC, db = cotangents if in_jax else jax.tree.map(np.asarray, cotangents)
-        dC, db = problem.flatten("dC", dC), problem.vector("db", db)
-        return where_solved(results[2], input_residual(problem, found, mu, dC, db), np.inf)
+        options = self._options(solver_args)
+        return self._run(solved.derivative_residual, fixed(values), options, None)
 
     def _restart(self, earlier: Any, lenient: bool = False) -> Restart | None:
         if not isinstance(earlier, LayerSolution):
@@ -252,26 +251,36 @@ class Layer:
             )
         return restart_of(earlier)
 
-    def _solve(
-        self, values: Sequence[Any], solver_args: Mapping[str, Any] | None, restart: Restart | None
-    ) -> Solved:
-        options = solve_options(solver_args, self._description.options)
-        stages, smoothing, earlier = self._stages(options), options.get("smoothing"), None
-        # A start for another form, such as another method's, is of no use.
-        if restart is not None and restart.form == str(stages.bridge):
-            unused: Any = [None] * 8
-            earlier = Solution(*restart.point, *unused)
-        given = checked(self._description.parameters, values, is_traced(smoothing, earlier))
-        options = for_precision(options, dtype := given.one.dtype)
-        problem, ambiguous = stages.problem(given, (smoothing, earlier))
-        unbounded = stages.bridge.form.unbounded
-        found = solve_input(
-            problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
-        )
+    def _run(
+        self,
+        work: Callable[..., Any],
+        values: Sequence[Any],
+        options: Options,
+        restart: Restart | None,
+    ) -> Any:
+        """One of the functions of `solved`, in the precision of the values."""
+        starts = Starts(options.get("smoothing"), restart)
+        given = checked(self._description.parameters, values, is_traced(starts))
+        settings = for_precision(options, given.dtype) | {"smoothing": None}
+        work = functools.partial(work, self._stages(options), settings)
+        return in_float64(given.dtype, work, given, starts)
 
-        answer: Any = Standard(found.X, found.y, found.S), found.status
-        if backend(*given.arrays) is np and not is_traced(found.y):
-            answer = jax.tree.map(np.asarray, answer)
-        settings = {"tol": tolerance(options, dtype), "smoothed": is_smoothed(options)}
-        results = stages.results(given, *answer, **settings)
-        return Solved(stages, (given, answer[0]), problem, found, smoothing, results, ambiguous)
+    def _watched(
+        self, values: Sequence[Any], options: Options, restart: Restart | None
+    ) -> WarmSolution:
+        """The solution, with the warnings that its values call for."""
+        solution, ambiguous = self._run(solved.solve, values, options, restart)
+        if (read := known(ambiguous)) is not None:
+            warn_of_rounding(self._native.bridge.program.sources, np.asarray(read))
+        return watched(solution, functools.partial(_unsolved, options=options))
+
+    def _blindly(
+        self, values: Sequence[Any], options: Options, restart: Restart | None
+    ) -> tuple[WarmSolution, AnyArray, AnyArray]:
+        """For a program: the solution, whether its values must be seen, and `_unsolved`.
+
+        They must if they call for a warning, or for the error about a P that is not PSD.
+        """
+        solution, ambiguous = self._run(solved.solve, values, options, restart)
+        invalid = (solution.status == Status.INVALID_INPUT).any() & bool(self._native.bridge.P)
+        return solution, invalid | ambiguous.any(), _unsolved(solution, options)

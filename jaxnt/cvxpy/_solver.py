@@ -1,5 +1,6 @@
 """jaxnt behind CVXPY's interface for custom solvers."""
 
+import functools
 import time
 from typing import Any
 
@@ -8,15 +9,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core import Input, Status, solve_input
+from .._core import AnyArray, Arguments, Input, Status, in_float64, numpy_results, solve_input
 from ._algebra.blocks import split
 from ._algebra.budget import TooLarge
 from ._reading.internals import Data, Interface, Outcome, register
-from ._reading.options import for_precision, is_smoothed, needs_cones, solve_options, tolerance
+from ._reading.options import (
+    Options,
+    for_precision,
+    is_smoothed,
+    needs_cones,
+    solve_options,
+    tolerance,
+)
 from ._reading.translation import read_data
-from ._reductions.constant_noise import slight_contradiction
-from ._reductions.rounding import warn_of_rounding
+from ._reductions.noise import slight_contradiction, warn_of_rounding
 from ._running.bridge import Bridge
+from ._running.retry import Attempt, retried
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -26,6 +34,22 @@ _STATUSES = {
     Status.MAX_STEPS: cp.USER_LIMIT,
 }
 _FLOAT64 = np.dtype(np.float64)
+_MEASURES = ("error", "primal_residual", "dual_residual", "gap")
+
+
+def _attempt(bridge: Bridge, options: Options) -> Attempt:
+    """Its results are the answer, the iterations and the `_MEASURES`."""
+    instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
+    stages = bridge.reducing.stages(instance)
+    (C, b), A = bridge.form.forward(stages[-1]), bridge.A.blocks(stages[-1])
+    problem = Input.build(Arguments.check(split(bridge.cones, C), A, b, bridge.cones, "=="))
+    solve = functools.partial(solve_input, allow_rounding=True, unbounded=bridge.form.unbounded)
+    with numpy_results():
+        found = jax.tree.map(np.asarray, in_float64(_FLOAT64, lambda: solve(problem, **options)))
+    tol, point = tolerance(options, _FLOAT64), (found.X, found.y, found.S)
+    attempt, _ = bridge.answer(stages, point, found.status, tol, is_smoothed(options))
+    measures = [getattr(found, name) for name in _MEASURES]
+    return attempt._replace(results=(attempt.results, found.iterations, measures))
 
 
 class Solver(Interface):
@@ -58,33 +82,27 @@ class Solver(Interface):
             program, bridge = model.program, Bridge(model, needs_cones(options))
         except TooLarge as error:
             raise cp.SolverError(str(error)) from None
-        instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
-        warn_of_rounding(program.sources, bridge.ambiguous)
-        stages = bridge.reducing.stages(instance)
-        (C, b), A = bridge.form.forward(stages[-1]), bridge.A.blocks(stages[-1])
         if verbose:
             print(f"jaxnt: {bridge}")
 
-        built, cones = time.perf_counter(), bridge.cones
-        problem = Input.build(
-            split(cones, C), A, b, cones, "==", options.get("smoothing"), limited=False
-        )
-        found = solve_input(
-            problem, allow_rounding=True, unbounded=bridge.form.unbounded, **options
-        )
-        found = jax.tree.map(np.asarray, found)
-        tol, point = tolerance(options, _FLOAT64), (found.X, found.y, found.S)
-        x, z, value, status = bridge.answer(stages, point, found.status, tol, is_smoothed(options))
-        status, steps = Status(int(status)), int(found.iterations)
-        measures = {
-            name: float(getattr(found, name))
-            for name in ("error", "primal_residual", "dual_residual", "gap")
-        }
+        def as_written(_: AnyArray) -> Attempt:
+            return _attempt(bridge.as_written, options)
+
+        built = time.perf_counter()
+        try:
+            final = retried(_attempt(bridge, options), as_written)
+        except TooLarge as error:
+            raise cp.SolverError(str(error)) from None
+        (x, z, value), steps, errors = final.results
+        status, steps = Status(int(final.status)), int(steps)
+        measures = {name: float(error) for name, error in zip(_MEASURES, errors, strict=True)}
         if verbose:
             errors = ", ".join(f"{name} {value:.1e}" for name, value in measures.items())
             print(f"jaxnt: {status.name} after {steps} iterations; {errors}")
+        ambiguous = final.ambiguous | bridge.doubted
         if status == Status.PRIMAL_INFEASIBLE:
-            warn_of_rounding(program.sources, slight_contradiction(program, z))
+            ambiguous = ambiguous | slight_contradiction(program, z)
+        warn_of_rounding(program.sources, ambiguous)
         if status not in _STATUSES:
             raise cp.SolverError(f"jaxnt ended as {status.name}. {status.message}")
         statistics = {"status": status, "form": bridge.form.name, "m": bridge.m, **measures}

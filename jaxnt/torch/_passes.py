@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._core import AnyArray, Call, Whole
+from .._core import AnyArray, Call, Whole, notice_cotangent
 from ._memory import in_jax
 
 # The fields of a result that tell how the solve went or where to start another.
@@ -88,11 +89,15 @@ def jitted(call: Call, moved: Sequence[AnyArray]) -> tuple[Any, Pullback] | None
         return None
     forward, backward = _programs(whole, tuple(id(x) in identities for x in arrays), arrays)
     results, residuals = forward(*arrays)
+    unsolved = call.unsolved(jax.tree.map(np.asarray, results))
     if (results := call.accept(results)) is None:
         return None
     places = [order.index(identity) for identity in identities]
 
     def pullback(given: Sequence[AnyArray | None]) -> list[AnyArray]:
+        if unsolved.any():
+            for cotangent in (x for x in given if x is not None):
+                notice_cotangent(cotangent, unsolved)
         gradients = backward(residuals, list(given))
         return [gradients[place] for place in places]
 

@@ -34,10 +34,11 @@ _SOLVE = _repeatable(_core.solve, _core.solve_request)
 _SOLVE_LMI = _repeatable(_core.solve_lmi, _core.lmi_request)
 
 
-def _checked(solution: Any, throw: bool) -> Any:
+def _checked(solution: Any, throw: bool, options: dict[str, Any]) -> Any:
     """Raise out here, where statuses are known, and the error can name the problem."""
     if throw:
-        raise_unless_optimal(SimpleNamespace(status=solution.status.numpy(force=True)))
+        statuses = SimpleNamespace(status=solution.status.numpy(force=True))
+        raise_unless_optimal(statuses, options.get("accept_inaccurate", False))
     return solution
 
 
@@ -51,7 +52,7 @@ def solve(
     and the precision of the tensors among C, A and b.
     """
     throw, place = flag("throw", throw), Placement.of(C, A, b)
-    return _checked(call(_SOLVE, (C, *shared(A, b, cones), cones), options, place), throw)
+    return _checked(call(_SOLVE, (C, *shared(A, b, cones), cones), options, place), throw, options)
 
 
 @uncompiled
@@ -61,7 +62,7 @@ def solve_lmi(
     """`jaxnt.solve_lmi`, with tensors for its arrays, as in `jaxnt.torch.solve`."""
     throw, place = flag("throw", throw), Placement.of(c, F0, F, options.get("P"))
     F, c = shared(F, c, cones)
-    return _checked(call(_SOLVE_LMI, (c, F0, F, cones), options, place), throw)
+    return _checked(call(_SOLVE_LMI, (c, F0, F, cones), options, place), throw, options)
 
 
 @uncompiled

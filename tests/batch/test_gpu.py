@@ -13,7 +13,7 @@ from experiments.stress_runs import stress
 from experiments.stress_runs.stress_gradients import suite
 from jaxnt import _verb
 from jaxnt._batch import host, padded, plan, primitive, results, tiles
-from jaxnt._input import Input
+from jaxnt._input import Arguments, Input
 from jaxnt._jobs import SensitivityJob
 from jaxnt._linalg import settle
 
@@ -100,7 +100,7 @@ def test_a_few_programs_serve_all_batches_and_settings(accelerator):
 
 def matrix_job(n, blocks=1):
     (C, A, b), cones = eigenvector(1, n=n), [jaxnt.PSD(n)] * blocks
-    problem = Input.build([C] * blocks, [A] * blocks, b, cones, "==")
+    problem = Input.build(Arguments.check([C] * blocks, [A] * blocks, b, cones, "=="))
     return SensitivityJob(problem.groups, problem.storage, False, False)
 
 
@@ -213,7 +213,7 @@ def test_a_shared_A_on_a_device_keeps_the_sparse_path(rng):
     committed, widths = jax.device_put(A, jax.devices()[0]), []
 
     def build(C, A=committed):
-        (group,) = Input.build(C, A, b, None, "==").groups
+        (group,) = Input.build(Arguments.check(C, A, b, None, "==")).groups
         widths.append(group.sparse_width)
         return C.sum()
 

@@ -40,7 +40,7 @@ def test_a_warm_call_traces_nothing(monkeypatch):
     gradient = jax.grad(lambda C: jaxnt.solve(C, A, B, smoothing=next(mu)).X[0, 0, 1])
     mu = iter([0.1, 0.2, 0.3])
     _, second = gradient(C), gradient(C)
-    monkeypatch.setattr(_verb.Request, "problem", None)
+    monkeypatch.setattr(_verb.Request, "arguments", None)
     assert abs(gradient(C) - second).max() > 1e-4
 
 

@@ -22,7 +22,7 @@ class Found(NamedTuple):
     rescued: Any
 
 
-def factor(kernels, A):
+def factor(kernels, A, eps):
     return STOCK.cholesky(A)
 
 

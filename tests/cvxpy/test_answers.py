@@ -72,7 +72,7 @@ def test_rounding_is_forgiven_only_at_a_size_that_is_forced():
         instance = bridge.instance([np.ones(1)], np.zeros(2, bool))
         point = Point(np.full(2, 1e15), np.array([1.0, 0]), np.zeros(2), np.zeros(1, bool))
         claim, zero = np.int32(Status.OPTIMAL), np.zeros(())
-        return bridge._verdict.status(claim, instance, point, zero, zero, 1e-8)
+        return bridge._verdict.judge(claim, instance, point, zero, zero, 1e-8).status
 
     assert judged(1e15) == Status.OPTIMAL
     assert judged(1) == judged(-1e15) == Status.NUMERICAL_ERROR

@@ -22,15 +22,13 @@ def test_product_with_a_vector(form, batches, rng):
         assert_close(product(pencil, [np.ones(1), p], x), expected, 1e-12)
 
 
-@pytest.mark.parametrize("dtype, tol", [(np.float64, 1e-12), (np.float32, 1e-4)])
 @pytest.mark.parametrize("shape", ["short rows", "and long ones", "few columns", "few rows"])
-def test_a_large_map_and_its_transpose(shape, dtype, tol, rng):
+def test_a_large_map_and_its_transpose(shape, rng):
     M = rng.normal(size=(300, 400)) * (rng.random((300, 400)) < 0.008)
     if shape != "short rows":
         M[:3] = rng.normal(size=(3, 400))
     M[:, 30:] *= shape != "few columns"
     M[30:] *= shape != "few rows"
-    x, cotangent = (rng.normal(size=(2, 3, size)).astype(dtype) for size in (400, 300))
+    x, cotangent = (rng.normal(size=(2, 3, size)) for size in (400, 300))
     value, pullback = jax.vjp(jax.jit(Map(M).__call__), x)
-    assert value.dtype == dtype
-    assert_close((value, *pullback(cotangent)), (x @ M.T, cotangent @ M), tol)
+    assert_close((value, *pullback(cotangent)), (x @ M.T, cotangent @ M), 1e-12)

@@ -1,5 +1,8 @@
 """Rounding noise is no constraint, tiny units are, and what may be either gets a warning."""
 
+import contextlib
+import warnings
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -19,9 +22,16 @@ def least(cost, rules):
     return problem.value
 
 
+def warned():
+    """The reading of a tiny row, or a guess that the data is float32, decides the answer."""
+    return pytest.warns(UserWarning, match="The constraint .*rounding")
+
+
 def test_a_coefficient_beside_the_rest_of_its_row():
     x, y = cp.Variable(), cp.Variable()
-    assert least(cp.square(x - 3), [NOISE * x + y <= 0, y == 0]) == pytest.approx(0, abs=1e-9)
+    assert least(cp.square(x + 3), [NOISE * x + y <= 0, y == 0]) == pytest.approx(0, abs=1e-9)
+    with warned():
+        assert least(cp.square(x - 3), [NOISE * x + y <= 0, y == 0]) == pytest.approx(0, abs=1e-9)
     with pytest.warns(UserWarning, match="rounding"):
         assert least(y, [NOISE * x + y >= 1]) == pytest.approx(1)
 
@@ -30,7 +40,8 @@ def test_a_coefficient_beside_the_rest_of_its_row():
 def test_a_constant_beside_the_other_constants(real):
     x, shares = cp.Variable(3), np.cos(np.pi * np.array([0, 1 / 3, 1.5], real)) * [1, 0.7, 1]
     shares = (-abs(shares) * [-1, -1, 1]).astype(real)
-    assert least(cp.sum(x), [x == shares, x >= 0]) == pytest.approx(1.35)
+    with warned() if real is np.float32 else contextlib.nullcontext():
+        assert least(cp.sum(x), [x == shares, x >= 0]) == pytest.approx(1.35)
     given = cp.Parameter(3)
     layer = Layer(cp.Problem(cp.Minimize(cp.sum(x)), [x == given, x >= 0]), [given], [x])
     assert layer(shares)[0].min() == 0
@@ -41,7 +52,23 @@ def test_marginals_from_float32_agree(rng):
     p, q = (v / v.sum() for v in rng.uniform(1, 2, (2, 4)).astype(np.float32))
     plan, cost = cp.Variable((4, 4), nonneg=True), 1 - np.eye(4)
     rules = [cp.sum(plan, axis=1) == p, cp.sum(plan, axis=0) == q]
-    assert least(cp.vdot(cost, plan), rules) == pytest.approx(abs(p - q).sum() / 2, abs=1e-6)
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # They may agree even without a guess at float32.
+        assert least(cp.vdot(cost, plan), rules) == pytest.approx(abs(p - q).sum() / 2, abs=1e-6)
+
+
+def test_a_guess_at_float32_does_not_decide_in_silence():
+    x, total = cp.Variable(2), cp.Parameter(2)
+    sums = np.float32([1.1, 1.1 + 3e-7])
+    with warned():
+        assert least(cp.sum_squares(x), [np.ones((2, 2)) @ x == sums]) == pytest.approx(0.605)
+    # A layer knows its values' precision.
+    layer = Layer(
+        cp.Problem(cp.Minimize(cp.sum_squares(x)), [np.ones((2, 2)) @ x == total]), [total], [x]
+    )
+    assert_allclose(layer(sums)[0], 0.55, rtol=1e-6)
+    assert layer.solve(sums.astype(float)).status == Status.PRIMAL_INFEASIBLE
 
 
 def test_terms_that_cancel_throughout():
@@ -53,22 +80,25 @@ def test_terms_that_cancel_throughout():
 def test_noise_in_a_cone():
     x, P = cp.Variable(2), np.diag([1, NOISE])
     rule = P @ cp.diag(x) - np.diag([1, NOISE / 3]) >> 0
-    assert least(cp.sum_squares(x - np.array([0, -5])), [rule]) == pytest.approx(1)
+    assert least(cp.sum_squares(x - np.array([0, 5])), [rule]) == pytest.approx(1)
+    with warned():
+        assert least(cp.sum_squares(x - np.array([0, -5])), [rule]) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("real", [np.float64, np.float32])
 def test_noise_in_a_matrix_inequality(rng, real):
     s, d = cp.Variable(), cp.Parameter(3)
     signs = np.array([1, np.sin(real(np.pi)), -np.sin(real(np.pi))], real)
-    assert least(-s, [s * np.diag(signs) >> 0, s <= 1]) == pytest.approx(-1)
+    with warned():
+        assert least(-s, [s * np.diag(signs) >> 0, s <= 1]) == pytest.approx(-1)
     layer = Layer(cp.Problem(cp.Maximize(s), [s * cp.diag(d) >> 0, s <= 1]), [d], [s])
-    found = layer.solve(np.array([signs, [1, 1, -1e-2]], real))
-    optimal = found.status == Status.OPTIMAL
-    assert optimal[1] and (optimal[0] or real is np.float32)
-    assert_allclose(found.objective[optimal], np.array([1, 0])[optimal], atol=1e-4)
+    assert layer.solve(np.array([1, 1, -1e-2], real)).objective == pytest.approx(0, abs=1e-4)
+    with warned():
+        assert round(float(layer(signs)[0]), 4) in (0, 1)
 
     Q, X = np.linalg.qr(rng.normal(size=(3, 3)))[0].astype(real), cp.Variable((3, 3), PSD=True)
-    assert least(X[0, 1], [cp.trace(X) == 1, Q @ Q.T @ X << X]) == pytest.approx(-0.5)
+    with warnings.catch_warnings(action="ignore" if real is np.float32 else "error"):
+        assert least(X[0, 1], [cp.trace(X) == 1, Q @ Q.T @ X << X]) == pytest.approx(-0.5)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1.6e-19, np.pi * 1e-16, 1e-30])
@@ -121,33 +151,35 @@ def test_values_that_may_be_either_are_named(real):
         Layer(cone, [a], [x]).solve(np.array([noise, -noise]))
 
 
-def test_a_projector_from_float32_holds_nothing_in_place(rng):
+def test_a_projector_from_float32_is_taken_as_it_is(rng):
     s, P = cp.Variable(), cp.Parameter((5, 5))
     layer = Layer(cp.Problem(cp.Maximize(s), [s * P >> 0, s <= 1]), [P], [s])
     bases = np.linalg.qr(rng.normal(size=(8, 5, 2)))[0].astype(np.float32)
-    found = layer.solve(bases @ bases.mT)
-    assert_allclose(found.objective[found.status == Status.OPTIMAL], 1, atol=1e-3)
+    projectors = bases @ bases.mT
+    found = layer.solve(projectors)
+    assert (found.status == Status.OPTIMAL).all()
+    assert np.linalg.eigvalsh(found.variables[0][:, None, None] * projectors).min() >= -1e-5
     assert_allclose(layer(bases @ bases.mT + np.eye(5, dtype=np.float32))[0], 1, atol=1e-4)
 
 
 def test_rows_in_units_of_their_own(rng):
     x, best = cp.Variable(8), rng.uniform(1, 2, 8)
-    for units in (
-        (np.e * 1e-3) ** np.arange(8),
-        np.r_[np.ones(7), 1e-16],
-        np.r_[np.ones(7), np.e * 1e-25],
-    ):
-        assert least(cp.sum(x), [cp.multiply(units, x) >= units * best]) == pytest.approx(
-            best.sum()
-        )
+
+    def total(units):
+        return least(cp.sum(x), [cp.multiply(units, x) >= units * best])
+
+    assert total((np.e * 1e-3) ** np.arange(8)) == pytest.approx(best.sum())
+    assert total(np.r_[np.ones(7), np.e * 1e-25]) == pytest.approx(best.sum())
+    with warned():
+        assert total(np.r_[np.ones(7), 1e-16]) == pytest.approx(best.sum())
 
 
 def test_what_may_be_either_is_named():
     x, a = cp.Variable(2, name="x"), cp.Parameter(2, name="a")
     cost, said = cp.sum_squares(x - 1), r"constraint .*x.* == 0.*rounding.*set them to zero.*scale"
-    with pytest.warns(UserWarning, match=said) as warnings:
+    with pytest.warns(UserWarning, match=said) as caught:
         assert least(cost, [np.array([NOISE, 0]) @ x == 0]) == pytest.approx(1)
-    assert warnings[0].filename == __file__
+    assert caught[0].filename == __file__
     with pytest.warns(UserWarning, match=said):
         Layer(cp.Problem(cp.Minimize(cost), [NOISE * x[0] == 0]), [], [x])
     layer = Layer(cp.Problem(cp.Minimize(cost), [a @ x == 0]), [a], [x])
@@ -202,6 +234,7 @@ def test_a_shared_noisy_matrix_with_a_batch_of_constants():
     x, a, b = cp.Variable(2), cp.Parameter(2), cp.Parameter(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 5)), [cp.multiply(a, x) == b])
     layer, slopes = Layer(problem, [a, b], [x]), np.array([1, NOISE])
-    assert_allclose(layer(slopes, np.array([[1, 0], [2, -NOISE]]))[0], [[1, 5], [2, 5]])
-    with pytest.warns(UserWarning, match="rounding"):
+    with warned():
+        assert_allclose(layer(slopes, np.array([[1, 0], [2, -NOISE]]))[0], [[1, 5], [2, 5]])
+    with warned():
         assert layer.solve(slopes, np.ones(2)).status == Status.PRIMAL_INFEASIBLE

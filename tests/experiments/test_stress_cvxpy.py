@@ -99,7 +99,6 @@ def test_the_full_run_has_ten_thousand_models_of_every_kind():
 
 
 @pytest.mark.parametrize("kind", COMPUTED)
-@pytest.mark.filterwarnings("error:.*rounding")
 def test_computed_models_are_solved_and_a_wrong_value_is_noticed(rng, kind):
     model = COMPUTED[kind](rng)
     assert checks.examine_computed(model, "Layer")[1].solved.all()

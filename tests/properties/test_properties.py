@@ -14,7 +14,8 @@ from experiments.generators import structured
 from experiments.stress_runs.stress_properties import properties
 from experiments.stress_runs.stress_properties.entries import ENTRIES
 
-pytestmark = pytest.mark.filterwarnings("error:.*rounding")
+# The loss does not mask out the members that have no solution.
+pytestmark = pytest.mark.filterwarnings("ignore:The gradient is zero")
 
 
 @pytest.fixture
@@ -44,10 +45,8 @@ def test_on_numpy(structure, entry, m, shared, rng):
 
 
 @pytest.mark.parametrize("entry", ENTRIES)
-def test_as_many_hard_problems_as_constraints(entry, rng):
-    """In the fallback's tile, an axis of the one could then pass for an axis of the other."""
-    batch = structured.draw(rng, "max-cut", 6, 15, shared=True)
-    assert not properties.claims_hold(rng, entry, batch)
+def test_many_hard_problems_with_one_entry_in_each_row(entry, rng):
+    assert not properties.claims_hold(rng, entry, structured.draw(rng, "max-cut", 6, 100, True))
 
 
 @pytest.mark.compiled

@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 
 import jaxnt
+from experiments.generators import families
 from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder, Status
 from jaxnt._cones import Squares
-from jaxnt._input import Input
+from jaxnt._input import Arguments, Input
 from jaxnt._jobs import SensitivityJob, SolveJob
 from jaxnt._linalg import Places, matvec, maxima, on_numpy, stored, sums
+
+from ..problems import assert_close
 
 # Enough for the compiled solver to put them on lanes.
 BATCH = 8
@@ -122,7 +125,7 @@ def answers(C, A, b, cones, smoothing):
 def check(name, rng, smoothing, way, monkeypatch):
     build, part = CASES[name]
     C, A, b, cones = build(rng)
-    problem = Input.build(C, A, b, cones, "==")
+    problem = Input.build(Arguments.check(C, A, b, cones, "=="))
     assert len(getattr(problem.storage.structure(problem.groups), part))
     own = [np.broadcast_to(a, (BATCH, *a.shape)) for a in A]
     with jaxnt.execution("numpy"):
@@ -157,7 +160,7 @@ def test_compiled(name, rng, monkeypatch):
 
 
 def test_unequal_weights_are_no_ties(rng):
-    problem = Input.build(*CASES["weighted projection"][0](rng), "==")
+    problem = Input.build(Arguments.check(*CASES["weighted projection"][0](rng), "=="))
     assert not problem.storage.structure(problem.groups).ties
 
 

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import jaxnt
 from jaxnt import PSD
-from jaxnt._input import Input
+from jaxnt._input import Arguments, Input
 from jaxnt.torch import _memory, solve
 
 from .problems import BATCH, A, B, N, arrays, assert_same, costs, gradient, loss
@@ -90,7 +90,9 @@ def test_a_shared_constant_A_is_seen_to_be_sparse(monkeypatch):
         for arguments in ((C, given, B), ([C], [given], torch.tensor(B), [PSD(N)])):
             assert solve(*arguments).status.shape == batch
     assert seen == [seen[0]] * 5
-    assert seen[0] != Input.build(arrays(C), np.stack([A, A]), B, None, "==").groups
+    assert (
+        seen[0] != Input.build(Arguments.check(arrays(C), np.stack([A, A]), B, None, "==")).groups
+    )
 
 
 @pytest.mark.parametrize(

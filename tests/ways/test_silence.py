@@ -72,6 +72,7 @@ def test_solve(cones, dtype, options, rng):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.filterwarnings("ignore:The gradient is zero for problems that were not solved")
 def test_warm_start_and_derivatives(sparse, rng):
     cones = SPARSE if sparse else EVERY_CONE
     a = sparse_rows(rng, cones, 34, 2) if sparse else planted.random_rows(rng, cones, 1, 6)[0]

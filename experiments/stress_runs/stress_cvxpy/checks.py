@@ -121,7 +121,10 @@ def _solve_computed(model: Computed, way: str) -> tuple[Status, cp.Problem]:
 
 def examine_computed(model: Computed, way: str) -> tuple[Status, Verdicts]:
     """Solve by "Layer" or by "Solver". The user's own objective must then have the optimum."""
-    status, problem = _solve_computed(model, way)
+    with warnings.catch_warnings():
+        # Rows of noise get a warning, and are meant as zeros here.
+        warnings.filterwarnings("ignore", ".*probably rounding errors")
+        status, problem = _solve_computed(model, way)
     optimal = solved = status == Status.OPTIMAL
     if optimal:
         tolerance = SINGLE_TOLERANCE if model.data[0].real.dtype == np.float32 else TOLERANCE

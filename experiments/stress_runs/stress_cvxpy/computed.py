@@ -207,15 +207,54 @@ def perspective(rng: Generator) -> Computed:
     return Computed(write, [normal], 2 / float(np.linalg.norm(normal)))
 
 
+def uneven_rows(rng: Generator, real: type = np.float64) -> Computed:
+    """One constraint holds a budget in millions or far more, beside shares that add up to 1."""
+    n, unit = int(rng.integers(2, 6)), 10 ** rng.uniform(5, 16)
+    worth, prices = rng.uniform(1, 2, (2, n))
+
+    def write(rows: Any, limits: Any) -> cp.Problem:
+        x = cp.Variable(n)
+        return cp.Problem(cp.Maximize(worth @ x), [rows @ x <= limits, x >= 0, x <= 10])
+
+    data = np.array([unit * prices, np.ones(n)], real), np.array([5 * unit, 1], real)
+    return Computed(write, data, worth.max())
+
+
+def binary_constants(rng: Generator) -> Computed:
+    """An ellipse with a stiff axis such as 1250000.5, which is exact in float32 as in float64."""
+    stiffness, gain = rng.integers(2**20, 2**22) + 0.5, rng.uniform(1, 2, 2)
+
+    def write(axes: Any) -> cp.Problem:
+        x = cp.Variable(2)
+        return cp.Problem(cp.Maximize(gain @ x), [cp.SOC(cp.Constant(1.0), axes @ x), x <= 100])
+
+    return Computed(write, [np.diag([stiffness, 1])], np.hypot(gain[0] / stiffness, gain[1]))
+
+
+def close_fit(rng: Generator) -> Computed:
+    """Least squares in float32, with targets of size 100 and residuals near 1, so terms cancel."""
+    M = rng.normal(size=(12, 4)).astype(np.float32)
+    target = (M @ rng.uniform(50, 100, 4) + rng.normal(size=12)).astype(np.float32)
+
+    def write(M: Any, target: Any) -> cp.Problem:
+        x = cp.Variable(4)
+        return cp.Problem(cp.Minimize(cp.sum_squares(M @ x - target)), [x >= 0])
+
+    return Computed(write, [M, target], np.linalg.lstsq(M.astype(float), target)[1][0])
+
+
 _NOISY = {
     "expectation values": expectation,
     "symmetries": symmetry,
     "sines at nodes": sines,
     "projectors": projector,
+    "uneven rows": uneven_rows,
 }
 COMPUTED: dict[str, Callable[[Generator], Computed]] = {
     **_NOISY,
     **{f"{name}, float32": partial(make, real=np.float32) for name, make in _NOISY.items()},
+    "binary constants": binary_constants,
+    "close fits, float32": close_fit,
     "unstable plants": pendulum,
     "chains of integrators": integrators,
     "compound growth": growth,

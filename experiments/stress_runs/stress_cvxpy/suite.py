@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from jaxnt import Status
 from jaxnt.cvxpy import Layer, Solver
 
 from ... import harness
@@ -79,11 +78,8 @@ def _run_computed(config: Config, kind: str) -> list[Part]:
         model = COMPUTED[kind](rng)
         status, batched = checks.examine_computed(model, "Layer")
         other, single = checks.examine_computed(model, "Solver")
-        # On float32 data a layer works in float32 and `Solver` does not, so it may fall short.
-        short = status == Status.INACCURATE and model.data[0].real.dtype == np.float32
-        differ = other != status and not (short and other == Status.OPTIMAL)
         parts.append(Part("computed data", kind, "Layer", _count(batched, 0)))
-        parts.append(Part("computed data", kind, "Solver", _count(single, int(differ))))
+        parts.append(Part("computed data", kind, "Solver", _count(single, int(other != status))))
     return parts
 
 

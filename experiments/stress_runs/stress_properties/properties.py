@@ -10,14 +10,14 @@ from numpy.random import Generator
 import jaxnt
 from jaxnt import Status
 
-from ...generators import blocks
+from ...generators import blocks, planted
 from ...generators.structured import Batch
 from .entries import ENTRIES, Found, Solve
 
 # The solver's default tolerance. A layer promises it row by row, and not in the DIMACS norms.
 _TOLERANCES = {"solve": 1e-8, "solve_lmi": 1e-8, "Layer": 1e-6}
 # As in the other stress experiments, optima agree to a hundred tolerances, and gradients to 1e-3.
-_VALUES, _GRADIENTS = 1e-6, 1e-3
+_VALUES, _SINGLE_VALUES, _GRADIENTS = 1e-6, 1e-3, 1e-3
 # With no interior point, a miss of `tol` in the constraints moves the optimum by about its root.
 _HARD_VALUES = 1e-3
 
@@ -88,6 +88,46 @@ def units_do_not_matter(rng: Generator, entry: str, batch: Batch) -> list[str]:
     return _disagreements("in other units", batch, found, _solved(entry, batch))
 
 
+def _in_float32(entry: str, batch: Batch) -> tuple[Found, Found]:
+    """The answers to the batch once it is rounded: in float32 with x64 off, and in float64."""
+    c, a, b = (x.astype(np.float32) for x in batch[1:4])
+    with jax.enable_x64(False):
+        narrow = _solved(entry, batch._replace(c=c, a=a.astype(float), b=b))
+    return narrow, _solved(
+        entry, batch._replace(c=c.astype(float), a=a.astype(float), b=b.astype(float))
+    )
+
+
+def _losses(what: str, batch: Batch, narrow: Found, wide: Found) -> list[str]:
+    optimal = wide.status == Status.OPTIMAL
+    points = _differences(*(blocks.flatten(batch.cones, x.X) for x in (narrow, wide)))
+    return [
+        *_faults(f"{what}, only float64 is OPTIMAL", optimal & (narrow.status != Status.OPTIMAL)),
+        *_faults(f"{what}, X", optimal & ~batch.hard & (points > _SINGLE_VALUES)),
+    ]
+
+
+def float32_is_only_a_format(rng: Generator, entry: str, batch: Batch) -> list[str]:
+    """That holds for an objective whose terms cancel, too: a large Aᵀy is added, with bᵀy = 0."""
+    y = planted.orthogonal(
+        rng.normal(size=batch.b.shape)[:, None], batch.b + ~batch.b.any(1)[:, None]
+    )
+    batch = batch._replace(c=batch.c + 10 ** rng.uniform(0, 3) * np.vecmat(y[:, 0], batch.a))
+    return _losses("with a cancelling objective", batch, *_in_float32(entry, batch))
+
+
+def large_rows_hide_no_other(rng: Generator, entry: str, batch: Batch) -> list[str]:
+    """Some rows are multiplied by 2²⁴. That is exact, and all constants are exact in float32."""
+    rows = np.where(rng.random(batch.b.shape[1]) < 0.3, 2.0**24, 1)
+    scaled = _in_float32(entry, batch._replace(a=batch.a * rows[:, None], b=batch.b * rows))
+    _, plain = _in_float32(entry, batch)
+    # Rounding can leave a hard problem with no feasible point, or with only huge ones.
+    plain = plain._replace(status=np.where(batch.hard, Status.INACCURATE, plain.status))
+    return [
+        fault for found in scaled for fault in _losses("beside large rows", batch, found, plain)
+    ]
+
+
 def _with_gradient(rng: Generator, batch: Batch, solve: Solve) -> Callable[..., Any]:
     """The function from c and b to the gradient in c of a random linear loss, and the answer."""
     weights = blocks.gaussian(rng, batch.cones)
@@ -136,5 +176,11 @@ def lowers_for_cuda(
 
 
 Property = Callable[[Generator, str, Batch], list[str]]
-ON_NUMPY: list[Property] = [claims_hold, members_agree, units_do_not_matter]
+ON_NUMPY: list[Property] = [
+    claims_hold,
+    members_agree,
+    units_do_not_matter,
+    float32_is_only_a_format,
+    large_rows_hide_no_other,
+]
 COMPILING: list[Property] = [compiled_agrees, lowers_for_cuda]

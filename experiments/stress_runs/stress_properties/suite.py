@@ -1,6 +1,7 @@
 """Every property, through every entry point, on batches of every structure."""
 
 import itertools
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,7 +44,8 @@ def run(config: Config, out: Path) -> list[str]:
         batch = draw(rng, structure)
         for check in ON_NUMPY + COMPILING * (number < config.compiled):
             try:
-                found = check(rng, entry, batch)
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    found = check(rng, entry, batch)
             except Exception as error:
                 found = [repr(error)]
             tried[check.__name__] += 1

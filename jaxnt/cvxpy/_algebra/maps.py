@@ -24,15 +24,10 @@ _ZEROS_PER_ENTRY = 128
 _ZEROS_PER_TERM, _LEAST_GATHERED, _WIDEST_GATHERED = 16, 2**13, 16
 # A matrix is narrowed to the rows or columns that it uses if they are less than this share.
 _USED_SHARE = 0.6
-# What rounding may leave in a sum, beside the size of its terms. In float64 the solver's own
-# rounding counts too, and in float32 only that of its results and of these maps.
-_ROUNDINGS = {np.dtype(np.float64): 1e-13, np.dtype(np.float32): 1e-6}
+# What rounding may leave in a sum, beside the size of its terms. The solver's own counts too.
+ROUNDING = 1e-13
 # One sum, unlike a whole solve, is no further off than this share of that.
 _ONE_SUM = 1 / 8
-
-
-def rounding(dtype: np.dtype) -> float:
-    return _ROUNDINGS[np.dtype(dtype)]
 
 
 def fixed(tree: Any) -> Any:
@@ -45,9 +40,7 @@ def flushed(value: AnyArray, terms: AnyArray, share: AnyArray = 0) -> AnyArray:
 
     The solver works in any units, so it would take a lone 1e-17 for a contradiction or a ray.
     """
-    noise = (
-        abs(value) < np.maximum(_ONE_SUM * rounding(value.dtype), share).astype(value.dtype) * terms
-    )
+    noise = abs(value) < np.maximum(_ONE_SUM * ROUNDING, share) * terms
     return value - backend(value, terms).where(noise, fixed(value), 0)
 
 
@@ -109,13 +102,11 @@ def _multiplied(matrix: Sparse, x: AnyArray) -> AnyArray:
 
 
 def apply(matrix: Sparse, x: AnyArray) -> AnyArray:
-    """`matrix` times the last axis of `x`, in the precision of `x`."""
+    """`matrix` times the last axis of `x`."""
     (rows, columns), batch = matrix.shape, x.shape[:-1]
-    with np.errstate(over="ignore"):
-        matrix = matrix.astype(x.dtype, copy=False)
     if backend(x) is np:
         return (matrix @ x.reshape(math.prod(batch), columns).T).T.reshape(*batch, rows)
-    matrix, counts = sparse(matrix).astype(x.dtype), np.diff(sparse(matrix).indptr)
+    matrix, counts = sparse(matrix), np.diff(sparse(matrix).indptr)
     short, size = (
         counts <= _WIDEST_GATHERED,
         np.count_nonzero(counts) * len(np.unique(matrix.indices)),
@@ -127,7 +118,7 @@ def apply(matrix: Sparse, x: AnyArray) -> AnyArray:
 
     @jax.custom_jvp
     def product(x: AnyArray) -> AnyArray:
-        first, rest = (sparse(diagonal(own) @ matrix).astype(x.dtype) for own in (short, ~short))
+        first, rest = (sparse(diagonal(own) @ matrix) for own in (short, ~short))
         # XLA would otherwise gather again for each reader.
         return lax.optimization_barrier(_gathered(first, x)) + (_multiplied(rest, x) if long else 0)
 
@@ -152,7 +143,6 @@ class Map:
     def __init__(self, matrix: Any) -> None:
         self.matrix: Sparse = sparse(matrix)
         self.nnz: int = self.matrix.nnz
-        self._casts: dict[np.dtype, Sparse] = {}
         self._slices: dict[tuple[int, ...], list[tuple[Map, list[int]]]] = {}
 
     @functools.cached_property
@@ -164,10 +154,7 @@ class Map:
         return Map(abs(self.matrix))
 
     def __call__(self, x: AnyArray) -> AnyArray:
-        if x.dtype not in self._casts:
-            with np.errstate(over="ignore"):
-                self._casts[x.dtype] = self.matrix.astype(x.dtype, copy=False)
-        return apply(self._casts[x.dtype], x)
+        return apply(self.matrix, x)
 
     def _sliced(self, widths: tuple[int, ...]) -> list[tuple["Map", list[int]]]:
         """Its columns for each value that it uses, and which values those read."""

@@ -164,9 +164,8 @@ class Pencil:
         order, line = np.argsort(row, kind="stable"), np.empty_like(row)
         line[order] = np.arange(len(row)) - np.searchsorted(row[order], row[order])
         tables = [np.zeros(shape, dtype) for dtype in (x.dtype, np.int32, np.int32)]
-        with np.errstate(over="ignore"):
-            for table, entries in zip(tables, (data, parameter, column), strict=True):
-                table[line, row] = entries
+        for table, entries in zip(tables, (data, parameter, column), strict=True):
+            table[line, row] = entries
 
         def term(coefficients: AnyArray, i: AnyArray, j: AnyArray) -> AnyArray:
             return coefficients * take(weights, (..., i)) * take(x, (..., j))

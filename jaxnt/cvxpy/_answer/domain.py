@@ -1,6 +1,7 @@
 """Moving variables into their bounds and their atoms' domains, where only an error left them out.
 
-The move is no larger than the verdict forgives, comes before it, and has no derivative.
+The move is no larger than the verdict forgives, comes before it, and has no derivative. Results
+that are to be rounded to float32 are moved once more, after it.
 """
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 
 from ..._core import PSD, AnyArray, Exponential, Hermitian, Power, SecondOrder, backend
 from .._algebra.blocks import dimension
-from .._algebra.maps import Map, fixed, rounding
+from .._algebra.maps import ROUNDING, Map, fixed
 from .._algebra.segments import Largest
 from .._algebra.sparse import Sparse, identity, occupied, selection, sparse
 from .._cone_program import Constraints, Instance, Program
@@ -82,21 +83,23 @@ class Domain:
         self._entries, row = self._sums.entries()
         self._by_sum = Map(selection(row, len(sums)).T)
 
-    def _limits(self, instance: Instance, x: AnyArray, tol: float) -> tuple[AnyArray, AnyArray]:
-        xp, eps = backend(x, instance.h, instance.idle), np.finfo(x.dtype).eps
+    def _limits(
+        self, instance: Instance, x: AnyArray, tol: float, eps: float
+    ) -> tuple[AnyArray, AnyArray]:
+        xp = backend(x, instance.h, instance.idle)
         size = abs(x).max(-1, keepdims=True, initial=0)
-        limits = -self._h(instance.h) / self._slopes.astype(x.dtype)
+        limits = -self._h(instance.h) / self._slopes
         # A logarithm needs more than zero.
         limits = xp.where(self._strict, limits + eps * (abs(limits) + eps * size), limits)
         limits = xp.where(self._idle(instance.idle.astype(x.dtype)) > 0, -np.inf, limits)
-        reach = _TOLERANCES * tol * (1 + abs(limits)) + rounding(x.dtype) * size
+        reach = _TOLERANCES * tol * (1 + abs(limits)) + ROUNDING * size
         limits = xp.where(limits - self._bounded(x) <= reach, limits, -np.inf)
         # Written so, neither is ever −0.
         return self._lower(limits) + 0, 0 - self._upper(limits)
 
-    def _pushed(self, instance: Instance, x: AnyArray, tol: float) -> AnyArray:
+    def _pushed(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> AnyArray:
         values, h, G = instance.values, self._sums_h(instance.h), self._sums
-        xp, eps = backend(x, h, instance.idle), np.finfo(x.dtype).eps
+        xp = backend(x, h, instance.idle)
         terms = G.magnitude.apply([abs(value) for value in values], abs(x)) + abs(h)
         squares = self._by_sum(self._entries.at(values) ** 2)
         floor = eps**2 * xp.sqrt(squares) * abs(x).max(-1, keepdims=True)
@@ -108,15 +111,18 @@ class Domain:
         # Twice as far, since a bound may hold one of the variables.
         return x + G.T.apply(values, xp.where(wanted, 2 * short, 0) / xp.where(wanted, squares, 1))
 
-    def entered(self, instance: Instance, x: AnyArray, tol: float) -> AnyArray:
+    def entered(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> AnyArray:
+        """With room for x to be rounded by the share `eps`."""
         if not self._h.nnz and not self._sums.rows:
             return x
         instance, start = fixed((instance, x))
         xp = backend(start, instance.h, instance.idle)
         with np.errstate(over="ignore", invalid="ignore"):
-            lower, upper = self._limits(instance, start, tol)
+            lower, upper = self._limits(instance, start, tol, eps)
             moved = xp.minimum(xp.maximum(start, lower), upper)
             for _ in range(_ROUNDS if self._sums.rows else 0):
-                moved = xp.minimum(xp.maximum(self._pushed(instance, moved, tol), lower), upper)
+                moved = xp.minimum(
+                    xp.maximum(self._pushed(instance, moved, tol, eps), lower), upper
+                )
         # In this order the value is exactly `moved`.
         return moved if xp is np else moved + (x - start)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core import AnyArray, backend
-from .._algebra.maps import Map, fixed, rounding
+from .._algebra.maps import ROUNDING, Map, fixed
 from .._algebra.sparse import diagonal, occupied, selection
 from .._cone_program import Point, Program
 
@@ -28,7 +28,7 @@ class Resting:
             return point
         x, slack, xp = fixed(point.x), self.slack(fixed(point.slack)), backend(point.x, h)
         miss = -self.h(fixed(h)) - self.variable(x)
-        noise = rounding(x.dtype) * abs(x).max(-1, keepdims=True)
+        noise = ROUNDING * abs(x).max(-1, keepdims=True)
         near = (abs(slack) <= abs(miss)) & (abs(miss) <= noise)
         count = xp.maximum(self.variable.T(near.astype(x.dtype)), 1)
         return point._replace(x=point.x + self.variable.T(xp.where(near, miss, 0)) / count)

@@ -7,21 +7,34 @@ its constant. Here each measure stands beside its own size, less the rounding of
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core import AnyArray, Nonnegative, Squares, Status, backend
+from ..._core import (
+    LARGEST,
+    PSD,
+    AnyArray,
+    Hermitian,
+    Nonnegative,
+    Squares,
+    Status,
+    backend,
+    is_tiny,
+    noise_share,
+)
 from .._algebra.blocks import dimension, piece
-from .._algebra.maps import Map, fixed, rounding
-from .._cone_program import Instance, Point, Program
-from .._reductions.rounding import Coarseness
-from .frail import Frail
+from .._algebra.maps import ROUNDING, Map, fixed
+from .._algebra.segments import Largest
+from .._algebra.sparse import selection
+from .._cone_program import Constraints, Instance, Point, Program
+from .._reductions.equalities import Coarseness
+from .._reductions.noise import typed_rows
 
 # As in the solver, an answer is INACCURATE up to √tol, or this if it is larger.
 _NEARLY_SOLVED = 1e-4
 # The solver has tested a certificate closely. This test is for one that rounding in the standard
-# form made up, which misses by far more than this many roundings.
-_CERTIFICATE_ROUNDINGS = 1e3
+# form made up, which misses by far more.
 _CERTIFICATE_TOLERANCE = 1e-6
 # A block such as X ⪰ 0 has no constant, so this share of its value counts towards its size.
 _VALUE_SHARE = 1e-2
@@ -41,12 +54,44 @@ def _worst(errors: AnyArray) -> AnyArray:
     return errors.max(-1, initial=0)
 
 
-class Verdict:
-    """`solver` gives, from h, a point that meets the equalities that were solved."""
+def _signed_rows(constraints: Constraints) -> np.ndarray:
+    """The rows that cannot be negative: inequalities, and the diagonals of matrices."""
+    signed, start = constraints.is_bound, constraints.zeros
+    for cone in constraints.cones:
+        if isinstance(cone, PSD | Hermitian):
+            signed[start + np.flatnonzero(np.equal(*np.triu_indices(cone.size)))] = True
+        start += dimension(cone)
+    return signed
 
-    def __init__(self, program: Program, solver: Map) -> None:
-        self.program, self.solver = program, solver
-        self.coarseness, self.frail = Coarseness(program), Frail(program)
+
+class Judged(NamedTuple):
+    status: AnyArray
+    # The constraints in which the reading of a tiny row, or a guess at float32, decides the answer;
+    ambiguous: AnyArray
+    dropped: AnyArray  # and those that have lost a row. Both are as `among` gives them.
+    typed: AnyArray  # whether such a row looks meant
+    # Whether an optimum's multipliers are so large that their rounding could hide any gap, as when
+    # noise holds a variable.
+    swamped: AnyArray
+
+
+class Verdict:
+    """`solver` gives, from h, a point that meets the equalities that were solved.
+
+    The rows `dropped` were left out of every problem, and are checked like all others.
+    """
+
+    def __init__(self, program: Program, solver: Map, dropped: np.ndarray) -> None:
+        self.program, self.solver, self.dropped = program, solver, dropped
+        self.coarseness, sources = Coarseness(program), program.sources
+        self.signed, self.typed = _signed_rows(program.constraints), typed_rows(program)
+        in_blocks = self.signed & ~program.constraints.is_bound & (sources.row >= 0)
+        self.varying_diagonals = in_blocks & program.constraints.G.varying
+        self.largest = Largest(sources.row, len(sources.names))
+        self.cancelled = np.r_[sources.cancelled, 0][sources.row]
+        self.by_constraint = Map(
+            selection(sources.row % (len(sources.names) + 1), len(sources.names) + 1).T
+        )
         _, zeros, cones = program.constraints
         self.G_size, self.P_size = program.constraints.G.magnitude, program.P.magnitude
         # Runs of blocks of one length, as (rows, length).
@@ -95,7 +140,21 @@ class Verdict:
         travel = xp.where((slope > 0) & (bend > 0), xp.minimum(travel, root), travel + root)
         return xp.maximum(xp.maximum(_worst(reach), _worst(abs(self.solver(instance.h)))), travel)
 
-    def status(
+    def _forgiven(self, instance: Instance, sizes: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The rows that were dropped, and what each row may miss by for its data's rounding.
+
+        Rounding to float32 can make equalities contradict each other, and zeros anything tiny.
+        """
+        noise, coarse = instance.noise, self.coarseness(instance.single)
+        dropped, excused = (
+            (self.dropped, 0.0) if noise is None else (self.dropped | noise.dropped, noise.excused)
+        )
+        if not coarse.any():
+            return dropped, np.zeros(len(coarse))
+        redundant = coarse * self.program.constraints.is_equality * sizes
+        return dropped, redundant + excused + LARGEST * (dropped & (coarse > 0))
+
+    def judge(
         self,
         claim: AnyArray,
         instance: Instance,
@@ -103,14 +162,14 @@ class Verdict:
         objective: AnyArray,
         barrier: AnyArray,
         tol: float,
-    ) -> AnyArray:
+    ) -> Judged:
         """`claim`, or a worse status. `barrier` is the gap that smoothing accounts for."""
         instance, (x, z, slack, _), objective, barrier = fixed(
             (instance, point, objective, barrier)
         )
         values, c, h, idle = instance.values, instance.c, instance.h, instance.idle
         P, constraints = self.program.P, self.program.constraints
-        G, xp, unit = constraints.G, backend(claim, x, h), rounding(x.dtype)
+        G, xp, unit = constraints.G, backend(claim, x, h), ROUNDING
         sizes, first = [abs(value) for value in values], constraints.conic.stop
         r, terms = G.measure(values, x) + h, self.G_size.measure(sizes, abs(x)) + abs(h)
         lengths = self.G_size.measure(sizes, xp.ones(x.shape[-1], x.dtype))
@@ -122,11 +181,9 @@ class Verdict:
         reach = xp.where(known, abs(h), xp.inf) / xp.where(known, lengths, 1)
         largest_x = xp.minimum(_worst(abs(x)), most)
         spread = xp.minimum(unit * largest_x, tol * reach.min(-1, initial=xp.inf))
-        own_noise = unit * terms
-        if x.dtype == np.float64 and (coarse := self.coarseness(instance.single)).any():
-            own_noise = own_noise + coarse * (lengths * largest_x[..., None] + abs(h))
-        if instance.noise is not None:
-            own_noise = own_noise + instance.noise.excused
+        strict = unit * (terms + self.cancelled * largest_x[..., None])
+        dropped, forgiven = self._forgiven(instance, lengths * largest_x[..., None] + abs(h))
+        own_noise = strict + forgiven
         errors = self._infeasibility(r, h, own_noise + lengths * spread[..., None], slack, idle)
 
         # A square's multiplier is a residual, and has the rounding of one.
@@ -149,13 +206,29 @@ class Verdict:
 
         error = functools.reduce(xp.maximum, errors)
         near = error <= max(math.sqrt(tol), _NEARLY_SOLVED)
-        doubtful = ~(error <= tol) | self.frail(instance, z, gradient, lengths)
+        doubtful = ~(error <= tol)
         status = xp.where((claim == Status.OPTIMAL) & doubtful, Status.INACCURATE, claim)
         status = xp.where((status == Status.INACCURATE) & ~near, Status.NUMERICAL_ERROR, status)
 
         gain = -_dot(h, z)
-        allowed = max(_CERTIFICATE_TOLERANCE, _CERTIFICATE_ROUNDINGS * unit)
         proved = gain > unit / 8 * _dot(abs(h), abs(z))
-        proved &= _worst(abs(force)) <= allowed * (gain + _worst(forces))
+        proved &= _worst(abs(force)) <= _CERTIFICATE_TOLERANCE * (gain + _worst(forces))
         unproved = (claim == Status.PRIMAL_INFEASIBLE) & ~proved
-        return xp.where(unproved, Status.NUMERICAL_ERROR, status).astype(claim.dtype)
+        status = xp.where(unproved, Status.NUMERICAL_ERROR, status).astype(claim.dtype)
+
+        miss = xp.where(constraints.is_equality, abs(r), xp.where(self.signed, -r, 0))
+        miss = xp.where((claim == Status.OPTIMAL)[..., None], miss - strict, 0)
+        # Beside 1 a tiny row always holds. Its reading decides if it fails beside its own terms.
+        decides = dropped & (miss > tol * terms)
+        guessed = (forgiven > 0) & ~instance.single.any() & (miss > tol * (1 + abs(h)))
+        if self.varying_diagonals.any():
+            # These are never dropped, and the solver may have enforced a tiny one or overlooked it.
+            sizes, share = lengths + abs(h), noise_share(instance.single.any())
+            tiny = is_tiny(sizes, self.largest(sizes)[..., self.program.sources.row], share)
+            binds = abs(z) * lengths > tol * _worst(pulls)[..., None]
+            decides = decides | self.varying_diagonals & tiny & (binds | (miss > tol * terms))
+        ambiguous, dropped = (self.by_constraint(1.0 * x) > 0 for x in (decides | guessed, dropped))
+        swamped = (status == Status.OPTIMAL) & (
+            _dot(abs(z), strict) > _NEARLY_SOLVED * (1 + abs(objective))
+        )
+        return Judged(status, ambiguous, dropped, (decides & self.typed).any(-1), swamped)

@@ -11,7 +11,7 @@ from ..._core import DEFAULT_TOLERANCES, FullStepMethod, flag, is_traced
 
 Options = dict[str, Any]
 
-_OPTIONS = ("method", "tol", "max_steps", "smoothing")
+_OPTIONS = ("method", "tol", "max_steps", "smoothing", "accept_inaccurate")
 _STEP_LIMITS = ("max_iter", "max_iters", "maxiters")
 # Those of SCS and OSQP, of Clarabel, and of ECOS and CVXOPT. The tightest of them is kept as "eps".
 _TOLERANCES = (
@@ -59,10 +59,10 @@ def solve_options(given: Mapping[str, Any] | None, defaults: Options | None = No
         name = "max_steps" if key in _STEP_LIMITS else key
         if name in options:
             raise ValueError(f"{name} is given twice, once under another solver's name for it")
-        if name in _OPTIONS:
-            options[name] = value
-        elif name == "raise_on_error":
+        if name in ("raise_on_error", "accept_inaccurate"):
             options[name] = flag(name, value)
+        elif name in _OPTIONS:
+            options[name] = value
         elif name in _TOLERANCES:
             wishes |= {} if value is None else {name: value}
         elif name not in _UNUSED:

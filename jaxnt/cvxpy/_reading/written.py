@@ -21,7 +21,7 @@ def _numbers(value: Any) -> np.ndarray:
 
 
 def _from_float32(value: Any) -> bool:
-    """CVXPY keeps all data in float64, but the bits tell."""
+    """A guess from the bits, since CVXPY keeps all data in float64. It never decides in silence."""
     numbers = _numbers(value)
     fractions = np.frexp(numbers[numbers % 1 != 0])[0]
     return bool((fractions * 2**_FEW_BITS % 1).any() and (fractions.astype("f") == fractions).all())
@@ -61,7 +61,12 @@ def _cancelled(constraint: Any, with_values: bool) -> float:
             terms.setdefault(variables[0].id, []).append(addend)
     several = (addends for addends in terms.values() if addends[1:])
     sizes = ([_coefficient(addend, with_values) for addend in addends] for addends in several)
-    return max((sorted(own)[-2] for own in sizes), default=0.0)
+    cancelled = max((sorted(own)[-2] for own in sizes), default=0.0)
+    if constraint.size == 1 and any(side.is_complex() for side in constraint.args):
+        # So may the imaginary part of a complex number.
+        addends = (addend for side in constraint.args for addend in _addends(side))
+        return max(cancelled, *(_coefficient(addend, with_values) for addend in addends))
+    return cancelled
 
 
 def read_sources(written: Sequence[tuple[Any, int]], with_values: bool) -> Sources:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import backend
+from ..._core import backend, noise_share
 from .._algebra.budget import Budget
 from .._algebra.exchange import Exchange
 from .._algebra.maps import Map, flushed
@@ -24,7 +24,6 @@ from .._algebra.sparse import (
 )
 from .._cone_program import Constraints, Instance, Point, Program
 from .chain import Reduction
-from .rounding import Coarseness, noise_share
 
 # A row this close to the span of the others is dependent, as in the solver's own presolve.
 _DEPENDENT = 1e-12
@@ -34,6 +33,21 @@ _CONSISTENT = 1e-11
 _PIVOT_MARGIN = 4
 # Rows of one constraint within this factor of its largest were computed from numbers of that size.
 _SAME_UNITS = 100
+
+
+class Coarseness:
+    """For each row whose data has only float32's digits its share of noise, and else zero."""
+
+    def __init__(self, program: Program) -> None:
+        G, self._guessed = program.constraints.G, program.sources.in_single
+        self._reads = abs(program.h.matrix) + sparse(
+            (abs(G.terms).sum(1), (G.row, G.parameter)), program.h.matrix.shape
+        )
+
+    def __call__(self, single: np.ndarray | None = None) -> np.ndarray:
+        """`single` says which of the joined values are such data."""
+        coarse = self._guessed if single is None else self._guessed | (self._reads @ single > 0)
+        return np.where(coarse, noise_share(True), 0)
 
 
 def _cancels(relations: Sparse, matrix: Sparse, noise: Any) -> np.ndarray:
@@ -59,7 +73,7 @@ class Equalities(Reduction):
         coarse = coarse * np.clip(whole / sizes, 1, _SAME_UNITS)
         # One noisy row can make any other dependent.
         least = _PIVOT_MARGIN * np.maximum(coarse, noise_share(True) * coarse.any())
-        solved, solver, basis = Exchange.build(G.constant, chosen, budget, least)
+        solved, solver, basis, self.factored = Exchange.build(G.constant, chosen, budget, least)
         self._G, self.P = G, self._P.times(basis).after(basis.T)
 
         # An equality that follows from the solved ones, whatever the parameters, goes as well.
@@ -82,6 +96,8 @@ class Equalities(Reduction):
             implied = implied | (
                 dependent & agrees & ~occupied(abs(relations) @ abs(h.matrix[:, 1:]))
             )
+        # Whether a guess at float32 has changed the program.
+        self.guessed = bool(coarse.any() and len(left) > np.count_nonzero(symmetric))
         tests = np.flatnonzero(dependent & ~implied)
         self._tests = sparse(selection(left[tests], G.rows).T @ abs(relations[tests]))
         relations = relations[np.flatnonzero(symmetric)]

@@ -98,7 +98,7 @@ class Primal(Form):
     def __init__(self, constraints: Constraints, exchange: Exchange) -> None:
         super().__init__(constraints)
         G, self.zeros, cones = constraints
-        solved, solver, basis = exchange
+        solved, solver, basis, _ = exchange
         free = basis.shape[1]
         self.cones = self.own_cones = _with_free(free, cones)
         flat = expansion(self.cones).T

@@ -6,12 +6,9 @@ import scipy.sparse as sp
 from ..._core import PSD, Hermitian, Nonnegative
 from .._algebra.blocks import dimension, embedding
 from .._algebra.maps import Map
-from .._algebra.sparse import Sparse, diagonal, identity, product, row_sizes, selection, sparse
+from .._algebra.sparse import Sparse, identity, product, selection, sparse
 from .._cone_program import Constraints, Instance, Point, Program
 from .chain import Reduction
-
-# An inequality with smaller coefficients is scaled up, since no tolerance would notice its miss.
-_TINY = 1e-12
 
 
 def _is_embedded(E: Sparse, program: Program, rows: np.ndarray) -> bool:
@@ -34,8 +31,6 @@ class NativeCones(Reduction):
             rows = np.arange(start, start := start + dimension(cone))
             change = identity(len(rows))
             if isinstance(cone, Nonnegative):
-                sizes = row_sizes(G.constant[rows])
-                change = diagonal(np.where((sizes < _TINY) & ~G.varying[rows], 1 / sizes, 1))
                 change = change[np.flatnonzero(bounds[rows] != np.inf)]
                 cone = Nonnegative(change.shape[0]) if change.shape[0] else None
             elif isinstance(cone, PSD) and cone.size % 2 == 0:

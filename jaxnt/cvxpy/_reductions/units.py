@@ -4,28 +4,27 @@ The solver cannot do this, since from its matrix alone such a column looks like 
 """
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
 
-from ..._core import AnyArray, backend
-from .._algebra.maps import Map, Values
+from ..._core import noise_share
+from .._algebra.maps import Map
 from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
 from .._cone_program import Constraints, Instance, Point, Program
 from .chain import Reduction
-from .rounding import FAR, among, is_typed, noise_share
+from .noise import FAR, among, is_typed, without
 
 # A column is rescaled from well above the share at which the solver would take it for noise.
 _TINY = 1e-11
-# An inequality is rescaled only below what rounding leaves, or its noise would be enforced.
+# An inequality with smaller coefficients is scaled up, since no tolerance would notice its miss.
+_TINY_ROW = 1e-12
+# After equalities are solved, that is done only below what their rounding leaves.
 _FAINT = 1e-18
 
 
-def _alone(constraints: Constraints) -> np.ndarray:
-    """The rows that fix or bound one variable, whose slope says nothing of its units."""
-    G, linear = constraints.G, constraints.is_equality | constraints.is_bound
-    return linear & (np.diff(G.pattern.indptr) == 1) & ~G.varying
-
-
-def _columns(program: Program, alone: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each variable's new unit, and the rows with a tiny column that may as well be rounding."""
+def _columns(program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Each variable's new unit, and whether its coefficients may as well be rounding."""
+    alone = program.constraints.is_simple
     G, entries = program.constraints.G, program.constraints.G.constant.tocoo()
     row, column, sizes, n = entries.row, entries.col, abs(entries.data), G.columns
     shares = np.where(alone[row], 0, sizes / row_sizes(G.constant)[row])
@@ -33,7 +32,7 @@ def _columns(program: Program, alone: np.ndarray) -> tuple[np.ndarray, np.ndarra
     pull = np.maximum(cost / cost.max(initial=1), np.sqrt(row_maxima(program.P.pattern)))
     tiny = (weight > 0) & (np.maximum(weight, pull) <= _TINY) & ~G.T.varying
     if not tiny.any():
-        return np.ones(n), np.zeros(G.rows, bool)
+        return np.ones(n), tiny
 
     # The units are meant if the numbers were typed, are too large for noise, or suit a bound.
     h = program.h.matrix[:, [0]].toarray().ravel()[row]
@@ -46,22 +45,52 @@ def _columns(program: Program, alone: np.ndarray) -> tuple[np.ndarray, np.ndarra
     sides = (largest(bounding & (sign * entries.data > 0), column, n) > 0 for sign in (1, -1))
     tiny &= ~(np.logical_and(*sides) & (reach * weight <= _TINY))
     # Powers of two add no rounding.
-    exponents = np.frexp(np.where(tiny & meant, np.maximum(weight, pull), 0.5))[1]
-    doubted = own & (tiny & ~meant & occupied(program.c.matrix))[column]
-    return np.ldexp(1.0, -exponents), largest(doubted, row, G.rows) > 0
+    exponents = np.frexp(np.where(tiny, np.maximum(weight, pull), 0.5))[1]
+    return np.ldexp(1.0, -exponents), tiny & ~meant
+
+
+def _fitted(program: Program) -> np.ndarray:
+    """Units that bring the logarithms of [G h; c 0] nearest to zero (Curtis and Reid, 1972).
+
+    Unlike `_columns`, this follows a size from one row to the next, as from n₁ ≥ 1e18 to n = n₁.
+    """
+    G, h, c = program.constraints.G.constant, program.h.matrix[:, [0]], program.c.matrix[:, [0]]
+    entries = sparse(sp.block_array([[G, h], [c.T, None]])).tocoo()
+    finite, (rows, columns) = np.isfinite(entries.data), entries.shape
+    # Each entry has a row's scale and a variable's. The constants keep the unit 1.
+    scales = selection(entries.col[finite], columns)[:, :-1], selection(entries.row[finite], rows)
+    exponents = lsqr(sp.hstack(scales), -np.log2(abs(entries.data[finite])))[0][: columns - 1]
+    return np.exp2(np.maximum(exponents, 0).round())
 
 
 class Units(Reduction):
-    """x is `units` times the reduced program's variable, whose own bounds keep their slopes."""
+    """x is `units` times the reduced program's variable, whose own bounds keep their slopes.
 
-    def __init__(self, program: Program) -> None:
+    If it is `hinted`, a tiny coefficient beside ordinary ones is taken for noise. Nor are there
+    units for the rows that are `dropped`, or for the variables that are `left_out`: those that
+    cost nothing, and whose coefficients may all be rounding. Otherwise every coefficient counts.
+    """
+
+    def __init__(self, program: Program, dropped: np.ndarray, hinted: bool) -> None:
         constraints, G = program.constraints, program.constraints.G
-        units, doubted = _columns(program, alone := _alone(constraints))
-        self.reduced, self.ambiguous = program, among(program.sources, doubted)
-        self._maps = None
-        if (units != 1).any():
-            factors = np.ones(G.rows)
-            factors[alone] = 1 / units[G.constant[np.flatnonzero(alone)].indices]
+        units, doubted = _columns(cleaned := without(program, dropped))
+        left = cleaned.constraints.G.constant
+        self.has_tiny_entries = bool(
+            (abs((diagonal(1 / row_sizes(left)) @ left).data) <= _TINY).any()
+        )
+        if self.has_tiny_entries and not hinted:
+            units = _fitted(program)
+        self.left_out = doubted & ~occupied(program.c.matrix) & hinted
+        held = occupied(G.constant @ diagonal(doubted)) & ~constraints.is_simple & ~dropped
+        self.reduced, self.doubted, self._maps = program, among(program.sources, held), None
+        units, factors = np.where(self.left_out, 1, units), np.ones(G.rows)
+        simple = constraints.is_simple & ~dropped
+        factors[simple] = 1 / units[G.constant[np.flatnonzero(simple)].indices]
+        sizes = factors * row_sizes(G.constant @ diagonal(units))
+        factors /= np.where(
+            constraints.is_bound & ~G.varying & ~dropped & (sizes < _TINY_ROW), sizes, 1
+        )
+        if (units != 1).any() or (factors != 1).any():
             columns, rows = diagonal(units), diagonal(factors)
             self._maps = Map(columns), Map(rows)
             self.reduced = program._replace(
@@ -97,30 +126,3 @@ class Slopes(Reduction):
 
     def back(self, instance: Instance, point: Point) -> Point:
         return point._replace(z=self._rows(point.z), slack=self._slack(point.slack))
-
-
-class TinyColumns:
-    """Finds variables that parameters' values make tiny everywhere. No units can follow those."""
-
-    def __init__(self, program: Program) -> None:
-        G, sources = program.constraints.G, program.sources
-        steady = occupied((diagonal(~_alone(program.constraints)) @ G.constant).T)
-        columns = np.flatnonzero(G.T.varying & ~steady & ~occupied(program.P.pattern))
-        self.possible = bool(len(columns))
-        if self.possible:
-            self._c, self._picked = program.c, Map(selection(columns, G.columns))
-            self._G = G.magnitude.after(diagonal(G.varying))
-            self._columns = self._G.times(self._picked.T.matrix).T
-            owners = selection(sources.row % (len(sources.names) + 1), len(sources.names) + 1)
-            self._owners = Map(sparse(self._columns.pattern @ owners).T.sign())
-
-    def __call__(self, values: Values, single: np.ndarray) -> AnyArray:
-        """The constraints that have one, as `among` gives them."""
-        sizes, cost = [abs(value) for value in values], abs(self._c.at(values))
-        xp, share = backend(*values), float(noise_share(single.any()))
-        lengths = self._G.measure(sizes, xp.ones(self._G.columns, cost.dtype))
-        # A row that is noise as a whole says nothing of its variables.
-        plain = lengths > share * lengths.max(-1, keepdims=True)
-        weight = self._columns.measure(sizes, xp.where(plain, 1 / xp.where(plain, lengths, 1), 0))
-        cheap = self._picked(cost) <= share * cost.max(-1, keepdims=True, initial=1)
-        return self._owners(((weight > 0) & (weight <= share) & cheap).astype(cost.dtype)) > 0

@@ -1,5 +1,7 @@
 """From a cone program to the arguments of `solve`, and from its solution back."""
 
+import copy
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,18 +10,19 @@ import numpy as np
 from ..._core import AnyArray, Squares, Status, backend
 from .._algebra.blocks import merge
 from .._algebra.maps import Values
-from .._algebra.sparse import occupied
+from .._algebra.sparse import EPS, occupied
 from .._answer.domain import Domain
 from .._answer.objective import Objective
 from .._answer.resting import Resting
-from .._answer.verdict import Verdict
+from .._answer.verdict import Judged, Verdict
 from .._cone_program import Instance, Model, Point
 from .._reductions.chain import Chain
-from .._reductions.constant_noise import ConstantNoise
 from .._reductions.native_cones import NativeCones
+from .._reductions.noise import Erasure, TinyRows, without
 from .._reductions.residuals import Residuals
 from .._reductions.units import Units
-from .route import choose_route
+from .retry import Attempt
+from .route import choose_route, safest_route
 
 
 class Answer(NamedTuple):
@@ -28,32 +31,60 @@ class Answer(NamedTuple):
     x: AnyArray
     z: AnyArray
     objective: AnyArray
-    status: AnyArray
+
+
+def _without_erasure(chain: Chain) -> Chain:
+    return Chain([step for step in chain.steps if not isinstance(step, Erasure)])
 
 
 class Bridge:
     """Building one does all the work that no parameter affects.
 
     The chain `tidying` gives `program`, which is the model as it was written, and on which answers
-    are judged. The chain `reducing` leads from there to what `form` hands to the solver.
+    are judged. The chain `reducing` leads from there to what `form` hands to the solver. If
+    it is `hinted`, that leaves out what seems to be rounding noise.
     """
 
-    def __init__(self, model: Model, conic: bool) -> None:
-        budget, noise = model.budget, ConstantNoise(model.program)
-        cones = NativeCones(noise.reduced)
+    def __init__(self, model: Model, conic: bool, hinted: bool = True) -> None:
+        self._source, budget = (model, conic), model.budget
+        sources = model.program.sources
+        sources = sources._replace(single=sources.single & hinted)
+        cones = NativeCones(model.program._replace(sources=sources))
         residuals = Residuals(cones.reduced, budget)
-        units = Units(residuals.reduced)
-        self.tidying = Chain([noise, cones, residuals, units])
-        self.ambiguous = noise.ambiguous | units.ambiguous
+        tiny = TinyRows(residuals.reduced)
+        dropped = tiny.dropped & hinted
+        units = Units(residuals.reduced, dropped, hinted)
+        self.tidying = Chain([cones, residuals, units])
+        self.doubted = tiny.doubted | units.doubted
         self.program = program = units.reduced
 
-        (equalities, self.reducing, _), self.form, self.A = choose_route(program, budget, conic)
+        cleaned = without(program, dropped, units.left_out)
+        choose = choose_route if hinted else safest_route
+        (equalities, reducing, _), self.form, self.A = choose(cleaned, budget, conic)
+        self.reducing = reducing if hinted else _without_erasure(reducing)
+        self._rewritten = (
+            cleaned is not program
+            or equalities.guessed
+            or units.has_tiny_entries
+            or equalities.factored
+        )
 
-        self._objective, self._verdict = Objective(program), Verdict(program, equalities.offset)
-        self._domain = Domain(program)
-        self._resting = Resting(program, occupied(equalities.solver.matrix))
+        self._factored = equalities.factored
+
+        self._objective, self._domain = Objective(program), Domain(cleaned)
+        self._verdict = Verdict(program, equalities.offset, dropped)
+        self._resting = Resting(cleaned, occupied(equalities.solver.matrix))
         self.P = equalities.P if equalities.P.terms.nnz else None
         self.m, self.cones = self.form.A.rows, self.form.cones
+
+    @functools.cached_property
+    def as_written(self) -> "Bridge":
+        """The bridge that leaves nothing out."""
+        if self._rewritten:
+            return Bridge(*self._source, hinted=False)
+        same = copy.copy(self)
+        same.reducing = _without_erasure(self.reducing)
+        return same
 
     def __str__(self) -> str:
         cones = ", ".join(f"{type(cone).__name__}({cone.size})" for cone in self.form.own_cones)
@@ -63,7 +94,7 @@ class Bridge:
     def instance(
         self, values: Values, idle: AnyArray, single: np.ndarray | None = None
     ) -> Instance:
-        """Its h is finite, though a constant can overflow in float32."""
+        """Its h is finite, though a product can overflow."""
         c, h = self.program.c.at(values), self.program.h.at(values)
         constraints = self.program.constraints
         if constraints.bounds:
@@ -94,16 +125,18 @@ class Bridge:
         claim: AnyArray,
         tol: float,
         smoothed: bool,
-        status: AnyArray | None = None,
-    ) -> Answer:
+        eps: float = EPS,
+        judged: Judged | None = None,
+    ) -> tuple[Attempt, Judged]:
         """`found` holds X, y and S of the standard form, and `claim` is its status.
 
-        `stages` are those of `reducing`. `status` is the verdict, if it has been reached already.
+        `stages` are those of `reducing`, and `eps` is the results' rounding unit. `judged` is the
+        verdict, if it has been reached already. The attempt's results are an `Answer`.
         """
         instance = stages[0]
         claim, values, (X, y, S) = self.form.status(claim), instance.values, self.flat(found)
         point = self._point(stages, (X, y, S), (claim == Status.PRIMAL_INFEASIBLE)[..., None])
-        point = point._replace(x=self._domain.entered(instance, point.x, tol))
+        point = point._replace(x=self._domain.entered(instance, point.x, tol, EPS))
         if smoothed:
             # On the central path x has a derivative, and the objective feels it.
             value = self._objective.at(values, point.x)
@@ -112,9 +145,20 @@ class Bridge:
         else:
             value = self._objective.optimal(values, point.x, point.z)
             barrier = np.zeros((), point.x.dtype)
-        if status is None:
+        noise = stages[-1].noise
+        if judged is None:
             with np.errstate(over="ignore", invalid="ignore"):
-                judged = instance._replace(noise=stages[-1].noise)
-                status = self._verdict.status(claim, judged, point, value, barrier, tol)
+                written = instance._replace(noise=noise)
+                judged = self._verdict.judge(claim, written, point, value, barrier, tol)
+        if eps > EPS:
+            point = point._replace(x=self._domain.entered(instance, point.x, tol, eps))
         point = self.tidying.back(instance, point)
-        return Answer(point.x, point.z, value, status)
+        status, retry, ambiguous = judged.status, None, judged.ambiguous
+        if self._rewritten or noise is not None:
+            final = (status == Status.MAX_STEPS) | (status == Status.INVALID_INPUT)
+            failed = (status != Status.OPTIMAL) & ~final
+            retry = judged.typed | failed & (noise is None or self._rewritten or noise.any_)
+            retry = retry | judged.swamped & self._factored
+            ambiguous = ambiguous if noise is None else ambiguous | noise.doubted
+        answer = Answer(point.x, point.z, value)
+        return Attempt(answer, status, retry, ambiguous, judged.dropped), judged

@@ -32,16 +32,14 @@ class Matrix:
         numbers = np.arange(1, 1 + (form.A.rows if self._by_rows else form.A.columns))
         numbers[equalities:] = 0
         self._owner = numbers[:, None] if self._by_rows else numbers[None]
-        self._constants: dict[np.dtype, list[np.ndarray]] = {}
 
     def blocks(self, instance: Instance) -> list[AnyArray]:
         return split(self._cones, _voided(self._A.dense(instance.values), instance, self._owner))
 
-    def constant(self, dtype: np.dtype) -> list[np.ndarray]:
+    @functools.cached_property
+    def constant(self) -> list[np.ndarray]:
         """Its blocks when all parameters are zero."""
-        if dtype not in self._constants:
-            self._constants[dtype] = split(self._cones, self._A.constant.toarray().astype(dtype))
-        return self._constants[dtype]
+        return split(self._cones, self._A.constant.toarray())
 
     @functools.cached_property
     def _order(self) -> np.ndarray:

@@ -17,15 +17,18 @@ from .._cone_program import Parameter, Program
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=("one", "arrays"), meta_fields=("single",)
+    jax.tree_util.register_dataclass,
+    data_fields=("arrays", "wanted"),
+    meta_fields=("dtype", "single"),
 )
 @dataclass(frozen=True)
 class Given:
     """A call's values, in one precision."""
 
-    one: AnyArray  # the constant 1, as a vector
     arrays: list[AnyArray]
+    dtype: np.dtype  # the call's precision, which stays when the arrays are widened
     single: tuple[bool, ...]  # which have no more than float32's digits
+    wanted: AnyArray | None = None  # `[..., 1]`: the problems to solve, if not all
 
 
 def _is_single(value: Any, dtype: np.dtype) -> bool:
@@ -43,7 +46,7 @@ def checked(parameters: Sequence[Parameter], values: Sequence[Any], traced: bool
     pairs = zip(arrays.items(), parameters, strict=True)
     broadcast({name: batch_axes(name, x, p.shape, "", p.complex_) for (name, x), p in pairs})
     single = tuple(_is_single(value, dtype) for value in values)
-    return Given(np.ones(1, dtype), list(arrays.values()), single)
+    return Given(list(arrays.values()), dtype, single)
 
 
 def flatten(parameters: Sequence[Parameter], arrays: Sequence[AnyArray]) -> list[AnyArray]:
@@ -85,13 +88,14 @@ class Infinities:
 
 
 def finite_values(
-    one: AnyArray, flats: Sequence[AnyArray], infinities: Infinities, ignored: np.ndarray
+    flats: Sequence[AnyArray], infinities: Infinities, ignored: np.ndarray
 ) -> tuple[Values, AnyArray, AnyArray]:
     """The values, the idle bounds, and which problems are valid.
 
     The `ignored` of the joined values may be anything. Values that are not finite become zeros, or
     NaNs would reach the gradients of shared ones.
     """
+    one = np.ones(1)
     values, signs, valid, start = [one], [0 * one], [one > 0], 1
     for flat in flats:
         own, xp = slice(start, start := start + flat.shape[-1]), backend(flat)

@@ -22,13 +22,14 @@ from .._solution import Restart
 # Compiling the whole costs about as much as this many calls, with a gradient and without.
 _PATIENCE, _PATIENCE_IF_PLAIN = 80, 200
 
-# From values, `solver_args` and a restart, to results and whether the values must be seen.
-Work = Callable[[Sequence[Any], Mapping[str, Any], Restart | None], tuple[Any, Any]]
+# From values, `solver_args` and a restart, to results, whether the values must be seen, and
+# which problems are not solved.
+Work = Callable[[Sequence[Any], Mapping[str, Any], Restart | None], tuple[Any, Any, Any]]
 
 
 def _whole(
     work: Work, options: dict[str, Any], _: Any, values: Any, smoothing: Any, restart: Any
-) -> tuple[Any, Any]:
+) -> tuple[Any, Any, Any]:
     return work(
         values, options if smoothing is None else options | {"smoothing": smoothing}, restart
     )
@@ -53,12 +54,14 @@ def repeated_call(
     if smoothing is not None:
         del options["smoothing"]
 
-    def accept(found: tuple[Any, Any]) -> Any:
-        results, doubtful = found
+    def accept(found: tuple[Any, Any, Any]) -> Any:
+        results, doubtful, _ = found
         return None if np.asarray(known_value(doubtful)) else finish(results)
 
     key = work.__name__, typed(list(options.items()))
     traced = tuple(values), smoothing, restart
     patience = _PATIENCE if any(map(moves, jax.tree.leaves(traced))) else _PATIENCE_IF_PLAIN
     function = functools.partial(_whole, work, options)
-    return Call(repeats, "a layer", key, function, traced, patience, accept), wide
+    return Call(
+        repeats, "a layer", key, function, traced, patience, lambda found: found[2], accept
+    ), wide

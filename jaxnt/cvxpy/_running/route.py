@@ -12,8 +12,8 @@ from .._reductions.choice import primal_form, smaller_form
 from .._reductions.compression import Compression
 from .._reductions.epigraph import Epigraph
 from .._reductions.equalities import Equalities
-from .._reductions.erasure import Erasure
 from .._reductions.forms import Dual, Form
+from .._reductions.noise import Erasure
 from .._reductions.units import Slopes
 from .matrix import Matrix
 
@@ -68,12 +68,30 @@ def _rivals(program: Program, usual: Route, budget: Budget) -> Iterator[Route]:
                 yield _route(kept, primal, budget)
 
 
+def _smaller(program: Program, budget: Budget, conic: bool, eliminate: bool) -> Route:
+    reduced = _reduce(program, budget, conic, eliminate)
+    has_P = bool(reduced.equalities.P.terms.nnz)
+    return _route(reduced, smaller_form(reduced.constraints, program, has_P, budget), budget)
+
+
+def safest_route(program: Program, budget: Budget, conic: bool) -> Route:
+    """Equalities that need a factorisation are left to the solver, unless that would take long."""
+    usual = _smaller(program, budget, conic, eliminate=True)
+    if usual.reduced.equalities.factored:
+        with contextlib.suppress(TooLarge):
+            return _smaller(program, budget.spare(), conic, eliminate=False)
+    return usual
+
+
 def choose_route(program: Program, budget: Budget, conic: bool) -> Route:
     """With `conic` it is for the full-step methods, which take no squares and use no zeros."""
-    reduced = _reduce(program, budget, conic)
-    has_P = bool(reduced.equalities.P.terms.nnz)
-    usual = _route(reduced, smaller_form(reduced.constraints, program, has_P, budget), budget)
-    if conic or has_P or usual.form.A.rows < LEAST_CONSTRAINTS or budget.warned:
+    usual = _smaller(program, budget, conic, eliminate=True)
+    if (
+        conic
+        or usual.reduced.equalities.P.terms.nnz
+        or usual.form.A.rows < LEAST_CONSTRAINTS
+        or budget.warned
+    ):
         return usual
     rival = min(_rivals(program, usual, budget.spare()), key=lambda r: r.A.cost, default=usual)
     return rival if rival is usual or _LEAST_GAIN * rival.A.cost < usual.A.cost else usual

@@ -1,35 +1,113 @@
-"""All that one call of a layer has found."""
+"""One call of a layer: from its values in float64 to all that it has found."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._core import AnyArray, Input, Solution, Status
+import jax
+import numpy as np
+
+from ..._core import (
+    AnyArray,
+    Input,
+    Solution,
+    Status,
+    backend,
+    input_residual,
+    is_traced,
+    solve_input,
+    widened,
+)
 from .._algebra.maps import fixed
+from .._reading.options import Options, is_smoothed, tolerance
 from .._solution import LayerSolution, Restart, Standard, WarmSolution, layer_solution
 from .parameters import Given
-from .stages import Stages
+from .retry import Attempt, retried
+from .stages import Stages, where_solved
+
+
+class Starts(NamedTuple):
+    """The arguments besides the values that may be traced."""
+
+    smoothing: Any
+    restart: Restart | None
 
 
 class Solved(NamedTuple):
+    solution: WarmSolution
+    ambiguous: AnyArray  # the constraints that deserve a warning in any problem
+
+
+class _Once(NamedTuple):
+    """One solve of a standard form."""
+
     stages: Stages
-    arguments: tuple[Given, Standard]  # as the stages' functions take them
+    given: Given
     problem: Input
     found: Solution
-    smoothing: Any
-    results: tuple[tuple[AnyArray, ...], AnyArray, AnyArray]  # variables, objective and status
-    ambiguous: AnyArray | None  # the constraints that deserve a warning
+    point: Standard
+    attempt: Attempt  # its results are the variables and the objective
 
-    @property
-    def solution(self) -> WarmSolution:
-        (variables, objective, status), found = self.results, self.found
-        restart = Restart(fixed(self.arguments[1]), str(self.stages.bridge))
-        return WarmSolution(variables, objective, found.error, status, found.iterations, restart)
 
-    @property
-    def doubtful(self) -> AnyArray:
-        """Whether known values might have given a warning, or the error for a P that is not PSD."""
-        invalid = (self.results[2] == Status.INVALID_INPUT).any() & bool(self.stages.bridge.P)
-        return invalid if self.ambiguous is None else invalid | self.ambiguous.any()
+def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) -> _Once:
+    smoothing, restart = starts
+    earlier = None
+    # A start for another form, such as another method's, is of no use.
+    if restart is not None and restart.form == str(stages.bridge):
+        unused: Any = [None] * 8
+        earlier = Solution(*restart.point, *unused)
+    options, problem = options | {"smoothing": smoothing}, stages.problem(given)
+    unbounded = stages.bridge.form.unbounded
+    found = solve_input(
+        problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
+    )
+    answer: Any = Standard(found.X, found.y, found.S), found.status
+    if backend(*given.arrays) is np and not is_traced(found.y):
+        answer = jax.tree.map(np.asarray, answer)
+    settings = {
+        "tol": tolerance(options, given.dtype),
+        "smoothed": is_smoothed(options),
+        "accept_inaccurate": options.get("accept_inaccurate", False),
+    }
+    return _Once(
+        stages, given, problem, found, answer[0], stages.results(given, *answer, **settings)
+    )
+
+
+def _solve(
+    stages: Stages, given: Given, starts: Starts, options: Options, read: Callable[[_Once], Any]
+) -> tuple[Attempt, Standard]:
+    """The attempt that stands, with what `read` makes of it for results; and the first's point."""
+
+    def as_written(wanted: AnyArray) -> Attempt:
+        some = dataclasses.replace(given, wanted=wanted[..., None])
+        second = _solve_once(stages.as_written, some, starts._replace(restart=None), options)
+        return second.attempt._replace(results=read(second))
+
+    given = dataclasses.replace(given, arrays=widened(given.arrays))
+    first = _solve_once(stages, given, starts, options)
+    return retried(first.attempt._replace(results=read(first)), as_written), first.point
+
+
+def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Solved:
+    def read(once: _Once) -> Any:
+        return once.attempt.results, once.found.error, once.found.iterations
+
+    final, point = _solve(stages, given, starts, options, read)
+    (variables, objective), error, iterations = final.results
+    restart = Restart(fixed(point), str(stages.bridge))
+    solution = WarmSolution(variables, objective, error, final.status, iterations, restart)
+    return Solved(solution, final.ambiguous.any(tuple(range(final.ambiguous.ndim - 1))))
+
+
+def derivative_residual(stages: Stages, options: Options, given: Given, starts: Starts) -> AnyArray:
+    def read(once: _Once) -> AnyArray:
+        dC, db = once.stages.cotangents(once.given, once.point)
+        dC, db = once.problem.flatten("dC", dC), once.problem.vector("db", db)
+        return input_residual(once.problem, once.found, starts.smoothing, dC, db)
+
+    final, _ = _solve(stages, given, starts, options, read)
+    return where_solved(final.status == Status.OPTIMAL, final.results, np.inf)
 
 
 def finished(warm_start: Any, solution: WarmSolution) -> LayerSolution:

@@ -1,5 +1,8 @@
 """A layer's work before and after the solver, for one way of writing its model."""
 
+import copy
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,13 +12,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core import AnyArray, Input, Status, Tracer, backend, is_traced, on_host, usual_promotion
+from ..._core import (
+    AnyArray,
+    Arguments,
+    Input,
+    Status,
+    backend,
+    is_solved,
+    is_traced,
+    known_value,
+    on_host,
+    usual_promotion,
+)
 from .._algebra.blocks import split
 from .._algebra.maps import fixed
+from .._answer.verdict import Judged
 from .._cone_program import Description, Instance, Model, Output
-from .._reductions.rounding import warn_of_rounding
 from .bridge import Bridge
 from .parameters import Given, Infinities, finite_values, flatten, logarithm
+from .retry import Attempt
 
 Result = TypeVar("Result")
 
@@ -62,27 +77,37 @@ def _traced_once(function: Callable[[Given], Result]) -> Callable[[Given], Resul
 
 def known(value: AnyArray) -> AnyArray | None:
     """`value`, if this process can read it now."""
-    value = value.to_concrete_value() if isinstance(value, Tracer) else value
+    value = known_value(value)
     return value if getattr(value, "is_fully_addressable", True) else None
 
 
-def where_solved(status: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyArray:
-    solved = (status == Status.OPTIMAL).reshape(status.shape + (1,) * (value.ndim - status.ndim))
-    return backend(status, value).where(solved, value, otherwise)
+def where_solved(solved: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyArray:
+    mask = solved.reshape(solved.shape + (1,) * (value.ndim - solved.ndim))
+    return backend(solved, value).where(mask, value, otherwise)
 
 
 class Stages:
     """A model's way into the solver and out of it. With `conic`, its squares become a cone."""
 
     def __init__(self, description: Description, model: Model, conic: bool) -> None:
-        self.bridge, self.outputs = Bridge(model, conic), model.outputs
+        self.outputs = model.outputs
         self._parameters, self._sign, self._gp = description[:3]
-        self._infinities = Infinities(self.bridge.program)
+        self._use(Bridge(model, conic))
+
+    @functools.cached_property
+    def as_written(self) -> "Stages":
+        """Those that leave no noise out."""
+        other = copy.copy(self)
+        other._use(self.bridge.as_written)
+        return other
+
+    def _use(self, bridge: Bridge) -> None:
+        self.bridge, self._infinities = bridge, Infinities(bridge.program)
         # A geometric program reads a value, its logarithm or both. What it does not read is free.
         self._ignored = ~self._infinities.used & self._gp
         self._reduced = _traced_once(self._stages)
         self._before = _compiled_for_jax(self._standard_form)
-        self._after = _compiled_for_jax(self._results, "tol", "smoothed")
+        self._after = _compiled_for_jax(self._results, "tol", "smoothed", "accept_inaccurate")
         self.cotangents = jax.jit(usual_promotion()(self._cotangents))
 
     def _stages(self, given: Given) -> tuple[list[Instance], AnyArray]:
@@ -91,9 +116,11 @@ class Stages:
         single = np.repeat(np.array(given.single, bool), [flat.shape[-1] for flat in flats])
         if self._gp:
             flats, single = flats + [logarithm(flat) for flat in flats], np.tile(single, 2)
-        values, idle, valid = finite_values(given.one, flats, self._infinities, self._ignored)
+        values, idle, valid = finite_values(flats, self._infinities, self._ignored)
         instance = self.bridge.instance(values, idle, np.r_[False, single])
-        return self.bridge.reducing.stages(instance), valid
+        return self.bridge.reducing.stages(
+            instance
+        ), valid if given.wanted is None else valid & given.wanted
 
     def _standard_form(self, given: Given) -> tuple[AnyArray, ...]:
         bridge, ((*_, reduced), valid) = self.bridge, self._reduced(given)
@@ -102,21 +129,15 @@ class Stages:
         C = split(bridge.cones, backend(valid, C).where(valid, C, np.nan))
         P = bridge.P.dense(reduced.values) if bridge.P else None
         A = None if bridge.A.shared else (bridge.A.blocks if bridge.P else bridge.A.stored)(reduced)
-        return C, A, b, P, None if reduced.noise is None else reduced.noise.ambiguous
+        return C, A, b, P
 
-    def problem(self, given: Given, others: Any) -> tuple[Input, AnyArray | None]:
-        """And which constraints may be only rounding. `others` are the call's other arrays."""
-        bridge, (C, A, b, P, ambiguous) = self.bridge, self._before(given)
-        if ambiguous is not None and (read := known(ambiguous)) is not None:
-            rows: AnyArray = np.asarray(read).any(tuple(range(read.ndim - 1)))
-            warn_of_rounding(bridge.program.sources, rows)
+    def problem(self, given: Given) -> Input:
+        bridge, (C, A, b, P) = self.bridge, self._before(given)
         # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
-        constant = bridge.A.constant(given.one.dtype)
-        if P is not None:
-            A = constant if A is None else A
-            return Input.build(C, A, b, bridge.cones, "==", others, P=P, limited=False), ambiguous
-        problem = Input.build(C, constant, b, bridge.cones, "==", others, limited=False)
-        return problem if A is None else problem.with_A(A, bridge.A.storage), ambiguous
+        blocks = bridge.A.constant if A is None or P is None else A
+        arguments = Arguments.check(C, blocks, b, bridge.cones, "==", P=P)
+        problem = Input.build(dataclasses.replace(arguments, dtype=given.dtype))
+        return problem if A is None or P is not None else problem.with_A(A, bridge.A.storage)
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
         flat, size = output.matrix(z if output.dual else x), math.prod(output.shape)
@@ -124,8 +145,8 @@ class Stages:
 
     def results(
         self, given: Given, found: Sequence[Any], claim: AnyArray, **settings: Any
-    ) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The variables, the objective and the status.
+    ) -> Attempt:
+        """Its results are the variables and the objective.
 
         A verdict has no derivative, and is most of the code. So where a plain `jax.grad` knows the
         values, it is reached on NumPy, and never compiled.
@@ -136,28 +157,33 @@ class Stages:
             values = list(map(known, leaves))
             if all(value is not None and on_host(value) for value in values):
                 data, point, status = structure.unflatten(map(np.asarray, values))
-                verdict = self._results(data, point, status, None, **settings)[2]
-        return self._after(*arguments, verdict, **settings)
+                verdict = self._results(data, point, status, None, **settings)[1]
+        return self._after(*arguments, verdict, **settings)[0]
 
     def _results(
         self,
         given: Given,
         found: Sequence[Any],
         claim: AnyArray,
-        verdict: AnyArray | None,
+        verdict: Judged | None,
         tol: float,
         smoothed: bool,
-    ) -> tuple[AnyArray, AnyArray, AnyArray]:
-        stages, xp = self._reduced(given)[0], backend(found[1])
-        x, z, objective, status = self.bridge.answer(stages, found, claim, tol, smoothed, verdict)
+        accept_inaccurate: bool,
+    ) -> tuple[Attempt, Judged]:
+        stages, xp, eps = self._reduced(given)[0], backend(found[1]), np.finfo(given.dtype).eps
+        attempt, verdict = self.bridge.answer(
+            stages, found, claim, tol, smoothed, float(eps), verdict
+        )
+        (x, z, objective), status = attempt.results, attempt.status
+        solved = is_solved(status, accept_inaccurate)
 
         def guarded(value: AnyArray, logarithmic: bool) -> AnyArray:
             if logarithmic:
                 return xp.exp(
-                    where_solved(status, value, fixed(xp.minimum(value, _LARGEST_LOGARITHM)))
+                    where_solved(solved, value, fixed(xp.minimum(value, _LARGEST_LOGARITHM)))
                 )
             # Parameters also reach the results directly, and not only through `solve`.
-            return value if xp is np else where_solved(status, value, fixed(value))
+            return value if xp is np else where_solved(solved, value, fixed(value))
 
         variables = []
         for output in self.outputs:
@@ -167,7 +193,7 @@ class Stages:
         for failure, value in _FAILURES.items():
             value = math.exp(self._sign * value) if self._gp else self._sign * value
             objective = xp.where(status == failure, value, objective)
-        return tuple(variables), objective, status
+        return attempt._replace(results=(tuple(variables), objective)), verdict
 
     def _cotangents(self, given: Given, found: Sequence[Any]) -> tuple[list[AnyArray], AnyArray]:
         """Those of X and y, for one fixed random cotangent of the variables."""

@@ -1,0 +1,282 @@
+"""A model's rounding noise, left out as a hint about how to solve it. The rule is in `_noise.py`.
+
+Three things are left out: a row that is tiny beside the rest of its constraint, a constant that is
+tiny in the same way and only tightens its row, and a variable's coefficients if all are tiny and
+it costs nothing. The answer is then checked on the model as written. If it fails there, the model
+is solved again with nothing left out.
+
+Only the constraints that the user wrote are looked at. In CVXPY's own rows a new variable has the
+coefficient 1, whatever the units of the rest.
+"""
+
+import numpy as np
+
+from ..._core import (
+    LARGEST,
+    PSD,
+    SMALLEST_SHARE,
+    AnyArray,
+    Hermitian,
+    backend,
+    is_tiny,
+    noise_share,
+    warn_of_tiny,
+)
+from .._algebra.blocks import dimension
+from .._algebra.maps import Map, Values, fixed
+from .._algebra.pencil import Pencil
+from .._algebra.segments import Largest
+from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
+from .._cone_program import Constraints, Instance, Noise, Point, Program, Sources
+from .chain import Reduction
+from .equalities import Equalities
+
+# Noise is parted from what is meant by a gap, which reaches up to this power of its share. Sizes
+# that fall step by step, as powers of a small number do, leave no gap and are meant.
+_GAP = 2 / 3
+# Constants further than this from their coefficients may be idle bounds, and set no scale.
+FAR = 1e3
+# A number of so few decimal digits was typed. Rounding makes one about once in 10⁷ times.
+_TYPED_DIGITS = 7
+_LONGEST_NAME = 200
+
+
+def is_typed(values: np.ndarray) -> np.ndarray:
+    return np.array([value == float(f"{value:.{_TYPED_DIGITS}g}") for value in values], bool)
+
+
+def _in_gap(size: AnyArray, whole: AnyArray, share: AnyArray) -> AnyArray:
+    return (size > share * whole) & (size < share**_GAP * whole)
+
+
+def _constant_h(program: Program) -> np.ndarray:
+    return program.h.matrix[:, [0]].toarray().ravel()
+
+
+def among(sources: Sources, rows: np.ndarray) -> np.ndarray:
+    """Which constraints have one of the marked rows, and last whether CVXPY's own do."""
+    return np.isin(np.r_[: len(sources.names), -1], sources.row[rows])
+
+
+def warn_of_rounding(sources: Sources, ambiguous: np.ndarray) -> None:
+    """`ambiguous` is as `among` gives it."""
+    if not ambiguous.any():
+        return
+    first = int(ambiguous.argmax())
+    name = f"constraint {sources.names[first]}" if first < len(sources.names) else "model"
+    name = " ".join(name.split())
+    name = name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}…"
+    warn_of_tiny(f"The {name}", int(ambiguous.sum()))
+
+
+def slight_contradiction(program: Program, z: np.ndarray) -> np.ndarray:
+    """The constraints in a certificate z that rests on constants as small as rounding."""
+    sources, h = program.sources, np.where(z == 0, 0, _constant_h(program))
+    terms = abs(z) * row_maxima(program.constraints.G.constant) * noise_share(sources.in_single)
+    return among(sources, (h * z < 0) & (-h @ z <= terms.sum()))
+
+
+class TinyRows:
+    """The rows with constant coefficients that are tiny on both sides."""
+
+    def __init__(self, program: Program) -> None:
+        sources, G, h = program.sources, program.constraints.G, abs(_constant_h(program))
+        owner, count, sizes = sources.row + 1, len(sources.names) + 1, row_maxima(G.constant)
+        whole = np.maximum(largest(sizes, owner, count), np.r_[0, sources.cancelled])[owner]
+        constants = largest(np.where(h <= FAR**2 * whole, h, 0), owner, count)[owner]
+        share, homogeneous = noise_share(sources.in_single), ~occupied(program.h.matrix)
+        known = (owner > 0) & (sizes > 0) & ~G.varying & ~program.constraints.is_square
+        graded = largest(_in_gap(sizes, whole, share), owner, count)[owner] > 0
+        tiny = is_tiny(sizes, whole, share) & is_tiny(h, np.maximum(whole, constants), share)
+        self.dropped = known & tiny & ~graded & (homogeneous | (sizes > SMALLEST_SHARE * whole))
+        # Nothing gives a scale to a constraint that is tiny throughout and has no constant.
+        unscaled = largest(~homogeneous | G.varying, owner, count)[owner] == 0
+        self.doubted = among(sources, known & unscaled & (whole <= share) & ~self.dropped)
+
+
+def typed_rows(program: Program) -> np.ndarray:
+    """Where a tiny row decides the answer, a constant of few digits says that it is meant."""
+    h = abs(_constant_h(program))
+    typed = (h > 0) & (h <= LARGEST)
+    typed[typed] = is_typed(h[typed])
+    return typed
+
+
+def without(program: Program, rows: np.ndarray, columns: np.ndarray | None = None) -> Program:
+    """With no constant coefficient in these rows, nor in these columns but for their own bounds."""
+    G, left_out = program.constraints.G, diagonal(rows) @ program.constraints.G.constant
+    if columns is not None:
+        others = diagonal(~rows & ~program.constraints.is_simple)
+        left_out = left_out + others @ G.constant @ diagonal(columns)
+    if not sparse(left_out).nnz:
+        return program
+    return program._replace(constraints=program.constraints._replace(G=G.plus(-left_out)))
+
+
+def _matrix_rows(constraints: Constraints) -> np.ndarray:
+    _, zeros, cones = constraints
+    matrices = np.array([isinstance(cone, PSD | Hermitian) for cone in cones], bool)
+    return np.r_[np.zeros(zeros, bool), matrices.repeat([dimension(cone) for cone in cones])]
+
+
+def _term_sizes(
+    G: Pencil, weights: np.ndarray, wanted: np.ndarray, pooled: np.ndarray
+) -> tuple[Map, Largest]:
+    """The map from the values' sizes to the terms' sizes, and from those to the rows'.
+
+    A row that is `pooled` has one term for all, or a batch of matrix products would need more
+    memory here than in the solver. It is within the root of their count of the largest.
+    """
+    own = np.flatnonzero(wanted[G.row])
+    row, sizes = G.row[own], row_maxima(G.terms[own] @ diagonal(weights))
+    keys = np.where(pooled[row], -1 - row, np.arange(len(row)))
+    _, first, term, counts = np.unique(keys, True, True, True)
+    sizes = sizes / np.sqrt(counts[term])
+    terms = sparse((sizes, (term, G.parameter[own])), (len(first), G.parameters))
+    return Map(terms), Largest(row[first], G.rows)
+
+
+class Erasure(Reduction):
+    """The noise that shows only in a problem's own values, or once `equalities` are solved.
+
+    A constant that is erased keeps its derivative. A row that is erased says 0 = 0, so it has no
+    multiplier, and nothing depends on its coefficients.
+    """
+
+    def __init__(self, program: Program, equalities: Equalities) -> None:
+        G, sources, h = program.constraints.G, program.sources, program.h.matrix
+        self.reduced = reduced = equalities.reduced
+        self._equalities, self._G = equalities, G.magnitude
+        # CVXPY's own rows belong to a last constraint, in which nothing is noise.
+        count, own = len(sources.names), (sources.row >= 0) & ~program.constraints.is_square
+        self._own, self._owner = own, np.where(own, sources.row, count)
+        self._by_constraint = Largest(np.where(own, sources.row, -1), count + 1)
+        self._single, self._cancelled = np.r_[sources.single, False], np.r_[sources.cancelled, 0]
+        reads = abs(h) + sparse((np.ones(len(G.row)), (G.row, G.parameter)), h.shape)
+        self._reads = sparse(selection(self._owner, count + 1).T @ reads)
+
+        # A variable that was solved for may be in far smaller units than those that are left.
+        weights = np.minimum(row_sizes(equalities.basis.matrix), 1)
+        self._terms, self._by_row = _term_sizes(G, weights, own, _matrix_rows(program.constraints))
+        self._row = row = equalities.kept.matrix.indices
+        self._empty, self._is_equality = ~occupied(reduced.G.pattern), reduced.is_equality
+        self._conic = ~reduced.is_equality & ~reduced.is_square
+        # A constant that is plainly meant shows that its row is too.
+        plain = (row_maxima(h[:, :1]) > noise_share(True)) & ~occupied(h[:, 1:])
+        left, before = row_maxima(reduced.G.constant), row_maxima(G.constant)[row]
+        shrunk = reduced.is_bound & ~self._empty & is_tiny(left, before, noise_share(False))
+        varying = reduced.G.varying & (reduced.is_equality | reduced.is_bound)
+        self._gated = (own & ~plain)[row] & (varying | shrunk)
+        self._entries, rows = reduced.G.after(diagonal(self._gated)).entries()
+        self._by_gated = Largest(rows, len(row))
+        self._by_kept = Largest(np.where(self._gated, sources.row[row], -1), count + 1)
+        self._varies = largest(own & G.varying, self._owner, count + 1) > 0
+        self._shrunk = np.where(shrunk, before, 0)
+        self._tiny_columns = _TinyColumns(program)
+        self._voids = bool((self._gated & reduced.is_equality).any())
+
+        one, none = [np.ones(1), np.zeros(G.parameters - 1)], np.zeros(G.parameters, bool)
+        self.needed = bool(
+            self._gated.any()
+            or self._tiny_columns.possible
+            or (own & (occupied(h[:, 1:]) | G.varying)).any()
+            or self._doubts(one, program.h.at(one), none)[3].any()
+        )
+
+    def _doubts(self, sizes: Values, h: AnyArray, single: np.ndarray) -> tuple[AnyArray, ...]:
+        """Each constraint's share of noise, its coefficients' size and its constants'.
+
+        Last, for each row, its constant if that is noise, and its largest term.
+        """
+        xp, owner, h = backend(h, *sizes), self._owner, abs(h)
+        share = noise_share(self._single | (self._reads @ single > 0))
+        rows = self._by_row(self._terms.at(sizes))
+        whole = xp.maximum(self._by_constraint(rows), self._cancelled)
+        near = (h <= FAR**2 * whole[..., owner]) | (whole[..., owner] == 0)
+        constants = self._by_constraint(xp.where(near, h, 0))
+        # A row that has coefficients of its own may be in units of its own.
+        scale = xp.where(
+            rows > 0,
+            xp.minimum(constants[..., owner], FAR * rows),
+            xp.maximum(constants, whole)[..., owner],
+        )
+        doubt = xp.where(self._own & is_tiny(h, scale, share[owner]), h, 0)
+        return share, whole, constants, doubt, rows
+
+    def _dead(self, sizes: AnyArray, terms: AnyArray, share: AnyArray, whole: AnyArray) -> AnyArray:
+        """The rows whose coefficients are noise. It reads no constant, or problems that share a
+        matrix would cease to."""
+        owner, terms = self._owner[self._row], terms[..., self._row]
+        share, whole = share[owner], backend(whole).maximum(whole[..., owner], self._shrunk)
+        graded = self._by_kept(1.0 * _in_gap(sizes, whole, share))[..., owner] > 0
+        # Terms that cancel exactly here may leave noise in the matrix, which XLA sums otherwise.
+        rounded = (sizes > SMALLEST_SHARE * whole) | (terms > SMALLEST_SHARE * whole)
+        return self._gated & ~graded & is_tiny(sizes, whole, share) & rounded
+
+    def forward(self, instance: Instance) -> Instance:
+        values, h, idle = fixed(instance.values), instance.h, instance.idle
+        sizes, equalities, reduced = [abs(x) for x in values], self._equalities, self.reduced
+        written = fixed(instance.written)
+        share, whole, constants, doubt, rows = self._doubts(sizes, written, instance.single)
+        xp, owner = backend(h, doubt), self._owner[self._row]
+        # Noise in an equality's constant reaches other rows through the variable that it gives.
+        passed_on = xp.zeros_like(doubt)
+        if equalities.offset.nnz:
+            passed_on = self._G.apply(sizes, equalities.offset.magnitude(doubt))
+        # Twice, since the sum that gave h has rounding of its own.
+        negligible = abs(h) <= 2 * equalities.kept(doubt + passed_on)
+        erased = negligible & ((self._conic & (h < 0)) | (self._is_equality & self._empty))
+        # A row that has variables left could have met its own constant, so that is not excused.
+        excused = 2 * equalities.kept(passed_on) + xp.where(self._empty, abs(fixed(h)), 0)
+        excused = xp.where(erased, excused, 0)
+        changed, dropped, void = erased & (h != 0), np.zeros(len(self._row), bool), None
+        doubted = self._varies
+        if doubted.any():
+            doubted = doubted & (whole > 0) & (whole <= share) & (constants == 0)
+        if self._tiny_columns.possible:
+            doubted = doubted | self._tiny_columns(values, instance.single)
+
+        if self._gated.any():
+            left = self._by_gated(abs(self._entries.at(values)))
+            dead = self._dead(left, rows, share, whole)
+            scale = xp.maximum(xp.maximum(whole, constants)[..., owner], self._shrunk)
+            silent = dead & (negligible | is_tiny(abs(h), scale, share[owner]))
+            contradicted = dead & ~silent & (left > 0) & self._is_equality
+            erased, dropped = erased | silent, silent | contradicted
+            # Even as written, the solver may take such a row for 0 = h.
+            doubted = doubted | (self._by_kept(1.0 * contradicted) > 0)
+            idle = idle | silent[..., reduced.zeros : reduced.zeros + reduced.bounds]
+            void = dead[..., : reduced.zeros] if self._voids else None
+        excused, dropped_rows = (equalities.kept.T(1.0 * x) for x in (excused, dropped))
+        noise = Noise(void, excused, dropped_rows > 0, (changed | dropped).any(-1), doubted)
+        return instance._replace(h=h - xp.where(erased, fixed(h), 0), idle=idle, noise=noise)
+
+    def back(self, instance: Instance, point: Point) -> Point:
+        return point
+
+
+class _TinyColumns:
+    """Finds variables that parameters' values make tiny everywhere. No units can follow those."""
+
+    def __init__(self, program: Program) -> None:
+        G, sources = program.constraints.G, program.sources
+        steady = occupied((diagonal(~program.constraints.is_simple) @ G.constant).T)
+        columns = np.flatnonzero(G.T.varying & ~steady & ~occupied(program.P.pattern))
+        self.possible = bool(len(columns))
+        if self.possible:
+            self._c, self._picked = program.c, Map(selection(columns, G.columns))
+            self._G = G.magnitude.after(diagonal(G.varying))
+            self._columns = self._G.times(self._picked.T.matrix).T
+            owners = selection(sources.row % (len(sources.names) + 1), len(sources.names) + 1)
+            self._owners = Map(sparse(self._columns.pattern @ owners).T.sign())
+
+    def __call__(self, values: Values, single: np.ndarray) -> AnyArray:
+        """The constraints that have one, as `among` gives them."""
+        sizes, cost = [abs(value) for value in values], abs(self._c.at(values))
+        xp, share = backend(*values), float(noise_share(single.any()))
+        lengths = self._G.measure(sizes, xp.ones(self._G.columns))
+        # A row that is noise as a whole says nothing of its variables.
+        plain = lengths > share * lengths.max(-1, keepdims=True)
+        weight = self._columns.measure(sizes, xp.where(plain, 1 / xp.where(plain, lengths, 1), 0))
+        cheap = self._picked(cost) <= share * cost.max(-1, keepdims=True, initial=1)
+        return self._owners(1.0 * ((weight > 0) & (weight <= share) & cheap)) > 0

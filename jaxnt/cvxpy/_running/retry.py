@@ -1,0 +1,66 @@
+"""Solving a model again as it was written, where leaving out its noise gave no answer to it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core import AnyArray, Status, backend, chosen_way, in_way, known_value
+
+
+class Attempt(NamedTuple):
+    """Every array has the batch axes first."""
+
+    results: Any
+    status: AnyArray
+    retry: AnyArray | None  # which problems need solving as written; None if none ever can
+    ambiguous: AnyArray  # the constraints that deserve a warning, as `among` gives them
+    changed: AnyArray  # those that deserve one if the status as written is another
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(mask: AnyArray) -> AnyArray:
+    """Over the axes of `vmap` too, under which a branch on each problem would run for all."""
+    return mask.any()
+
+
+_anywhere.def_vmap(lambda size, batched, mask: (_anywhere(mask), False))
+
+
+def _is_settled(status: AnyArray) -> AnyArray:
+    certified = (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
+    return (status == Status.OPTIMAL) | certified
+
+
+def _merged(first: Attempt, second: Attempt) -> Attempt:
+    # The first status was checked on the model as written, unless it says unbounded.
+    better = _is_settled(second.status) | (first.status == Status.DUAL_INFEASIBLE)
+    taken = first.retry & better
+
+    def chosen(new: AnyArray, old: AnyArray) -> AnyArray:
+        mask = taken.reshape(taken.shape + (1,) * (old.ndim - taken.ndim))
+        return backend(mask, new, old).where(mask, new, old)
+
+    results, status = jax.tree.map(chosen, second[:2], first[:2])
+    decided = _is_settled(first.status) & (status != first.status)
+    ambiguous = first.ambiguous | (first.changed & decided[..., None])
+    return first._replace(results=results, status=status, ambiguous=ambiguous)
+
+
+def retried(first: Attempt, as_written: Callable[[AnyArray], Attempt]) -> Attempt:
+    """`as_written` solves the problems of a mask. Under `jit` it runs only if there are any."""
+    if first.retry is None:
+        return first
+
+    def again() -> Attempt:
+        # It is seldom needed, so under `jit` too its solver is compiled only once that pays.
+        with in_way("counted" if chosen_way() == "auto" else chosen_way()):
+            return _merged(first, as_written(first.retry))
+
+    needed = known_value(first.retry)
+    needed = known_value(_anywhere(first.retry)) if needed is None else needed.any()
+    if needed is not None:
+        return again() if np.asarray(needed) else first
+    # Without a checkpoint, every gradient would fill the unused branch's residuals with zeros.
+    return jax.lax.cond(_anywhere(first.retry), jax.checkpoint(again), lambda: first)

@@ -1,0 +1,121 @@
+"""Whatever is left out as a hint, the answer is one to the model as it was written."""
+
+import contextlib
+import pickle
+import warnings
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from jaxnt import Status
+from jaxnt.cvxpy import Layer, Solver
+
+from .test_rounding import least, warned
+
+pytestmark = pytest.mark.filterwarnings("error:.*rounding")
+WAYS = pytest.mark.parametrize("way", [lambda f: f, jax.jit], ids=["plain", "jit"])
+
+
+def packing():
+    x, A, b = cp.Variable(2), cp.Parameter((2, 2)), cp.Parameter(2)
+    return Layer(cp.Problem(cp.Maximize(x[0] + 2 * x[1]), [A @ x <= b, x >= 0]), [A, b], [x])
+
+
+@WAYS
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+def test_an_ordinary_row_holds_beside_any_large_one(way, real):
+    units = 10.0 ** np.arange(3, 21, 3)[:, None] ** [1, 0]
+    A, b = units[..., None] * [[1, 1.1], [1, 1]], units * [5, 1]
+    with jax.enable_x64(real is np.float64):
+        found = way(packing().solve)(A.astype(real), b.astype(real))
+    assert (found.status == Status.OPTIMAL).all()
+    assert_allclose(found.variables[0], [[0, 1]] * len(A), atol=1e-6)
+
+
+@pytest.mark.parametrize("way", [lambda f: f, jax.jit, jax.vmap], ids=["plain", "jit", "vmap"])
+@pytest.mark.parametrize("real, tiny", [(np.float32, 3e-7), (np.float64, 3e-16)])
+def test_a_row_that_cannot_be_dropped_is_enforced_with_its_gradient(way, real, tiny):
+    """Without their second rows, the first two problems are unbounded or break them widely."""
+    A = np.array([[[1, 0], [0, tiny]], [[1, tiny / 1e-2], [0, tiny]], [[1, 0], [0, 1]]], real)
+    b, layer = np.array([[1, 3 * tiny], [1, 3 * tiny], [1, 3]], real), packing()
+
+    def loss(b, A):
+        (x,) = layer(A, b)
+        return x[..., 1].sum(), x
+
+    with jax.enable_x64(real is np.float64), warnings.catch_warnings(action="ignore"):
+        gradient, x = way(jax.grad(loss, has_aux=True))(b, A)
+    assert_allclose(x, [[1, 3]] * 3, rtol=1e-3)
+    assert_allclose(gradient[:, 1] * A[:, 1, 1], 1, rtol=1e-4)
+
+
+def test_the_derivatives_residual_is_of_the_solve_that_stands():
+    assert (
+        packing().derivative_residual(np.diag([1, 3e-7]).astype("f"), np.float32([1, 9e-7])) < 1e-6
+    )
+
+
+@WAYS
+def test_a_constant_row_that_cannot_be_dropped(way):
+    x, gain = cp.Variable(2), cp.Parameter(2)
+    tiny = np.array([1, np.pi * 1e-16])
+    layer = Layer(
+        cp.Problem(cp.Maximize(gain @ x), [np.diag(tiny) @ x <= 2 * tiny, x >= 0]), [gain], [x]
+    )
+    with warned() if way is not jax.jit else contextlib.nullcontext():
+        (found,) = way(pickle.loads(pickle.dumps(layer)))(np.array([[1.0, 1], [1, -1]]))
+    assert_allclose(found, [[2, 2], [2, 0]], atol=1e-7)
+
+
+@WAYS
+def test_a_tiny_bound_that_is_dear_is_kept(way):
+    x, low = cp.Variable(2), cp.Parameter(2)
+    layer = Layer(cp.Problem(cp.Minimize(x[0] + 1e6 * x[1]), [x >= low]), [low], [x])
+    found = way(layer.solve)(np.float32([1, 1e-6]))
+    assert found.status == Status.OPTIMAL and found.objective == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("k", [1250000.3, 1250000.5])
+def test_an_exact_binary_constant_changes_nothing(k):
+    x = cp.Variable(2)
+    assert least(-cp.sum(x), [cp.SOC(cp.Constant(1.0), np.diag([k, 1]) @ x)]) == pytest.approx(-1)
+    for small in (2**-10, 2**-14):
+        low = np.array([k - 1249000.375, small])
+        assert least(x[0] / 1e3 + 1e3 * x[1], [x >= low]) == pytest.approx(low @ [1e-3, 1e3])
+
+
+@pytest.mark.parametrize("e, right", [(1e-15, 2), (1.602177e-19, 2), (1e-15 / 3, 11)])
+def test_a_count_of_digits_decides_only_with_a_warning(e, right):
+    x = cp.Variable(2)
+    with warned():
+        value = least(-cp.sum(x), [np.diag([1, e]) @ x <= [1, e], x <= 10])
+    assert value == pytest.approx(-right)
+    assert least(x[1] - x[0], [np.diag([1, e]) @ x <= [1, e], x >= 0]) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("e", [1.602176634e-19, 1.6e-19, np.pi * 1e-25])
+def test_a_tiny_coefficient_of_a_variable_that_is_forced_to_be_huge(e):
+    x, n, parts = cp.Variable(), cp.Variable(), cp.Variable(2)
+    rules = [x + e * n <= 1, n == cp.sum(parts), parts >= np.array([0.3, 0.2]) / e]
+    assert least(-x, rules) == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_noise_from_solving_equalities_is_not_enforced_by_bounds(seed):
+    """Mixed rows fix some variables at their bounds. Their rows of the basis must be zero."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(24, 40)) * (rng.random((24, 40)) < 0.15) * 10 ** rng.uniform(-1, 3, 40)
+    A = np.r_[A, np.eye(6, 40)]
+    A, inside = (
+        (np.eye(30) + rng.integers(-1, 2, (30, 30)) * (rng.random((30, 30)) < 0.1)) @ A,
+        np.r_[np.zeros(6), rng.uniform(1, 2, 34)],
+    )
+    c, x, b = rng.uniform(1, 2, 40), cp.Variable(40), A @ inside
+    right = scipy.optimize.linprog(c, A_eq=A, b_eq=b).fun
+    assert cp.Problem(cp.Minimize(c @ x), [A @ x == b, x >= 0]).solve(Solver()) == pytest.approx(
+        right
+    )
