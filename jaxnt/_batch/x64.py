@@ -80,7 +80,7 @@ def _pack(arrays: list[AnyArray]) -> list[Any]:
 
 @jax.jit
 def _unpack(packed: list[Any]) -> list[AnyArray]:
-    return [x.unpacked() if isinstance(x, tuple) else x for x in packed]
+    return [x.unpacked() if isinstance(x, _Packed | _PackedComplex) else x for x in packed]
 
 
 class _Function:

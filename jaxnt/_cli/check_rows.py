@@ -179,4 +179,6 @@ def measure(row: Row) -> Measured:
         "a gradient is not finite": not np.isfinite(gradient).all(),
     }
     found = [fault for fault, occurs in faults.items() if occurs]
-    return Measured(len(status), sum(compiling), *seconds, error, gradient_error, found)
+    return Measured(
+        len(status), sum(compiling), seconds[0], seconds[1], error, gradient_error, found
+    )

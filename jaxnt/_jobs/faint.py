@@ -5,7 +5,7 @@ whose units mean nothing. The quick pass chooses its first units for a whole bat
 it leaves these problems to the careful one, which puts each slack in the units of its row.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool
@@ -45,7 +45,7 @@ class FaintRows(NamedTuple):
     def presolve(
         self,
         data: Data,
-        eps: float,
+        eps: Any,
         held: np.ndarray | None,
         normalise: bool = True,
         first_choice: Mask | bool = True,

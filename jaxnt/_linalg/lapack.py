@@ -13,7 +13,7 @@ import numpy as np
 _LARGEST_WHOLE = 48
 
 
-def _or_nan(routine: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
+def _or_nan(routine: Callable[[np.ndarray], Any]) -> Callable[[Any], Any]:
     def guarded(M: np.ndarray) -> Any:
         try:
             return routine(M)

@@ -1,5 +1,7 @@
 """A solve and its gradient on four CPU devices: MODE [COORDINATOR PROCESS].
 
+A mode may end with " in float32", which turns x64 off.
+
 It is a program of its own because JAX fixes its devices when it starts.
 """
 
@@ -18,7 +20,8 @@ COLLECTIVES = r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-sca
 
 
 def main(mode, coordinator=None, process=None):
-    jax.config.update("jax_enable_x64", True)
+    mode, _, single = mode.partition(" in ")
+    jax.config.update("jax_enable_x64", not single)
     jax.config.update("jax_num_cpu_devices", 2 if coordinator else 4)
     if coordinator:
         jax.distributed.initialize(
@@ -28,7 +31,9 @@ def main(mode, coordinator=None, process=None):
             cluster_detection_method="deactivate",
             coordinator_bind_address=coordinator,
         )
-    C, A, b = eigenvector(256, n=2)
+    C, A, b = (x.astype(single or float) for x in eigenvector(256, n=2))
+    # In float32 the reference loses digits where the eigenvalues are close.
+    tolerance = 1e-3 if single else 1e-8
 
     def with_gradient(projector, C):
         X, pullback = jax.vjp(projector, C)
@@ -51,11 +56,13 @@ def main(mode, coordinator=None, process=None):
         assert len(found.sharding.device_set) == 4
         for shard in found.addressable_shards:
             assert shard.data.shape == (64, 2, 2)
-            np.testing.assert_allclose(shard.data, np.asarray(expected)[shard.index], atol=1e-8)
+            np.testing.assert_allclose(
+                shard.data, np.asarray(expected)[shard.index], atol=tolerance
+            )
 
     if mode == "auto":
         moved = jax.device_put(given * 1, jax.devices()[-1])
-        np.testing.assert_allclose(jaxnt.solve(moved, A, b).X, least_projector(C), atol=1e-8)
+        np.testing.assert_allclose(jaxnt.solve(moved, A, b).X, least_projector(C), atol=tolerance)
 
 
 if __name__ == "__main__":

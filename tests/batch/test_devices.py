@@ -26,7 +26,9 @@ def run_together(*commands):
             process.kill()
 
 
-@pytest.mark.parametrize("mode", ["auto", "explicit", "manual", "plain"])
+@pytest.mark.parametrize(
+    "mode", ["auto", "explicit", "manual", "plain", "explicit in float32", "manual in float32"]
+)
 @pytest.mark.slow
 def test_batch_stays_sharded(compiled, mode):
     run_together([mode])

@@ -76,6 +76,19 @@ def test_a_forked_worker_solves_and_refuses_only_gradients():
         in_child(lambda: solve(C, A, B).X.sum().backward())
 
 
+def test_accept_inaccurate_and_the_warning_without_it(impatient):
+    def gradient(**options):
+        C = costs(0)
+        found = solve(C, A, B, tol=1e-30, **options)
+        assert (found.status == Status.INACCURATE).all()
+        return torch.autograd.grad(found.primal_objective.sum(), C)[0], found.X
+
+    for _ in range(3):
+        torch.testing.assert_close(*gradient(accept_inaccurate=True, throw=True))
+        with pytest.warns(UserWarning, match="accept_inaccurate"):
+            assert not gradient()[0].any()
+
+
 def test_a_tensor_is_exported_while_its_device_is_current(monkeypatch):
     """Without a GPU, the host stands in for the device."""
     current = []

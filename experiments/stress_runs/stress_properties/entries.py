@@ -74,8 +74,9 @@ def by_lmi(batch: Batch) -> Solve:
 
 def _variable(cone: Cone) -> tuple[cp.Variable, list[Any]]:
     """And the constraints that put it in the cone."""
-    matrix = {"symmetric": isinstance(cone, PSD), "hermitian": isinstance(cone, Hermitian)}
-    X = cp.Variable(cone.shape, **matrix)
+    X = cp.Variable(
+        cone.shape, symmetric=isinstance(cone, PSD), hermitian=isinstance(cone, Hermitian)
+    )
     if blocks.is_matrix(cone):
         return X, [X >> 0]
     if isinstance(cone, SecondOrder):

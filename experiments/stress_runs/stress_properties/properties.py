@@ -54,7 +54,10 @@ def _disagreements(what: str, batch: Batch, found: Found, expected: Found) -> li
 def claims_hold(rng: Generator, entry: str, batch: Batch) -> list[str]:
     """Each claim passes a check in NumPy on the data as given, and only hard problems fail."""
     found, cones, tolerance = _solved(entry, batch), batch.cones, _TOLERANCES[entry]
-    status, data = found.status, (*(blocks.unflatten(cones, x) for x in batch[1:3]), batch.b)
+    status, data = (
+        found.status,
+        (blocks.unflatten(cones, batch.c), blocks.unflatten(cones, batch.a), batch.b),
+    )
     optimal, no_point = status == Status.OPTIMAL, status == Status.PRIMAL_INFEASIBLE
     unbounded = status == Status.DUAL_INFEASIBLE
     errors = blocks.optimality_error(cones, *data, found)
