@@ -119,3 +119,14 @@ def test_noise_from_solving_equalities_is_not_enforced_by_bounds(seed):
     assert cp.Problem(cp.Minimize(c @ x), [A @ x == b, x >= 0]).solve(Solver()) == pytest.approx(
         right
     )
+
+
+@pytest.mark.parametrize("size, status", [(2, Status.NUMERICAL_ERROR), (3, Status.OPTIMAL)])
+def test_float32_rounding_that_is_enforced_proves_nothing_in_silence(size, status):
+    """K − I has rank one but for a rounding of K, which is large beside its second row."""
+    x, K = cp.Variable(size, nonneg=True), cp.Parameter((2, 2))
+    problem = cp.Problem(cp.Maximize(x[0]), [K @ x[:2] == x[:2], cp.sum(x) == 1])
+    left = np.outer([1, 2.0**-10], [1, -1]) + np.diag([0, 2.0**-23])
+    with pytest.warns(UserWarning, match="rounding") if size == 3 else contextlib.nullcontext():
+        found = Layer(problem, [K], [x]).solve(np.float32(np.eye(2) + left))
+    assert found.status == status

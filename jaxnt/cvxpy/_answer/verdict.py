@@ -154,6 +154,17 @@ class Verdict:
         redundant = coarse * self.program.constraints.is_equality * sizes
         return dropped, redundant + excused + LARGEST * (dropped & (coarse > 0))
 
+    def _leaning(self, instance: Instance, forces: AnyArray, cost: AnyArray) -> AnyArray:
+        """The float32 equalities whose rounding outweighs the cost and all rows with a constant.
+
+        They are redundant but for that rounding, which the solver has enforced. It knows a row's
+        size, and not that of the terms that cancelled in it.
+        """
+        coarse = self.coarseness(instance.single) * self.program.constraints.is_equality
+        if not coarse.any():
+            return np.zeros(len(coarse), bool)
+        return coarse * forces > (cost + _dot(forces, 1.0 * (instance.h != 0)))[..., None]
+
     def judge(
         self,
         claim: AnyArray,
@@ -210,16 +221,18 @@ class Verdict:
         status = xp.where((claim == Status.OPTIMAL) & doubtful, Status.INACCURATE, claim)
         status = xp.where((status == Status.INACCURATE) & ~near, Status.NUMERICAL_ERROR, status)
 
-        gain = -_dot(h, z)
-        proved = gain > unit / 8 * _dot(abs(h), abs(z))
+        gain, optimal = -_dot(h, z), (claim == Status.OPTIMAL)[..., None]
+        cost = xp.where(optimal, 1 + abs(gradient), 0).sum(-1)
+        leaning = self._leaning(instance, abs(z) * lengths, cost)
+        proved = (gain > unit / 8 * _dot(abs(h), abs(z))) & ~leaning.any(-1)
         proved &= _worst(abs(force)) <= _CERTIFICATE_TOLERANCE * (gain + _worst(forces))
         unproved = (claim == Status.PRIMAL_INFEASIBLE) & ~proved
         status = xp.where(unproved, Status.NUMERICAL_ERROR, status).astype(claim.dtype)
 
         miss = xp.where(constraints.is_equality, abs(r), xp.where(self.signed, -r, 0))
-        miss = xp.where((claim == Status.OPTIMAL)[..., None], miss - strict, 0)
+        miss = xp.where(optimal, miss - strict, 0)
         # Beside 1 a tiny row always holds. Its reading decides if it fails beside its own terms.
-        decides = dropped & (miss > tol * terms)
+        decides = dropped & (miss > tol * terms) | optimal & leaning
         guessed = (forgiven > 0) & ~instance.single.any() & (miss > tol * (1 + abs(h)))
         if self.varying_diagonals.any():
             # These are never dropped, and the solver may have enforced a tiny one or overlooked it.

@@ -62,13 +62,13 @@ class Bridge:
         choose = choose_route if hinted else safest_route
         (equalities, reducing, _), self.form, self.A = choose(cleaned, budget, conic)
         self.reducing = reducing if hinted else _without_erasure(reducing)
+        # Whether `as_written` has a standard form of its own.
         self._rewritten = (
             cleaned is not program
             or equalities.guessed
             or units.has_tiny_entries
             or equalities.factored
         )
-
         self._factored = equalities.factored
 
         self._objective, self._domain = Objective(program), Domain(cleaned)

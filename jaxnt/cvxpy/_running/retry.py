@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core import AnyArray, Status, backend, chosen_way, in_way, known_value
+from ..._core import AnyArray, Status, backend, chosen_way, in_way, known_value, usual_promotion
 
 
 class Attempt(NamedTuple):
@@ -33,6 +33,7 @@ def _is_settled(status: AnyArray) -> AnyArray:
     return (status == Status.OPTIMAL) | certified
 
 
+@usual_promotion()
 def _merged(first: Attempt, second: Attempt) -> Attempt:
     # The first status was checked on the model as written, unless it says unbounded.
     better = _is_settled(second.status) | (first.status == Status.DUAL_INFEASIBLE)
