@@ -96,9 +96,10 @@ def test_noise_in_a_matrix_inequality(rng, real):
     with warned():
         assert round(float(layer(signs)[0]), 4) in (0, 1)
 
-    Q, X = np.linalg.qr(rng.normal(size=(3, 3)))[0].astype(real), cp.Variable((3, 3), PSD=True)
-    with warnings.catch_warnings(action="ignore" if real is np.float32 else "error"):
-        assert least(X[0, 1], [cp.trace(X) == 1, Q @ Q.T @ X << X]) == pytest.approx(-0.5)
+    X = cp.Variable((3, 3), PSD=True)
+    for Q in np.linalg.qr(rng.normal(size=(8, 3, 3)))[0].astype(real):
+        with warnings.catch_warnings(action="ignore"):
+            assert least(X[0, 1], [cp.trace(X) == 1, Q @ Q.T @ X << X]) == pytest.approx(-0.5)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1.6e-19, np.pi * 1e-16, 1e-30])

@@ -1,5 +1,7 @@
 """On NumPy, as when compiled, bad data gives a status: no warning, no error, no changed input."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -72,7 +74,6 @@ def test_solve(cones, dtype, options, rng):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-@pytest.mark.filterwarnings("ignore:The gradient is zero for problems that were not solved")
 def test_warm_start_and_derivatives(sparse, rng):
     cones = SPARSE if sparse else EVERY_CONE
     a = sparse_rows(rng, cones, 34, 2) if sparse else planted.random_rows(rng, cones, 1, 6)[0]
@@ -86,7 +87,9 @@ def test_warm_start_and_derivatives(sparse, rng):
     residual = unchanged_by(lambda *x: jaxnt.derivative_residual(*x, cones), found, *data)
     assert np.isinf(np.asarray(residual)[:9]).all()
     gradient = jax.grad(lambda b, C, A: jaxnt.solve(C, A, b, cones).y.sum())
-    db = np.asarray(unchanged_by(gradient, data[2], *data[:2]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The gradient is zero for problems that were not solved")
+        db = np.asarray(unchanged_by(gradient, data[2], *data[:2]))
     assert not db[:9].any() and np.isfinite(db[-1]).all()
 
 

@@ -199,7 +199,10 @@ class Verdict:
 
         # A square's multiplier is a residual, and has the rounding of one.
         weights = abs(z) + xp.where(constraints.is_square, unit / tol * terms, 0)
-        force, forces = G.T.measure(values, z), self.G_size.T.measure(sizes, weights)
+        # A dropped row that is forgiven may have any multiplier, except in a certificate.
+        void = dropped & (forgiven > 0) & (claim != Status.PRIMAL_INFEASIBLE)[..., None]
+        force = G.T.measure(values, xp.where(void, 0, z))
+        forces = self.G_size.T.measure(sizes, weights)
         gradient, pulls = c, abs(c) + forces
         if P.terms.nnz:
             gradient, pulls = c + P.measure(values, x), pulls + self.P_size.measure(sizes, abs(x))
