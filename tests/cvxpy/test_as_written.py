@@ -8,6 +8,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from numpy.testing import assert_allclose
 
@@ -130,3 +131,15 @@ def test_float32_rounding_that_is_enforced_proves_nothing_in_silence(size, statu
     with pytest.warns(UserWarning, match="rounding") if size == 3 else contextlib.nullcontext():
         found = Layer(problem, [K], [x]).solve(np.float32(np.eye(2) + left))
     assert found.status == status
+
+
+def test_float32_rounding_inside_a_cone_is_named():
+    x, s, M = cp.Variable(2), cp.Variable(), cp.Parameter((2, 2))
+    noise = np.float32([[0, 3e-8], [3e-8, 0]])
+    cancelling = cp.Problem(cp.Maximize(cp.sum(x)), [x <= 1, cp.SOC(0 * x[0], M @ x - x)])
+    with warned():
+        Layer(cancelling, [M], [x]).solve(noise + np.eye(2, dtype=np.float32))
+    M = cp.Parameter((3, 3))
+    with warned():
+        layer = Layer(cp.Problem(cp.Maximize(s), [s * M >> 0, s <= 1]), [M], [s])
+        layer.solve(scipy.linalg.block_diag(noise, np.float32(1)))

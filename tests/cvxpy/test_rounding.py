@@ -157,7 +157,8 @@ def test_a_projector_from_float32_is_taken_as_it_is(rng):
     layer = Layer(cp.Problem(cp.Maximize(s), [s * P >> 0, s <= 1]), [P], [s])
     bases = np.linalg.qr(rng.normal(size=(8, 5, 2)))[0].astype(np.float32)
     projectors = bases @ bases.mT
-    found = layer.solve(projectors)
+    with warned():
+        found = layer.solve(projectors)
     assert (found.status == Status.OPTIMAL).all()
     assert np.linalg.eigvalsh(found.variables[0][:, None, None] * projectors).min() >= -1e-5
     assert_allclose(layer(bases @ bases.mT + np.eye(5, dtype=np.float32))[0], 1, atol=1e-4)

@@ -85,8 +85,9 @@ class Verdict:
         self.program, self.solver, self.dropped = program, solver, dropped
         self.coarseness, sources = Coarseness(program), program.sources
         self.signed, self.typed = _signed_rows(program.constraints), typed_rows(program)
-        in_blocks = self.signed & ~program.constraints.is_bound & (sources.row >= 0)
-        self.varying_diagonals = in_blocks & program.constraints.G.varying
+        rows = program.constraints
+        in_blocks = ~(rows.is_equality | rows.is_bound | rows.is_square) & (sources.row >= 0)
+        self.varying_in_blocks = in_blocks & rows.G.varying
         self.largest = Largest(sources.row, len(sources.names))
         self.cancelled = np.r_[sources.cancelled, 0][sources.row]
         self.by_constraint = Map(
@@ -155,12 +156,12 @@ class Verdict:
         return dropped, redundant + excused + LARGEST * (dropped & (coarse > 0))
 
     def _leaning(self, instance: Instance, forces: AnyArray, cost: AnyArray) -> AnyArray:
-        """The float32 equalities whose rounding outweighs the cost and all rows with a constant.
+        """The float32 rows whose rounding outweighs the cost and all rows with a constant.
 
-        They are redundant but for that rounding, which the solver has enforced. It knows a row's
-        size, and not that of the terms that cancelled in it.
+        The solver has enforced that rounding. It knows a row's size, and not that of the terms that
+        cancelled in it.
         """
-        coarse = self.coarseness(instance.single) * self.program.constraints.is_equality
+        coarse = self.coarseness(instance.single)
         if not coarse.any():
             return np.zeros(len(coarse), bool)
         return coarse * forces > (cost + _dot(forces, 1.0 * (instance.h != 0)))[..., None]
@@ -227,7 +228,8 @@ class Verdict:
         gain, optimal = -_dot(h, z), (claim == Status.OPTIMAL)[..., None]
         cost = xp.where(optimal, 1 + abs(gradient), 0).sum(-1)
         leaning = self._leaning(instance, abs(z) * lengths, cost)
-        proved = (gain > unit / 8 * _dot(abs(h), abs(z))) & ~leaning.any(-1)
+        proved = gain > unit / 8 * _dot(abs(h), abs(z))
+        proved &= ~(leaning & constraints.is_equality).any(-1)
         proved &= _worst(abs(force)) <= _CERTIFICATE_TOLERANCE * (gain + _worst(forces))
         unproved = (claim == Status.PRIMAL_INFEASIBLE) & ~proved
         status = xp.where(unproved, Status.NUMERICAL_ERROR, status).astype(claim.dtype)
@@ -237,12 +239,12 @@ class Verdict:
         # Beside 1 a tiny row always holds. Its reading decides if it fails beside its own terms.
         decides = dropped & (miss > tol * terms) | optimal & leaning
         guessed = (forgiven > 0) & ~instance.single.any() & (miss > tol * (1 + abs(h)))
-        if self.varying_diagonals.any():
+        if self.varying_in_blocks.any():
             # These are never dropped, and the solver may have enforced a tiny one or overlooked it.
             sizes, share = lengths + abs(h), noise_share(instance.single.any())
             tiny = is_tiny(sizes, self.largest(sizes)[..., self.program.sources.row], share)
-            binds = abs(z) * lengths > tol * _worst(pulls)[..., None]
-            decides = decides | self.varying_diagonals & tiny & (binds | (miss > tol * terms))
+            binds = abs(z) * lengths > max(tol, share) * _worst(pulls)[..., None]
+            decides = decides | self.varying_in_blocks & tiny & (binds | (miss > tol * terms))
         ambiguous, dropped = (self.by_constraint(1.0 * x) > 0 for x in (decides | guessed, dropped))
         swamped = (status == Status.OPTIMAL) & (
             _dot(abs(z), strict) > _NEARLY_SOLVED * (1 + abs(objective))
