@@ -104,6 +104,15 @@ class Space:
         """Which belong to `Squares`, of the packed entries, the "raw" ones, or the "rank"."""
         return self._marks(Residual, length)
 
+    def last_squares(self, size: int) -> Bool[np.ndarray, " dim"]:
+        """The packed entries of the last block `Squares(size)`."""
+        return np.concatenate(
+            [
+                np.tile(np.arange(blocks) == blocks - 1, kind.dim) & (kind == Residual(size))
+                for kind, blocks, *_ in self.groups
+            ]
+        )
+
     def quadratic(self, x: Vector) -> Scalar | float:
         """What `Squares` add to an objective."""
         return dot(x, widen(self.squares(), x) * x) / 2 if self.has_squares else 0.0

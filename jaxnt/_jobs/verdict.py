@@ -217,8 +217,9 @@ def against_P(
     L leaves out the eigenvalues that rounding has made negative. That may change the gradient Py by
     `tol`, and by the rounding of P's own entries.
     """
-    y, squares = answer.y, widen(space.squares(), answer.X)
-    left_out = matvec(P, y) - matvec(A, xp.where(squares, matvec(A, y), 0), transpose=True)
+    # L is the last block of its size, since the caller may have squares too.
+    y, in_L = answer.y, widen(space.last_squares(len(b)), answer.X)
+    left_out = matvec(P, y) - matvec(A, xp.where(in_L, matvec(A, y), 0), transpose=True)
     roots = xp.sqrt(abs(xp.diagonal(P).T))
     rounding = xp.maximum(_SUM_ROUNDING, ROUNDINGS * eps) * roots * dot(roots, abs(y))
     miss = (xp.maximum(abs(left_out) - rounding, 0) / (1 + abs(b))).max(0)

@@ -11,6 +11,7 @@ import jaxnt
 from experiments.benchmarks.careful_pass import counting
 from experiments.generators import families
 from jaxnt import Nonnegative, Status
+from jaxnt._cones import Squares
 from jaxnt.cvxpy import Layer
 
 from ..problems import assert_close
@@ -153,3 +154,14 @@ def test_a_negative_eigenvalue_that_matters_is_seen():
     box = np.full(4, 100, "f"), np.float32(np.c_[np.eye(2), -np.eye(2)]), Nonnegative(4)
     assert jaxnt.solve_lmi(np.float32([1, -1]), *box, P=P).status != Status.OPTIMAL
     assert jaxnt.solve_lmi(np.float32([1, -1]), *box, P=np.ones_like(P)).status == Status.OPTIMAL
+
+
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [2, 4, 7])
+def test_P_is_checked_apart_from_the_callers_own_squares(real, size, rng):
+    L, F, F0, c = (rng.normal(size=s).astype(real) for s in ((4, 4), (4, size), size, 4))
+    P, cones = L @ L.T + np.eye(4, dtype=real), [Squares(size), jaxnt.Free(1)]
+    found = jaxnt.solve_lmi(c, [F0, np.zeros(1, real)], [F, np.eye(4, 1, dtype=real)], cones, P=P)
+    assert found.status == Status.OPTIMAL
+    x = np.linalg.solve((P + F @ F.T)[1:, 1:], -(c + F @ F0)[1:])
+    np.testing.assert_allclose(found.x, [0, *x], atol=1e-4)
