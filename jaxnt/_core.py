@@ -58,6 +58,7 @@ from ._linalg import take
 from ._lmi import LMISolution, lmi_request, solve_lmi, swap_primal_and_dual
 from ._methods import AdaptiveNT, FullNT, FullStepMethod, PredictorCorrector
 from ._noise import LARGEST, SMALLEST_SHARE, is_tiny, noise_share, warn_of_tiny
+from ._presolve import independent_rows
 from ._solution import PerProblem, Solution, summarise
 from ._solve import DEFAULT_TOLERANCES, raise_unless_optimal, solve, solve_input, solve_request
 from ._status import Status, is_solved
@@ -114,6 +115,7 @@ __all__ = [
     "handed_back",
     "in_float64",
     "in_way",
+    "independent_rows",
     "input_residual",
     "is_solved",
     "is_tiny",

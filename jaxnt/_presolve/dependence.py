@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._common import AnyArray, backend
 from .._linalg import (
     AnyMatrix,
     Gram,
@@ -18,6 +19,8 @@ from .._linalg import (
     fori_loop,
     matvec,
     norm,
+    on_jax,
+    on_numpy,
     select,
     settle,
     sums,
@@ -70,6 +73,14 @@ def eliminate(A: Constraints, threshold: float) -> Elimination:
     start = xp.concatenate([A, _identity(m, tile)]), xp.zeros((m, tile), bool)
     both, picked = fori_loop(0, min(m, dim), pick, start)
     return Elimination(both[:dim], both[dim:], picked)
+
+
+def independent_rows(rows: AnyArray, threshold: float) -> AnyArray:
+    """The rows that `eliminate` picks, for a matrix `[..., m, n]` outside a job."""
+    *batch, m, n = rows.shape
+    with on_numpy() if backend(rows) is np else on_jax():
+        picked = eliminate(rows.reshape(-1, m, n).T, threshold).picked
+    return picked.T.reshape(*batch, m)
 
 
 def _gram_factor(kernels: Kernels, A: AnyMatrix, idle: Array, pattern: np.ndarray | None) -> Solver:

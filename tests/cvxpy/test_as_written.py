@@ -122,15 +122,18 @@ def test_noise_from_solving_equalities_is_not_enforced_by_bounds(seed):
     )
 
 
-@pytest.mark.parametrize("size, status", [(2, Status.NUMERICAL_ERROR), (3, Status.OPTIMAL)])
-def test_float32_rounding_that_is_enforced_proves_nothing_in_silence(size, status):
+@pytest.mark.parametrize("size", [2, 3])
+def test_float32_rounding_of_terms_that_cancel_is_no_constraint(size):
     """K − I has rank one but for a rounding of K, which is large beside its second row."""
     x, K = cp.Variable(size, nonneg=True), cp.Parameter((2, 2))
-    problem = cp.Problem(cp.Maximize(x[0]), [K @ x[:2] == x[:2], cp.sum(x) == 1])
+    layer = Layer(cp.Problem(cp.Maximize(x[0]), [K @ x[:2] == x[:2], cp.sum(x) == 1]), [K], [x])
     left = np.outer([1, 2.0**-10], [1, -1]) + np.diag([0, 2.0**-23])
-    with pytest.warns(UserWarning, match="rounding") if size == 3 else contextlib.nullcontext():
-        found = Layer(problem, [K], [x]).solve(np.float32(np.eye(2) + left))
-    assert found.status == status
+    # The second problem's rows are independent, by far more than their rounding.
+    values = np.float32(np.eye(2) + [left, left + np.diag([0, 2.0**-10])])
+    for found in layer.solve(values), jax.jit(layer.solve)(values):
+        assert found.status[0] == Status.OPTIMAL
+        assert found.variables[0][0, :2] == pytest.approx([0.5, 0.5], abs=1e-6)
+        assert found.objective[1] == pytest.approx(0 if size == 3 else -np.inf, abs=1e-6)
 
 
 def test_float32_rounding_inside_a_cone_is_named():

@@ -86,6 +86,13 @@ class Pencil:
         matrix = sparse((data, (entry, parameter)), (len(places), self.parameters))
         return Map(matrix), places // max(self.columns, 1)
 
+    def cancelling(self, widths: Sequence[int]) -> np.ndarray:
+        """The rows with an entry that adds up two of the values, whose lengths are `widths`."""
+        row, column, parameter = self._entries()[1]
+        value = np.repeat(np.arange(len(widths)), widths)[parameter]
+        entry = np.unique((row * self.columns + column) * len(widths) + value) // len(widths)
+        return np.isin(np.arange(self.rows), entry[1:][np.diff(entry) == 0] // self.columns)
+
     def moved(self, columns: np.ndarray, width: int) -> "Pencil":
         """The matrix that has entry (i, j) of this one at (i, columns[i, j])."""
         data, (row, column, parameter) = self._entries()

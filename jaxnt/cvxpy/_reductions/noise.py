@@ -18,6 +18,7 @@ from ..._core import (
     AnyArray,
     Hermitian,
     backend,
+    independent_rows,
     is_tiny,
     noise_share,
     warn_of_tiny,
@@ -213,6 +214,26 @@ class Erasure(Reduction):
         rounded = (sizes > SMALLEST_SHARE * whole) | (terms > SMALLEST_SHARE * whole)
         return self._gated & ~graded & is_tiny(sizes, whole, share) & rounded
 
+    def _redundant(self, values: Values, terms: AnyArray, single: np.ndarray) -> AnyArray | None:
+        """The equalities that follow from others, up to float32's rounding of their terms.
+
+        The solver finds such rows itself, unless terms cancel as in `K @ x == x`. It sees only what
+        is left of those, beside which their rounding can look like a constraint.
+        """
+        candidates = (
+            self._gated & self._is_equality & (self._reads @ single > 0)[self._owner[self._row]]
+        )
+        if not candidates.any():
+            return None
+        cancelling = candidates & self._G.cancelling([x.shape[-1] for x in values])[self._row]
+        if not cancelling.any():
+            return None
+        rows, xp = np.flatnonzero(cancelling), backend(terms, *values)
+        chosen, units = selection(rows, len(self._row)), terms[..., self._row[rows], None]
+        scaled = self.reduced.G.after(chosen).dense(values) / xp.where(units > 0, units, 1)
+        independent = independent_rows(scaled, float(noise_share(True)))
+        return Map(chosen.T)(1.0 * ~independent) > 0
+
     def forward(self, instance: Instance) -> Instance:
         values, h, idle = fixed(instance.values), instance.h, instance.idle
         sizes, equalities, reduced = [abs(x) for x in values], self._equalities, self.reduced
@@ -246,6 +267,9 @@ class Erasure(Reduction):
             # Even as written, the solver may take such a row for 0 = h.
             doubted = doubted | (self._by_kept(1.0 * contradicted) > 0)
             idle = idle | silent[..., reduced.zeros : reduced.zeros + reduced.bounds]
+            if (redundant := self._redundant(values, rows, instance.single)) is not None:
+                erased, changed = erased | redundant & ~dead, changed | redundant
+                dead = dead | redundant
             void = dead[..., : reduced.zeros] if self._voids else None
         excused, dropped_rows = (equalities.kept.T(1.0 * x) for x in (excused, dropped))
         noise = Noise(void, excused, dropped_rows > 0, (changed | dropped).any(-1), doubted)
