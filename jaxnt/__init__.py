@@ -1,15 +1,15 @@
 """Thousands of small semidefinite programs at once, with exact derivatives."""
 
-from . import nn, poly
-from ._batch import execution
+from . import _compat, nn, poly
+from ._api import LMISolution, derivative_residual, iteration_bound, solve, solve_lmi
 from ._cones import PSD, Cone, Exponential, Free, Hermitian, Nonnegative, Power, SecondOrder
-from ._diagnostics import derivative_residual, iteration_bound
 from ._io import read_sdpa, write_sdpa
-from ._lmi import LMISolution, solve_lmi
 from ._methods import AdaptiveNT, FullNT, Method, PredictorCorrector
+from ._runtime import execution
 from ._solution import History, Solution
-from ._solve import solve
 from ._status import SolveError, Status
+
+_compat.provide_moved_modules()
 
 __all__ = [
     "PSD",

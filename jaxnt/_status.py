@@ -1,6 +1,8 @@
 """How a solve ended."""
 
 import enum
+import functools
+import operator
 
 import numpy as np
 
@@ -22,6 +24,19 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         return _MESSAGES[self]
+
+
+def is_one_of(status: AnyArray, *options: Status) -> AnyArray:
+    return functools.reduce(operator.or_, (status == int(option) for option in options))
+
+
+def is_certificate(status: AnyArray) -> AnyArray:
+    """Which problems are proved infeasible or unbounded, by a ray in place of a point."""
+    return is_one_of(status, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+
+
+def is_conclusive(status: AnyArray) -> AnyArray:
+    return (status == Status.OPTIMAL) | is_certificate(status)
 
 
 def is_solved(status: AnyArray, accept_inaccurate: bool) -> AnyArray:

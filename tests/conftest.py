@@ -14,8 +14,8 @@ import pytest
 from hypothesis import settings
 
 import jaxnt
-from jaxnt._batch import cache as memory
-from jaxnt._batch import programs, store
+from jaxnt._runtime import cache as memory
+from jaxnt._runtime import programs, store
 
 ROOT = Path(__file__).resolve().parents[1]
 # Those of tests/batch that have the solver compiled, which takes too long for `make test`.

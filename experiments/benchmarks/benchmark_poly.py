@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxnt import poly
-from jaxnt._batch import cores
+from jaxnt._runtime.workers import cores
 
 from .. import harness
 from ..generators.polynomials import combination, monomials, quartic_terms, quartic_weights

@@ -8,7 +8,8 @@ from unittest import mock
 
 import numpy as np
 
-from jaxnt._jobs import SensitivityJob, SolveJob
+from jaxnt._derivative.sensitivity import SensitivityJob
+from jaxnt._solver.pipeline import SolveJob
 
 
 @dataclass

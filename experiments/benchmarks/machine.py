@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jax
 
-from jaxnt._batch import cores
-from jaxnt._batch.execution import chosen_way
+from jaxnt._runtime.execution import execution_mode
+from jaxnt._runtime.workers import cores
 
 
 def _processor() -> str:
@@ -22,7 +22,7 @@ def _processor() -> str:
 
 
 def describe(*versions: str) -> str:
-    way = "" if chosen_way() == "auto" else f" JAXNT_EXECUTION is {chosen_way()}."
+    way = "" if execution_mode() == "auto" else f" JAXNT_EXECUTION is {execution_mode()}."
     return (
         f"Device: {jax.devices()[0].device_kind}. Processor: {_processor()}. Cores: {cores()}. "
         f"{', '.join([f'JAX {jax.__version__}', *versions])}.{way}"

@@ -15,12 +15,11 @@ from typing import Any
 
 import jax
 
-from .._batch import chosen_way
+from .._runtime import execution_mode
 from . import check_rows
 from .check_rows import Measured, Row
-from .console import Exit
+from .console import Exit, configure_jax
 from .demo import describe_device
-from .settings import configure_jax
 
 # On a GPU the command is promised to end within eight minutes, which leaves time to start and stop.
 _SECONDS = 450
@@ -146,7 +145,7 @@ def check(
     rows, failures = check_rows.rows(), 0
     print(f"- Versions: {_versions()}\n- System: {platform.platform()}", flush=True)
     with contextlib.closing(_results(measure, rows, seconds)) as results:
-        way = ", on NumPy as JAXNT_EXECUTION asks" * (chosen_way() == "numpy")
+        way = ", on NumPy as JAXNT_EXECUTION asks" * (execution_mode() == "numpy")
         print(f"- Device: {next(results)}{way}\n")
         _print_line(_HEADER)
         _print_line(["---"] * len(_HEADER))

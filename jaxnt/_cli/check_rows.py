@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._batch import chosen_way, execution
-from .._solve import DEFAULT_TOLERANCES, solve
+from .._api import DEFAULT_TOLERANCES, solve
+from .._runtime import execution, execution_mode
 from .._status import Status
 from . import families
 
@@ -159,7 +159,7 @@ def measure(row: Row) -> Measured:
     # The loss leaves out the infeasible problems, as a user's should.
     direction = families.symmetric(rng.normal(size=batch.C.shape[1:])) / batch.C.shape[1]
     weights = (direction * (batch.status == Status.OPTIMAL)[:, None, None]).astype(row.dtype)
-    way = contextlib.nullcontext() if chosen_way() == "numpy" else execution("compiled")
+    way = contextlib.nullcontext() if execution_mode() == "numpy" else execution("compiled")
     # float32 is tried as most of its users have it, with x64 off.
     with way, jax.enable_x64(row.dtype == "float64"):
         if row.through == "PyTorch":

@@ -7,13 +7,12 @@ import sys
 from collections.abc import Sequence
 from importlib import metadata
 
-from .._batch import chosen_way, cores
 from .._methods import AdaptiveNT, FullNT, PredictorCorrector
+from .._runtime import cores, execution_mode
 from .check import check
-from .console import Exit, complain, discard_output
+from .console import Exit, complain, configure_jax, discard_output
 from .demo import demo
 from .files import solve_files
-from .settings import configure_jax
 
 _METHODS = {"predictor-corrector": PredictorCorrector, "adaptive-nt": AdaptiveNT, "full-nt": FullNT}
 
@@ -83,7 +82,7 @@ def _run(argv: Sequence[str] | None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         # Both read the environment, whose faults are no file's.
-        chosen_way()
+        execution_mode()
         cores()
     except ValueError as error:
         complain(str(error))

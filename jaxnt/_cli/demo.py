@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._batch import chosen_way, cores, execution
-from .._solve import solve
+from .._api import solve
+from .._runtime import cores, execution, execution_mode
 from .._status import Status
 from .console import Exit
 
@@ -37,7 +37,7 @@ def describe_device(device: Any) -> str:
 
 def demo() -> Exit:
     # A second call shows the speed of a long run only if it does not change its way.
-    numpy = chosen_way() == "numpy"
+    numpy = execution_mode() == "numpy"
     with execution("numpy" if numpy else "compiled"):
         return _demo(_ON_NUMPY if numpy else _COMPILED)
 

@@ -9,12 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._input import Arguments
+from .._api import Arguments, solve, swap_primal_and_dual
 from .._io import check_writable, is_npz, limits, read_npz, read_sdpa, write_npz
-from .._lmi import swap_primal_and_dual
 from .._methods import Method
 from .._solution import Solution
-from .._solve import solve
 from .._status import Status
 from .console import Exit, complain, discard_output
 from .report import json_lines, text_lines

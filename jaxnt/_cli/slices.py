@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._batch import foreseeing
+from .._runtime import foreseeing
 
 Arrays = dict[str, np.ndarray]
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray
-from .._linalg import settle, total, xp
+from .._linalg import materialise, total, xp
 from .algebra import Packed, PerBlock
 
 Basis = Float[Array, "3 columns blocks *batch"]
@@ -97,5 +97,5 @@ def project(G: Basis, s: Packed) -> Packed:
 
 def halves(z: Array, product: Array) -> tuple[Array, Array]:
     """The positive x and s with x − s = z and this product."""
-    large = settle((abs(z) + xp.sqrt(z * z + 4 * product)) / 2)
+    large = materialise((abs(z) + xp.sqrt(z * z + 4 * product)) / 2)
     return xp.where(z > 0, large, product / large), xp.where(z > 0, product / large, large)

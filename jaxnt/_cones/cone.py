@@ -43,3 +43,10 @@ def dual_cone(cone: Cone) -> Cone:
     A `Free` block is left as it is: in an LMI it stands for an equation.
     """
     return cone._dual()
+
+
+class Free(Cone):
+    """A vector of `size` unconstrained numbers. Its block of S is zero."""
+
+    def _storage(self) -> tuple[Coordinates, int]:
+        return Coordinates(1), self.size

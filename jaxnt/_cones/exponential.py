@@ -7,7 +7,7 @@ gradient is (−b, b(ℓ − 1) + 1/y, (by + 1)/z).
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import settle, xp
+from .._linalg import materialise, xp
 from .algebra import Coordinates, Packed, PerBlock
 from .barrier import Candidate, Chart, halves, vector
 from .nonsymmetric import Nonsymmetric, Triples
@@ -60,7 +60,7 @@ class ExponentialRows(Nonsymmetric):
 
     def chart(self, x: Packed) -> Chart:
         x, y, z = x
-        psi, one = settle(y * xp.log(z / y) - x), xp.ones_like(x)
+        psi, one = materialise(y * xp.log(z / y) - x), xp.ones_like(x)
         axes = xp.stack([vector(-psi, 0.0, 0.0), vector(-y, 0.0, -z)])
         rates = one * np.array([[1.0, 0, 0], [0, 0, -1]])[..., None, None]
         curvature = xp.where(psi > 0, y / psi, np.nan)
@@ -69,20 +69,20 @@ class ExponentialRows(Nonsymmetric):
     def conjugate(self, s: Packed) -> Packed:
         # v = ψ/y solves v + log(1 + v) = gap.
         b = -s[0]
-        gap = settle(s[1] / b + 1 + xp.log(s[2] / b))
+        gap = materialise(s[1] / b + 1 + xp.log(s[2] / b))
         v = gap - xp.log1p(gap / 2)
         for _ in range(_NEWTON_STEPS):
-            v = settle(v - (v + xp.log1p(v) - gap) * (1 + v) / (2 + v))
+            v = materialise(v - (v + xp.log1p(v) - gap) * (1 + v) / (2 + v))
         y = 1 / (v * b)
         return vector(y * (s[1] / b + 1 - 2 * v), y, (1 + 1 / v) / s[2])
 
     def candidate(self, z: Packed, mu: PerBlock, t: PerBlock) -> Candidate:
         # With b = μ/ψ, the first two entries of x − s put (y, b) on an ellipse. t is b/y.
         width = 1 + t * (1 + t)
-        y = settle(halves(z[0] * t + z[1], 2 * mu * width)[0] / width)
+        y = materialise(halves(z[0] * t + z[1], 2 * mu * width)[0] / width)
         b = t * y
         height, dual_height = halves(z[2], mu + b * y)
-        ell = settle(xp.log(height / y))
+        ell = materialise(xp.log(height / y))
         # Either entry then gives the ℓ that it needs, and the larger divisor gives more digits.
         needed = xp.where(t < 1, (z[0] - b + mu / b) / y, 1 + (y - mu / y - z[1]) / b)
 

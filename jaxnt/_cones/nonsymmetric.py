@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._common import AnyArray
-from .._linalg import Kernels, fori_loop, settle, xp
+from .._linalg import Kernels, fori_loop, materialise, xp
 from .algebra import Algebra, Eigenvalues, FrameMap, Motion, Packed, Pair, PerBlock, PerPair
 from .barrier import Barrier, Basis, combine, project
 from .cone import Cone
@@ -100,12 +100,12 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
         return combine(frame.G, x)
 
     def scale_frame(self, frame: FrameMap, scales: Packed) -> FrameMap:
-        return frame._replace(G=settle(frame.G * scales[:, None]))
+        return frame._replace(G=materialise(frame.G * scales[:, None]))
 
     def nt_frame(
         self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
     ) -> tuple[_Interior, Eigenvalues]:
-        points = settle(self._sides(x, s))
+        points = materialise(self._sides(x, s))
         scaling = scale(self, *points)
         G, _ = self._sides(scaling.G, scaling.inverse)
         return _Interior(G, points, scaling), xp.broadcast_to(scaling.size, x.shape)
@@ -119,9 +119,9 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
     def depth(self, kernels: Kernels, frame: _Interior, pair: Pair, effort: int) -> PerPair:
         (x, s), scaling = frame.points, frame.scaling
         dx, ds = self._sides(pair[:, :, 0], pair[:, :, 1])
-        dx, ds = settle((combine(scaling.G, dx), combine(scaling.inverse, ds)))
-        points = settle(xp.stack([x, self.from_dual(s)], 2))
-        steps = settle(xp.stack([dx, self.from_dual(ds)], 2) * scaling.size[:, None])
+        dx, ds = materialise((combine(scaling.G, dx), combine(scaling.inverse, ds)))
+        points = materialise(xp.stack([x, self.from_dual(s)], 2))
+        steps = materialise(xp.stack([dx, self.from_dual(ds)], 2) * scaling.size[:, None])
 
         # Bisection on the step's square root, so that it also resolves short steps.
         def halve(_: Array, state: tuple[PerPair, Array]) -> tuple[PerPair, Array]:
@@ -142,8 +142,8 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
         found = split(self, -z if self.mirrored else z, mu)
         # Centred, the matrix is never tiny, and its eigenvalues are all equally accurate.
         half = np.eye(3)[..., None, None] / 2
-        G, values = kernels.eigh(settle(found.jacobian - half))
-        pair = settle(xp.stack(self._sides(found.x, found.s), 2))
+        G, values = kernels.eigh(materialise(found.jacobian - half))
+        pair = materialise(xp.stack(self._sides(found.x, found.s), 2))
         return _Boundary(G, pair, found.clearance), 0.5 + (-values if self.mirrored else values)
 
     def split(
@@ -172,5 +172,5 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
 
     def violation(self, kernels: Kernels, x: Pair, allowance: Array) -> PerPair:
         x, s = self._sides(x[:, :, 0], x[:, :, 1])
-        distances = self.distance(settle(xp.stack([x, self.from_dual(s)], 2)))
+        distances = self.distance(materialise(xp.stack([x, self.from_dual(s)], 2)))
         return distances[:, ::-1] if self.mirrored else distances

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray, is_traced
-from .._linalg import settle, widen, xp
+from .._linalg import materialise, widen, xp
 from .algebra import Coordinates, Packed, PerBlock, ratio
 from .barrier import Candidate, Chart, halves, vector
 from .nonsymmetric import Nonsymmetric, Triples
@@ -95,7 +95,7 @@ class PowerRows(Nonsymmetric):
         # x and y have a factor each, and z has their mean, so each answers for a share of z.
         alpha, beta = self._exponents(mass[0])
         shares = np.stack([alpha, beta])
-        x, y = settle(ratio(target[:2] + shares * target[2], mass[:2] + shares * mass[2]))
+        x, y = materialise(ratio(target[:2] + shares * target[2], mass[:2] + shares * mass[2]))
         return vector(x, y, _mean(x, y, alpha))
 
     def from_dual(self, s: Packed) -> Packed:
@@ -116,7 +116,7 @@ class PowerRows(Nonsymmetric):
 
     def chart(self, x: Packed) -> Chart:
         (x, y, z), (alpha, beta) = x, self._exponents(x[0])
-        g = settle(_mean(x, y, alpha))
+        g = materialise(_mean(x, y, alpha))
         plus, minus = (g + z) / g, (g - z) / g
         axes = xp.stack([vector(0.0, 0.0, g * plus * minus), vector(beta * x, -alpha * y, 0.0)])
         zero = xp.zeros_like(x)
@@ -127,7 +127,7 @@ class PowerRows(Nonsymmetric):
 
     def conjugate(self, s: Packed) -> Packed:
         alpha, beta = self._exponents(s[0])
-        g = settle(_mean(s[0] / alpha, s[1] / beta, alpha))
+        g = materialise(_mean(s[0] / alpha, s[1] / beta, alpha))
         tilt = xp.maximum((s[2] / g) ** 2, _LEAST_TILT)
         gap = (g - s[2]) * (g + s[2]) / g**2 / tilt
         # v = 1/w solves (1 + av)^2α (1 + bv)^2β / (1 + 2v) − 1 = gap. The left side is between 2v
@@ -135,9 +135,9 @@ class PowerRows(Nonsymmetric):
         a, b, v = (1 + alpha) / alpha, (1 + beta) / beta, gap / 4
         for _ in range(_NEWTON_STEPS):
             logarithm = 2 * (alpha * xp.log1p(a * v) + beta * xp.log1p(b * v)) - xp.log1p(2 * v)
-            left = settle(xp.expm1(logarithm))
+            left = materialise(xp.expm1(logarithm))
             slope = (1 + alpha) / (1 + a * v) + (1 + beta) / (1 + b * v) - 1 / (1 + 2 * v)
-            v = settle(v * (gap / left) ** (left / (2 * v * slope * (1 + left))))
+            v = materialise(v * (gap / left) ** (left / (2 * v * slope * (1 + left))))
         x, y = (1 + alpha + alpha / v) / s[0], (1 + beta + beta / v) / s[1]
         # This z keeps the distance from the boundary as accurate as v is.
         return vector(x, y, -xp.sign(s[2]) * _mean(x, y, alpha) / xp.sqrt(1 + 2 * v))

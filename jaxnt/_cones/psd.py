@@ -17,9 +17,9 @@ from .._linalg import (
     complex_,
     cond,
     dot,
+    materialise,
     norm,
     repeat,
-    settle,
     take,
     total,
     widen,
@@ -110,7 +110,7 @@ class RealMatrices(Symmetric):
         return places
 
     def _matrix(self, x: Packed) -> Matrix:
-        return settle(take(x * widen(1 / self._weights, x).astype(x.dtype), self._places))
+        return materialise(take(x * widen(1 / self._weights, x).astype(x.dtype), self._places))
 
     def _vector(self, M: Matrix) -> Packed:
         """Pack a matrix that is already Hermitian."""
@@ -142,7 +142,7 @@ class RealMatrices(Symmetric):
         return abs(self._matrix(x)).max((0, 1))
 
     def magnitudes(self, x: Packed) -> Packed:
-        roots = settle(xp.sqrt(take(x, self._places.diagonal())))
+        roots = materialise(xp.sqrt(take(x, self._places.diagonal())))
         row, column = self.pairs
         return xp.maximum(x, take(roots, row) * take(roots, column))
 
@@ -157,7 +157,7 @@ class RealMatrices(Symmetric):
                 places = np.concatenate([places, places.T])
             return take(x * share, places).sum(0)
 
-        factors = settle(xp.sqrt(ratio(row_sums(target), row_sums(mass))))
+        factors = materialise(xp.sqrt(ratio(row_sums(target), row_sums(mass))))
         return take(factors, row) * take(factors, column)
 
     def sparse_width(self, flat: np.ndarray) -> int | None:
@@ -168,7 +168,7 @@ class RealMatrices(Symmetric):
         return width if width <= self.size else None
 
     def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:
-        return settle(self._hermitian_part(kernels.matmul(self._matrix(a), self._matrix(b))))
+        return materialise(self._hermitian_part(kernels.matmul(self._matrix(a), self._matrix(b))))
 
     def nt_frame(
         self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
@@ -184,7 +184,9 @@ class RealMatrices(Symmetric):
             inverse = kernels.inverse_cholesky(kernels.matmul(adjoint(near), pushed))
             R = kernels.matmul(pushed, adjoint(inverse))
         Q, values = kernels.left_singular(kernels.matmul(adjoint(L), R), accuracy)
-        return settle(kernels.matmul(L, Q, fuse=True) * settle(1 / xp.sqrt(values))), values
+        return materialise(
+            kernels.matmul(L, Q, fuse=True) * materialise(1 / xp.sqrt(values))
+        ), values
 
     def decompose(
         self, kernels: Kernels, z: Packed, near: FrameMap | None
@@ -195,10 +197,10 @@ class RealMatrices(Symmetric):
         return self._vector(kernels.congruence(frame, self._matrix(s)))
 
     def from_frame(self, kernels: Kernels, frame: Matrix, x: Packed) -> Packed:
-        return settle(self.to_frame(kernels, adjoint(frame), x))
+        return materialise(self.to_frame(kernels, adjoint(frame), x))
 
     def scale_frame(self, frame: Matrix, scales: Packed) -> Matrix:
-        return settle(frame * xp.sqrt(take(scales, self._places.diagonal()))[:, None])
+        return materialise(frame * xp.sqrt(take(scales, self._places.diagonal()))[:, None])
 
     def _entries(self, s: Packed, support: Array) -> tuple[Array, Array, Array]:
         """Rows, columns and values of a matrix whose Hermitian part is s."""
@@ -222,13 +224,15 @@ class RealMatrices(Symmetric):
     ) -> Packed:
         if isinstance(support, Cover):
             rows = support.rows[:, None]
-            lines = settle(along(self._matrix(s), rows) * support.weights)
+            lines = materialise(along(self._matrix(s), rows) * support.weights)
             left, right = along(frame, rows), kernels.matmul(lines, frame)
         else:
             row, column, value = self._entries(s, support)
             left = along(frame, row[:, None]) * value.conj()[:, None]
             right = along(frame, column[:, None])
-        return self._hermitian_part(kernels.matmul(adjoint(settle(left)), settle(right), fuse=True))
+        return self._hermitian_part(
+            kernels.matmul(adjoint(materialise(left)), materialise(right), fuse=True)
+        )
 
     def short_gram(
         self, kernels: Kernels, frame: Matrix, s: Packed, support: Array | Cover | None
@@ -260,13 +264,13 @@ class RealMatrices(Symmetric):
             return M
 
         # In this unit the radius lies between n^(−¼) and n^¼, so its powers need no rescaling.
-        unit = settle(norm(x) / self.size**0.25)
+        unit = materialise(norm(x) / self.size**0.25)
         narrow = math.log10(self.size) / 4 * 2 ** (_SQUARINGS * effort) < _SINGLE_DECADES
         scaled = (x * ratio(xp.ones_like(unit), unit)).astype(np.float32 if narrow else x.dtype)
         M = repeat(effort, raise_power, self._matrix(scaled))
         # No eigenvalue is further from their mean than this (Wolkowicz and Styan), which makes the
         # bound exact when they are all equal, as they tend to be near a solution.
-        powers, identity = settle(self._vector(M).astype(x.dtype)), self.identity(x)
+        powers, identity = materialise(self._vector(M).astype(x.dtype)), self.identity(x)
         mean = dot(powers, identity) / self.size
         spread = xp.maximum(dot(powers, powers) - self.size * mean**2, 0)
         bound = mean + xp.sqrt((1 - 1 / self.size) * spread)
@@ -299,7 +303,7 @@ class ComplexMatrices(RealMatrices):
 
     def _matrix(self, x: Packed) -> Matrix:
         R = x.reshape(self.size, self.size, *x.shape[1:])
-        return settle(complex_((R + adjoint(R)) / 2, (R - adjoint(R)) / 2))
+        return materialise(complex_((R + adjoint(R)) / 2, (R - adjoint(R)) / 2))
 
     def flatten(self, block: AnyArray) -> AnyArray:
         H = (block + block.swapaxes(-1, -2).conj()) / 2

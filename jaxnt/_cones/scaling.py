@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import settle, total, xp
+from .._linalg import materialise, total, xp
 from .algebra import Packed, PerBlock
 from .barrier import Barrier, Basis, combine, project, vector
 
@@ -42,9 +42,11 @@ class Scaling(NamedTuple):
 
     def corrector(self, dx: Packed, ds: Packed) -> Packed:
         """−F‴(x)[Δx, F″(x)⁻¹Δs]/2 in the frame, for a step that is given in the frame."""
-        a, b = settle((combine(self.rates, dx), combine(self.dual_rates, ds)))
+        a, b = materialise((combine(self.rates, dx), combine(self.dual_rates, ds)))
         curved = vector(a[-1] * b[-2] + a[-2] * b[-1], a[-2] * b[-2]) / 2
-        return project(self.rates, settle(xp.concatenate([self.weights * a[:-2] * b[:-2], curved])))
+        return project(
+            self.rates, materialise(xp.concatenate([self.weights * a[:-2] * b[:-2], curved]))
+        )
 
 
 def _inner(a: Array, b: Array) -> Array:
@@ -66,34 +68,34 @@ def _columns(second: Plane, third: Plane) -> Float[Array, "2 3 blocks tile"]:
 def scale(barrier: Barrier, x: Packed, s: Packed) -> Scaling:
     """NaN unless x and s are interior."""
     axes, weights, rates, curvature, skew = barrier.chart(x)
-    axes, rates, curvature, skew = settle((axes, rates, curvature, skew))
+    axes, rates, curvature, skew = materialise((axes, rates, curvature, skew))
     weights = xp.asarray(weights)
-    mu = settle(_inner(x, s) / 3)
-    coaxes = settle(xp.stack([_cross(axes[1], x), _cross(x, axes[0])]))
-    coaxes = settle(coaxes / _inner(coaxes[0], axes[0]))
+    mu = materialise(_inner(x, s) / 3)
+    coaxes = materialise(xp.stack([_cross(axes[1], x), _cross(x, axes[0])]))
+    coaxes = materialise(coaxes / _inner(coaxes[0], axes[0]))
 
     # Less `mean` times x, the axes are orthogonal to x, and F″ is diag(3, metric).
-    mean = settle(combine(rates, weights) / 3)
+    mean = materialise(combine(rates, weights) / 3)
     rates = rates - mean[:, None]
     metric = total(*xp.broadcast_arrays(rates[:, None], rates[None], weights), axis=2)
-    metric = settle(metric + np.diag([0.0, 1])[..., None, None] * curvature)
+    metric = materialise(metric + np.diag([0.0, 1])[..., None, None] * curvature)
     determinant = metric[0, 0] * metric[1, 1] - metric[0, 1] ** 2
 
     # s/μ − s̃ and x − μx̃ in that plane. The update must take the second to the first.
-    offset = settle(combine(axes, s) / mu - 3 * mean)
-    shadow = settle(-mu * combine(coaxes, settle(barrier.conjugate(s))))
+    offset = materialise(combine(axes, s) / mu - 3 * mean)
+    shadow = materialise(-mu * combine(coaxes, materialise(barrier.conjugate(s))))
     overlap = _inner(offset, shadow)
     central = abs(overlap) < _CENTRAL
-    image = settle(xp.where(central, metric[0], offset))
-    source = settle(xp.where(central, np.array([1.0, 0])[:, None, None], shadow))
-    root = settle(xp.sqrt(_inner(image, source)))
-    stretch = settle(xp.sqrt(_inner(source, combine(metric, source)) / determinant))
-    plane = settle(_columns(source / root, _turn(image) * (stretch / root**2)))
-    dual_plane = settle(_columns(image / root, _turn(source) / stretch))
+    image = materialise(xp.where(central, metric[0], offset))
+    source = materialise(xp.where(central, np.array([1.0, 0])[:, None, None], shadow))
+    root = materialise(xp.sqrt(_inner(image, source)))
+    stretch = materialise(xp.sqrt(_inner(source, combine(metric, source)) / determinant))
+    plane = materialise(_columns(source / root, _turn(image) * (stretch / root**2)))
+    dual_plane = materialise(_columns(image / root, _turn(source) / stretch))
 
     # Each entry of `_SPREAD[0]` is 1/√3, and so is the first column's length along x.
-    along = settle((1 - project(plane, offset)) / 3)
-    size = settle(xp.sqrt(mu))
+    along = materialise((1 - project(plane, offset)) / 3)
+    size = materialise(xp.sqrt(mu))
     G = x[:, None] * (along - project(plane, mean)) + _inner(axes[:, :, None], plane[:, None])
     inverse = (s / (3 * mu))[:, None] + _inner(coaxes[:, :, None], dual_plane[:, None])
 
@@ -104,7 +106,7 @@ def scale(barrier: Barrier, x: Packed, s: Packed) -> Scaling:
 
     covectors = dual_plane + offset[:, None] / 3
     turned = _turn(combine(metric[:, :, None], _turn(covectors)))
-    raised = settle(-turned / determinant)
+    raised = materialise(-turned / determinant)
     found = G / size, inverse * size, measure(along, plane) / size, measure(1 / 3, raised) * size
-    G, inverse, rates, dual_rates = settle(found)
+    G, inverse, rates, dual_rates = materialise(found)
     return Scaling(size, G, inverse, weights, rates, dual_rates)

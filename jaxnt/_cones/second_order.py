@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg import Kernels, dot, norm, settle, xp
+from .._linalg import Kernels, dot, materialise, norm, xp
 from .algebra import Coordinates, Eigenvalues, FrameMap, Packed, PerBlock, Raw, ratio
 from .cone import Cone
 from .nonnegative import HalfLine
@@ -26,7 +26,7 @@ class SecondOrder(Cone):
         return (HalfLine(1) if self.size == 1 else Lorentz(self.size)), 1
 
 
-class _Frame(NamedTuple):
+class _ConeFrame(NamedTuple):
     """The map `stretch` · boost · reflection."""
 
     stretch: PerBlock
@@ -35,33 +35,33 @@ class _Frame(NamedTuple):
 
 
 def _turn(x: Array) -> Array:
-    return settle(
+    return materialise(
         xp.concatenate([(x[:1] + x[1:2]) * _ROOT_HALF, (x[:1] - x[1:2]) * _ROOT_HALF, x[2:]])
     )
 
 
 def _point(t: Array, u: Array) -> Raw:
-    return settle(xp.concatenate([t[None], u]))
+    return materialise(xp.concatenate([t[None], u]))
 
 
-def _boost(frame: _Frame, x: Raw) -> Raw:
+def _boost(frame: _ConeFrame, x: Raw) -> Raw:
     w = frame.boost
     overlap = dot(w[1:], x[1:])
     u = x[1:] + (x[0] + overlap / (1 + w[0])) * w[1:]
     return _point(frame.stretch * (w[0] * x[0] + overlap), frame.stretch * u)
 
 
-def _reflect(frame: _Frame, x: Raw) -> Raw:
+def _reflect(frame: _ConeFrame, x: Raw) -> Raw:
     u = x[1:] - dot(frame.mirror, x[1:]) * frame.mirror
     return _point(xp.broadcast_to(x[0], u.shape[1:]), u)
 
 
-def _diagonalise(stretch: PerBlock, boost: Raw, v: Raw) -> tuple[_Frame, Eigenvalues]:
+def _diagonalise(stretch: PerBlock, boost: Raw, v: Raw) -> tuple[_ConeFrame, Eigenvalues]:
     """Complete a frame with the Householder reflection that puts v's u on its first axis."""
     length = xp.copysign(norm(v[1:]), v[1])
     mirror = xp.concatenate([v[1:2] + length, v[2:]])
     mirror = mirror * xp.sqrt(ratio(xp.asarray(2.0), dot(mirror, mirror)))
-    return _Frame(stretch, boost, settle(mirror)), xp.stack(
+    return _ConeFrame(stretch, boost, materialise(mirror)), xp.stack(
         [v[0] - length, v[0] + length]
     ) * _ROOT_HALF
 
@@ -96,7 +96,7 @@ class Lorentz(Symmetric):
 
     def nt_frame(
         self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
-    ) -> tuple[_Frame, Eigenvalues]:
+    ) -> tuple[_ConeFrame, Eigenvalues]:
         x, s = _turn(x), _turn(s)
         x_size, s_size = _hyperbolic_norm(x), _hyperbolic_norm(s)
         x, s = x / x_size, s / s_size
@@ -109,17 +109,17 @@ class Lorentz(Symmetric):
 
     def decompose(
         self, kernels: Kernels, z: Packed, near: FrameMap | None
-    ) -> tuple[_Frame, Eigenvalues]:
+    ) -> tuple[_ConeFrame, Eigenvalues]:
         one = xp.ones_like(z[0])
         return _diagonalise(one, _point(one, xp.zeros_like(z[1:])), _turn(z))
 
-    def to_frame(self, kernels: Kernels, frame: _Frame, s: Packed) -> Packed:
+    def to_frame(self, kernels: Kernels, frame: _ConeFrame, s: Packed) -> Packed:
         return _turn(_reflect(frame, _boost(frame, _turn(s))))
 
-    def from_frame(self, kernels: Kernels, frame: _Frame, x: Packed) -> Packed:
+    def from_frame(self, kernels: Kernels, frame: _ConeFrame, x: Packed) -> Packed:
         return _turn(_boost(frame, _reflect(frame, _turn(x))))
 
-    def scale_frame(self, frame: _Frame, scales: Packed) -> _Frame:
+    def scale_frame(self, frame: _ConeFrame, scales: Packed) -> _ConeFrame:
         return frame._replace(stretch=frame.stretch * scales[0])
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:

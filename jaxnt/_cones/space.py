@@ -12,15 +12,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._common import AnyArray
-from .._linalg import STOCK, Gram, Kernels, Known, Summand, dot, marked, settle, take, widen, xp
+from .._linalg import (
+    STOCK,
+    Gram,
+    Kernels,
+    Known,
+    Scalar,
+    Summand,
+    Vector,
+    dot,
+    marked,
+    materialise,
+    take,
+    widen,
+    xp,
+)
 from .algebra import Algebra, Coordinates, FrameMap, Motion
 from .nonnegative import HalfLine
 from .sparsity import Sparsity, reached_gram
 from .squares import Residual
 from .symmetric import Symmetric
-
-Vector = Float[Array, "dim *batch"]
-Scalar = Float[Array, "*batch"]
 
 
 class Group(NamedTuple):
@@ -157,15 +168,15 @@ class Space:
 
     def block_norms(self, x: Vector) -> Vector:
         # A plain reduce keeps the program's size apart from the number of blocks.
-        return self.blockwise(lambda _, x: xp.sqrt(settle(x * x).sum(0)), x)
+        return self.blockwise(lambda _, x: xp.sqrt(materialise(x * x).sum(0)), x)
 
     def pack(self, raw: Float[Array, "raw *batch"]) -> Vector:
         parts, start = [], 0
         for kind, blocks, *_ in self.groups:
             part = raw[start : start + kind.raw * blocks].reshape(blocks, kind.raw, *raw.shape[1:])
-            parts.append(settle(kind.pack(part.swapaxes(0, 1))))
+            parts.append(materialise(kind.pack(part.swapaxes(0, 1))))
             start = start + kind.raw * blocks
-        return settle(_join(parts))
+        return materialise(_join(parts))
 
     def unpack(self, x: Vector) -> Float[Array, "raw *batch"]:
         return _join(self._each(lambda kind, x: kind.unpack(x).swapaxes(0, 1), x))
@@ -242,7 +253,7 @@ class Space:
         guesses = (None,) * len(self.groups) if near is None else near.maps
         parts = zip(self.groups, guesses, *map(self._split, vectors), strict=True)
         maps, values = zip(*(find(group.algebra, *rest) for group, *rest in parts), strict=True)
-        return Frame(maps, settle(_join(list(values))))
+        return Frame(maps, materialise(_join(list(values))))
 
     def nt_frame(self, X: Vector, S: Vector, accuracy: float, near: Frame | None = None) -> Frame:
         """`near`, the frame of a nearby pair, saves work."""
@@ -268,7 +279,7 @@ class Space:
         """α and β with α + β = 1, such that `split` keeps α dX + β dS = 0 in the frame."""
         parts = zip(self.groups, self._split(frame.values, "rank"), strict=True)
         alpha, beta = zip(*(g.algebra.shares(values, mu) for g, values in parts), strict=True)
-        return settle((_join(list(alpha)), _join(list(beta))))
+        return materialise((_join(list(alpha)), _join(list(beta))))
 
     def clearance(self, frame: Frame) -> Scalar:
         """How far Z is from a point where `split` has a kink, given its `eigen_frame`."""
@@ -310,7 +321,7 @@ class Space:
                 part = group.algebra.to_frame(self.kernels, maps, s)
             else:
                 part = group.algebra.sparse_to_frame(self.kernels, maps, s, where)
-            parts.append(settle(part if factor is None else part * factor))
+            parts.append(materialise(part if factor is None else part * factor))
         return _join(parts)
 
     def to_frame(
@@ -321,7 +332,7 @@ class Space:
         factor: Array | None = None,
     ) -> Vector:
         """Gᵀ S G, times `factor`. `support`, from that method, says where S can be nonzero."""
-        return settle(self._to_frame(frame, S, support, factor))
+        return materialise(self._to_frame(frame, S, support, factor))
 
     def gram(
         self, framed: Array, support: tuple[Sparsity, ...], known: Sequence[Summand | None] = ()
@@ -348,7 +359,7 @@ class Space:
             known = [share and Known(share.whole(self.kernels) * both) for share in known]
         # Before it is settled, XLA can still read each group's part without a copy.
         framed = self._to_frame(frame, A, support, factor)
-        return settle(framed), self.gram(framed, support, known)
+        return materialise(framed), self.gram(framed, support, known)
 
     def from_frame(self, frame: Frame, X: Vector) -> Vector:
         """G X Gᵀ."""

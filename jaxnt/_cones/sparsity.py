@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import along, settle, xp
+from .._linalg import along, materialise, xp
 from .algebra import Coordinates, Support
 
 # With fewer constraints or entries than these, the saving is not worth a program of its own.
@@ -43,7 +43,7 @@ def reached_gram(
 ) -> Float[Array, "m m tile"]:
     """The inner products of constraints that are zero outside their `blocks`."""
     terms = (
-        settle(along(entry, own[None]))[0, :, None] * along(entry, own[:, None])
+        materialise(along(entry, own[None]))[0, :, None] * along(entry, own[:, None])
         for entry in A
         for own in blocks
     )

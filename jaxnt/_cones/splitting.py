@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import constant, fori_loop, root, settle, total, xp
+from .._linalg import constant, fori_loop, materialise, root, total, xp
 from .algebra import Packed, PerBlock
 from .barrier import Barrier, Basis, combine, project, vector
 
@@ -43,7 +43,7 @@ def _root(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """Where a function rises through zero, for positive `low` and `high`."""
 
     def narrow(trip: Array, state: _Bracket) -> _Bracket:
-        value = settle(function(state.t))
+        value = materialise(function(state.t))
         rising = value > 0
         low, below = xp.where(rising, state.low, state.t), xp.where(rising, state.below, value)
         high, above = xp.where(rising, state.t, state.high), xp.where(rising, value, state.above)
@@ -59,11 +59,13 @@ def _root(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
 def _shrink(v: Packed) -> tuple[Basis, Packed]:
     """The triangular U with U Uᵀ = (I + v vᵀ)⁻¹, and Uᵀv. No entry of either has to cancel."""
     first = 1 + v[0] ** 2
-    sums = settle(xp.sqrt(vector(1.0, first, first + v[1] ** 2, first + v[1] ** 2 + v[2] ** 2)))
-    image = settle(v / sums[:-1] / sums[1:])
+    sums = materialise(
+        xp.sqrt(vector(1.0, first, first + v[1] ** 2, first + v[1] ** 2 + v[2] ** 2))
+    )
+    image = materialise(v / sums[:-1] / sums[1:])
     shape = (3, 3) + (1,) * (v.ndim - 1)
     above = xp.where(np.tri(3, k=-1, dtype=bool).T.reshape(shape), -v[:, None] * image, 0)
-    return settle(
+    return materialise(
         xp.where(np.eye(3, dtype=bool).reshape(shape), sums[:-1] / sums[1:], above)
     ), image
 
@@ -74,22 +76,22 @@ def split(barrier: Barrier, z: Packed, mu: Array | None) -> Split:
     size = constant(size if mu is None else xp.maximum(size, xp.sqrt(mu)))
     unit, least = xp.where(size > 0, size, 1), _LEAST_MU[np.finfo(z.dtype).bits]
     mu = xp.full_like(unit, least) if mu is None else xp.maximum(mu / unit / unit, least)
-    z, mu = settle((z / unit, mu))
+    z, mu = materialise((z / unit, mu))
 
     t = root(
         lambda t: barrier.candidate(z, mu, t).mismatch,
         constant(mu) / _MARGIN,
         lambda mismatch, low: _root(mismatch, low, 1 / low),
     )
-    _, x, s, diagonal, tangent, normal, depth = settle(barrier.candidate(z, mu, t))
+    _, x, s, diagonal, tangent, normal, depth = materialise(barrier.candidate(z, mu, t))
 
     # The Jacobian is (I + μF″)⁻¹. Its factor L takes in the terms one at a time, since their sizes
     # can be eighty decades apart.
-    scales = settle(1 / xp.sqrt(1 + diagonal))
+    scales = materialise(1 / xp.sqrt(1 + diagonal))
     L = scales[:, None] * _shrink(scales * tangent)[0]
-    U, image = _shrink(settle(project(L, normal)))
-    L = settle(total(*xp.broadcast_arrays(L[:, :, None], U[None]), axis=1))
+    U, image = _shrink(materialise(project(L, normal)))
+    L = materialise(total(*xp.broadcast_arrays(L[:, :, None], U[None]), axis=1))
     jacobian = total(*xp.broadcast_arrays(L[:, None], L[None]), axis=2)
     # dx/dμ is the Jacobian times s/μ = F″x. On a half-line it is 1/|z|, and so it shows a kink.
-    drift = settle(combine(L, settle(project(L, diagonal * x) + image * depth)) / mu)
+    drift = materialise(combine(L, materialise(project(L, diagonal * x) + image * depth)) / mu)
     return Split(size * x, size * s, jacobian, size / xp.sqrt(total(drift, drift)))

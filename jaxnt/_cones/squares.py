@@ -8,7 +8,7 @@ Schur matrix, for P = LLᵀ. Its C shifts the residual, so a least-squares targe
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._linalg import Kernels, Known, settle, xp
+from .._linalg import Kernels, Known, materialise, xp
 from .algebra import Coordinates, Eigenvalues, FrameMap, Packed, PerBlock, Support
 from .cone import Cone
 from .symmetric import Symmetric
@@ -85,7 +85,7 @@ class Residual(Symmetric):
         # Problems that share L share LLᵀ, but for a factor.
         if s.shape[-1] > 1 or s.shape[1] > 1:
             return None
-        return Known(settle(kernels.gram(s[:, 0])), frame[0, 0] ** 2)
+        return Known(materialise(kernels.gram(s[:, 0])), frame[0, 0] ** 2)
 
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         return xp.zeros_like(x[0])

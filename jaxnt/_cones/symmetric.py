@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._common import AnyArray
-from .._linalg import Kernels, norm, settle, take, widen, xp
+from .._linalg import Kernels, materialise, norm, take, widen, xp
 from .algebra import Algebra, Eigenvalues, FrameMap, Motion, Packed, Pair, PerBlock, PerPair
 
 
@@ -19,7 +19,7 @@ def split_values(z: Eigenvalues, mu: Array | None) -> tuple[Eigenvalues, Eigenva
     if mu is None:
         return xp.maximum(z, 0), xp.maximum(-z, 0)
     large = (abs(z) + xp.sqrt(z * z + 4 * mu)) / 2
-    return settle((xp.where(z > 0, large, mu / large), xp.where(z > 0, mu / large, large)))
+    return materialise((xp.where(z > 0, large, mu / large), xp.where(z > 0, mu / large, large)))
 
 
 class Symmetric(Algebra):
@@ -50,8 +50,8 @@ class Symmetric(Algebra):
         # After either shift, no positive eigenvalue is larger than the answer in magnitude.
         # The smaller the shift, the less it magnifies the radius's error.
         identity = self.identity(pair)
-        excess = settle(pair[:, :, :1] + pair[:, :, 1:] + identity)
-        shift = settle(xp.minimum(norm(pair), norm(excess) - 1) / 2)
+        excess = materialise(pair[:, :, :1] + pair[:, :, 1:] + identity)
+        shift = materialise(xp.minimum(norm(pair), norm(excess) - 1) / 2)
         return self.radius(kernels, pair - identity * shift, effort) - shift
 
     def affine_depth(self, kernels: Kernels, frame: FrameMap, x: Packed, effort: int) -> PerBlock:
@@ -67,7 +67,7 @@ class Symmetric(Algebra):
     ) -> Pair:
         both = xp.stack(split_values(values, mu), 2)
         # Raised by what rounding can take from them when the point is rebuilt.
-        both = settle(both + (self.rank - 1) * np.finfo(z.dtype).eps * both.max(0))
+        both = materialise(both + (self.rank - 1) * np.finfo(z.dtype).eps * both.max(0))
         diagonal = xp.where(self.identity(both), take(both, self.pairs[0]), 0)
         frame = jax.tree.map(lambda G: xp.expand_dims(G, -2), frame)
         return self.from_frame(kernels, frame, diagonal)

@@ -21,10 +21,10 @@ from .._linalg import (
     Parts,
     complex_,
     fori_loop,
+    materialise,
     paired_rows,
     pick,
     runs,
-    settle,
     tabulate,
     take,
     take_or_zero,
@@ -42,7 +42,7 @@ class Coefficients(NamedTuple):
     entries: Float[Array, "width constraints #tile"]  # the weights with which they read a matrix
 
 
-class _Run(NamedTuple):
+class _TermRun(NamedTuple):
     """Constraints with about equally many terms. Each table has a column for each."""
 
     constraints: np.ndarray
@@ -64,7 +64,7 @@ def positions(kind: RealMatrices, pattern: Bool[np.ndarray, "dim m"]) -> tuple[n
 @dataclass(frozen=True, eq=False)
 class Terms:
     kind: RealMatrices
-    runs: list[_Run]
+    runs: list[_TermRun]
 
     @classmethod
     def build(cls, kind: RealMatrices, pattern: Bool[np.ndarray, "dim m"]) -> "Terms":
@@ -74,9 +74,9 @@ class Terms:
             pattern.shape[1],
         )
 
-        def run(own: np.ndarray) -> _Run:
+        def run(own: np.ndarray) -> _TermRun:
             (term, has_term), (held, has_entry) = tabulate(owner, own), tabulate(holder, own)
-            return _Run(own, i[term], j[term], has_term, entry[held], has_entry)
+            return _TermRun(own, i[term], j[term], has_term, entry[held], has_entry)
 
         return cls(
             kind, [run(np.arange(m)[cut]) for cut in runs(np.bincount(owner, minlength=m), m)]
@@ -93,7 +93,7 @@ class Terms:
         # A packed entry is this times Re + Im of the matrix's.
         weights = np.where((row == column) | self._complex, 1, np.sqrt(2))
 
-        def of(run: _Run) -> Coefficients:
+        def of(run: _TermRun) -> Coefficients:
             own, i, j, has_term, entry, has_entry = run
             c = read(places[i, j], own) * (has_term * weights[places[i, j]])[..., None]
             if self._complex:
@@ -101,7 +101,7 @@ class Terms:
                 c = complex_(c + lower, c - lower) * np.where(i == j, 0.5, 1)[..., None]
             return Coefficients(c, read(entry, own) * (has_entry * weights[entry])[..., None])
 
-        return settle(list(map(of, self.runs)))
+        return materialise(list(map(of, self.runs)))
 
     def slots(self, grid: Grid) -> "_Slots":
         tables = [(np.where(x.has_term, x.constraints, grid.length), x.i, x.j) for x in self.runs]
@@ -133,8 +133,8 @@ class Formula(NamedTuple):
         """Herm(a·E_ij) and Herm(c·E_pq) give the real part of ā (c U_ip V_qj + c̄ U_iq V_pj)/2."""
         slots, n = self.terms.slots(grid), self.terms.kind.size
         flat = xp.concatenate([c.reshape(-1, c.shape[-1]) for c, _ in self.coefficients])
-        weights = settle(Parts.of(take_or_zero(flat, slots.term) * 0.5**0.5))
-        pairs = settle([[Parts.of(M.reshape(n * n, -1)) for M in pair] for pair in self.pairs])
+        weights = materialise(Parts.of(take_or_zero(flat, slots.term) * 0.5**0.5))
+        pairs = materialise([[Parts.of(M.reshape(n * n, -1)) for M in pair] for pair in self.pairs])
         rows, columns, starts = map(xp.asarray, slots[1:])
 
         def at(M: Parts, row: Array, column: Array) -> Parts:
@@ -159,7 +159,7 @@ class Formula(NamedTuple):
     def whole(self, kernels: Kernels) -> Float[Array, "m m tile"]:
         terms, coefficients, pairs = self
 
-        def factors(run: _Run, c: Array) -> tuple[Array, Array]:
+        def factors(run: _TermRun, c: Array) -> tuple[Array, Array]:
             """Real matrices with left · rightᵀ = Re B + Im B."""
             ij, ji, halves = (
                 np.r_[run.i, run.j],
@@ -171,13 +171,13 @@ class Formula(NamedTuple):
             if xp.iscomplexobj(left):
                 left = xp.concatenate([left.real + left.imag, left.imag - left.real], 1)
                 right = xp.concatenate([right.real, right.imag], 1)
-            return settle((left, right))
+            return materialise((left, right))
 
         images = [factors(run, c) for run, (c, _) in zip(terms.runs, coefficients, strict=True)]
         blocks, count = {}, range(len(terms.runs))
         for first, second in itertools.combinations_with_replacement(count, 2):
             row, column = (index[terms.runs[second].entry] for index in terms.kind.pairs)
             block = paired_rows(*images[first], row, column, coefficients[second].entries)
-            blocks[first, second], blocks[second, first] = settle(block.swapaxes(0, 1)), block
-        strips = [settle(xp.concatenate([blocks[k, j] for j in count], 1)) for k in count]
-        return settle(xp.concatenate(strips))
+            blocks[first, second], blocks[second, first] = materialise(block.swapaxes(0, 1)), block
+        strips = [materialise(xp.concatenate([blocks[k, j] for j in count], 1)) for k in count]
+        return materialise(xp.concatenate(strips))

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from . import limits
-from .atomic import replacing
-from .text import FilePath
+from .text import FilePath, replacing
 
 _NAMES = ("C", "A", "b")
 _ZIP_MAGIC = b"PK"

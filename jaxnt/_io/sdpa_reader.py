@@ -23,7 +23,7 @@ _ENTRY = ("matrix", "block", "row", "column", "value")
 _ROUNDING = 1e-13
 
 
-class Problem(NamedTuple):
+class SdpaProblem(NamedTuple):
     """The first four arguments of `solve`."""
 
     C: tuple[np.ndarray, ...]
@@ -32,7 +32,7 @@ class Problem(NamedTuple):
     cones: tuple[Cone, ...]
 
 
-def read_sdpa(path: FilePath) -> Problem:
+def read_sdpa(path: FilePath) -> SdpaProblem:
     """Read an SDPA sparse file, plain or gzipped, for `solve(*read_sdpa(path))`.
 
     The format's primal is our dual, and its optimum is the negative of ours.
@@ -64,7 +64,9 @@ def read_sdpa(path: FilePath) -> Problem:
         for cone, block in zip(cones, F, strict=True)
     )
     # Subtracting from zero, unlike negating, makes no −0.
-    return Problem(tuple(0 - block[0] for block in F), tuple(block[1:] for block in F), b, cones)
+    return SdpaProblem(
+        tuple(0 - block[0] for block in F), tuple(block[1:] for block in F), b, cones
+    )
 
 
 def _check_size(lines: Lines, m: int, blocks: int, cones: Sequence[Cone] = ()) -> None:

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from .._api import Cones, as_array
 from .._common import is_traced
 from .._cones import PSD, Cone, Nonnegative
-from .._input import Cones, as_array
 from . import limits
-from .atomic import replacing
-from .text import FilePath
+from .text import FilePath, replacing
 
 
 def write_sdpa(path: FilePath, C: Any, A: Any, b: Any, cones: Cones = None) -> None:

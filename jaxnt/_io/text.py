@@ -1,11 +1,16 @@
-"""Text files, however they were compressed and encoded."""
+"""Opening files: text however it was compressed and encoded, and writes that are all or nothing."""
 
 import codecs
+import contextlib
+import errno
 import gzip
 import io
 import os
+import secrets
+import shutil
 import zlib
 from collections.abc import Iterator
+from typing import BinaryIO
 
 from . import limits
 
@@ -59,3 +64,41 @@ def read_lines(path: FilePath) -> Iterator[str]:
         if data.startswith(magic):
             raise ValueError(f"{path}: expected plain or gzipped text, got {kind} data")
     return io.TextIOWrapper(io.BytesIO(data), _encoding(data), errors="replace")
+
+
+def _open_draft(path: FilePath) -> BinaryIO:
+    """A new file beside `path`, since only a rename within one file system is atomic."""
+    name = os.fspath(path)
+    if not os.path.basename(name) or (os.path.exists(name) and not os.path.isfile(name)):
+        raise OSError(errno.EINVAL, "Not a regular file", name)
+    if os.path.exists(name) and not os.access(name, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES), name)
+    folder = os.path.dirname(os.path.realpath(name))
+    try:
+        return open(os.path.join(folder, f".jaxnt-{secrets.token_hex()}.tmp"), "xb")
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, name) from None
+
+
+def check_writable(path: FilePath) -> None:
+    """Raise the `OSError` that `replacing` would start with."""
+    draft = _open_draft(path)
+    draft.close()
+    os.unlink(draft.name)
+
+
+@contextlib.contextmanager
+def replacing(path: FilePath) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` if the block ends without an exception."""
+    draft, target = _open_draft(path), os.path.realpath(path)
+    try:
+        with draft:
+            yield draft
+            draft.flush()
+            os.fsync(draft.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(target, draft.name)
+        os.replace(draft.name, target)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(draft.name)

@@ -3,8 +3,7 @@
 Every array here and in the layers above has its own axes first and its batch axes last.
 """
 
-from .blocked import Adder, Grid, pick
-from .control import (
+from .backend import (
     Forms,
     bounded_loop,
     cond,
@@ -13,34 +12,45 @@ from .control import (
     fori_loop,
     in_lockstep,
     loop,
+    materialise,
+    on_jax,
+    on_numpy,
     repeat,
     root,
-    settle,
     trips,
     using,
     while_loop,
+    xp,
     zeros_for,
 )
-from .factor import Factor, Solver
-from .kernels import LEAST_LANES, STOCK, Kernels
-from .matrices import (
+from .blocked import Adder, Grid, pick
+from .kernels import LEAST_LANES, STOCK, Factor, Factorisation, Kernels
+from .sparse import (
     AnyMatrix,
+    Places,
+    Sparse,
     dense,
     entries,
     entrywise,
     matvec,
     maxima,
     norm,
+    paired_rows,
     row_norms,
+    runs,
     stored,
     sums,
+    tabulate,
+    take_or_zero,
 )
-from .namespace import on_jax, on_numpy, xp
-from .parts import Parts
-from .sparse import Places, Sparse, paired_rows, runs, tabulate, take_or_zero
 from .stock import BATCHES_DEADLOCK
 from .summands import Gram, Known, Scattered, Summand, factored, summed
 from .vectors import (
+    Mask,
+    Multipliers,
+    Parts,
+    Scalar,
+    Vector,
     adjoint,
     along,
     complex_,
@@ -55,69 +65,3 @@ from .vectors import (
     total,
     widen,
 )
-
-__all__ = [
-    "BATCHES_DEADLOCK",
-    "LEAST_LANES",
-    "STOCK",
-    "Adder",
-    "AnyMatrix",
-    "Factor",
-    "Forms",
-    "Gram",
-    "Grid",
-    "Kernels",
-    "Known",
-    "Parts",
-    "Places",
-    "Scattered",
-    "Solver",
-    "Sparse",
-    "Summand",
-    "adjoint",
-    "along",
-    "bounded_loop",
-    "complex_",
-    "cond",
-    "constant",
-    "dense",
-    "diagonal_matrix",
-    "dot",
-    "entries",
-    "entrywise",
-    "factored",
-    "for_each",
-    "fori_loop",
-    "in_lockstep",
-    "loop",
-    "marked",
-    "matvec",
-    "maxima",
-    "norm",
-    "on_jax",
-    "on_numpy",
-    "paired_rows",
-    "pick",
-    "product",
-    "put",
-    "repeat",
-    "root",
-    "row_norms",
-    "runs",
-    "select",
-    "settle",
-    "stacked_like",
-    "stored",
-    "summed",
-    "sums",
-    "tabulate",
-    "take",
-    "take_or_zero",
-    "total",
-    "trips",
-    "using",
-    "while_loop",
-    "widen",
-    "xp",
-    "zeros_for",
-]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._common import EPS
 from . import stock
 from .vectors import Matrix, adjoint, diagonal_matrix, dot, norm, take
 
@@ -18,7 +19,6 @@ from .vectors import Matrix, adjoint, diagonal_matrix, dot, norm, take
 _LARGEST_BATCHED = 32
 # LAPACK's one-sided Jacobi method stops at this many. It converges quadratically, in about ten.
 _MOST_SWEEPS = 30
-_EPS = float(np.finfo(np.float64).eps)
 
 
 def orthogonalise(columns: Matrix) -> tuple[Matrix, Matrix]:
@@ -36,10 +36,10 @@ def orthogonalise(columns: Matrix) -> tuple[Matrix, Matrix]:
     return Q, adjoint(jnp.where(below[:n], 0, packed[:n]))
 
 
-class _Sweeps(NamedTuple):
+class _Rotations(NamedTuple):
     sweeps: Array
     stacked: Float[Array, "2*n n tile"]  # R V above V
-    open_: Array
+    running: Array
 
 
 def _jacobi_svd(R: Matrix) -> tuple[Matrix, Array, Matrix]:
@@ -48,7 +48,7 @@ def _jacobi_svd(R: Matrix) -> tuple[Matrix, Array, Matrix]:
     half = (n + 1) // 2
     # The first column keeps its seat and the others move on, so n − 1 rounds have every pair.
     seats = np.r_[0, half, 1 : half - 1, half + 1 : 2 * half, half - 1]
-    negligible = (_EPS * norm(norm(R))) ** 2
+    negligible = (EPS * norm(norm(R))) ** 2
 
     def rotate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         stacked, rotated = state
@@ -56,22 +56,22 @@ def _jacobi_svd(R: Matrix) -> tuple[Matrix, Array, Matrix]:
         a, b, overlap = (
             dot(u[:n], v[:n]) for u, v in ((left, left), (right, right), (left, right))
         )
-        needed = (overlap**2 > n * _EPS**2 * a * b) & (jnp.minimum(a, b) > negligible)
+        needed = (overlap**2 > n * EPS**2 * a * b) & (jnp.minimum(a, b) > negligible)
         angle = jnp.where(needed, jnp.arctan(2 * overlap / (b - a)) / 2, 0)
         cosine, sine = jnp.cos(angle), jnp.sin(angle)
         turned = jnp.concatenate([cosine * left - sine * right, sine * left + cosine * right], 1)
         return take(turned, (slice(None), seats)), rotated | needed.any(0)
 
-    def sweep(state: _Sweeps) -> _Sweeps:
-        start = state.stacked, jnp.zeros_like(state.open_)
-        return _Sweeps(state.sweeps + 1, *lax.fori_loop(0, 2 * half - 1, rotate, start))
+    def sweep(state: _Rotations) -> _Rotations:
+        start = state.stacked, jnp.zeros_like(state.running)
+        return _Rotations(state.sweeps + 1, *lax.fori_loop(0, 2 * half - 1, rotate, start))
 
     # An odd order gets a column of zeros, which never rotates.
     stacked = jnp.concatenate([R, diagonal_matrix(jnp.ones((n, tile)))])
-    start = _Sweeps(
+    start = _Rotations(
         jnp.int32(0), jnp.pad(stacked, [(0, 0), (0, n % 2), (0, 0)]), jnp.ones(tile, bool)
     )
-    end = lax.while_loop(lambda s: (s.sweeps < _MOST_SWEEPS) & s.open_.any(), sweep, start)
+    end = lax.while_loop(lambda s: (s.sweeps < _MOST_SWEEPS) & s.running.any(), sweep, start)
     scaled, V = end.stacked[:n, :n], end.stacked[n:, :n]
     values = norm(scaled)
     return jnp.where(values > 0, scaled / values, 0), values, V

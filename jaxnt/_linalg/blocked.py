@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from . import lanes
-from .control import settle
+from .backend import materialise
 from .sparse import take_or_zero
 from .vectors import Matrix, adjoint, take
 
@@ -31,7 +31,7 @@ _slice = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=Fals
 
 def _put(stack: Array, block: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(
-        *settle((stack, block)), index, 0, allow_negative_indices=False
+        *materialise((stack, block)), index, 0, allow_negative_indices=False
     )
 
 

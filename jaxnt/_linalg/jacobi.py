@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .control import settle
-from .parts import Parts
-from .vectors import Decomposition, Matrix, select
+from .backend import materialise
+from .vectors import Decomposition, Matrix, Parts, select
 
 # Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
 # rounding could sustain.
@@ -28,7 +27,7 @@ class _Columns(NamedTuple):
 
     @classmethod
     def of(cls, entries: Parts) -> "_Columns":
-        return cls(entries, settle(_over_rows(Parts.inner, entries, entries)))
+        return cls(entries, materialise(_over_rows(Parts.inner, entries, entries)))
 
     def between(self, start: int, stop: int | None = None) -> "_Columns":
         return jax.tree.map(lambda x: x[start:stop], self)
@@ -54,11 +53,13 @@ def _overlaps(a: Parts, b: Parts, axis: int = 1) -> Parts:
 def _rotate(halves: tuple[_Columns, _Columns]) -> tuple[_Columns, _Columns]:
     """Make each left column orthogonal to its right partner, then change partners."""
     (left, left_squares), (right, right_squares) = halves
-    overlap, difference = settle(_overlaps(left, right)), (right_squares - left_squares) / 2
+    overlap, difference = materialise(_overlaps(left, right)), (right_squares - left_squares) / 2
     # `tiny` turns 0/0, from columns that are already orthogonal, into no rotation.
     radius = jnp.sqrt(difference**2 + overlap.inner(overlap)) + jnp.finfo(difference.dtype).tiny
-    tangent = settle(overlap.map(lambda x: x / (difference + jnp.copysign(radius, difference))))
-    cosine, moved = settle(1 / jnp.sqrt(1 + tangent.inner(tangent))), tangent.inner(overlap)
+    tangent = materialise(
+        overlap.map(lambda x: x / (difference + jnp.copysign(radius, difference)))
+    )
+    cosine, moved = materialise(1 / jnp.sqrt(1 + tangent.inner(tangent))), tangent.inner(overlap)
     tangent = tangent.map(lambda x: x[:, None])
     turned = left.minus(tangent.conjugate().times(right)), right.plus(tangent.times(left))
     left, right = (
@@ -71,46 +72,46 @@ def _rotate(halves: tuple[_Columns, _Columns]) -> tuple[_Columns, _Columns]:
         return left, right
     # A round-robin tournament: the first column stays and the others move on by one seat.
     first = _joined(left.between(0, 1), right.between(0, 1), left.between(1, -1))
-    return settle((first, _joined(right.between(1), left.between(-1))))
+    return materialise((first, _joined(right.between(1), left.between(-1))))
 
 
 class _Sweeps(NamedTuple):
     sweeps: Array
     columns: _Columns
-    open_: Array
+    running: Array
 
 
 def left_singular(B: Matrix, accuracy: float) -> Decomposition:
     """It ends once every cosine between two columns is below `accuracy`."""
     if accuracy >= SINGLE_ACCURACY and jnp.finfo(B.dtype).bits > 32:
-        size = settle(_frobenius(B))
+        size = materialise(_frobenius(B))
         single = jnp.complex64 if jnp.iscomplexobj(B) else jnp.float32
-        U, values = left_singular(settle((B * settle(1 / size)).astype(single)), accuracy)
-        return U.astype(B.dtype), settle(values * size)
+        U, values = left_singular(materialise((B * materialise(1 / size)).astype(single)), accuracy)
+        return U.astype(B.dtype), materialise(values * size)
     n, half = len(B), (len(B) + 1) // 2
     apart = jnp.expand_dims(~jnp.eye(2 * half, dtype=bool), tuple(range(2, B.ndim)))
 
     def sweep(state: _Sweeps) -> _Sweeps:
-        count, old, open_ = state
+        count, old, running = state
         # Two rounds a pass end in the memory where they began, which saves XLA a copy.
         halves = old.between(0, half), old.between(half)
         halves = lax.fori_loop(0, half, lambda _, halves: _rotate(_rotate(halves)), halves)
         # The rounds only update the lengths, so they are measured again.
-        new = _Columns.of(settle(select(open_, _joined(*halves).entries, old.entries)))
+        new = _Columns.of(materialise(select(running, _joined(*halves).entries, old.entries)))
         down, across = new.entries.map(lambda x: x[:, None]), new.entries.map(lambda x: x[None])
         overlaps = _overlaps(down, across, axis=2)
         excess = overlaps.inner(overlaps) - accuracy**2 * new.squares[:, None] * new.squares
-        return _Sweeps(count + 1, new, settle(jnp.where(apart, excess, 0)).max((0, 1)) > 0)
+        return _Sweeps(count + 1, new, materialise(jnp.where(apart, excess, 0)).max((0, 1)) > 0)
 
     # An odd size gets a zero column, which never rotates, in the seat that never moves.
     entries = jnp.pad(B.swapaxes(0, 1), [(n % 2, 0)] + [(0, 0)] * (B.ndim - 1))
     start = _Sweeps(
-        jnp.int32(0), _Columns.of(settle(Parts.of(entries))), jnp.ones(B.shape[2:], bool)
+        jnp.int32(0), _Columns.of(materialise(Parts.of(entries))), jnp.ones(B.shape[2:], bool)
     )
-    end = lax.while_loop(lambda s: (s.sweeps < _MAX_SWEEPS) & s.open_.any(), sweep, start)
+    end = lax.while_loop(lambda s: (s.sweeps < _MAX_SWEEPS) & s.running.any(), sweep, start)
     entries, squares = end.columns.between(n % 2)
-    values = settle(jnp.sqrt(squares))
-    return settle(entries.joined().swapaxes(0, 1) * settle(1 / values)), values
+    values = materialise(jnp.sqrt(squares))
+    return materialise(entries.joined().swapaxes(0, 1) * materialise(1 / values)), values
 
 
 def _frobenius(M: Matrix) -> Array:
@@ -123,5 +124,5 @@ def eigh(M: Matrix, start: Matrix) -> Decomposition:
     size = _frobenius(M)
     size = jnp.where(size == 0, 1, size)
     accuracy = 2 * len(M) * float(jnp.finfo(size.dtype).eps)
-    Q, values = left_singular(settle(M / size + 2 * start), accuracy)
-    return Q, settle((values - 2) * size)
+    Q, values = left_singular(materialise(M / size + 2 * start), accuracy)
+    return Q, materialise((values - 2) * size)

@@ -1,16 +1,38 @@
-"""One interface to both sets of kernels, which chooses between them by shape."""
+"""Products and factorisations. `Kernels` chooses by shape between lanes.py and the libraries."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Array
 
 from . import batched, jacobi, lanes, stock
-from .control import settle
-from .factor import Factor, Solver, Triangle
-from .namespace import is_numpy, xp
-from .vectors import Decomposition, Matrix, adjoint
+from .backend import is_numpy, materialise, xp
+from .vectors import Decomposition, Matrix, adjoint, matvec
+
+
+class Factorisation(Protocol):
+    def solve(self, r: Array) -> Array:
+        """For one right-hand side or a stack of them."""
+        ...
+
+
+class Triangle(NamedTuple):
+    """A Cholesky factor that is too large to invert for the sake of a few solves."""
+
+    L: Matrix
+
+    def solve(self, r: Array) -> Array:
+        return stock.substitute(self.L, r.reshape(len(r), -1, r.shape[-1])).reshape(r.shape)
+
+
+class Factor(NamedTuple):
+    inverse: Matrix  # of a Cholesky factor
+
+    def solve(self, r: Array) -> Array:
+        return matvec(self.inverse, matvec(self.inverse, r), transpose=True)
+
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.
 LEAST_LANES = 8
@@ -64,7 +86,7 @@ class Kernels:
             return stock.matmul(a, b)
         if fuse:
             return lanes.matmul(a, b)
-        return settle(lanes.staged_matmul(a, b, self._terms(b)))
+        return materialise(lanes.staged_matmul(a, b, self._terms(b)))
 
     def congruence(self, G: Matrix, M: Matrix) -> Matrix:
         """Gᴴ M G for a Hermitian M, to be read once."""
@@ -91,7 +113,7 @@ class Kernels:
         """Whether a sum with m rows is formed and factored a block at a time."""
         return m >= self.least_blocked and tile >= LEAST_LANES
 
-    def factor(self, M: Matrix) -> Solver:
+    def factor(self, M: Matrix) -> Factorisation:
         """For solves with a real M."""
         if len(M) > self.largest_inverted:
             # Its transpose is the same matrix, and lies in memory as LAPACK wants it.
@@ -121,7 +143,7 @@ class Kernels:
             return stock.eigh(M)
         start = lanes.identity_like(M)
         if guess is not None:
-            start = settle(xp.where((guess != 0).any(0), guess, start))
+            start = materialise(xp.where((guess != 0).any(0), guess, start))
             M = self.matmul(M, start)
         return jacobi.eigh(M, start)
 

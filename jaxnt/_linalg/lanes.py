@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .control import guided, settle
+from .backend import guided, materialise
 from .vectors import Matrix, adjoint, take, total
 
 # A factorisation with more rows than the first number sums over them in bands of the second.
@@ -29,7 +29,7 @@ def staged_matmul(a: Matrix, b: Matrix, terms: int) -> Matrix:
     """`matmul`, with the sum so far stored after every `terms` terms."""
     result = matmul(a[:, :terms], b[:terms])
     for k in range(terms, len(b), terms):
-        result = settle(result) + matmul(a[:, k : k + terms], b[k : k + terms])
+        result = materialise(result) + matmul(a[:, k : k + terms], b[k : k + terms])
     return result
 
 
@@ -40,7 +40,7 @@ def gram(columns: Matrix, terms: int) -> Matrix:
     def add(band: Array, products: Matrix) -> Matrix:
         index = band * terms + jnp.arange(terms)
         inside = jnp.expand_dims(index < count, tuple(range(1, columns.ndim)))
-        rows = settle(jnp.where(inside, take(columns, jnp.minimum(index, count - 1)), 0))
+        rows = materialise(jnp.where(inside, take(columns, jnp.minimum(index, count - 1)), 0))
         return products + matmul(adjoint(rows), rows)
 
     return lax.fori_loop(0, -(-count // terms), add, jnp.zeros((m, m, *batch), columns.dtype))
@@ -71,11 +71,11 @@ def _eliminate(M: Matrix, invert: bool) -> Matrix:
             bands = lax.div(j + _ROWS_AT_ONCE - 1, _ROWS_AT_ONCE)
             row = lax.fori_loop(0, bands, subtract_band, row)
         else:
-            row = settle(subtract(U, row))
-        scale = settle(1 / jnp.sqrt(pick(row, j, 0).real))
+            row = materialise(subtract(U, row))
+        scale = materialise(1 / jnp.sqrt(pick(row, j, 0).real))
         if not invert:
             return put(U, jnp.where(column >= j, row * scale, 0), j, 0)
-        U, row = settle((U, row))
+        U, row = materialise((U, row))
         U = put(U, jnp.zeros_like(U[:, 0]), j, 1)
         return put(U, jnp.where(column == j, 1, row) * scale, j, 0)
 

@@ -1,18 +1,19 @@
-"""Matrices whose zeros are known before tracing. They hold only their other entries."""
+"""Matrices whose zeros are known before tracing, and operations that take dense ones as well."""
 
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .control import guided, settle
-from .namespace import is_numpy, xp
+from . import vectors
+from .backend import guided, is_numpy, materialise, xp
 from .vectors import dot, stacked_like, take, total
 
 # Each run is a kernel of its own, which must save this many terms, and a tenth of all of them.
@@ -122,14 +123,14 @@ def paired_rows(
     if is_numpy():
         return (xp.einsum("wkclt,wkclt->wklt", left[i], right[j]) * weights[:, :, None]).sum(0)
     if not guided() or width * inner > _MOST_PAIRED:
-        return settle(((take(left, i) * take(right, j)).sum(2) * weights[:, :, None]).sum(0))
+        return materialise(((take(left, i) * take(right, j)).sum(2) * weights[:, :, None]).sum(0))
     result, terms = None, list(itertools.product(range(width), range(inner)))
     for start in range(0, len(terms), _PAIRED_AT_ONCE):
         for t, own in itertools.groupby(terms[start : start + _PAIRED_AT_ONCE], lambda x: x[0]):
             products = (take(left[:, c], i[t]) * take(right[:, c], j[t]) for _, c in own)
             part = functools.reduce(xp.add, products) * weights[t][:, None]
             result = part if result is None else result + part
-        result = settle(result)
+        result = materialise(result)
     return cast(Array, result)
 
 
@@ -179,8 +180,8 @@ class Sparse:
             function(take_or_zero(self.values, np.where(used, terms, -1)), other[terms])
             for terms, used in tables
         ]
-        joined = settle(xp.concatenate(settle(parts)) if len(parts) > 1 else parts[0])
-        return joined if source is None else settle(take(joined, source))
+        joined = materialise(xp.concatenate(materialise(parts)) if len(parts) > 1 else parts[0])
+        return joined if source is None else materialise(take(joined, source))
 
     def matvec(self, v: Float[Array, "n *sides tile"], transpose: bool) -> Array:
         def weighed(values: Array, index: np.ndarray) -> Array:
@@ -190,3 +191,59 @@ class Sparse:
             return total(values, take(v, index))
 
         return self.reduce(0 if transpose else 1, weighed)
+
+
+# A `Sparse`, or an array `[i, j, #tile]`. Both have `shape`, `abs` and `*`.
+AnyMatrix: TypeAlias = Any
+
+
+def entrywise(function: Callable[..., Array], M: AnyMatrix, *others: Any) -> AnyMatrix:
+    """`function(M, *others)`, for a function that is zero wherever M is."""
+    return M.map(function, *others) if isinstance(M, Sparse) else function(M, *others)
+
+
+def entries(M: AnyMatrix, row: np.ndarray, column: np.ndarray) -> Array:
+    """`M[row, column]`."""
+    if isinstance(M, Sparse):
+        return take_or_zero(M.values, M.places.numbers[row, column])
+    return vectors.take(M.reshape(-1, M.shape[-1]), row * M.shape[1] + column)
+
+
+def dense(M: AnyMatrix) -> Float[Array, "i j #tile"]:
+    return take_or_zero(M.values, M.places.numbers) if isinstance(M, Sparse) else M
+
+
+def stored(M: AnyMatrix, places: Places | None) -> AnyMatrix:
+    """M with only these places, or dense if there are none."""
+    if places is None:
+        return dense(M)
+    same = isinstance(M, Sparse) and M.places is places
+    return M if same else Sparse(entries(M, places.row, places.column), places)
+
+
+def matvec(
+    M: AnyMatrix, v: Float[Array, "j *sides tile"], transpose: bool = False
+) -> Float[Array, "i *sides tile"]:
+    """`M v` or `Mᵀ v` for each problem, on one right-hand side or a stack of them."""
+    return M.matvec(v, transpose) if isinstance(M, Sparse) else vectors.matvec(M, v, transpose)
+
+
+def sums(*factors: AnyMatrix, axis: int = 0) -> Array:
+    """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
+    if not isinstance(factors[0], Sparse):
+        return vectors.sums(*factors, axis=axis)
+    return functools.reduce(operator.mul, factors).reduce(axis, lambda values, _: values.sum(0))
+
+
+def maxima(M: AnyMatrix, axis: int = 0) -> Array:
+    """As `sums`, but the largest entries of a matrix that has no negative one."""
+    return M.reduce(axis, lambda values, _: values.max(0)) if isinstance(M, Sparse) else M.max(axis)
+
+
+def norm(u: AnyMatrix) -> Array:
+    """Of vectors, or of a matrix's columns."""
+    return xp.sqrt(sums(u, u)) if isinstance(u, Sparse) else vectors.norm(u)
+
+
+def row_norms(M: AnyMatrix) -> Float[Array, "i *batch"]:
+    return xp.sqrt(sums(M, M, axis=1))

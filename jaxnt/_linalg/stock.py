@@ -11,8 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import lapack
-from .control import settle
-from .namespace import is_numpy, xp
+from .backend import is_numpy, materialise, xp
 from .vectors import Decomposition, Matrix, adjoint, product
 
 # These versions' LAPACK calls cut a batch into tasks for XLA's thread pool, and wait for them on a
@@ -66,8 +65,8 @@ def congruence(G: Matrix, M: Matrix) -> Matrix:
     order = (*own, 0, *(axis for axis in range(2, G.ndim) if axis not in own), 1)
     G, M = G.transpose(order), xp.broadcast_to(M, shape).transpose(order)
     lead = M.shape[: len(own)]
-    G, wide = G.reshape(*lead, n, n), settle(M.reshape(*lead, n, -1))
-    half = product(settle(G.mT.conj()), wide).reshape(*lead, -1, n)
+    G, wide = G.reshape(*lead, n, n), materialise(M.reshape(*lead, n, -1))
+    half = product(materialise(G.mT.conj()), wide).reshape(*lead, -1, n)
     return product(half, G).reshape(M.shape).transpose(np.argsort(order))
 
 

@@ -7,11 +7,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .backend import materialise, xp
 from .blocked import Adder, Blocked, Grid, gram_adder
-from .control import settle
-from .factor import Solver
-from .kernels import Kernels
-from .namespace import xp
+from .kernels import Factorisation, Kernels
 from .sparse import take_or_zero
 from .vectors import Matrix, diagonal_matrix, take
 
@@ -32,7 +30,7 @@ class Known(NamedTuple):
         return self.matrix * self.weight
 
     def adder(self, grid: Grid) -> Adder:
-        matrix, weight = settle(self)
+        matrix, weight = materialise(self)
         return lambda row, column, block: block + weight * grid.block(matrix, row, column)
 
 
@@ -43,10 +41,10 @@ class Gram(NamedTuple):
     sign: int = 1
 
     def whole(self, kernels: Kernels) -> Matrix:
-        return self.sign * kernels.gram(settle(self.columns))
+        return self.sign * kernels.gram(materialise(self.columns))
 
     def adder(self, grid: Grid) -> Adder:
-        return gram_adder(grid, settle(self.columns), self.sign)
+        return gram_adder(grid, materialise(self.columns), self.sign)
 
 
 class Scattered(NamedTuple):
@@ -60,12 +58,12 @@ class Scattered(NamedTuple):
 
     def adder(self, grid: Grid) -> Adder:
         numbers = xp.asarray(self.numbers + 1, np.int32)
-        values = settle(xp.pad(self.values, ((1, 0), (0, 0))))
+        values = materialise(xp.pad(self.values, ((1, 0), (0, 0))))
         return lambda row, column, block: block + take(values, grid.block(numbers, row, column))
 
 
 def _diagonal_adder(grid: Grid, diagonal: Float[Array, "m tile"]) -> Adder:
-    diagonal, on_diagonal = settle(diagonal), np.eye(grid.width, dtype=bool)
+    diagonal, on_diagonal = materialise(diagonal), np.eye(grid.width, dtype=bool)
     return lambda row, column, block: (
         block + xp.where(on_diagonal[..., None] & (row == column), grid.band(diagonal, row), 0)
     )
@@ -75,12 +73,12 @@ def summed(
     kernels: Kernels, summands: Sequence[Summand], diagonal: Float[Array, "m tile"]
 ) -> Float[Array, "m m tile"]:
     wholes = [summand.whole(kernels) for summand in summands]
-    return settle(functools.reduce(xp.add, [*wholes, diagonal_matrix(diagonal)]))
+    return materialise(functools.reduce(xp.add, [*wholes, diagonal_matrix(diagonal)]))
 
 
 def factored(
     kernels: Kernels, summands: Sequence[Summand], diagonal: Float[Array, "m tile"]
-) -> Solver:
+) -> Factorisation:
     """For solves with the sum of the `summands` and a diagonal."""
     m, tile = diagonal.shape
     if not kernels.in_blocks(m, tile):

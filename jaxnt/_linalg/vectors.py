@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,10 +11,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._common import AnyArray
-from .control import guided, settle
-from .namespace import is_numpy, xp
+from .backend import guided, is_numpy, materialise, xp
 
 Tree = TypeVar("Tree")
+# One of each for every problem of a tile.
+Vector = Float[Array, "dim tile"]  # a packed point of the cone, as X, S and C are
+Multipliers = Float[Array, "m tile"]  # a number for each constraint, as y and b have
+Scalar = Float[Array, " tile"]
+Mask = Bool[Array, " tile"]
 Matrix = Inexact[Array, "rows columns *batch"]
 Decomposition = tuple[Matrix, Float[Array, "n *batch"]]  # vectors and values
 
@@ -96,7 +101,7 @@ def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array
     terms = u * v
     if _reduces_well(terms):
         return terms.sum(0)
-    return sums(*xp.broadcast_arrays(u, v)) if terms.ndim > 2 else settle(terms).sum(0)
+    return sums(*xp.broadcast_arrays(u, v)) if terms.ndim > 2 else materialise(terms).sum(0)
 
 
 def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
@@ -106,7 +111,7 @@ def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
 def sums(*factors: Float[Array, "i j *batch"], axis: int = 0) -> Array:
     """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
     terms = functools.reduce(operator.mul, factors)
-    return terms.sum(axis) if _reduces_well(terms) else settle(total(*factors, axis=axis))
+    return terms.sum(axis) if _reduces_well(terms) else materialise(total(*factors, axis=axis))
 
 
 def total(*factors: Array, axis: int = 0) -> Array:
@@ -133,7 +138,7 @@ def _written_out(*factors: Array, axis: int) -> Array:
         return terms if stop - start == length else lax.pad(terms, terms.dtype.type(0), ends)
 
     folded = functools.reduce(lax.add, map(part, range(0, count, length)))
-    return folded.squeeze(axis) if length == 1 else total(settle(folded), axis=axis)
+    return folded.squeeze(axis) if length == 1 else total(materialise(folded), axis=axis)
 
 
 def matvec(
@@ -144,11 +149,45 @@ def matvec(
         return xp.einsum("ijt,i...t->j...t" if transpose else "ijt,j...t->i...t", M, v)
     if M.shape[-1] > 1:
         M = xp.expand_dims(M, tuple(range(2, v.ndim)))
-        return settle(total(M, v[:, None]) if transpose else total(M, v[None], axis=1))
+        return materialise(total(M, v[:, None]) if transpose else total(M, v[None], axis=1))
     # One M for all makes this a plain product, which is slow if it has to transpose M.
     M, columns = M[..., 0], v.reshape(len(v), -1)
     if transpose and (v.shape[-1] == 1 or M.size > _LARGEST_TRANSPOSED):
-        result = settle(product(settle(columns.T), M)).T
+        result = materialise(product(materialise(columns.T), M)).T
     else:
-        result = product(settle(M.T) if transpose else M, columns)
+        result = product(materialise(M.T) if transpose else M, columns)
     return result.reshape(-1, *v.shape[1:])
+
+
+class Parts(NamedTuple):
+    real: Array
+    imaginary: Any = None  # None if they are real
+
+    @classmethod
+    def of(cls, x: Array) -> "Parts":
+        return cls(x.real, x.imag) if xp.iscomplexobj(x) else cls(x)
+
+    def joined(self) -> Array:
+        return self.real if self.imaginary is None else complex_(*self)
+
+    def map(self, function: Callable[..., Array], *others: "Parts") -> "Parts":
+        """A function that is linear over the reals."""
+        return jax.tree.map(function, self, *others)
+
+    def conjugate(self) -> "Parts":
+        return self if self.imaginary is None else Parts(self.real, -self.imaginary)
+
+    def plus(self, other: "Parts") -> "Parts":
+        return self.map(xp.add, other)
+
+    def minus(self, other: "Parts") -> "Parts":
+        return self.map(xp.subtract, other)
+
+    def times(self, other: "Parts") -> "Parts":
+        (a, b), (c, d) = self, other
+        return Parts(a * c) if b is None else Parts(a * c - b * d, a * d + b * c)
+
+    def inner(self, other: "Parts") -> Array:
+        """The real part of its conjugate times `other`."""
+        (a, b), (c, d) = self, other
+        return a * c if b is None else a * c + b * d

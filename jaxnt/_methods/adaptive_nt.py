@@ -4,8 +4,8 @@ import math
 
 from jaxtyping import Array
 
-from .._linalg import fori_loop, xp
-from .._systems import Mask, NewtonSystem, Point, Problem, Residuals, Scalar
+from .._kkt import NewtonSystem, Point, Problem, Residuals
+from .._linalg import Mask, Scalar, fori_loop, xp
 from .full_nt import NEIGHBOURHOOD, FullStepMethod, Memory, full_step
 from .method import proximity
 

@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from .._common import flag, number
 from .._cones import Frame
-from .._linalg import dot, norm, select, while_loop, xp
+from .._kkt import NewtonSystem, Point, Problem, Residuals
+from .._linalg import Mask, Scalar, dot, norm, select, while_loop, xp
 from .._status import Status
-from .._systems import Mask, NewtonSystem, Point, Problem, Residuals, Scalar
 from .method import Method, Record, Step, proximity
 
 # Within this δ, centering converges quadratically (Lemma 5).
@@ -46,7 +46,7 @@ class _Inner(NamedTuple):
     point: Point
     frame: Frame
     record: Record
-    open_: Mask
+    running: Mask
 
 
 def rounds(ratio: Array | float, theta: float) -> Array:
@@ -149,34 +149,34 @@ class FullStepMethod(Method):
 
         def inner(state: _Inner) -> _Inner:
             """The feasibility step, then centering steps for as long as any problem needs one."""
-            count, point, frame, record, open_ = state
+            count, point, frame, record, running = state
             first = count == 0
             # θ times the present residual is the paper's θν·r⁰, and does not drift.
             removed = Residuals(*(xp.where(first, theta, 0) * r for r in residuals))
             centering = mu / frame.values - frame.values  # √μ times (5)
             target = xp.where(first, self._target(frame, memory.mu, theta), centering)
-            stepped = full_step(NewtonSystem.build(problem, frame, open_), point, removed, target)
-            point, frame = select(open_, stepped, (point, frame))
+            stepped = full_step(NewtonSystem.build(problem, frame, running), point, removed, target)
+            point, frame = select(running, stepped, (point, frame))
 
             delta = proximity(frame.values, mu)
             record = record._replace(
                 delta=xp.where(first, delta, record.delta),
                 centered_delta=delta,
-                centering_steps=record.centering_steps + (open_ & ~first),
+                centering_steps=record.centering_steps + (running & ~first),
             )
             wanted = delta > self.tau
             if not self.scale:
                 # For p < 1, Tr(XS) lags behind nμ. One centering step closes the difference
                 # (Corollary 3), so that the run ends on the iteration that the bound names.
                 wanted = wanted | first & (slack < 1) & (dot(point.X, point.S) >= memory.epsilon)
-            open_ = open_ & (wanted & (delta <= NEIGHBOURHOOD))
-            return _Inner(count + 1, point, frame, record, open_)
+            running = running & (wanted & (delta <= NEIGHBOURHOOD))
+            return _Inner(count + 1, point, frame, record, running)
 
         blank = xp.zeros_like(mu)
         record = Record(mu, blank, blank, theta, blank)
         start = _Inner(xp.int32(0), point, memory.frame, record, active)
         _, point, frame, record, _ = while_loop(
-            lambda state: (state.steps <= most_centerings) & state.open_.any(), inner, start
+            lambda state: (state.steps <= most_centerings) & state.running.any(), inner, start
         )
         kept = (record.delta <= NEIGHBOURHOOD) & (record.centered_delta <= self.tau)
         return Step(

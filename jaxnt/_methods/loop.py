@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._linalg import bounded_loop, norm, put, select, take, while_loop, xp
+from .._kkt import Point, Problem, Residuals
+from .._linalg import Mask, Scalar, bounded_loop, norm, put, select, take, while_loop, xp
 from .._status import Status
-from .._systems import Mask, Point, Problem, Residuals, Scalar
 from .method import Method
 
 # A ray this exact shows that no feasible point is smaller than its reciprocal, on data of unit
@@ -22,12 +22,14 @@ _PATIENCE = 8
 # counted once μ is this small; before that, errors may rise while the solution grows.
 _LATE_MU = 1e-10
 # A step that cuts the error this much shows that the problem has become nearly linear.
-_BRISK = 75
+_SUPERLINEAR = 75
 
 
 class Goal(NamedTuple):
     error: Scalar | float
-    brisk: Scalar | float  # the error that will do after a step that gained the factor `_BRISK`
+    superlinear: (
+        Scalar | float
+    )  # the error that will do after a step that gained the factor `_SUPERLINEAR`
 
 
 class Outcome(NamedTuple):
@@ -47,7 +49,7 @@ class Run(NamedTuple):
     memory: Any
     residuals: Residuals
     rays: tuple[Scalar, Scalar]  # the errors of `so_far.ray`
-    idle: Int[Array, " tile"]
+    stalls: Int[Array, " tile"]
     active: Mask
 
     @property
@@ -82,8 +84,8 @@ def begin(
     unknown = xp.full_like(point.tau, np.inf)
     status = xp.full_like(steps, Status.MAX_STEPS)
     outcome = Outcome(Point.plain(*point.vectors), unknown, point, status, steps, history)
-    residuals, idle = problem.residuals(point), xp.zeros_like(steps)
-    return Run(outcome, point, memory, residuals, (unknown, unknown), idle, active)
+    residuals, stalls = problem.residuals(point), xp.zeros_like(steps)
+    return Run(outcome, point, memory, residuals, (unknown, unknown), stalls, active)
 
 
 def iterate(method: Method, problem: Problem, run: Run, goal: Goal, limit: Array | int) -> Run:
@@ -104,7 +106,7 @@ def iterate(method: Method, problem: Problem, run: Run, goal: Goal, limit: Array
         steps = old.steps + state.active
 
         stopped = state.active & (step.failed | step.final)
-        ray_point, rays, idle = old.ray, state.rays, state.idle
+        ray_point, rays, stalls = old.ray, state.rays, state.stalls
         if method._homogeneous:
             rays = problem.ray_errors(point, residuals)
             ray, least = xp.minimum(*rays), xp.minimum(*state.rays)
@@ -117,11 +119,11 @@ def iterate(method: Method, problem: Problem, run: Run, goal: Goal, limit: Array
                 nearer = nearer & (least >= _RAY_GOAL)
             ray_point, rays = select(nearer, (point, rays), kept)
             progress = better | (ray < least / 2)
-            idle = xp.where(progress | (step.record.mu > _LATE_MU), 0, idle + 1)
+            stalls = xp.where(progress | (step.record.mu > _LATE_MU), 0, stalls + 1)
             done = good & (step.record.mu < _RAY_MU) if problem.careful else good
-            stopped = stopped | state.active & (done | (idle >= _PATIENCE))
-        brisk = (old.error < np.inf) & (error * _BRISK < old.error)
-        solved = moved & (error < xp.where(brisk, goal.brisk, goal.error))
+            stopped = stopped | state.active & (done | (stalls >= _PATIENCE))
+        superlinear = (old.error < np.inf) & (error * _SUPERLINEAR < old.error)
+        solved = moved & (error < xp.where(superlinear, goal.superlinear, goal.error))
         status = xp.where(solved, Status.OPTIMAL, xp.where(stopped, method._failure, old.status))
 
         history = old.history
@@ -140,7 +142,7 @@ def iterate(method: Method, problem: Problem, run: Run, goal: Goal, limit: Array
 
         outcome = Outcome(best, select(better, error, old.error), ray_point, status, steps, history)
         active = state.active & ~solved & ~stopped & (steps < limit)
-        return Run(outcome, point, step.memory, residuals, rays, idle, active)
+        return Run(outcome, point, step.memory, residuals, rays, stalls, active)
 
     if not method._fixed_length:
         return while_loop(lambda state: state.active.any(), advance, run)

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._linalg import xp
+from .._kkt import Point, Problem, Residuals
+from .._linalg import Mask, Scalar, xp
 from .._status import Status
-from .._systems import Mask, Point, Problem, Residuals, Scalar
 
 
 class Record(NamedTuple):

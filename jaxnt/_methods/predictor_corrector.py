@@ -10,9 +10,9 @@ are huge in the NT frame, never appear there.
 
 from typing import ClassVar
 
-from .._linalg import dot, settle, xp
+from .._kkt import NewtonSystem, Point, Problem, Residuals
+from .._linalg import Mask, Multipliers, Scalar, Vector, dot, materialise, xp
 from .._status import Status
-from .._systems import Mask, Multipliers, NewtonSystem, Point, Problem, Residuals, Scalar, Vector
 from .method import Method, Record, Step, proximity
 
 # Ill-posed problems take up to about 60 iterations, and a failed solve is tried again.
@@ -58,29 +58,29 @@ class PredictorCorrector(Method):
         space, (X, y, S, tau, kappa), warm = problem.space, point, memory
         frame = space.nt_frame(X, S, _FRAME_ACCURACY)
         system = NewtonSystem.build(problem, frame, active)
-        V = settle(space.diagonal(frame.values))
+        V = materialise(space.diagonal(frame.values))
         r, R = residuals.primal, space.to_frame(frame, residuals.dual)
         values = frame.values[~space.squares("rank")] if space.has_squares else frame.values
-        gap = settle(dot(values, values) + tau * kappa)
+        gap = materialise(dot(values, values) + tau * kappa)
         mu = gap / (space.rank + 1)
 
         # The predictor, and the change of direction per unit of t, in one solve.
         DXs, dys = system.solve(r[:, None], R[:, None], xp.stack([-V, -2 * V], 1))
         DX_t, dy_t = DXs[:, 1] + V, dys[:, 1]
-        stiffness = settle(tau * kappa + dot(DX_t, DX_t))
+        stiffness = materialise(tau * kappa + dot(DX_t, DX_t))
 
         def growth(DX: Vector, dy: Multipliers) -> Scalar:
             """The t that satisfies the gap equation."""
-            return settle((dot(R, DX) - dot(r, dy)) / stiffness)
+            return materialise((dot(R, DX) - dot(r, dy)) / stiffness)
 
         t = growth(DXs[:, 0], dys[:, 0])
-        DX = settle(DXs[:, 0] + t * DX_t)
+        DX = materialise(DXs[:, 0] + t * DX_t)
         # D_X + D_S = −V, so both steps follow from their difference, and likewise for τ and κ.
-        centred = settle(system.relative(DX + V / 2))
+        centred = materialise(system.relative(DX + V / 2))
         blocked = space.affine_depth(frame, centred, _PREDICTOR_EFFORT)
         reach = 1 / (0.5 + xp.maximum(blocked, abs(t + 0.5)))
         # Mehrotra's cube centres too little here, and the last steps grow short.
-        sigma = settle((1 - xp.minimum(reach, 1)) ** 2)
+        sigma = materialise((1 - xp.minimum(reach, 1)) ** 2)
         # A warm start's residuals are large beside its μ, so they are removed in full.
         eta = xp.where(warm, 1, 1 - sigma)
 
@@ -88,15 +88,15 @@ class PredictorCorrector(Method):
         second_order = space.second_order(frame, DX, -V - DX)
         aim = sigma * mu
         target = (aim * space.framed_identity(V) - second_order) / ((row + column) / 2) - V
-        target = settle(space.aim(frame, target, aim))
+        target = materialise(space.aim(frame, target, aim))
         kappa_target = aim / tau - kappa + kappa * t * (1 + t)
         DX, dy = system.solve(eta * r, eta * R, target)
         t = growth(DX, dy)
-        DX, dy, dkappa = settle((DX + t * DX_t, dy + t * dy_t, kappa_target - kappa * t))
+        DX, dy, dkappa = materialise((DX + t * DX_t, dy + t * dy_t, kappa_target - kappa * t))
 
         depth = xp.maximum(system.depth(DX, target - DX), xp.maximum(-t, -dkappa / kappa))
         share = _CAUTIOUS + (_BOLD - _CAUTIOUS) / xp.maximum(depth, 1)
-        alpha = settle(share / xp.maximum(depth, share))
+        alpha = materialise(share / xp.maximum(depth, share))
         # Only the remainder leaves the frame, which is too rough to give back t·X exactly.
         dX, dS = system.unscale(DX - t * V, dy, (eta + t) * residuals.dual)
         grown = 1 + alpha * t

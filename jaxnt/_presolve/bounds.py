@@ -13,25 +13,31 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._cones import Coordinates, Space, Symmetric
+from .._kkt import Data
 from .._linalg import (
     AnyMatrix,
+    Mask,
+    Multipliers,
+    Scalar,
+    Vector,
     cond,
     dot,
     entrywise,
     in_lockstep,
+    materialise,
     matvec,
     maxima,
     norm,
     row_norms,
-    settle,
     sums,
     widen,
     xp,
 )
-from .._systems import Data, Mask, Multipliers, Scalar, Vector
 
 # Bounds up to this many times further than the rest of the data cost too few digits to matter.
 _FAR = 1e3
+# A bound this many times further than the solution has cost the rest too many digits.
+INACTIVE = 1e4
 # Beside a variable this many times larger, the others' share of the gap is near the tolerance.
 _OUTLYING = 1e6
 # The slack that stands for an infinite one, since results are finite. It fits float32.
@@ -62,7 +68,9 @@ def _last(held: AnyMatrix, numbers: Vector) -> Multipliers:
     if in_lockstep():
         return largest()
     # Rows seldom have several, and a sum is a plain product.
-    sum_, count = (matvec(held, settle(v), transpose=True) for v in (numbers, xp.sign(numbers)))
+    sum_, count = (
+        matvec(held, materialise(v), transpose=True) for v in (numbers, xp.sign(numbers))
+    )
     return cond((count > 1).any(), largest, lambda: sum_)
 
 
@@ -72,7 +80,7 @@ def _depth(kind: Coordinates, C: Array) -> Array:
         return xp.zeros_like(C[0])
     identity = kind.identity(C)
     mean = (C * identity).sum(0) / (identity**2).sum()
-    return mean - xp.sqrt(settle((C - mean * identity) ** 2).sum(0))
+    return mean - xp.sqrt(materialise((C - mean * identity) ** 2).sum(0))
 
 
 def _violation(space: Space, S: Vector) -> Vector:
@@ -104,13 +112,13 @@ class Bounds(NamedTuple):
 
         slacks, rows, spans, lengths = None, xp.zeros_like(b), xp.zeros_like(b), norm(A)
         if space.half_lines.any():
-            held, own = settle(_held(A)), sums(A, axis=1)
+            held, own = materialise(_held(A)), sums(A, axis=1)
             fits = data.slacks & (own * matvec(held, b) > 0)
-            numbers = settle(xp.where(fits, widen(1.0 + np.arange(len(C)), C), 0))
+            numbers = materialise(xp.where(fits, widen(1.0 + np.arange(len(C)), C), 0))
             last = _last(held, numbers)
-            fits = fits & (numbers == matvec(held, settle(last)))
-            slacks = settle(xp.where(fits, 1 / own, 0))
-            lengths = xp.sqrt(matvec(settle(A * A), settle(1.0 - fits), transpose=True))
+            fits = fits & (numbers == matvec(held, materialise(last)))
+            slacks = materialise(xp.where(fits, 1 / own, 0))
+            lengths = xp.sqrt(matvec(materialise(A * A), materialise(1.0 - fits), transpose=True))
             spans = xp.where((last > 0) & (lengths > 0), abs(b) / lengths, 0)
             rows = xp.where((last > 0) & infinite.rows, np.inf, spans)
         X_scale = xp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
@@ -161,7 +169,7 @@ class Bounds(NamedTuple):
     def sizes(self, X: Vector, y: Multipliers) -> Sides:
         return Sides(norm(y), norm(xp.where(self.slack_entries(self.distances.rows > 0), 0, X)))
 
-    def idle(self, X: Vector, y: Multipliers, factor: float) -> Sides:
+    def inactive(self, X: Vector, y: Multipliers, factor: float) -> Sides:
         """The bounds that are `factor` times further than this point."""
         pairs = zip(self.distances, self.sizes(X, y), strict=True)
         return Sides(*(distance > factor * size for distance, size in pairs))
@@ -169,7 +177,7 @@ class Bounds(NamedTuple):
     def slack_entries(self, rows: Bool[Array, "m tile"]) -> Bool[Array, "dim tile"]:
         if self.slacks is None:
             return xp.zeros(self.data.C.shape, bool)
-        return (self.slacks != 0) & (matvec(_held(self.data.A), settle(1.0 * rows)) > 0)
+        return (self.slacks != 0) & (matvec(_held(self.data.A), materialise(1.0 * rows)) > 0)
 
     def with_infinite_slacks(self, X: Vector, S: Vector, is_point: Mask) -> tuple[Vector, Vector]:
         """With no multiplier for an infinite bound, and no slack unless it `is_point`."""

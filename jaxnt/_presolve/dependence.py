@@ -5,29 +5,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._common import AnyArray, backend
+from .._common import ROUNDINGS, AnyArray, backend
+from .._kkt import LEAST_CONSTRAINTS
 from .._linalg import (
     AnyMatrix,
+    Factorisation,
     Gram,
     Kernels,
-    Solver,
+    Mask,
+    Multipliers,
     cond,
     dense,
     diagonal_matrix,
     entries,
     factored,
     fori_loop,
+    materialise,
     matvec,
     norm,
     on_jax,
     on_numpy,
     select,
-    settle,
     sums,
     xp,
 )
-from .._noise import ROUNDINGS
-from .._systems import LEAST_CONSTRAINTS, Mask, Multipliers
 
 Constraints = Float[Array, "dim m tile"]
 Combinations = Float[Array, "m m tile"]
@@ -63,12 +64,12 @@ def eliminate(A: Constraints, threshold: float) -> Elimination:
 
     def pick(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         both, picked = state
-        lengths = settle(xp.where(picked, 0, norm(both[:dim])))
+        lengths = materialise(xp.where(picked, 0, norm(both[:dim])))
         length = lengths.max(0)
         pivot = (xp.arange(m)[:, None] == lengths.argmax(0)) & (length > threshold)
-        unit = matvec(both, settle(xp.where(pivot, 1 / length, 0)))
+        unit = matvec(both, materialise(xp.where(pivot, 1 / length, 0)))
         shares = xp.where(pivot, length - 1, matvec(both[:dim], unit[:dim], transpose=True))
-        return both - unit[:, None] * settle(xp.where(picked, 0, shares)), picked | pivot
+        return both - unit[:, None] * materialise(xp.where(picked, 0, shares)), picked | pivot
 
     start = xp.concatenate([A, _identity(m, tile)]), xp.zeros((m, tile), bool)
     both, picked = fori_loop(0, min(m, dim), pick, start)
@@ -83,7 +84,9 @@ def independent_rows(rows: AnyArray, threshold: float) -> AnyArray:
     return picked.T.reshape(*batch, m)
 
 
-def _gram_factor(kernels: Kernels, A: AnyMatrix, idle: Array, pattern: np.ndarray | None) -> Solver:
+def _gram_factor(
+    kernels: Kernels, A: AnyMatrix, idle: Array, pattern: np.ndarray | None
+) -> Factorisation:
     if pattern is None or (coupling := pattern.sum(1) > 1).all() or not coupling.any():
         return factored(kernels, [Gram(dense(A))], idle)
     # An entry that is in one constraint adds only to the diagonal.
@@ -100,7 +103,7 @@ class Dependence(NamedTuple):
     picked: Bool[Array, "m tile"]
     mixed: Bool[Array, "m tile"]  # false where a row that was not picked is known to be only zero
     # The Gram matrix's factor, and the problems for which it stands in for the picked combinations.
-    factor: tuple[Solver, Mask] | None = None
+    factor: tuple[Factorisation, Mask] | None = None
 
     @classmethod
     def find(
@@ -109,7 +112,7 @@ class Dependence(NamedTuple):
         """`pattern`, if it is known, marks the entries that can be nonzero."""
 
         def careful() -> Dependence:
-            remainders, combinations, picked = eliminate(settle(dense(A)), threshold)
+            remainders, combinations, picked = eliminate(materialise(dense(A)), threshold)
             return cls(norm(remainders), combinations, picked, ~picked)
 
         _, m, tile = A.shape
@@ -124,7 +127,7 @@ class Dependence(NamedTuple):
             size = xp.sqrt(norm(norm(factor.solve(xp.broadcast_to(probes, (m, _PROBES, tile))))))
             combinations = _identity(m, tile)
         else:
-            gram = settle(kernels.gram(settle(dense(A))) + diagonal_matrix(1.0 - picked))
+            gram = materialise(kernels.gram(materialise(dense(A))) + diagonal_matrix(1.0 - picked))
             inverse = kernels.inverse_cholesky(gram)
             size, combinations = norm(norm(inverse)), inverse.swapaxes(0, 1)
         plain = size < xp.minimum(_PLAINLY_INDEPENDENT, 1 / threshold)
@@ -137,7 +140,7 @@ class Dependence(NamedTuple):
 
         def combined() -> Multipliers:
             shares = matvec(self.combinations, r, transpose=True)
-            return matvec(self.combinations, settle(xp.where(self.picked, shares, 0)))
+            return matvec(self.combinations, materialise(xp.where(self.picked, shares, 0)))
 
         if self.factor is None:
             return combined()

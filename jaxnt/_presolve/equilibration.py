@@ -11,8 +11,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._cones import Space, ratio
-from .._linalg import AnyMatrix, dot, entrywise, loop, matvec, select, settle, sums, xp
-from .._systems import Mask, Multipliers, Vector
+from .._linalg import (
+    AnyMatrix,
+    Mask,
+    Multipliers,
+    Vector,
+    dot,
+    entrywise,
+    loop,
+    materialise,
+    matvec,
+    select,
+    sums,
+    xp,
+)
 
 # A square this far below its row's sum is rounding noise, which must not be scaled up.
 _NOISE = 1e-27
@@ -31,7 +43,7 @@ class _Balancing(NamedTuple):
     passes: Array
     scales: Vector
     b_scale: Array
-    open_: Mask
+    running: Mask
 
 
 def _squares(x: Squared, most: Array | None = None) -> Squared:
@@ -41,7 +53,7 @@ def _squares(x: Squared, most: Array | None = None) -> Squared:
     def square(x: Array, whole: Array, most: Array | float = np.inf) -> Array:
         return xp.where(x * x > _NOISE * xp.minimum(whole, most), x * x, 0)
 
-    return settle(entrywise(square, x, whole, *([] if most is None else [most])))
+    return materialise(entrywise(square, x, whole, *([] if most is None else [most])))
 
 
 def equilibrate(
@@ -66,23 +78,25 @@ def equilibrate(
         sides = C, C_counts.sum(0), b, b_counts.sum(0)
 
     def rebalance(state: _Balancing) -> _Balancing:
-        passes, scales, b_scale, open_ = state
+        passes, scales, b_scale, running = state
         row_masses = matvec(A, scales, transpose=True)
         if sides is None:
-            masses = matvec(A, settle(ratio(row_targets, row_masses)))
+            masses = matvec(A, materialise(ratio(row_targets, row_masses)))
         else:
             C, C_target, b, b_target = sides
-            rows = settle(ratio(row_targets, row_masses + b_scale * b))
-            masses = matvec(A, rows) + settle(ratio(C_target, dot(C, scales))) * C
+            rows = materialise(ratio(row_targets, row_masses + b_scale * b))
+            masses = matvec(A, rows) + materialise(ratio(C_target, dot(C, scales))) * C
             b_scale = ratio(b_target, dot(b, rows))
-        factors = settle(space.balance(settle(masses * scales), targets))
-        open_ = open_ & ((factors > _SETTLED) | (factors < 1 / _SETTLED)).any(0)
-        return _Balancing(passes + 1, select(open_, scales * factors, scales), b_scale, open_)
+        factors = materialise(space.balance(materialise(masses * scales), targets))
+        running = running & ((factors > _SETTLED) | (factors < 1 / _SETTLED)).any(0)
+        return _Balancing(passes + 1, select(running, scales * factors, scales), b_scale, running)
 
     b_scale = xp.ones_like(targets[0])
     if sides is not None:
         _, _, b, b_target = sides
         b_scale = ratio(b_target, dot(b, ratio(row_counts, sums(A))))
     start = _Balancing(xp.int32(0), xp.ones_like(targets), b_scale, xp.ones(b_scale.shape, bool))
-    end = loop(lambda s: (s.passes < _MAX_PASSES) & s.open_.any(), rebalance, start, _USUAL_PASSES)
-    return settle(xp.sqrt(end.scales))
+    end = loop(
+        lambda s: (s.passes < _MAX_PASSES) & s.running.any(), rebalance, start, _USUAL_PASSES
+    )
+    return materialise(xp.sqrt(end.scales))

@@ -9,23 +9,27 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from .._common import EPS, ROUNDINGS
 from .._cones import Space, Sparsity, ratio
+from .._kkt import Assembly, Structure
 from .._linalg import (
     STOCK,
     AnyMatrix,
+    Mask,
+    Multipliers,
+    Scalar,
+    Vector,
     cond,
     dense,
     dot,
     entrywise,
+    materialise,
     matvec,
     norm,
     select,
-    settle,
     stored,
     xp,
 )
-from .._noise import EPS, ROUNDINGS
-from .._systems import Assembly, Mask, Multipliers, Scalar, Structure, Vector
 from .dependence import Constraints, Dependence, Elimination, eliminate, least_remainder
 from .equilibration import equilibrate
 
@@ -47,7 +51,7 @@ def _flush(value: Array, terms: Array) -> Array:
     return xp.where(abs(value) > _CANCELLED * terms, value, 0)
 
 
-class _Free(NamedTuple):
+class _FreeVariables(NamedTuple):
     """The free variables are `solver` (b − A(X)); the constraints left are `combinations`."""
 
     conic: AnyMatrix
@@ -56,14 +60,14 @@ class _Free(NamedTuple):
     combinations: AnyMatrix
 
 
-class Reduction(NamedTuple):
+class ReducedConstraints(NamedTuple):
     """Independent constraints on conic variables, and the linear maps to and from them."""
 
     space: Space
     A: AnyMatrix
     columns: Vector  # X = columns · the scaled X
     rows: Multipliers  # y = rows · the scaled y
-    free: _Free | None
+    free: _FreeVariables | None
     dependence: Dependence
     support: tuple[Sparsity, ...]
     assembly: Assembly | None
@@ -76,30 +80,36 @@ class Reduction(NamedTuple):
         eps: float,
         held: np.ndarray | None,
         structure: Structure | None = None,
-    ) -> "Reduction":
+    ) -> "ReducedConstraints":
         """`eps` is the rounding unit of the caller's data. `held` is as in `Space.support`."""
         threshold = least_remainder(eps)
         columns = equilibrate(space, A)
         lengths = norm(A * columns[:, None])
         # A zero row takes the largest of the scales, so that its b is not overlooked.
         shortest = xp.where(lengths > 0, lengths, np.inf).min(0)
-        rows = settle(1 / xp.where(lengths > 0, lengths, xp.where(shortest < np.inf, shortest, 1)))
-        A = settle(A * columns[:, None] * rows)
+        rows = materialise(
+            1 / xp.where(lengths > 0, lengths, xp.where(shortest < np.inf, shortest, 1))
+        )
+        A = materialise(A * columns[:, None] * rows)
 
         free, dim = None, space.conic.dim
         if dim < space.dim:
-            A = settle(dense(A))
+            A = materialise(dense(A))
             solved = eliminate(A[dim:], threshold)
             left = xp.where(solved.picked, 0, solved.combinations)
             left = _flush(left, abs(left).max(0))
-            free = _Free(A[:dim], A[dim:], _pseudoinverse(solved), left)
+            free = _FreeVariables(A[:dim], A[dim:], _pseudoinverse(solved), left)
             A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
 
         dependence = Dependence.find(space.kernels, A, threshold, structure and structure.pattern)
         A = entrywise(lambda x, picked: xp.where(picked, x, 0), A, dependence.picked)
         if structure is not None:
-            A = settle(stored(A, structure.reduced))
-            free = _Free(*map(stored, free, structure.free)) if free and structure.free else free
+            A = materialise(stored(A, structure.reduced))
+            free = (
+                _FreeVariables(*map(stored, free, structure.free))
+                if free and structure.free
+                else free
+            )
             assembly = Assembly.build(space.conic, structure, A)
             return cls(space, A, columns, rows, free, dependence, (), assembly)
         # Eliminating free variables mixes the constraints.

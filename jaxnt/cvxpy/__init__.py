@@ -9,12 +9,12 @@ except ModuleNotFoundError as error:
         "jaxnt.cvxpy needs CVXPY. Install jaxnt[cvxpy], or run: pip install cvxpy", name="cvxpy"
     ) from error
 
+from .._compat import provide_layer_parts as _provide_layer_parts
 from ._layer import Layer
 from ._solution import LayerSolution
 from ._solution import Standard as _Standard
 from ._solver import Solver
-from ._storing.second_release import provide_modules as _provide_modules
 
-_provide_modules(__name__, _Standard)
+_provide_layer_parts(_Standard)
 
 __all__ = ["Layer", "LayerSolution", "Solver"]

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import AnyArray, Cone, Nonnegative, Squares
+from .._common import AnyArray
+from .._cones import Cone, Nonnegative, Squares
 from ._algebra.budget import Budget
 from ._algebra.maps import Map, Values
 from ._algebra.pencil import Pencil
@@ -111,13 +112,13 @@ class Instance(NamedTuple):
     values: Values  # all finite
     c: AnyArray
     h: AnyArray
-    idle: AnyArray  # which bounds are infinite, whatever h says
+    inactive: AnyArray  # which bounds are infinite, whatever h says
     written: AnyArray  # h before any reduction
     single: AnyArray  # which of the joined values were given in float32
     noise: Noise | None = None  # what has been taken for rounding
 
 
-class Point(NamedTuple):
+class ModelPoint(NamedTuple):
     """A program's variables and multipliers, and the solver's own point in its cones."""
 
     x: AnyArray

@@ -9,21 +9,11 @@ import cvxpy as cp
 import numpy as np
 from jaxtyping import Array
 
-from .._core import (
-    AnyArray,
-    Call,
-    Moves,
-    PerProblem,
-    Repeats,
-    Status,
-    handed_back,
-    in_float64,
-    is_solved,
-    is_traced,
-    numpy_results,
-    raise_unless_optimal,
-    watched,
-)
+from .._api import in_float64, raise_unless_optimal
+from .._common import AnyArray, is_traced
+from .._runtime import Call, Moves, Repeats, handed_back, numpy_results, watched
+from .._solution import PerProblem
+from .._status import Status, is_solved
 from ._algebra.maps import fixed
 from ._cone_program import Description, Parameter, Program
 from ._reading.internals import is_dpp
@@ -36,8 +26,7 @@ from ._running.repeated import repeated_call
 from ._running.solved import Starts, finished
 from ._running.stages import Stages, known, where_solved
 from ._solution import LayerSolution, Restart, WarmSolution, restart_of
-from ._storing.plain import from_plain, to_plain
-from ._storing.second_release import from_second_release
+from ._storing import from_plain, from_second_release, to_plain
 
 
 def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Int
 
-from .._core import AnyArray, PerProblem, summarise
+from .._common import AnyArray
+from .._solution import PerProblem, summarise
 
 
 class Standard(NamedTuple):

@@ -9,10 +9,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core import AnyArray, Arguments, Input, Status, in_float64, numpy_results, solve_input
+from .._api import Arguments, FlatProblem, in_float64, solve_flat
+from .._common import AnyArray
+from .._runtime import numpy_results
+from .._status import Status
 from ._algebra.blocks import split
 from ._algebra.budget import TooLarge
-from ._reading.internals import Data, Interface, Outcome, register
+from ._reading.internals import ConeData, Interface, SolverOutput, register
 from ._reading.options import (
     Options,
     for_precision,
@@ -24,7 +27,7 @@ from ._reading.options import (
 from ._reading.translation import read_data
 from ._reductions.noise import slight_contradiction, warn_of_rounding
 from ._running.bridge import Bridge
-from ._running.retry import Attempt, retried
+from ._running.retry import ModelAttempt, retried
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -37,13 +40,13 @@ _FLOAT64 = np.dtype(np.float64)
 _MEASURES = ("error", "primal_residual", "dual_residual", "gap")
 
 
-def _attempt(bridge: Bridge, options: Options) -> Attempt:
+def _attempt(bridge: Bridge, options: Options) -> ModelAttempt:
     """Its results are the answer, the iterations and the `_MEASURES`."""
     instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
     stages = bridge.reducing.stages(instance)
     (C, b), A = bridge.form.forward(stages[-1]), bridge.A.blocks(stages[-1])
-    problem = Input.build(Arguments.check(split(bridge.cones, C), A, b, bridge.cones, "=="))
-    solve = functools.partial(solve_input, allow_rounding=True, unbounded=bridge.form.unbounded)
+    problem = FlatProblem.build(Arguments.check(split(bridge.cones, C), A, b, bridge.cones, "=="))
+    solve = functools.partial(solve_flat, allow_rounding=True, unbounded=bridge.form.unbounded)
     with numpy_results():
         found = jax.tree.map(np.asarray, in_float64(_FLOAT64, lambda: solve(problem, **options)))
     tol, point = tolerance(options, _FLOAT64), (found.X, found.y, found.S)
@@ -74,7 +77,7 @@ class Solver(Interface):
     def __hash__(self) -> int:
         return hash((type(self), frozenset(self._options)))
 
-    def _solve(self, data: Data, options: dict[str, Any] | None, verbose: bool) -> Outcome:
+    def _solve(self, data: ConeData, options: dict[str, Any] | None, verbose: bool) -> SolverOutput:
         options = for_precision(solve_options(options, self._options), _FLOAT64)
         start = time.perf_counter()
         try:
@@ -85,7 +88,7 @@ class Solver(Interface):
         if verbose:
             print(f"jaxnt: {bridge}")
 
-        def as_written(_: AnyArray) -> Attempt:
+        def as_written(_: AnyArray) -> ModelAttempt:
             return _attempt(bridge.as_written, options)
 
         built = time.perf_counter()
@@ -107,7 +110,7 @@ class Solver(Interface):
             raise cp.SolverError(f"jaxnt ended as {status.name}. {status.message}")
         statistics = {"status": status, "form": bridge.form.name, "m": bridge.m, **measures}
         times = built - start, time.perf_counter() - built
-        return Outcome(_STATUSES[status], x, z, float(value), *times, steps, statistics)
+        return SolverOutput(_STATUSES[status], x, z, float(value), *times, steps, statistics)
 
 
 register(Solver())

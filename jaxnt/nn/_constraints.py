@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from .._api import as_array
 from .._common import is_traced
-from .._input import as_array
 
 # Singular values are given as shares of the largest. One below this may be a constraint's.
 _ZERO = 2e-6

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._api import Cones, as_array, check_cones, named_blocks, solve
 from .._common import is_traced
 from .._cones import Cone
-from .._input import Cones, as_array, check_cones, named_blocks
 from .._solution import Solution
-from .._solve import solve
 
 _DATA = ("C", "A", "b")
 _OPTIONS = tuple(

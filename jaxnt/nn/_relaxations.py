@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._api import batch_axes, broadcast, convert, matrix_order
 from .._common import AnyArray, backend, usual_promotion
-from .._input import batch_axes, broadcast, convert, matrix_order
 
 
 def maxcut(weights: Any) -> dict[str, Any]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._batch import eigh
+from .._api import convert, matrix_order
 from .._common import usual_promotion
-from .._input import convert, matrix_order
 from .._linalg import product
+from .._runtime import eigh
 
 # An entry below this share of the largest may be a solver's noise, so it cannot set the sign.
 _LEAST_PIVOT = 1e-4

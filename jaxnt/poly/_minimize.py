@@ -10,23 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._common import count, number
-from .._core import (
-    DEFAULT_TOLERANCES,
-    AnyArray,
-    PerProblem,
-    Status,
-    backend,
-    flag,
-    is_traced,
-    raise_unless_optimal,
-    usual_promotion,
-)
-from ._coefficients import batch_shape, precision, stacked
-from ._groups import Group, nonzero_terms, split
-from ._numerics import Problem, differentiable
+from .._api import DEFAULT_TOLERANCES, raise_unless_optimal
+from .._common import AnyArray, backend, count, flag, is_traced, number, usual_promotion
+from .._solution import PerProblem
+from .._status import Status
+from ._components import Component, batch_shape, nonzero_terms, precision, split, stacked
+from ._numerics import PolyProblem, differentiable
 from ._polynomial import Polynomial, is_tensor, whole
-from ._structure import TooLarge, system_of
+from ._structure import RelaxationTooLarge, system_of
 
 # Redundant constraints that were rounded to float32 agree with each other only to about this.
 _SINGLE_ACCURACY = 1e-6
@@ -119,7 +110,7 @@ def _listed(name: str, constraints: Any) -> list[Any]:
     return listed
 
 
-def _order(order: int | None, groups: Sequence[Group]) -> int:
+def _order(order: int | None, groups: Sequence[Component]) -> int:
     degrees = [max(len(m) for terms in group.polynomials for m in terms) for group in groups]
     least = max(1, math.ceil(max(degrees) / 2))
     if order is not None and order < least:
@@ -127,11 +118,11 @@ def _order(order: int | None, groups: Sequence[Group]) -> int:
     order = order or least
     for group, degree in zip(groups, degrees, strict=True):
         used = order if len(group.polynomials) > 1 else degree // 2
-        TooLarge.check_candidates(len(group.variables), order, used)
+        RelaxationTooLarge.check_candidates(len(group.variables), order, used)
     return order
 
 
-def _constants(group: Group) -> tuple[Any, ...]:
+def _constants(group: Component) -> tuple[Any, ...]:
     """For each constraint its coefficients, if they are finite and the same in all problems."""
 
     def known(c: Any) -> bool:
@@ -146,7 +137,7 @@ def _constants(group: Group) -> tuple[Any, ...]:
 
 
 def _solve_alike(
-    groups: Sequence[Group], batch: tuple[int, ...], dtype: np.dtype, order: int, options: Any
+    groups: Sequence[Component], batch: tuple[int, ...], dtype: np.dtype, order: int, options: Any
 ) -> Any:
     """Groups of one structure go as one batch. Each result is `[..., groups, problems]`."""
     system = system_of(groups[0].supports)
@@ -154,7 +145,7 @@ def _solve_alike(
     single = any(hasattr(c, "dtype") and c.dtype.itemsize < 8 for c in given)
     accuracy = _SINGLE_ACCURACY if single else _DOUBLE_ACCURACY
     tol = dict(options).get("tol", DEFAULT_TOLERANCES[np.dtype(np.float64)])
-    problem = Problem(system, order, _constants(groups[0]), tol, accuracy, options)
+    problem = PolyProblem(system, order, _constants(groups[0]), tol, accuracy, options)
     columns = [[group.polynomials[p].get(m, 0.0) for group in groups] for p, m in system.terms]
     objective, rest = columns[: system.starts[1]], columns[system.starts[1] :]
     shared = problem.known.all() or (len(groups) == 1 and math.prod(batch_shape(rest)) == 1)
@@ -183,7 +174,7 @@ def _minimize(*parts: Sequence[Polynomial], order: int | None, **options: Any) -
         empty: list[Any] = [np.zeros((*batch, n), dtype), *(np.zeros(batch, k) for k in kinds)]
         return Minimum(*empty)
 
-    alike: dict[Any, list[Group]] = {}
+    alike: dict[Any, list[Component]] = {}
     for group in groups:
         alike.setdefault((group.supports, _constants(group)), []).append(group)
     settings = tuple(sorted(options.items()))

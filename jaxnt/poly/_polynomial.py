@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core import as_array, usual_promotion
+from .._api import as_array
+from .._common import usual_promotion
 from ._structure import Monomial, times
 
 # A product of more pairs of terms takes seconds to expand, and no relaxation could hold it.

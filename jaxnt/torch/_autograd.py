@@ -10,7 +10,8 @@ import jax
 import torch
 from torch import Tensor
 
-from .._core import AnyArray, Call, chosen_way, execution, forked, may_repeat, refuse_if_forked
+from .._common import AnyArray, forked, refuse_if_forked
+from .._runtime import Call, execution, execution_mode, may_repeat
 from ._memory import as_array, as_tensors, jax_on
 from ._passes import Pullback, differentiable, jitted, traced
 
@@ -27,7 +28,7 @@ AsCall = Callable[..., Call | None]
 
 
 @dataclass(frozen=True)
-class _Call:
+class _Application:
     function: Callable[..., Any]  # from arrays to a tree of arrays
     as_call: AsCall | None
     device: torch.device
@@ -48,7 +49,7 @@ class _Node(torch.autograd.Function):
     """Its outputs are the structure of the results, and then their leaves."""
 
     @staticmethod
-    def forward(ctx: Any, call: _Call, *inputs: Tensor) -> tuple[Any, ...]:
+    def forward(ctx: Any, call: _Application, *inputs: Tensor) -> tuple[Any, ...]:
         # What the backward pass keeps is its own, so the caller may change any tensor in place.
         recorded = any(call.wanted)
         with jax_on(call.device):
@@ -63,7 +64,7 @@ class _Node(torch.autograd.Function):
                 results = call.function(*arrays)
             leaves, structure = jax.tree.flatten(results)
             outputs = as_tensors(leaves, inputs, call.device, copy=recorded)
-        ctx.call, ctx.way = call, chosen_way()
+        ctx.call, ctx.way = call, execution_mode()
         ctx.differentiable = differentiable(leaves, structure)
         # JAX makes the gradients of unused results, for the reason that NumPy makes the copies.
         ctx.set_materialize_grads(False)
@@ -112,6 +113,6 @@ def apply(
     as_call: AsCall | None = None,
 ) -> Any:
     """`function(*inputs)` with tensors for its arrays. Each input is on `device` or constant."""
-    call = _Call(function, as_call, device, tuple(map(needs_gradient, inputs)))
+    call = _Application(function, as_call, device, tuple(map(needs_gradient, inputs)))
     outputs: Any = _Node.apply(call, *inputs)
     return jax.tree.unflatten(outputs[0], outputs[1:])

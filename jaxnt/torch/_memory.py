@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import AnyArray, forked, numpy_results, refuse_if_forked
+from .._common import AnyArray, forked, refuse_if_forked
+from .._runtime import numpy_results
 
 HOST = torch.device("cpu")
 # Copying this many takes less time than an exchange by DLPack.

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import AnyArray, Call, Whole, notice_cotangent
+from .._common import AnyArray
+from .._runtime import Call, WholeCall, notice_cotangent
 from ._memory import in_jax
 
 # The fields of a result that tell how the solve went or where to start another.
@@ -69,7 +70,7 @@ def traced(
     return results, functools.partial(_backward, _types(results), pullback)
 
 
-def _programs(whole: Whole, wanted: tuple[bool, ...], arrays: Sequence[AnyArray]) -> Any:
+def _programs(whole: WholeCall, wanted: tuple[bool, ...], arrays: Sequence[AnyArray]) -> Any:
     if "passes" not in whole.derived:
         forward = jax.jit(functools.partial(_forward, whole.plain, wanted))
         types = _types(forward.eval_shape(*arrays)[0])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
-from .._core import raise_unless_optimal
+from .._api import raise_unless_optimal
 from ._autograd import uncompiled
 from ._call import Placement, call
 

@@ -4,8 +4,10 @@ import logging
 
 import pytest
 
-from jaxnt import _verb
-from jaxnt._batch import Repeats, cache, host, ledger, programs, store
+from jaxnt._api import request
+from jaxnt._runtime import cache, host, programs, store
+from jaxnt._runtime import threshold as ledger
+from jaxnt._runtime.repeats import Repeats
 
 
 def _in_way(way):
@@ -31,7 +33,7 @@ def restart(monkeypatch):
 
     def forget():
         monkeypatch.setattr(cache, "_programs", cache.Recent())
-        monkeypatch.setattr(_verb, "_repeats", Repeats())
+        monkeypatch.setattr(request, "_repeats", Repeats())
         ledger.account.cache_clear()
         host._kept.cache_clear()
 

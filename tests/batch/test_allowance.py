@@ -8,8 +8,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxnt
-from jaxnt._batch import allowance, cores, workers
 from jaxnt._common import unstable
+from jaxnt._runtime import workers
+from jaxnt._runtime import workers as allowance
+from jaxnt._runtime.workers import cores
 
 from ..problems import dense
 

@@ -6,8 +6,10 @@ import pytest
 
 import jaxnt
 from experiments.generators import planted
-from jaxnt import PSD, Nonnegative, Status, _verb
-from jaxnt._batch import Repeats, host
+from jaxnt import PSD, Nonnegative, Status
+from jaxnt._api import request
+from jaxnt._runtime import host
+from jaxnt._runtime.repeats import Repeats
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, error, exported_text, point
 
@@ -79,7 +81,7 @@ def test_empty_batch():
 
 @pytest.mark.thorough
 def test_second_call_does_not_compile(compiled, monkeypatch, caplog):
-    monkeypatch.setattr(_verb, "_repeats", Repeats())
+    monkeypatch.setattr(request, "_repeats", Repeats())
     jaxnt.solve(*dense(16))
     with jax.log_compiles():
         jaxnt.solve(*dense(16, seed=1))

@@ -6,7 +6,7 @@ import sys
 import jax
 import pytest
 
-from jaxnt._batch import background, cache
+from jaxnt._runtime import cache
 
 from ..conftest import ROOT
 
@@ -18,7 +18,7 @@ def machine(monkeypatch):
 
     def start(name):
         state["compiled"].append(name)
-        return background.Task(lambda: name)
+        return cache.BackgroundTask(lambda: name)
 
     def mappings():
         return 1000 * len(cache._programs) + state["own"] + state["jitted"]
@@ -71,7 +71,7 @@ def test_a_system_that_does_not_tell_has_a_limit_on_programs(machine, monkeypatc
 
 _MANY_SHAPES = """
 import jax, numpy as np, jaxnt
-from jaxnt._batch import cache
+from jaxnt._runtime import cache
 
 def solve(n):
     function = lambda C: jaxnt.solve(C, np.eye(n)[None], np.ones(1)).primal_objective

@@ -12,9 +12,9 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxnt
-from jaxnt._batch import run_job
-from jaxnt._batch.untiled import _EighJob, _Matrix
-from jaxnt._linalg import BATCHES_DEADLOCK
+from jaxnt._linalg.stock import BATCHES_DEADLOCK
+from jaxnt._runtime.eigh import _EighJob, _Matrix
+from jaxnt._runtime.primitive import run_job
 from jaxnt.nn import rank_one
 
 from ..conftest import ROOT

@@ -12,7 +12,7 @@ import pytest
 import jaxnt
 from experiments.generators import planted
 from jaxnt import SolveError, Status
-from jaxnt._batch import workers
+from jaxnt._runtime import workers
 
 from ..conftest import ROOT
 from ..problems import MIXED, MIXED_ROWS, assert_close, dense

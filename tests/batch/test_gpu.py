@@ -11,11 +11,12 @@ import jaxnt
 from experiments.generators import families, planted
 from experiments.stress_runs import stress
 from experiments.stress_runs.stress_gradients import suite
-from jaxnt import _verb
-from jaxnt._batch import host, padded, plan, primitive, results, tiles
-from jaxnt._input import Arguments, Input
-from jaxnt._jobs import SensitivityJob
-from jaxnt._linalg import settle
+from jaxnt._api import request
+from jaxnt._api.problem import Arguments, FlatProblem
+from jaxnt._derivative.sensitivity import SensitivityJob
+from jaxnt._linalg.backend import materialise
+from jaxnt._runtime import accelerator as padded
+from jaxnt._runtime import host, plan, primitive, results, tiles
 
 from ..problems import (
     MATRIX,
@@ -40,7 +41,7 @@ def accelerator(monkeypatch):
     """Have calls outside `jit` go as they do on a GPU. The list is of the tiles that they use."""
     used, choose = [], plan.padded
     monkeypatch.setattr(primitive, "stays_in_numpy", lambda *_: False)
-    monkeypatch.setattr(_verb, "may_repeat", lambda: False)
+    monkeypatch.setattr(request, "may_repeat", lambda: False)
     monkeypatch.setattr(primitive, "run_on_host", lambda job, _, x: padded.run_padded(job, x, None))
     monkeypatch.setattr(plan, "padded", lambda *job: used.append(choose(*job)) or used[-1])
     return used
@@ -100,7 +101,7 @@ def test_a_few_programs_serve_all_batches_and_settings(accelerator):
 
 def matrix_job(n, blocks=1):
     (C, A, b), cones = eigenvector(1, n=n), [jaxnt.PSD(n)] * blocks
-    problem = Input.build(Arguments.check([C] * blocks, [A] * blocks, b, cones, "=="))
+    problem = FlatProblem.build(Arguments.check([C] * blocks, [A] * blocks, b, cones, "=="))
     return SensitivityJob(problem.groups, problem.storage, False, False)
 
 
@@ -141,7 +142,7 @@ def test_a_small_batch_answers_from_the_host_beside_a_gpu(monkeypatch):
 
 def test_the_cpus_barriers_do_not_depend_on_the_default_backend(monkeypatch):
     def traced():
-        return str(jax.make_jaxpr(lambda x: settle(x))(1.0))
+        return str(jax.make_jaxpr(lambda x: materialise(x))(1.0))
 
     usual = traced()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -213,7 +214,7 @@ def test_a_shared_A_on_a_device_keeps_the_sparse_path(rng):
     committed, widths = jax.device_put(A, jax.devices()[0]), []
 
     def build(C, A=committed):
-        (group,) = Input.build(Arguments.check(C, A, b, None, "==")).groups
+        (group,) = FlatProblem.build(Arguments.check(C, A, b, None, "==")).groups
         widths.append(group.sparse_width)
         return C.sum()
 

@@ -4,9 +4,10 @@ import jax
 import pytest
 
 import jaxnt
-from jaxnt._batch import background, cache, ledger, programs, store
-from jaxnt._batch.store import folder
 from jaxnt._common import unstable
+from jaxnt._runtime import cache, programs, store
+from jaxnt._runtime import threshold as ledger
+from jaxnt._runtime.store import folder
 
 from .toy import check, toy, toy_data
 
@@ -44,7 +45,7 @@ def test_without_room_for_a_program_numpy_goes_on(auto, made, monkeypatch):
 def test_an_optional_interface_may_go(compiled, restart, monkeypatch, name):
     monkeypatch.setattr(store, "folder", folder)
     monkeypatch.setattr(
-        programs, "_own_device", background.Task(lambda: unstable.new_cpu_device(None))
+        programs, "_own_device", cache.BackgroundTask(lambda: unstable.new_cpu_device(None))
     )
     monkeypatch.setattr(unstable, name, None)
     data = toy_data(9, order=3, hard=0)

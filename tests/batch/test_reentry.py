@@ -11,7 +11,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import jaxnt
-from jaxnt._batch import background, workers
+from jaxnt._runtime import cache, workers
 
 from ..problems import assert_close, eigenvector, least_projector
 from .toy import check, toy, toy_data
@@ -46,7 +46,7 @@ def test_threads_can_be_used_from_any_line_of_their_own_code():
     def work():
         done = []
         workers.spread(done.append, range(9))
-        assert sorted(done) == list(range(9)) and background.Task(lambda: 3).result() == 3
+        assert sorted(done) == list(range(9)) and cache.BackgroundTask(lambda: 3).result() == 3
 
     before = threadpool_info()
     assert at_each_line(work, work, os.path.dirname(workers.__file__)) > 20
@@ -69,7 +69,7 @@ def test_a_helpers_error_reaches_the_caller():
 
 def test_a_task_runs_once_for_all_who_wait():
     calls, found = [], []
-    task = background.Task(lambda: calls.append(1) or len(calls))
+    task = cache.BackgroundTask(lambda: calls.append(1) or len(calls))
     threads = [threading.Thread(target=lambda: found.append(task.result())) for _ in range(8)]
     for action in (threading.Thread.start, threading.Thread.join):
         list(map(action, threads))

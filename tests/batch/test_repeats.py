@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt import Nonnegative, SolveError, _verb
-from jaxnt._batch import Call, Repeats, repeats
+from jaxnt import Nonnegative, SolveError
+from jaxnt._api import request
+from jaxnt._runtime import repeats
+from jaxnt._runtime.repeats import Call, Repeats
 
 from ..problems import assert_close, eigenvector, least_projector
 
@@ -19,8 +21,8 @@ C, A, B = eigenvector(2, n=3)
 @pytest.fixture(autouse=True)
 def wholes(auto, made, monkeypatch):
     """The programs so far. One is made for the second call of its kind."""
-    monkeypatch.setattr(_verb, "_PATIENCE", 1)
-    yield _verb._repeats.programs
+    monkeypatch.setattr(request, "_PATIENCE", 1)
+    yield request._repeats.programs
     assert not made
 
 
@@ -40,7 +42,7 @@ def test_a_warm_call_traces_nothing(monkeypatch):
     gradient = jax.grad(lambda C: jaxnt.solve(C, A, B, smoothing=next(mu)).X[0, 0, 1])
     mu = iter([0.1, 0.2, 0.3])
     _, second = gradient(C), gradient(C)
-    monkeypatch.setattr(_verb.Request, "arguments", None)
+    monkeypatch.setattr(request.Request, "arguments", None)
     assert abs(gradient(C) - second).max() > 1e-4
 
 

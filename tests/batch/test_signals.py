@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxnt._batch import host, signals
+from jaxnt._runtime import host, signals
 
 from ..conftest import ROOT
 from .toy import check, toy, toy_data
@@ -88,14 +88,14 @@ def test_a_debuggers_trace_function_is_put_back(monkeypatch):
 
 _COMPILING = """
 import os, signal, sys, time
-from jaxnt._batch import background, programs
+from jaxnt._runtime import cache, programs
 from tests.batch.toy import toy, toy_data
 
 def make(*key):
     if key[0] is programs._chunk:
         time.sleep(0.1)
         os.kill(os.getpid(), signal.SIGINT)
-        background._ending.wait()
+        cache._ending.wait()
         if sys.argv[1] == "twice":
             os.kill(os.getpid(), signal.SIGINT)
             time.sleep(100)

@@ -8,8 +8,8 @@ import jax
 import pytest
 
 import jaxnt
-from jaxnt._batch import cache, programs, store
-from jaxnt._batch.store import shortcut_name
+from jaxnt._runtime import cache, programs, store
+from jaxnt._runtime.store import shortcut_name
 
 from ..conftest import ROOT
 from ..problems import dense

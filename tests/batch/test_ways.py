@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt._batch import Effort, eager, ledger, programs, store
+from jaxnt._runtime import executors as eager
+from jaxnt._runtime import programs, store
+from jaxnt._runtime import threshold as ledger
+from jaxnt._runtime.job import Effort
 
 from ..problems import dense, exported_text
 from .toy import Toy, check, toy, toy_data
@@ -22,9 +25,9 @@ SMALL = toy_data(3, order=3, hard=0)
 @pytest.fixture
 def on_numpy(monkeypatch, made):
     """Whether each tile that NumPy ran was a rescue's. `CALLS` small calls cost a compilation."""
-    tiles, fill = [], eager.Eager.fill
+    tiles, fill = [], eager.OnNumPy.fill
     monkeypatch.setattr(
-        eager.Eager, "fill", lambda self, *x: tiles.append(self.job.careful) or fill(self, *x)
+        eager.OnNumPy, "fill", lambda self, *x: tiles.append(self.job.careful) or fill(self, *x)
     )
     trips = ledger._COMPILING / ledger._STEP / (CALLS + 0.5)
     monkeypatch.setattr(Toy, "effort", Effort(1.0, trips))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxnt._batch import threads
+from jaxnt._runtime import executors as threads
 
 from .toy import check, toy, toy_data
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt._cones import dual_cone
-from jaxnt._input import Layout
+from jaxnt._api.problem import Layout
+from jaxnt._cones.cone import dual_cone
 
 from .models import ALPHAS, MIXED
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from jaxnt import Status
 from jaxnt.cvxpy import Layer, Solver
-from jaxnt.cvxpy._algebra.segments import Largest
-from jaxnt.cvxpy._cone_program import Point
+from jaxnt.cvxpy._algebra.maps import Largest
+from jaxnt.cvxpy._cone_program import ModelPoint
 from jaxnt.cvxpy._reading.translation import read_problem
 from jaxnt.cvxpy._running.bridge import Bridge
 
@@ -65,17 +65,17 @@ def test_growth_that_the_model_forces(rate, steps):
 
 
 def test_rounding_is_forgiven_only_at_a_size_that_is_forced():
-    def judged(floor):
+    def checked_before(floor):
         x = cp.Variable(2)
         problem = cp.Problem(cp.Minimize(x[0] - x[1]), [x[0] - x[1] >= 1, x[1] >= floor])
         bridge = Bridge(read_problem(problem, [], [], True, False, None), False)
         instance = bridge.instance([np.ones(1)], np.zeros(2, bool))
-        point = Point(np.full(2, 1e15), np.array([1.0, 0]), np.zeros(2), np.zeros(1, bool))
+        point = ModelPoint(np.full(2, 1e15), np.array([1.0, 0]), np.zeros(2), np.zeros(1, bool))
         claim, zero = np.int32(Status.OPTIMAL), np.zeros(())
-        return bridge._verdict.judge(claim, instance, point, zero, zero, 1e-8).status
+        return bridge._check.judge(claim, instance, point, zero, zero, 1e-8).status
 
-    assert judged(1e15) == Status.OPTIMAL
-    assert judged(1) == judged(-1e15) == Status.NUMERICAL_ERROR
+    assert checked_before(1e15) == Status.OPTIMAL
+    assert checked_before(1) == checked_before(-1e15) == Status.NUMERICAL_ERROR
 
 
 def test_the_largest_of_each_set(rng):

@@ -15,7 +15,7 @@ import jaxnt
 from experiments.generators import cvxpy_models as models
 from experiments.generators.cvxpy_models import hermitian_part
 from jaxnt import Status
-from jaxnt._input import Layout
+from jaxnt._api.problem import Layout
 from jaxnt.cvxpy import Layer, Solver
 from jaxnt.cvxpy._algebra.maps import apply
 from jaxnt.cvxpy._algebra.pencil import Pencil

@@ -7,7 +7,8 @@ import pytest
 import jaxnt
 from experiments.generators import families
 from experiments.stress_runs.stress_gradients import suite
-from jaxnt._jobs import SensitivityJob, SolveJob
+from jaxnt._derivative.sensitivity import SensitivityJob
+from jaxnt._solver.pipeline import SolveJob
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, eigenvector, relative_errors
 

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt import SolveError, Status, _verb
+from jaxnt import SolveError, Status
+from jaxnt._api import request
 from jaxnt.cvxpy import Layer
 from jaxnt.cvxpy._running import repeated
 
@@ -109,7 +110,7 @@ def test_the_warning_comes_once_and_only_without_a_mask(way):
 
 @pytest.mark.parametrize("through_layer", [False, True])
 def test_a_repeated_call_warns_too(through_layer, monkeypatch):
-    monkeypatch.setattr(_verb, "_PATIENCE", 0)
+    monkeypatch.setattr(request, "_PATIENCE", 0)
     monkeypatch.setattr(repeated, "_PATIENCE", 0)
     trace, solve = np.array([1.0, -1]), {"solve": layer().solve} if through_layer else {}
     with jaxnt.execution("auto"):

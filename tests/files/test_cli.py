@@ -15,9 +15,14 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt import Status, _verb
-from jaxnt._batch import Repeats, ledger, store
-from jaxnt._cli import demo, files, main, slices
+from jaxnt import Status
+from jaxnt._api import request
+from jaxnt._cli import files, slices
+from jaxnt._cli.command import main
+from jaxnt._cli.demo import demo
+from jaxnt._runtime import store
+from jaxnt._runtime import threshold as ledger
+from jaxnt._runtime.repeats import Repeats
 
 from ..conftest import ROOT
 
@@ -237,7 +242,7 @@ def test_the_cache_folder(home, chosen, expected):
 def test_a_small_file_compiles_nothing(solve, monkeypatch, caplog):
     monkeypatch.setenv("JAXNT_EXECUTION", "auto")
     monkeypatch.setattr(store, "folder", lambda: None)
-    monkeypatch.setattr(_verb, "_repeats", Repeats())
+    monkeypatch.setattr(request, "_repeats", Repeats())
     ledger.account.cache_clear()
     cones = [jaxnt.PSD(2), jaxnt.Nonnegative(3)]
     jaxnt.write_sdpa("blocks.dat-s", [C, [4, 5, 6]], [A, [[1, 1, 1]]], [1], cones)

@@ -4,11 +4,13 @@ import jax
 import numpy as np
 import pytest
 
-from jaxnt._batch.plan import CPU_KERNELS
-from jaxnt._cones import Formula, Terms
 from jaxnt._cones.psd import ComplexMatrices, RealMatrices
-from jaxnt._linalg import STOCK, Gram, Known, Scattered, factored, on_numpy
+from jaxnt._cones.terms import Formula, Terms
+from jaxnt._linalg.backend import on_numpy
+from jaxnt._linalg.kernels import STOCK
+from jaxnt._linalg.summands import Gram, Known, Scattered, factored
 from jaxnt._presolve.dependence import Dependence
+from jaxnt._runtime.plan import CPU_KERNELS
 
 from ..problems import assert_close
 

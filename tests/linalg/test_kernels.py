@@ -7,13 +7,13 @@ import pytest
 
 from experiments.generators.families import symmetric
 from jaxnt import PSD, Nonnegative
-from jaxnt._batch.plan import CPU_KERNELS
-from jaxnt._cones import Frame, Group, Space
+from jaxnt._api.problem import Layout
 from jaxnt._cones.nonnegative import HalfLine
 from jaxnt._cones.psd import RealMatrices
-from jaxnt._input import Layout
-from jaxnt._linalg import summed
-from jaxnt._systems import ScaledConstraints
+from jaxnt._cones.space import Frame, Group, Space
+from jaxnt._kkt.problem import ScaledConstraints
+from jaxnt._linalg.summands import summed
+from jaxnt._runtime.plan import CPU_KERNELS
 
 from ..problems import assert_close
 

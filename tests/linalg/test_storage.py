@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder
-from jaxnt._batch.plan import CPU_KERNELS
-from jaxnt._cones import Frame, Group, Space
+from jaxnt._api.problem import Layout
 from jaxnt._cones.psd import ComplexMatrices, Cover, RealMatrices
-from jaxnt._input import Layout
-from jaxnt._jobs import Pattern, Storage
-from jaxnt._linalg import Places, dense, on_numpy
+from jaxnt._cones.space import Frame, Group, Space
+from jaxnt._kkt.storage import Pattern, Storage
+from jaxnt._linalg.backend import on_numpy
+from jaxnt._linalg.sparse import Places, dense
+from jaxnt._runtime.plan import CPU_KERNELS
 
 from ..problems import assert_close
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt._cli import main
+from jaxnt._cli.command import main
 
 from ..problems import assert_close
 from . import program

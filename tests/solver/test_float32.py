@@ -11,7 +11,7 @@ import jaxnt
 from experiments.benchmarks.careful_pass import counting
 from experiments.generators import families
 from jaxnt import Nonnegative, Status
-from jaxnt._cones import Squares
+from jaxnt._cones.squares import Squares
 from jaxnt.cvxpy import Layer
 
 from ..problems import assert_close

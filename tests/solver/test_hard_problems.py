@@ -13,8 +13,8 @@ from experiments import harness
 from experiments.generators import blocks, families, planted
 from experiments.stress_runs import stress
 from jaxnt import Status
-from jaxnt._jobs import convergence
-from jaxnt._methods import Goal
+from jaxnt._methods.loop import Goal
+from jaxnt._solver import convergence
 
 from ..problems import MATRIX, MATRIX_ROWS, MIXED, MIXED_ROWS, assert_close, dense, error
 

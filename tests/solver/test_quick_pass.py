@@ -7,7 +7,7 @@ import pytest
 import jaxnt
 from experiments.benchmarks.careful_pass import counting
 from jaxnt import Nonnegative, Status
-from jaxnt._cones import Squares
+from jaxnt._cones.squares import Squares
 
 from ..problems import assert_close
 

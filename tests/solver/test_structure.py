@@ -7,10 +7,12 @@ import pytest
 import jaxnt
 from experiments.generators import families
 from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder, Status
-from jaxnt._cones import Squares
-from jaxnt._input import Arguments, Input
-from jaxnt._jobs import SensitivityJob, SolveJob
-from jaxnt._linalg import Places, matvec, maxima, on_numpy, stored, sums
+from jaxnt._api.problem import Arguments, FlatProblem
+from jaxnt._cones.squares import Squares
+from jaxnt._derivative.sensitivity import SensitivityJob
+from jaxnt._linalg.backend import on_numpy
+from jaxnt._linalg.sparse import Places, matvec, maxima, stored, sums
+from jaxnt._solver.pipeline import SolveJob
 
 from ..problems import assert_close
 
@@ -125,7 +127,7 @@ def answers(C, A, b, cones, smoothing):
 def check(name, rng, smoothing, way, monkeypatch):
     build, part = CASES[name]
     C, A, b, cones = build(rng)
-    problem = Input.build(Arguments.check(C, A, b, cones, "=="))
+    problem = FlatProblem.build(Arguments.check(C, A, b, cones, "=="))
     assert len(getattr(problem.storage.structure(problem.groups), part))
     own = [np.broadcast_to(a, (BATCH, *a.shape)) for a in A]
     with jaxnt.execution("numpy"):
@@ -160,7 +162,7 @@ def test_compiled(name, rng, monkeypatch):
 
 
 def test_unequal_weights_are_no_ties(rng):
-    problem = Input.build(Arguments.check(*CASES["weighted projection"][0](rng), "=="))
+    problem = FlatProblem.build(Arguments.check(*CASES["weighted projection"][0](rng), "=="))
     assert not problem.storage.structure(problem.groups).ties
 
 

@@ -7,8 +7,11 @@ import pytest
 import torch
 
 import jaxnt
-from jaxnt import SolveError, Status, _verb
-from jaxnt._batch import Repeats, ledger, store
+from jaxnt import SolveError, Status
+from jaxnt._api import request
+from jaxnt._runtime import store
+from jaxnt._runtime import threshold as ledger
+from jaxnt._runtime.repeats import Repeats
 from jaxnt.torch import _autograd, _memory, solve, solve_lmi
 
 from ..batch.forking import in_child, needs_fork
@@ -23,8 +26,8 @@ def impatient(monkeypatch):
     """The second call of a kind goes as jitted programs. The solver stays on NumPy."""
     monkeypatch.setenv("JAXNT_EXECUTION", "auto")
     monkeypatch.setattr(store, "folder", lambda: None)
-    monkeypatch.setattr(_verb, "_PATIENCE", 1)
-    monkeypatch.setattr(_verb, "_repeats", Repeats())
+    monkeypatch.setattr(request, "_PATIENCE", 1)
+    monkeypatch.setattr(request, "_repeats", Repeats())
     ledger.account.cache_clear()
 
 

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import jaxnt
 from jaxnt import PSD
-from jaxnt._input import Arguments, Input
+from jaxnt._api.problem import Arguments, FlatProblem
 from jaxnt.torch import _memory, solve
 
 from .problems import BATCH, A, B, N, arrays, assert_same, costs, gradient, loss
@@ -82,8 +82,8 @@ def test_an_expanded_tensor_gets_each_gradient_and_its_base_their_sum():
 
 
 def test_a_shared_constant_A_is_seen_to_be_sparse(monkeypatch):
-    seen, run = [], Input.run
-    monkeypatch.setattr(Input, "run", lambda *x: seen.append(x[0].groups) or run(*x))
+    seen, run = [], FlatProblem.run
+    monkeypatch.setattr(FlatProblem, "run", lambda *x: seen.append(x[0].groups) or run(*x))
     C, tensor = costs()[0], torch.tensor(A)
     jaxnt.solve(arrays(C), A, B)
     for given, batch in ((tensor, ()), (tensor.expand(2, BATCH, N, N, N), (2, BATCH))):
@@ -91,7 +91,8 @@ def test_a_shared_constant_A_is_seen_to_be_sparse(monkeypatch):
             assert solve(*arguments).status.shape == batch
     assert seen == [seen[0]] * 5
     assert (
-        seen[0] != Input.build(Arguments.check(arrays(C), np.stack([A, A]), B, None, "==")).groups
+        seen[0]
+        != FlatProblem.build(Arguments.check(arrays(C), np.stack([A, A]), B, None, "==")).groups
     )
 
 

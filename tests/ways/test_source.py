@@ -6,7 +6,7 @@ import pytest
 
 from ..conftest import ROOT
 
-FOLDERS = ["_jobs", "_methods", "_presolve", "_systems", "_cones", "_linalg"]
+FOLDERS = ["_solver", "_derivative", "_methods", "_presolve", "_kkt", "_cones", "_linalg"]
 
 
 @pytest.mark.parametrize("folder", FOLDERS)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import jaxnt
-from jaxnt._batch import cores
+from jaxnt._runtime.workers import cores
 
 from ... import harness
 from ...generators.families import Batch, family, symmetric

@@ -10,8 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxnt
-from jaxnt._batch import cores
-from jaxnt._batch.execution import Choice, chosen_way
+from jaxnt._runtime.execution import Choice, execution_mode
+from jaxnt._runtime.workers import cores
 
 from ...generators.families import Batch, dimacs_error
 from .peers import PEERS, Result, Run
@@ -19,7 +19,7 @@ from .peers import PEERS, Result, Run
 
 def warm_way() -> Choice:
     """For warm calls outside `jit`, where "auto" might still be on NumPy. A choice stands."""
-    return "numpy" if chosen_way() == "numpy" else "compiled"
+    return "numpy" if execution_mode() == "numpy" else "compiled"
 
 
 class Timing:

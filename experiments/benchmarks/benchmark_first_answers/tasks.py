@@ -18,7 +18,7 @@ import numpy as np
 from numpy.random import Generator
 
 import jaxnt
-from jaxnt._cli import main as command
+from jaxnt._cli.command import main as command
 
 from ...generators import families, planted
 from ..careful_pass import counting

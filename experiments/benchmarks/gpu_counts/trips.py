@@ -20,11 +20,12 @@ import numpy as np
 from jax import lax
 
 import jaxnt
-from jaxnt._batch import Job, plan, primitive, programs, tiles
+from jaxnt._runtime import plan, primitive, programs, tiles
+from jaxnt._runtime.job import Job
 
 SITE = r"site_[0-9a-f]+"
 _PACKAGE = Path(jaxnt.__file__).parent
-_BATCH = _PACKAGE / "_batch"
+_BATCH = _PACKAGE / "_runtime"
 
 # For a site: how often it was reached, under None, and how often its body or its branch k was run.
 Trips = Counter[tuple[str, int | None]]

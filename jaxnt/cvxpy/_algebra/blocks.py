@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core import PSD, AnyArray, Cone, Hermitian
+from ..._common import AnyArray
+from ..._cones import PSD, Cone, Hermitian
 from .maps import join
 from .sparse import Sparse, identity, selection, sparse
 

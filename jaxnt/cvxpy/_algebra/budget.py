@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 
-from ..._core import PSD, Cone, Hermitian
+from ..._cones import PSD, Cone, Hermitian
 
 # The most numbers in one dense array: 4 GiB, and the solver holds several copies.
 _MOST_NUMBERS = 2**29

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from jax import lax
 
-from ..._core import AnyArray, backend, take
+from ..._common import AnyArray, backend
+from ..._linalg import take
 from .maps import Map, Values, join
 from .sparse import Sparse, occupied, product, selection, sparse
 

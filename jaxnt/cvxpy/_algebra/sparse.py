@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from ..._common import EPS
+
 # SciPy's sparse arrays, whose own annotations do not survive arithmetic.
 Sparse = Any
 
-EPS = float(np.finfo(float).eps)
 # A sum this far below its terms is cancellation noise, and becomes an exact zero.
 _CANCELLED = 1e-13
 # Columns of an inverse that are dense at one time.

@@ -7,12 +7,12 @@ that are to be rounded to float32 are moved once more, after it.
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core import PSD, AnyArray, Exponential, Hermitian, Power, SecondOrder, backend
+from ..._common import AnyArray, backend
+from ..._cones import PSD, Exponential, Hermitian, Power, SecondOrder
 from .._algebra.blocks import dimension
-from .._algebra.maps import ROUNDING, Map, fixed
-from .._algebra.segments import Largest
-from .._algebra.sparse import Sparse, identity, occupied, selection, sparse
-from .._cone_program import Constraints, Instance, Program
+from .._algebra.maps import ROUNDING, Largest, Map, fixed
+from .._algebra.sparse import Sparse, diagonal, identity, occupied, selection, sparse
+from .._cone_program import Constraints, Instance, ModelPoint, Program
 
 # A variable is moved by at most this many tolerances, beside 1 plus its bound.
 _TOLERANCES = 10
@@ -60,11 +60,13 @@ class Domain:
         has_powers = any(isinstance(cone, Power) for cone in constraints.cones)
         stated = (program.sources.row[constraints.is_bound] < 0) & has_powers
         is_atom, counts = np.r_[stated, ~is_diagonal], np.diff(G.pattern.indptr)
-        idle = sparse(sp.vstack([identity(len(padding)), sparse((signed.shape[0], len(padding)))]))
+        inactive = sparse(
+            sp.vstack([identity(len(padding)), sparse((signed.shape[0], len(padding)))])
+        )
 
         alone = np.flatnonzero((counts == 1) & ~G.varying)
         own = G.constant[alone]
-        self._h, self._idle = Map(rows[alone]), Map(idle[alone])
+        self._h, self._inactive = Map(rows[alone]), Map(inactive[alone])
         self._slopes, self._strict = abs(own.data), strict[alone]
         # Each is a lower bound on x or on −x.
         self._bounded = Map(own.sign())
@@ -78,7 +80,7 @@ class Domain:
         links = (counts == 2) & (G.pattern @ arguments > 0) & (np.arange(G.rows) < len(padding))
         sums = np.flatnonzero((is_atom & ((counts > 1) | G.varying)) | links)
         self._sums = G.after(selection(sums, G.rows))
-        self._sums_h, self._sums_idle = Map(rows[sums]), Map(idle[sums])
+        self._sums_h, self._sums_inactive = Map(rows[sums]), Map(inactive[sums])
         self._sums_strict = strict[sums]
         self._entries, row = self._sums.entries()
         self._by_sum = Map(selection(row, len(sums)).T)
@@ -86,12 +88,12 @@ class Domain:
     def _limits(
         self, instance: Instance, x: AnyArray, tol: float, eps: float
     ) -> tuple[AnyArray, AnyArray]:
-        xp = backend(x, instance.h, instance.idle)
+        xp = backend(x, instance.h, instance.inactive)
         size = abs(x).max(-1, keepdims=True, initial=0)
         limits = -self._h(instance.h) / self._slopes
         # A logarithm needs more than zero.
         limits = xp.where(self._strict, limits + eps * (abs(limits) + eps * size), limits)
-        limits = xp.where(self._idle(instance.idle.astype(x.dtype)) > 0, -np.inf, limits)
+        limits = xp.where(self._inactive(instance.inactive.astype(x.dtype)) > 0, -np.inf, limits)
         reach = _TOLERANCES * tol * (1 + abs(limits)) + ROUNDING * size
         limits = xp.where(limits - self._bounded(x) <= reach, limits, -np.inf)
         # Written so, neither is ever −0.
@@ -99,7 +101,7 @@ class Domain:
 
     def _pushed(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> AnyArray:
         values, h, G = instance.values, self._sums_h(instance.h), self._sums
-        xp = backend(x, h, instance.idle)
+        xp = backend(x, h, instance.inactive)
         terms = G.magnitude.apply([abs(value) for value in values], abs(x)) + abs(h)
         squares = self._by_sum(self._entries.at(values) ** 2)
         floor = eps**2 * xp.sqrt(squares) * abs(x).max(-1, keepdims=True)
@@ -107,7 +109,7 @@ class Domain:
             _MARGIN * eps * terms + xp.where(self._sums_strict, floor, 0) - G.apply(values, x) - h
         )
         wanted = (short > 0) & (short <= _TOLERANCES * tol * (1 + terms)) & (squares > 0)
-        wanted = wanted & (self._sums_idle(instance.idle.astype(x.dtype)) == 0)
+        wanted = wanted & (self._sums_inactive(instance.inactive.astype(x.dtype)) == 0)
         # Twice as far, since a bound may hold one of the variables.
         return x + G.T.apply(values, xp.where(wanted, 2 * short, 0) / xp.where(wanted, squares, 1))
 
@@ -116,7 +118,7 @@ class Domain:
         if not self._h.nnz and not self._sums.rows:
             return x
         instance, start = fixed((instance, x))
-        xp = backend(start, instance.h, instance.idle)
+        xp = backend(start, instance.h, instance.inactive)
         with np.errstate(over="ignore", invalid="ignore"):
             lower, upper = self._limits(instance, start, tol, eps)
             moved = xp.minimum(xp.maximum(start, lower), upper)
@@ -126,3 +128,29 @@ class Domain:
                 )
         # In this order the value is exactly `moved`.
         return moved if xp is np else moved + (x - start)
+
+
+class ActiveBounds:
+    """Puts a variable on its own bound, if the solver has it there and rounding moved it off.
+
+    A variable that was solved for, as x₀ = 10⁹ − x₁, has the rounding of the other terms.
+    """
+
+    def __init__(self, program: Program, solved: np.ndarray) -> None:
+        G, zeros, _ = program.constraints
+        simple = program.constraints.is_bound & ~G.varying & (np.diff(G.constant.indptr) == 1)
+        rows = np.flatnonzero(simple & occupied(G.constant @ diagonal(solved)))
+        scale = diagonal(1 / G.constant[rows].sum(1))
+        self.variable = Map(scale @ G.constant[rows])
+        self.h = Map(scale @ selection(rows, G.rows))
+        self.slack = Map(self.h.matrix[:, zeros : program.constraints.conic.stop])
+
+    def mend(self, h: AnyArray, point: ModelPoint) -> ModelPoint:
+        if not self.variable.nnz:
+            return point
+        x, slack, xp = fixed(point.x), self.slack(fixed(point.slack)), backend(point.x, h)
+        miss = -self.h(fixed(h)) - self.variable(x)
+        noise = ROUNDING * abs(x).max(-1, keepdims=True)
+        near = (abs(slack) <= abs(miss)) & (abs(miss) <= noise)
+        count = xp.maximum(self.variable.T(near.astype(x.dtype)), 1)
+        return point._replace(x=point.x + self.variable.T(xp.where(near, miss, 0)) / count)

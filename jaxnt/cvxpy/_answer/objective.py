@@ -4,7 +4,7 @@ import functools
 
 import jax
 
-from ..._core import AnyArray, backend, usual_promotion
+from ..._common import AnyArray, backend, usual_promotion
 from .._algebra.maps import Map, Values
 from .._cone_program import Program
 

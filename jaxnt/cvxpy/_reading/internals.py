@@ -98,7 +98,7 @@ def _runs(stuffed: Any) -> list[tuple[Any, int]]:
     return runs
 
 
-class Data(NamedTuple):
+class ConeData(NamedTuple):
     """Minimise ½ xᵀPx + cᵀx + d, with G x + h in the cones."""
 
     P: Any
@@ -110,7 +110,7 @@ class Data(NamedTuple):
     runs: list[tuple[Any, int]]
 
 
-class Outcome(NamedTuple):
+class SolverOutput(NamedTuple):
     status: str
     x: np.ndarray
     z: np.ndarray
@@ -155,7 +155,7 @@ class Interface(ConicSolver):
             # The gap is judged beside the whole objective.
             return data | {s.OFFSET: inverse_data[s.OFFSET]}, inverse_data
 
-    def _solve(self, data: Data, options: dict[str, Any] | None, verbose: bool) -> Outcome:
+    def _solve(self, data: ConeData, options: dict[str, Any] | None, verbose: bool) -> SolverOutput:
         raise NotImplementedError
 
     def solve_via_data(
@@ -165,16 +165,16 @@ class Interface(ConicSolver):
         verbose: bool,
         solver_opts: dict[str, Any] | None,
         solver_cache: Any = None,
-    ) -> Outcome:
+    ) -> SolverOutput:
         with _unstable():
             n, dimensions = len(data[s.C]), _dimensions(data[self.DIMS])
             P, d = data.get(s.P, sp.csr_array((n, n))), np.asarray(data[s.OFFSET]).item()
-            program = Data(
+            program = ConeData(
                 P, data[s.C], d, -data[s.A], data[s.B], dimensions, _runs(data[s.PARAM_PROB])
             )
         return self._solve(program, solver_opts, verbose)
 
-    def invert(self, solution: Outcome, inverse_data: Any) -> Solution:
+    def invert(self, solution: SolverOutput, inverse_data: Any) -> Solution:
         with _unstable():
             status = solution.status
             attr = {
@@ -267,7 +267,7 @@ class Canonical:
 
     def dual(self, constraint: Any, position: int, z: np.ndarray) -> np.ndarray:
         with _unstable():
-            found = Outcome(cp.OPTIMAL, np.zeros(self.variables), z, 0.0)
+            found = SolverOutput(cp.OPTIMAL, np.zeros(self.variables), z, 0.0)
             duals = self._chain.invert(found, self._inverse_data).dual_vars
             if constraint.id not in duals:
                 raise ValueError(f"CVXPY gives no dual value for the constraint {constraint}")

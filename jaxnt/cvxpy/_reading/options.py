@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import DEFAULT_TOLERANCES, FullStepMethod, flag, is_traced
+from ..._api import DEFAULT_TOLERANCES
+from ..._common import flag, is_traced
+from ..._methods import FullStepMethod
 
 Options = dict[str, Any]
 

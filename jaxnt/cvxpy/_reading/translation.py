@@ -12,14 +12,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
+from ..._cones import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
 from .._algebra.blocks import dimension
 from .._algebra.budget import Budget
 from .._algebra.maps import Map
 from .._algebra.pencil import Pencil
 from .._algebra.sparse import Sparse, identity, selection, sparse
 from .._cone_program import Constraints, Model, Output, Program
-from .internals import Canonical, Data, Dimensions
+from .internals import Canonical, ConeData, Dimensions
 from .written import read_sources
 
 _MIRRORED = ("symmetric", "hermitian", "PSD", "NSD")
@@ -50,7 +50,7 @@ def _symmetric(value: np.ndarray, index: Sequence[np.ndarray], n: int, width: in
     return Pencil.build(np.tile(value / 2, 2), index, (n, n, width))
 
 
-def read_data(data: Data) -> Model:
+def read_data(data: ConeData) -> Model:
     """A program whose parameters have their values already."""
     n = len(data.c)
     budget = _budget(n, data.dimensions, int(np.isposinf(data.h).sum()))

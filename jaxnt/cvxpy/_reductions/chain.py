@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Sequence
 
-from .._cone_program import Instance, Point
+from .._cone_program import Instance, ModelPoint
 
 
 class Reduction(abc.ABC):
@@ -14,7 +14,7 @@ class Reduction(abc.ABC):
         return instance
 
     @abc.abstractmethod
-    def back(self, instance: Instance, point: Point) -> Point:
+    def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         """A point of `instance`, from one of the reduced problems."""
 
 
@@ -32,10 +32,10 @@ class Chain(Reduction):
     def forward(self, instance: Instance) -> Instance:
         return self.stages(instance)[-1]
 
-    def unwind(self, stages: Sequence[Instance], point: Point) -> Point:
+    def unwind(self, stages: Sequence[Instance], point: ModelPoint) -> ModelPoint:
         for step, instance in zip(self.steps[::-1], stages[-2::-1], strict=True):
             point = step.back(instance, point)
         return point
 
-    def back(self, instance: Instance, point: Point) -> Point:
+    def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         return self.unwind(self.stages(instance), point)

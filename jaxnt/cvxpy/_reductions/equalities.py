@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import backend, noise_share
+from ..._common import backend
+from ..._presolve import noise_share
 from .._algebra.budget import Budget
 from .._algebra.exchange import Exchange
 from .._algebra.maps import Map, flushed
@@ -22,7 +23,7 @@ from .._algebra.sparse import (
     selection,
     sparse,
 )
-from .._cone_program import Constraints, Instance, Point, Program
+from .._cone_program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
 
 # A row this close to the span of the others is dependent, as in the solver's own presolve.
@@ -35,7 +36,7 @@ _PIVOT_MARGIN = 4
 _SAME_UNITS = 100
 
 
-class Coarseness:
+class RoundOff:
     """For each row whose data has only float32's digits its share of noise, and else zero."""
 
     def __init__(self, program: Program) -> None:
@@ -65,8 +66,8 @@ class Equalities(Reduction):
         self._P, h, constraints = program.P, program.h, program.constraints
         G, zeros, cones = constraints
         chosen = constraints.is_equality & ~G.varying & eliminate
-        self._coarseness = Coarseness(program)
-        coarse = np.where(chosen, self._coarseness(), 0)
+        self._round_off = RoundOff(program)
+        coarse = np.where(chosen, self._round_off(), 0)
         # A row has the noise of its whole constraint, up to where it is in units of its own.
         sizes, owner = row_sizes(G.constant), program.sources.row + 1
         whole = largest(row_maxima(G.constant), owner, len(program.sources.names) + 1)[owner]
@@ -122,13 +123,13 @@ class Equalities(Reduction):
         terms = abs(h) + self._G.magnitude.apply(sizes, self.offset.magnitude(abs(h)))
         h = h + self._G.apply(values, origin)
         # Right-hand sides from float32 agree no better than that, in whatever precision they come.
-        coarse = self._tests @ self._coarseness(instance.single) > 0
+        coarse = self._tests @ self._round_off(instance.single) > 0
         h = flushed(h, terms, np.where(coarse, noise_share(True), 0))
         c = c + self._P.apply(values, origin) if self._P.terms.nnz else c
         c = flushed(self.basis.T(c), self.basis.T.magnitude(abs(c)))
         return instance._replace(c=c, h=self.kept(h))
 
-    def back(self, instance: Instance, point: Point) -> Point:
+    def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         values, c, h = instance.values, instance.c, instance.h
         x, z = self.basis(point.x) - self.offset(h), self.kept.T(point.z)
         xp = backend(point.ray, x, z, c)

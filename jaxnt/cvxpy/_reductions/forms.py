@@ -1,17 +1,21 @@
-"""The two ways to hand a cone program to `solve`: as its primal problem, or as its dual."""
+"""The two ways to hand a cone program to the solver, as its primal or its dual, and the choice."""
 
 import abc
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..._core import AnyArray, Cone, Free, Status, backend, dual_cone, swap_primal_and_dual
+from ..._api import swap_primal_and_dual
+from ..._common import AnyArray, backend
+from ..._cones import Cone, Free, dual_cone
+from ..._status import Status
 from .._algebra.blocks import expansion
+from .._algebra.budget import Budget, TooLarge
 from .._algebra.exchange import Exchange
 from .._algebra.maps import Map, flushed, join
 from .._algebra.pencil import Pencil
-from .._algebra.sparse import others, selection, sparse
-from .._cone_program import Constraints, Instance, Point
+from .._algebra.sparse import occupied, others, row_sizes, selection, sparse
+from .._cone_program import Constraints, Instance, ModelPoint, Program
 
 
 def _with_free(size: int, cones: tuple[Cone, ...]) -> tuple[Cone, ...]:
@@ -51,10 +55,12 @@ class Form(abc.ABC):
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
         """x, z, and a slack for every row."""
 
-    def back(self, instance: Instance, flat: Sequence[AnyArray], ray: AnyArray) -> Point:
+    def back(self, instance: Instance, flat: Sequence[AnyArray], ray: AnyArray) -> ModelPoint:
         """The program's point, for a solution's flat X, y and S."""
         x, z, slack = self._restore(instance.h, *flat)
-        return Point(x, _marked(self.bounds, instance.idle, 0, z), slack[..., self.conic], ray)
+        return ModelPoint(
+            x, _marked(self.bounds, instance.inactive, 0, z), slack[..., self.conic], ray
+        )
 
     @abc.abstractmethod
     def status(self, status: AnyArray) -> AnyArray:
@@ -77,7 +83,9 @@ class Dual(Form):
         self.places = Map(self.expansion.matrix @ self.bounds.matrix)
 
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
-        return _marked(self.places, instance.idle, np.inf, self.expansion(instance.h)), instance.c
+        return _marked(
+            self.places, instance.inactive, np.inf, self.expansion(instance.h)
+        ), instance.c
 
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
         return -y, self.expansion.T(X), self.expansion.T(S)
@@ -122,7 +130,7 @@ class Primal(Form):
             shift = backend(void, shift).where(void > 0, 0, shift)
         b = self.kept(h) - shift
         C = flushed(self.variables.T(c), self.variables.T.magnitude(abs(c)))
-        return C, _marked(self.places, instance.idle, np.inf, b)
+        return C, _marked(self.places, instance.inactive, np.inf, b)
 
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
         z = join(-y[..., : self.zeros], self.multipliers(S))
@@ -130,3 +138,56 @@ class Primal(Form):
 
     def status(self, status: AnyArray) -> AnyArray:
         return status
+
+
+# A bound this far from the origin may be idle. As a pivot it would shift every other row.
+_FAR = 1e3
+# With no more variables than this, the primal form saves too little to pay for inverting P.
+_FEW = 16
+
+
+def _far_rows(program: Program) -> np.ndarray:
+    """Which of the conic rows have a far constant."""
+    G, rows = program.constraints.G, program.constraints.conic
+    constants = program.h.matrix[rows][:, [0]].toarray().ravel()
+    return abs(constants) > _FAR * row_sizes(G.constant[rows])
+
+
+def _offsets(constraints: Constraints, program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows of `constraints` the model gave a far h, and which a parametrised one."""
+    h, start = program.h.matrix[program.constraints.conic], constraints.zeros
+    far, varies = np.zeros(constraints.G.rows, bool), constraints.is_square
+    own = slice(start, start + h.shape[0])
+    far[own] = _far_rows(program)
+    varies[own] = occupied(h[:, 1:])
+    return far, varies
+
+
+def _exchange(constraints: Constraints, program: Program, budget: Budget) -> Exchange | None:
+    """Pivots for the primal form. The solver can set a bound aside only if it is none of them."""
+    G, (far, varies) = constraints.G, _offsets(constraints, program)
+    if (far & ~constraints.is_bound).any():
+        return None
+    allowed = ~constraints.is_equality & ~G.varying & ~far & ~(varies & constraints.is_bound)
+    exchange = Exchange.build(G.constant, allowed & ~varies, budget)
+    if len(exchange.rows) < G.columns and (allowed & varies).any():
+        return Exchange.build(G.constant, allowed, budget)
+    return exchange
+
+
+def primal_form(constraints: Constraints, program: Program, budget: Budget) -> Form | None:
+    try:
+        exchange = _exchange(constraints, program, budget)
+    except TooLarge:
+        return None
+    return None if exchange is None else Primal(constraints, exchange)
+
+
+def smaller_form(constraints: Constraints, program: Program, has_P: bool, budget: Budget) -> Form:
+    """The form with the smaller Newton system. Only the dual form takes a matrix P."""
+    G = constraints.G
+    # Each variable can take away one row at most.
+    if has_P or G.rows - G.columns >= G.columns or (constraints.squares and G.columns <= _FEW):
+        return Dual(constraints)
+    primal = primal_form(constraints, program, budget)
+    return primal if primal and primal.A.rows < G.columns else Dual(constraints)

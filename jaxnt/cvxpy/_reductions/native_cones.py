@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core import PSD, Hermitian, Nonnegative
+from ..._cones import PSD, Hermitian, Nonnegative
 from .._algebra.blocks import dimension, embedding
 from .._algebra.maps import Map
 from .._algebra.sparse import Sparse, identity, product, selection, sparse
-from .._cone_program import Constraints, Instance, Point, Program
+from .._cone_program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
 
 
@@ -52,5 +52,5 @@ class NativeCones(Reduction):
             h=Map(h), constraints=constraints, sources=program.sources.after(total)
         )
 
-    def back(self, instance: Instance, point: Point) -> Point:
+    def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         return point._replace(z=self._multipliers(point.z))

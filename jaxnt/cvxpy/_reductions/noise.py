@@ -11,24 +11,21 @@ coefficient 1, whatever the units of the rest.
 
 import numpy as np
 
-from ..._core import (
+from ..._common import AnyArray, backend
+from ..._cones import PSD, Hermitian
+from ..._presolve import (
     LARGEST,
-    PSD,
     SMALLEST_SHARE,
-    AnyArray,
-    Hermitian,
-    backend,
     independent_rows,
     is_tiny,
     noise_share,
     warn_of_tiny,
 )
 from .._algebra.blocks import dimension
-from .._algebra.maps import Map, Values, fixed
+from .._algebra.maps import Largest, Map, Values, fixed
 from .._algebra.pencil import Pencil
-from .._algebra.segments import Largest
 from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
-from .._cone_program import Constraints, Instance, Noise, Point, Program, Sources
+from .._cone_program import Constraints, Instance, ModelPoint, Noise, Program, Sources
 from .chain import Reduction
 from .equalities import Equalities
 
@@ -235,7 +232,7 @@ class Erasure(Reduction):
         return Map(chosen.T)(1.0 * ~independent) > 0
 
     def forward(self, instance: Instance) -> Instance:
-        values, h, idle = fixed(instance.values), instance.h, instance.idle
+        values, h, inactive = fixed(instance.values), instance.h, instance.inactive
         sizes, equalities, reduced = [abs(x) for x in values], self._equalities, self.reduced
         written = fixed(instance.written)
         share, whole, constants, doubt, rows = self._doubts(sizes, written, instance.single)
@@ -266,16 +263,18 @@ class Erasure(Reduction):
             erased, dropped = erased | silent, silent | contradicted
             # Even as written, the solver may take such a row for 0 = h.
             doubted = doubted | (self._by_kept(1.0 * contradicted) > 0)
-            idle = idle | silent[..., reduced.zeros : reduced.zeros + reduced.bounds]
+            inactive = inactive | silent[..., reduced.zeros : reduced.zeros + reduced.bounds]
             if (redundant := self._redundant(values, rows, instance.single)) is not None:
                 erased, changed = erased | redundant & ~dead, changed | redundant
                 dead = dead | redundant
             void = dead[..., : reduced.zeros] if self._voids else None
         excused, dropped_rows = (equalities.kept.T(1.0 * x) for x in (excused, dropped))
         noise = Noise(void, excused, dropped_rows > 0, (changed | dropped).any(-1), doubted)
-        return instance._replace(h=h - xp.where(erased, fixed(h), 0), idle=idle, noise=noise)
+        return instance._replace(
+            h=h - xp.where(erased, fixed(h), 0), inactive=inactive, noise=noise
+        )
 
-    def back(self, instance: Instance, point: Point) -> Point:
+    def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         return point
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from ..._core import noise_share
+from ..._presolve import noise_share
 from .._algebra.maps import Map
 from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
-from .._cone_program import Constraints, Instance, Point, Program
+from .._cone_program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
 from .noise import FAR, among, is_typed, without
 
@@ -19,7 +19,7 @@ _TINY = 1e-11
 # An inequality with smaller coefficients is scaled up, since no tolerance would notice its miss.
 _TINY_ROW = 1e-12
 # After equalities are solved, that is done only below what their rounding leaves.
-_FAINT = 1e-18
+_TINY_SLOPE = 1e-18
 
 
 def _columns(program: Program) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +63,7 @@ def _fitted(program: Program) -> np.ndarray:
     return np.exp2(np.maximum(exponents, 0).round())
 
 
-class Units(Reduction):
+class Rescaling(Reduction):
     """x is `units` times the reduced program's variable, whose own bounds keep their slopes.
 
     If it is `hinted`, a tiny coefficient beside ordinary ones is taken for noise. Nor are there
@@ -100,7 +100,7 @@ class Units(Reduction):
                 constraints=constraints._replace(G=G.times(columns).after(rows)),
             )
 
-    def back(self, instance: Instance, point: Point) -> Point:
+    def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         if self._maps is None:
             return point
         columns, rows = self._maps
@@ -112,7 +112,7 @@ class Slopes(Reduction):
 
     def __init__(self, constraints: Constraints) -> None:
         G, sizes = constraints.G, row_sizes(constraints.G.constant)
-        factors = np.where(constraints.is_bound & ~G.varying & (sizes < _FAINT), 1 / sizes, 1)
+        factors = np.where(constraints.is_bound & ~G.varying & (sizes < _TINY_SLOPE), 1 / sizes, 1)
         self.needed = bool((factors != 1).any())
         self._rows, self._slack = (
             Map(diagonal(v)) for v in (factors, 1 / factors[constraints.conic])
@@ -124,5 +124,5 @@ class Slopes(Reduction):
     def forward(self, instance: Instance) -> Instance:
         return instance._replace(h=self._rows(instance.h))
 
-    def back(self, instance: Instance, point: Point) -> Point:
+    def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         return point._replace(z=self._rows(point.z), slack=self._slack(point.slack))

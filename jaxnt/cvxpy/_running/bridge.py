@@ -7,25 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core import AnyArray, Squares, Status, backend
+from ..._common import EPS, AnyArray, backend
+from ..._cones import Squares
+from ..._status import Status
 from .._algebra.blocks import merge
 from .._algebra.maps import Values
-from .._algebra.sparse import EPS, occupied
-from .._answer.domain import Domain
+from .._algebra.sparse import occupied
+from .._answer.check import Checked, ModelCheck
+from .._answer.domain import ActiveBounds, Domain
 from .._answer.objective import Objective
-from .._answer.resting import Resting
-from .._answer.verdict import Judged, Verdict
-from .._cone_program import Instance, Model, Point
+from .._cone_program import Instance, Model, ModelPoint
 from .._reductions.chain import Chain
 from .._reductions.native_cones import NativeCones
 from .._reductions.noise import Erasure, TinyRows, without
-from .._reductions.residuals import Residuals
-from .._reductions.units import Units
-from .retry import Attempt
+from .._reductions.squares import SumOfSquares
+from .._reductions.units import Rescaling
+from .retry import ModelAttempt
 from .route import choose_route, safest_route
 
 
-class Answer(NamedTuple):
+class ModelAnswer(NamedTuple):
     """In CVXPY's variables and rows. For an infeasible program, z is the certificate."""
 
     x: AnyArray
@@ -50,10 +51,10 @@ class Bridge:
         sources = model.program.sources
         sources = sources._replace(single=sources.single & hinted)
         cones = NativeCones(model.program._replace(sources=sources))
-        residuals = Residuals(cones.reduced, budget)
+        residuals = SumOfSquares(cones.reduced, budget)
         tiny = TinyRows(residuals.reduced)
         dropped = tiny.dropped & hinted
-        units = Units(residuals.reduced, dropped, hinted)
+        units = Rescaling(residuals.reduced, dropped, hinted)
         self.tidying = Chain([cones, residuals, units])
         self.doubted = tiny.doubted | units.doubted
         self.program = program = units.reduced
@@ -72,8 +73,8 @@ class Bridge:
         self._factored = equalities.factored
 
         self._objective, self._domain = Objective(program), Domain(cleaned)
-        self._verdict = Verdict(program, equalities.offset, dropped)
-        self._resting = Resting(cleaned, occupied(equalities.solver.matrix))
+        self._check = ModelCheck(program, equalities.offset, dropped)
+        self._active_bounds = ActiveBounds(cleaned, occupied(equalities.solver.matrix))
         self.P = equalities.P if equalities.P.terms.nnz else None
         self.m, self.cones = self.form.A.rows, self.form.cones
 
@@ -92,28 +93,30 @@ class Bridge:
         return f"{self.form.name} form, m = {self.m}, {cones}, {A} A{P}"
 
     def instance(
-        self, values: Values, idle: AnyArray, single: np.ndarray | None = None
+        self, values: Values, inactive: AnyArray, single: np.ndarray | None = None
     ) -> Instance:
         """Its h is finite, though a product can overflow."""
         c, h = self.program.c.at(values), self.program.h.at(values)
         constraints = self.program.constraints
         if constraints.bounds:
             beyond = (h == np.inf) & constraints.is_bound
-            idle = idle | beyond[..., constraints.zeros :][..., : constraints.bounds]
+            inactive = inactive | beyond[..., constraints.zeros :][..., : constraints.bounds]
             h = backend(h).where(beyond, 0, h)
         single = np.zeros(constraints.G.parameters, bool) if single is None else single
-        return Instance(values, c, h, idle, h, single)
+        return Instance(values, c, h, inactive, h, single)
 
     def flat(self, found: Sequence[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
         """From a solution's X, y and S, of which X and S are blocks."""
         X, y, S = found
         return merge(self.cones, X), y, merge(self.cones, S)
 
-    def _point(self, stages: Sequence[Instance], flat: Sequence[AnyArray], ray: AnyArray) -> Point:
+    def _point(
+        self, stages: Sequence[Instance], flat: Sequence[AnyArray], ray: AnyArray
+    ) -> ModelPoint:
         point = self.reducing.unwind(stages, self.form.back(stages[-1], flat, ray))
-        return self._resting.mend(stages[0].h, point)
+        return self._active_bounds.mend(stages[0].h, point)
 
-    def restore(self, stages: Sequence[Instance], *flat: AnyArray) -> Point:
+    def restore(self, stages: Sequence[Instance], *flat: AnyArray) -> ModelPoint:
         """CVXPY's x and z, for a solution's flat X, y and S."""
         point = self._point(stages, flat, np.zeros(1, bool))
         return self.tidying.back(stages[0], point)
@@ -126,12 +129,12 @@ class Bridge:
         tol: float,
         smoothed: bool,
         eps: float = EPS,
-        judged: Judged | None = None,
-    ) -> tuple[Attempt, Judged]:
+        checked_before: Checked | None = None,
+    ) -> tuple[ModelAttempt, Checked]:
         """`found` holds X, y and S of the standard form, and `claim` is its status.
 
-        `stages` are those of `reducing`, and `eps` is the results' rounding unit. `judged` is the
-        verdict, if it has been reached already. The attempt's results are an `Answer`.
+        `stages` are those of `reducing`, and `eps` is the results' rounding unit. `checked_before` is the
+        verdict, if it has been reached already. The attempt's results are an `ModelAnswer`.
         """
         instance = stages[0]
         claim, values, (X, y, S) = self.form.status(claim), instance.values, self.flat(found)
@@ -146,19 +149,21 @@ class Bridge:
             value = self._objective.optimal(values, point.x, point.z)
             barrier = np.zeros((), point.x.dtype)
         noise = stages[-1].noise
-        if judged is None:
+        if checked_before is None:
             with np.errstate(over="ignore", invalid="ignore"):
                 written = instance._replace(noise=noise)
-                judged = self._verdict.judge(claim, written, point, value, barrier, tol)
+                checked_before = self._check.judge(claim, written, point, value, barrier, tol)
         if eps > EPS:
             point = point._replace(x=self._domain.entered(instance, point.x, tol, eps))
         point = self.tidying.back(instance, point)
-        status, retry, ambiguous = judged.status, None, judged.ambiguous
+        status, retry, ambiguous = checked_before.status, None, checked_before.ambiguous
         if self._rewritten or noise is not None:
             final = (status == Status.MAX_STEPS) | (status == Status.INVALID_INPUT)
             failed = (status != Status.OPTIMAL) & ~final
-            retry = judged.typed | failed & (noise is None or self._rewritten or noise.any_)
-            retry = retry | judged.swamped & self._factored
+            retry = checked_before.typed | failed & (noise is None or self._rewritten or noise.any_)
+            retry = retry | checked_before.swamped & self._factored
             ambiguous = ambiguous if noise is None else ambiguous | noise.doubted
-        answer = Answer(point.x, point.z, value)
-        return Attempt(answer, status, retry, ambiguous, judged.dropped), judged
+        answer = ModelAnswer(point.x, point.z, value)
+        return ModelAttempt(
+            answer, status, retry, ambiguous, checked_before.dropped
+        ), checked_before

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core import AnyArray, backend, batch_axes, broadcast, convert
+from ..._api import batch_axes, broadcast, convert
+from ..._common import AnyArray, backend
 from .._algebra.maps import Map, Values, fixed, join
 from .._algebra.sparse import diagonal, occupied, sparse
 from .._cone_program import Parameter, Program
@@ -81,7 +82,7 @@ class Infinities:
         self.allowed[0] = False
         self.signs = Map(signs @ diagonal(self.allowed))
 
-    def idle(self, signs: Values) -> tuple[AnyArray, AnyArray]:
+    def inactive(self, signs: Values) -> tuple[AnyArray, AnyArray]:
         """Which bounds are +∞, and whether none is −∞. `signs` are those of the infinite values."""
         net, count = self.signs.at(signs), self.signs.magnitude.at([abs(s) for s in signs])
         return count > 0, (net == count).all(-1, keepdims=True)
@@ -107,5 +108,5 @@ def finite_values(
         valid.append((good | ignored[own] if ignored[own].any() else good).all(-1, keepdims=True))
         values.append(xp.where(finite, flat, 0))
         signs.append(sign)
-    idle, consistent = infinities.idle(signs)
-    return values, idle, functools.reduce(lambda a, b: a & b, valid, consistent)
+    inactive, consistent = infinities.inactive(signs)
+    return values, inactive, functools.reduce(lambda a, b: a & b, valid, consistent)

@@ -7,16 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._core import (
-    Call,
-    Moves,
-    Repeats,
-    known_value,
-    may_repeat,
-    smoothing_argument,
-    stays_wide,
-    typed,
-)
+from ..._api import smoothing_argument, stays_wide
+from ..._common.unstable import known_value
+from ..._runtime import Call, Moves, Repeats, may_repeat, typed
 from .._solution import Restart
 
 # Compiling the whole costs about as much as this many calls, with a gradient and without.

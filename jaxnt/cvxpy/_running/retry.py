@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core import AnyArray, Status, backend, chosen_way, in_way, known_value, usual_promotion
+from ..._common import AnyArray, backend, usual_promotion
+from ..._common.unstable import known_value
+from ..._runtime import execution_mode, in_mode
+from ..._status import Status, is_conclusive
 
 
-class Attempt(NamedTuple):
+class ModelAttempt(NamedTuple):
     """Every array has the batch axes first."""
 
     results: Any
@@ -28,15 +31,10 @@ def _anywhere(mask: AnyArray) -> AnyArray:
 _anywhere.def_vmap(lambda size, batched, mask: (_anywhere(mask), False))
 
 
-def _is_settled(status: AnyArray) -> AnyArray:
-    certified = (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
-    return (status == Status.OPTIMAL) | certified
-
-
 @usual_promotion()
-def _merged(first: Attempt, second: Attempt) -> Attempt:
+def _merged(first: ModelAttempt, second: ModelAttempt) -> ModelAttempt:
     # The first status was checked on the model as written, unless it says unbounded.
-    better = _is_settled(second.status) | (first.status == Status.DUAL_INFEASIBLE)
+    better = is_conclusive(second.status) | (first.status == Status.DUAL_INFEASIBLE)
     taken = first.retry & better
 
     def chosen(new: AnyArray, old: AnyArray) -> AnyArray:
@@ -44,19 +42,19 @@ def _merged(first: Attempt, second: Attempt) -> Attempt:
         return backend(mask, new, old).where(mask, new, old)
 
     results, status = jax.tree.map(chosen, second[:2], first[:2])
-    decided = _is_settled(first.status) & (status != first.status)
+    decided = is_conclusive(first.status) & (status != first.status)
     ambiguous = first.ambiguous | (first.changed & decided[..., None])
     return first._replace(results=results, status=status, ambiguous=ambiguous)
 
 
-def retried(first: Attempt, as_written: Callable[[AnyArray], Attempt]) -> Attempt:
+def retried(first: ModelAttempt, as_written: Callable[[AnyArray], ModelAttempt]) -> ModelAttempt:
     """`as_written` solves the problems of a mask. Under `jit` it runs only if there are any."""
     if first.retry is None:
         return first
 
-    def again() -> Attempt:
+    def again() -> ModelAttempt:
         # It is seldom needed, so under `jit` too its solver is compiled only once that pays.
-        with in_way("counted" if chosen_way() == "auto" else chosen_way()):
+        with in_mode("counted" if execution_mode() == "auto" else execution_mode()):
             return _merged(first, as_written(first.retry))
 
     needed = known_value(first.retry)

@@ -7,22 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core import (
-    AnyArray,
-    Input,
-    Solution,
-    Status,
-    backend,
-    input_residual,
-    is_traced,
-    solve_input,
-    widened,
-)
+from ..._api import FlatProblem, flat_residual, solve_flat, widened
+from ..._common import AnyArray, backend, is_traced
+from ..._solution import Solution
+from ..._status import Status
 from .._algebra.maps import fixed
 from .._reading.options import Options, is_smoothed, tolerance
 from .._solution import LayerSolution, Restart, Standard, WarmSolution, layer_solution
 from .parameters import Given
-from .retry import Attempt, retried
+from .retry import ModelAttempt, retried
 from .stages import Stages, where_solved
 
 
@@ -43,10 +36,10 @@ class _Once(NamedTuple):
 
     stages: Stages
     given: Given
-    problem: Input
+    problem: FlatProblem
     found: Solution
     point: Standard
-    attempt: Attempt  # its results are the variables and the objective
+    attempt: ModelAttempt  # its results are the variables and the objective
 
 
 def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) -> _Once:
@@ -58,7 +51,7 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
         earlier = Solution(*restart.point, *unused)
     options, problem = options | {"smoothing": smoothing}, stages.problem(given)
     unbounded = stages.bridge.form.unbounded
-    found = solve_input(
+    found = solve_flat(
         problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
     )
     answer: Any = Standard(found.X, found.y, found.S), found.status
@@ -76,10 +69,10 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
 
 def _solve(
     stages: Stages, given: Given, starts: Starts, options: Options, read: Callable[[_Once], Any]
-) -> tuple[Attempt, Standard]:
+) -> tuple[ModelAttempt, Standard]:
     """The attempt that stands, with what `read` makes of it for results; and the first's point."""
 
-    def as_written(wanted: AnyArray) -> Attempt:
+    def as_written(wanted: AnyArray) -> ModelAttempt:
         some = dataclasses.replace(given, wanted=wanted[..., None])
         second = _solve_once(stages.as_written, some, starts._replace(restart=None), options)
         return second.attempt._replace(results=read(second))
@@ -104,7 +97,7 @@ def derivative_residual(stages: Stages, options: Options, given: Given, starts: 
     def read(once: _Once) -> AnyArray:
         dC, db = once.stages.cotangents(once.given, once.point)
         dC, db = once.problem.flatten("dC", dC), once.problem.vector("db", db)
-        return input_residual(once.problem, once.found, starts.smoothing, dC, db)
+        return flat_residual(once.problem, once.found, starts.smoothing, dC, db)
 
     final, _ = _solve(stages, given, starts, options, read)
     return where_solved(final.status == Status.OPTIMAL, final.results, np.inf)

@@ -12,25 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core import (
-    AnyArray,
-    Arguments,
-    Input,
-    Status,
-    backend,
-    is_solved,
-    is_traced,
-    known_value,
-    on_host,
-    usual_promotion,
-)
+from ..._api import Arguments, FlatProblem
+from ..._common import AnyArray, backend, is_traced, usual_promotion
+from ..._common.unstable import known_value
+from ..._runtime import on_host
+from ..._status import Status, is_solved
 from .._algebra.blocks import split
 from .._algebra.maps import fixed
-from .._answer.verdict import Judged
+from .._answer.check import Checked
 from .._cone_program import Description, Instance, Model, Output
 from .bridge import Bridge
 from .parameters import Given, Infinities, finite_values, flatten, logarithm
-from .retry import Attempt
+from .retry import ModelAttempt
 
 Result = TypeVar("Result")
 
@@ -116,8 +109,8 @@ class Stages:
         single = np.repeat(np.array(given.single, bool), [flat.shape[-1] for flat in flats])
         if self._gp:
             flats, single = flats + [logarithm(flat) for flat in flats], np.tile(single, 2)
-        values, idle, valid = finite_values(flats, self._infinities, self._ignored)
-        instance = self.bridge.instance(values, idle, np.r_[False, single])
+        values, inactive, valid = finite_values(flats, self._infinities, self._ignored)
+        instance = self.bridge.instance(values, inactive, np.r_[False, single])
         return self.bridge.reducing.stages(
             instance
         ), valid if given.wanted is None else valid & given.wanted
@@ -131,12 +124,12 @@ class Stages:
         A = None if bridge.A.shared else (bridge.A.blocks if bridge.P else bridge.A.stored)(reduced)
         return C, A, b, P
 
-    def problem(self, given: Given) -> Input:
+    def problem(self, given: Given) -> FlatProblem:
         bridge, (C, A, b, P) = self.bridge, self._before(given)
         # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
         blocks = bridge.A.constant if A is None or P is None else A
         arguments = Arguments.check(C, blocks, b, bridge.cones, "==", P=P)
-        problem = Input.build(dataclasses.replace(arguments, dtype=given.dtype))
+        problem = FlatProblem.build(dataclasses.replace(arguments, dtype=given.dtype))
         return problem if A is None or P is not None else problem.with_A(A, bridge.A.storage)
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
@@ -145,7 +138,7 @@ class Stages:
 
     def results(
         self, given: Given, found: Sequence[Any], claim: AnyArray, **settings: Any
-    ) -> Attempt:
+    ) -> ModelAttempt:
         """Its results are the variables and the objective.
 
         A verdict has no derivative, and is most of the code. So where a plain `jax.grad` knows the
@@ -165,11 +158,11 @@ class Stages:
         given: Given,
         found: Sequence[Any],
         claim: AnyArray,
-        verdict: Judged | None,
+        verdict: Checked | None,
         tol: float,
         smoothed: bool,
         accept_inaccurate: bool,
-    ) -> tuple[Attempt, Judged]:
+    ) -> tuple[ModelAttempt, Checked]:
         stages, xp, eps = self._reduced(given)[0], backend(found[1]), np.finfo(given.dtype).eps
         attempt, verdict = self.bridge.answer(
             stages, found, claim, tol, smoothed, float(eps), verdict

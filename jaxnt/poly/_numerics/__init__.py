@@ -5,6 +5,4 @@ Arrays are float64, with the problems on their last axis. One that all problems 
 """
 
 from .derivatives import differentiable
-from .problem import Problem
-
-__all__ = ["Problem", "differentiable"]
+from .problem import PolyProblem

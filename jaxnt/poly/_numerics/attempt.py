@@ -6,15 +6,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._core import AnyArray, Status, backend
-from .._structure import Form
+from ..._common import AnyArray, backend
+from ..._status import Status
+from .._structure import MomentForm
 from . import linear
+from .check import ROUNDING, PointCheck, check_point, violation
 from .control import redo
-from .frames import Frame, View, in_frame
+from .frames import AffineFrame, View, in_frame
 from .moments import Moments, solve_moments
-from .newton import Point, descend
-from .problem import Problem
-from .verdict import ROUNDING, Verdict, judge, violation
+from .newton import LocalMinimum, descend
+from .problem import PolyProblem
 
 # The mean of the moments is the minimiser if that is unique, so it is held tightly and briefly.
 _FIRST_PENALTY, _FIRST_STEPS = 1e4, 12
@@ -27,13 +28,13 @@ _NO_SPREAD = 1e-7
 _TIE = 1e-13
 
 
-class Answer(NamedTuple):
+class Estimate(NamedTuple):
     """In the caller's coordinates."""
 
     x: AnyArray
     multipliers: AnyArray
     minimal: AnyArray
-    verdict: Verdict
+    check: PointCheck
     bound: AnyArray  # lowered by the margin
     margin: AnyArray
     error: AnyArray
@@ -64,8 +65,8 @@ def _draws(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _search(
-    problem: Problem, view: View, mean: AnyArray, products: AnyArray
-) -> tuple[Point, Verdict]:
+    problem: PolyProblem, view: View, mean: AnyArray, products: AnyArray
+) -> tuple[LocalMinimum, PointCheck]:
     """The best of many local minima, from starts with the moments' mean and covariance."""
     system, xp, n = problem.system, backend(view.framed, mean), problem.system.n
     floor = _NO_SPREAD * abs(products[np.arange(n), np.arange(n)])
@@ -92,10 +93,12 @@ def _search(
     # `argmax` picks its type as it is lowered, when x64 may be off again.
     best = xp.where(tied, np.arange(_STARTS)[:, None], _STARTS - 1).min(0)
     point = jax.tree.map(lambda x: x[..., best * len(best) + xp.arange(len(best))], points)
-    return point, judge(problem, view, point.u)
+    return point, check_point(problem, view, point.u)
 
 
-def _first_point(problem: Problem, framed: AnyArray, mean: AnyArray, slopes: AnyArray) -> Point:
+def _first_point(
+    problem: PolyProblem, framed: AnyArray, mean: AnyArray, slopes: AnyArray
+) -> LocalMinimum:
     """From the mean. An inequality's multiplier is the bound's slope in its constant."""
     system, xp = problem.system, backend(slopes)
     constants = np.array(system.starts[1:-1], np.int32)
@@ -104,12 +107,12 @@ def _first_point(problem: Problem, framed: AnyArray, mean: AnyArray, slopes: Any
 
 
 def attempt(
-    problem: Problem,
-    form: Form,
+    problem: PolyProblem,
+    form: MomentForm,
     coefficients: AnyArray,
-    frame: Frame,
+    frame: AffineFrame,
     shared: AnyArray | None = None,
-) -> Answer:
+) -> Estimate:
     """`shared` holds the coefficients once, if all have the same constraints and frame."""
     system, xp, first = problem.system, backend(coefficients), problem.system.starts[1]
     view = in_frame(system, coefficients, frame)
@@ -132,48 +135,48 @@ def attempt(
     bound = xp.where(solved, estimate - margin - rounding, -np.inf)
     bound = xp.where(status == Status.PRIMAL_INFEASIBLE, np.inf, bound)
 
-    def meets(point: Point, verdict: Verdict) -> AnyArray:
+    def meets(point: LocalMinimum, check: PointCheck) -> AnyArray:
         # The solver's error weighs more at a point outside the frame.
         weight = abs(system.powers(point.u)[system.own[:first]]).max(0)
         doubt = xp.maximum(margin, unit * moments.error * weight)
-        as_given = abs(verdict.value - estimate) - verdict.rounding - rounding
-        gap = xp.maximum(as_given, abs(verdict.rise - unit * moments.bound)) + doubt
-        return solved & verdict.feasible & verdict.sharp & (gap <= verdict.allowed)
+        as_given = abs(check.value - estimate) - check.rounding - rounding
+        gap = xp.maximum(as_given, abs(check.rise - unit * moments.bound)) + doubt
+        return solved & check.feasible & check.sharp & (gap <= check.allowed)
 
     mean, slopes = xp.where(solved, moments.mean, 0), xp.where(solved, moments.slopes, 0)
     products = xp.where(solved, moments.products, np.eye(system.n)[..., None])
     point = _first_point(problem, framed, mean, slopes)
-    verdict = judge(problem, view, point.u)
-    point, verdict = redo(
-        valid & ~(point.minimal & meets(point, verdict)),
+    check = check_point(problem, view, point.u)
+    point, check = redo(
+        valid & ~(point.minimal & meets(point, check)),
         functools.partial(_search, problem),
         (view, mean, products),
-        (point, verdict),
+        (point, check),
     )
 
     squares, ratios = products[np.arange(system.n), np.arange(system.n)], sizes[0] / sizes
     slopes = slopes * ratios[system.owner] * system.powers(frame.scale)[system.own]
-    answer = Answer(
+    answer = Estimate(
         xp.where(valid, frame.centre + frame.scale * point.u, 0),
         point.multipliers * ratios[1:],
-        valid & point.minimal & verdict.feasible,
-        verdict,
+        valid & point.minimal & check.feasible,
+        check,
         bound,
         margin + rounding,
         moments.error,
         system.shift_transposed(slopes, at_centre),
         status,
-        (status == Status.OPTIMAL) & meets(point, verdict),
+        (status == Status.OPTIMAL) & meets(point, check),
         frame.scale * xp.ones_like(mean),
         frame.scale * xp.sqrt(abs(squares - 2 * mean * point.u + point.u**2)),
     )
-    return refuted(answer, verdict)
+    return refuted(answer, check)
 
 
-def refuted(answer: Answer, verdict: Verdict) -> Answer:
+def refuted(answer: Estimate, check: PointCheck) -> Estimate:
     """The answer without its bound, wherever a feasible point is below that."""
     xp = backend(answer.bound)
-    wrong = verdict.feasible & (verdict.ceiling < answer.bound)
+    wrong = check.feasible & (check.ceiling < answer.bound)
     return answer._replace(
         bound=xp.where(wrong, -np.inf, answer.bound),
         status=xp.where(wrong, int(Status.NUMERICAL_ERROR), answer.status),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._core import AnyArray, backend, is_traced
+from ..._common import AnyArray, backend, is_traced
 
 State = TypeVar("State")
 

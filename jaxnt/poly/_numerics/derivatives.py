@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from ..._core import AnyArray, Status, backend, is_traced, usual_promotion
+from ..._common import AnyArray, backend, is_traced, usual_promotion
+from ..._status import Status
 from .._structure import System
 from .linear import product, solve
 from .plan import answer
-from .problem import Problem, joined
+from .problem import PolyProblem, joined
 
 # The active constraints' weight beside the Hessian. Each round gains about this factor.
 _PENALTY, _ROUNDS = 1e6, 4
 
 
-class Found(NamedTuple):
+class Minimiser(NamedTuple):
     x: AnyArray
     multipliers: AnyArray
     value: AnyArray
@@ -46,7 +47,7 @@ def _wide(*arrays: AnyArray) -> list[AnyArray]:
     return [xp.asarray(array).astype(np.float64) for array in arrays]
 
 
-def _found(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Found:
+def _found(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Minimiser:
     dtype = objective.dtype
     with _in_float64(is_traced(objective, constraints)):
         objective, constraints = _wide(objective, constraints)
@@ -55,19 +56,19 @@ def _found(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Foun
         constants = problem.constants
         constraints = constants if known.all() else xp.where(known, constants, constraints)
         best = answer(problem, objective, constraints)
-        value, feasible = best.verdict.value, best.verdict.feasible
+        value, feasible = best.check.value, best.check.feasible
         # Within its tolerance, the value may have come out below the bound.
         bound = xp.where(feasible, xp.minimum(best.bound, value), best.bound)
         bound = xp.where(best.status == Status.INVALID_INPUT, np.nan, bound)
         reals = best.x, best.multipliers, value, bound, best.slopes, best.scale
         flags = best.status.astype(np.int32), feasible, best.minimal, best.certified
-        return Found._make([*(x.astype(dtype) for x in reals), *flags])
+        return Minimiser._make([*(x.astype(dtype) for x in reals), *flags])
 
 
 _traced = jax.jit(_found, static_argnums=0)
 
 
-def _batched(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Found:
+def _batched(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Minimiser:
     """`vmap` lengthens the batch. Otherwise each problem would take every other's branches."""
     if not is_traced(objective, constraints):
         return _found(problem, objective, constraints)
@@ -130,7 +131,9 @@ def _jacobians(
     return du * scale[:, None], dm * inverse, value
 
 
-def _tangents(problem: Problem, coefficients: AnyArray, found: Found, change: AnyArray) -> Found:
+def _tangents(
+    problem: PolyProblem, coefficients: AnyArray, found: Minimiser, change: AnyArray
+) -> Minimiser:
     with _in_float64(is_traced(coefficients, found)):
         given = _wide(coefficients, found.x, found.multipliers, found.scale, found.slopes)
         xp, minimal = backend(*given), found.minimal
@@ -146,17 +149,17 @@ def _tangents(problem: Problem, coefficients: AnyArray, found: Found, change: An
             jnp.where(mask, (x * change).sum(-2), 0) for mask, x in zip(masks, maps, strict=True)
         ]
     still = [np.zeros(x.shape, x.dtype) for x in (found.slopes, found.scale)]
-    return Found(*moving, *still, *(np.zeros(x.shape, jax.dtypes.float0) for x in found[6:]))
+    return Minimiser(*moving, *still, *(np.zeros(x.shape, jax.dtypes.float0) for x in found[6:]))
 
 
-def differentiable(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Found:
+def differentiable(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Minimiser:
     """The answer for the coefficients `[terms, batch]`, in their precision."""
     if not is_traced(objective, constraints):
         return _found(problem, objective, constraints)
     function = jax.custom_jvp(functools.partial(_batched, problem))
 
     @function.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Found, Found]:
+    def _(primals: Any, tangents: Any) -> tuple[Minimiser, Minimiser]:
         found = function(*primals)
         return found, _tangents(problem, joined(*primals), found, joined(*tangents))
 

@@ -9,10 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core import AnyArray, backend
-from .._structure import System, Table
-from .._structure.monomials import lowered
-from .._structure.system import CACHED
+from ..._common import AnyArray, backend
+from .._structure import CACHED, System, Table, lowered
 from . import linear
 
 # A coefficient that cancels in a shift still counts for this share of its terms. So the scale
@@ -26,7 +24,7 @@ _SAME_WEIGHT = 1e-9  # weights are sums of fractions, and this is above their ro
 _RIDGE = 1e-12  # picks the centre nearest the origin, where several are as good
 
 
-class Frame(NamedTuple):
+class AffineFrame(NamedTuple):
     centre: AnyArray  # [n, batch]
     scale: AnyArray  # powers of two, which round nothing
 
@@ -35,12 +33,12 @@ class View(NamedTuple):
     """A problem as the caller gave it, and in a frame."""
 
     coefficients: AnyArray
-    frame: Frame
+    frame: AffineFrame
     framed: AnyArray  # of the polynomials in u, without the objective's constant
     sizes: AnyArray  # what each polynomial was divided by, to make its largest coefficient 1
 
 
-def in_frame(system: System, coefficients: AnyArray, frame: Frame) -> View:
+def in_frame(system: System, coefficients: AnyArray, frame: AffineFrame) -> View:
     shifted = system.shift(coefficients, system.powers(frame.centre))
     xp = backend(shifted)
     scaled = xp.where(_is_offset(system), 0, shifted * system.powers(frame.scale)[system.own])
@@ -140,7 +138,9 @@ def _reach(system: System, coefficients: AnyArray, doubt: AnyArray) -> tuple[Any
     return xp.where(tightest < xp.inf, tightest, reach.max(0)), said.any(0)
 
 
-def frame_of(system: System, coefficients: AnyArray, default: Frame | None = None) -> Frame:
+def frame_of(
+    system: System, coefficients: AnyArray, default: AffineFrame | None = None
+) -> AffineFrame:
     """The frame of the polynomials that are not zero. `default` is for what they leave open."""
     xp, centre = backend(coefficients), _centre(system, coefficients)
     shifted = system.shift(coefficients, system.powers(centre))
@@ -156,10 +156,10 @@ def frame_of(system: System, coefficients: AnyArray, default: Frame | None = Non
     moves = (gain.max(0) > _WORTH_MOVING) & (gain.sum(0) > 0)
     reach = xp.where(moves, there, here)
     ordinary = (abs(reach) < _ORDINARY) & (system.count > 1)
-    frame = Frame(xp.where(moves, centre, 0), power_of_two(xp.where(ordinary, 0, reach)))
+    frame = AffineFrame(xp.where(moves, centre, 0), power_of_two(xp.where(ordinary, 0, reach)))
     found = xp.isfinite(reach)
     centre, scale = (0.0, 1.0) if default is None else default
-    return Frame(xp.where(found, frame.centre, centre), xp.where(found, frame.scale, scale))
+    return AffineFrame(xp.where(found, frame.centre, centre), xp.where(found, frame.scale, scale))
 
 
 def power_of_two(exponent: AnyArray) -> AnyArray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from ..._core import AnyArray, backend, is_traced
+from ..._common import AnyArray, backend, is_traced
 
 # A pivot this far below its diagonal entry is what rounding left of zero.
 _SINGULAR = 1e-14

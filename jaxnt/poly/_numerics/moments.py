@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core import AnyArray, backend, is_traced, solve, solve_lmi
-from .._structure import Form
+from ..._api import solve, solve_lmi
+from ..._common import AnyArray, backend, is_traced
+from .._structure import MomentForm
 
 _ROUNDING = 4 * np.finfo(float).eps
 
@@ -22,13 +23,13 @@ class Moments(NamedTuple):
     slopes: AnyArray  # of the bound, in each coefficient
 
 
-def _blocks(form: Form, entries: AnyArray) -> list[AnyArray]:
+def _blocks(form: MomentForm, entries: AnyArray) -> list[AnyArray]:
     """From `[..., entries, batch]`, the solver's blocks. Shared ones get no batch axis."""
     entries = backend(entries).moveaxis(entries, -1, 0)
     return [(entries if len(entries) > 1 else entries[0])[..., place] for place in form.places]
 
 
-def _entries(form: Form, blocks: list[AnyArray]) -> AnyArray:
+def _entries(form: MomentForm, blocks: list[AnyArray]) -> AnyArray:
     flat = backend(*blocks).concatenate([block.reshape(len(block), -1) for block in blocks], 1)
     return flat.T[form.first]
 
@@ -38,7 +39,7 @@ def _on_host(solution: Any) -> Any:
 
 
 def solve_moments(
-    form: Form, objective: AnyArray, constraints: AnyArray, options: Mapping[str, Any]
+    form: MomentForm, objective: AnyArray, constraints: AnyArray, options: Mapping[str, Any]
 ) -> Moments:
     xp = backend(constraints)
     theta = xp.concatenate([np.ones((1, constraints.shape[-1])), constraints])

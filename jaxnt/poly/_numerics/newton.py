@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core import AnyArray, backend
+from ..._common import AnyArray, backend
 from .._structure import System
 from . import linear
 from .control import repeat, select
@@ -27,14 +27,14 @@ _SADDLE = -1e-9
 _ESCAPED = 1e6
 
 
-class Point(NamedTuple):
+class LocalMinimum(NamedTuple):
     u: AnyArray
     multipliers: AnyArray  # λ, for the Lagrangian f − Σ λ_i g_i
     minimal: AnyArray  # whether it converged to a local minimum
 
 
 class _State(NamedTuple):
-    point: Point
+    point: LocalMinimum
     penalty: AnyArray
     damping: AnyArray
     violation: AnyArray  # at the last update of the multipliers
@@ -84,7 +84,9 @@ def _step(system: System, coefficients: AnyArray, accuracy: float, state: _State
     settled = update & holds & (length <= _SETTLED) & (state.updated | (system.count == 1))
     convex = least >= _SADDLE - _ROUNDING * abs(H).max((0, 1))
     stepped = _State(
-        Point(xp.where(accepted, trial, u), xp.where(update, multipliers, old), settled & convex),
+        LocalMinimum(
+            xp.where(accepted, trial, u), xp.where(update, multipliers, old), settled & convex
+        ),
         xp.where(slow, xp.minimum(10 * state.penalty, _MAX_PENALTY), state.penalty),
         state.damping * xp.where(accepted, _EASE, _TIGHTEN),
         xp.where(update, violation, state.violation),
@@ -101,12 +103,14 @@ def descend(
     penalty: float,
     steps: int,
     accuracy: float,
-) -> Point:
+) -> LocalMinimum:
     """At most `steps` steps from a point and its multipliers."""
     xp = backend(coefficients, *start)
     ones = xp.ones_like(start[0][0])
     no = ones < 0
-    state = _State(Point(*start, no), penalty * ones, _FIRST_DAMPING * ones, np.inf * ones, no, no)
+    state = _State(
+        LocalMinimum(*start, no), penalty * ones, _FIRST_DAMPING * ones, np.inf * ones, no, no
+    )
     return repeat(
         lambda at: (at[0] < steps) & ~at[1].done.all(),
         lambda at: (at[0] + 1, _step(system, coefficients, accuracy, at[1])),

@@ -8,13 +8,14 @@ import contextlib
 
 import numpy as np
 
-from ..._core import AnyArray, Status, backend
-from .._structure import Equations, Form, TooLarge, form_of
-from .attempt import Answer, attempt, is_solved, refuted
+from ..._common import AnyArray, backend
+from ..._status import Status
+from .._structure import Equations, MomentForm, RelaxationTooLarge, form_of
+from .attempt import Estimate, attempt, is_solved, refuted
+from .check import radius
 from .control import redo_at_once, select
-from .frames import Frame, frame_of, in_frame, power_of_two
-from .problem import Problem, joined
-from .verdict import radius
+from .frames import AffineFrame, frame_of, in_frame, power_of_two
+from .problem import PolyProblem, joined
 
 # A point or a frame is elsewhere if it is this many scales away, or this much smaller.
 _ELSEWHERE = 4.0
@@ -27,8 +28,8 @@ _DOUBT = 100
 
 
 def _first_frame(
-    problem: Problem, objective: AnyArray, constraints: AnyArray
-) -> tuple[Frame, Form]:
+    problem: PolyProblem, objective: AnyArray, constraints: AnyArray
+) -> tuple[AffineFrame, MomentForm]:
     system, order = problem.system, problem.order
     if system.count == 1:
         return frame_of(system, objective), form_of(system, order, Equations())
@@ -45,8 +46,8 @@ def _first_frame(
 
 
 def _second_frame(
-    problem: Problem, coefficients: AnyArray, frame: Frame, first: Answer
-) -> tuple[AnyArray, Frame]:
+    problem: PolyProblem, coefficients: AnyArray, frame: AffineFrame, first: Estimate
+) -> tuple[AnyArray, AffineFrame]:
     """The problems that deserve another attempt, and its frame."""
     system, xp = problem.system, backend(coefficients)
     degree = max(1, *system.degrees) if system.count == 1 else 2 * problem.order
@@ -54,11 +55,9 @@ def _second_frame(
     # A bound speaks only of its frame, so the view keeps all that the moments left in question.
     near = xp.maximum(near, first.spread)
     near = xp.where(system.movable, near, xp.maximum(near, abs(first.x)))
-    second = Frame(xp.where(system.movable, first.x, 0), power_of_two(xp.log2(near)))
-    gap, solved = first.verdict.value - first.bound, is_solved(first.status)
-    loose = (
-        (first.status == Status.OPTIMAL) & (gap > _DOUBT * first.margin) & first.verdict.feasible
-    )
+    second = AffineFrame(xp.where(system.movable, first.x, 0), power_of_two(xp.log2(near)))
+    gap, solved = first.check.value - first.bound, is_solved(first.status)
+    loose = (first.status == Status.OPTIMAL) & (gap > _DOUBT * first.margin) & first.check.feasible
     wanted = ~first.certified & ~loose & first.minimal
 
     if system.count > 1:
@@ -67,7 +66,7 @@ def _second_frame(
         wide = frame_of(system, xp.where(is_objective, coefficients, 0), rest)
         # The objective may be centred far from anything feasible.
         away = power_of_two(xp.log2(abs(first.x - wide.centre) + wide.scale))
-        wide = wide._replace(scale=xp.where(first.verdict.feasible, away, wide.scale))
+        wide = wide._replace(scale=xp.where(first.check.feasible, away, wide.scale))
         extent = ((abs(wide.centre - frame.centre) + wide.scale) / frame.scale).max(0)
         growth = (
             in_frame(system, coefficients, wide).sizes[0]
@@ -86,16 +85,16 @@ def _second_frame(
     return wanted & differs & xp.isfinite(coefficients).all(0), second
 
 
-def _better(first: Answer, second: Answer) -> Answer:
+def _better(first: Estimate, second: Estimate) -> Estimate:
     """Each attempt's point is a test of the other's bound."""
     xp = backend(first.bound, second.bound)
-    first, second = refuted(first, second.verdict), refuted(second, first.verdict)
+    first, second = refuted(first, second.check), refuted(second, first.check)
     # Only a wider frame can show that a bound was blind to a far descent.
     wider = (second.scale > first.scale).any(0)
     falls = wider & (second.status == Status.DUAL_INFEASIBLE) & (first.bound < np.inf)
     sharper = is_solved(second.status) & (second.bound > first.bound)
-    lower = second.verdict.feasible & (
-        ~first.verdict.feasible | (second.verdict.ceiling < first.verdict.value)
+    lower = second.check.feasible & (
+        ~first.check.feasible | (second.check.ceiling < first.check.value)
     )
     whole = falls | (~first.certified & second.certified)
     bound = select(whole | (~first.certified & sharper), second, first)
@@ -108,7 +107,7 @@ def _better(first: Answer, second: Answer) -> Answer:
     )
 
 
-def answer(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Answer:
+def answer(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Estimate:
     system, coefficients = problem.system, joined(objective, constraints)
     frame, form = _first_frame(problem, objective, constraints)
     shared = None
@@ -117,13 +116,15 @@ def answer(problem: Problem, objective: AnyArray, constraints: AnyArray) -> Answ
     first = attempt(problem, form, coefficients, frame, shared)
     pending, frame = _second_frame(problem, coefficients, frame, first)
 
-    def again(coefficients: AnyArray, frame: Frame, first: Answer, pending: AnyArray) -> Answer:
+    def again(
+        coefficients: AnyArray, frame: AffineFrame, first: Estimate, pending: AnyArray
+    ) -> Estimate:
         # A NaN makes the solver pass over a problem.
         coefficients = backend(coefficients).where(pending, coefficients, np.nan)
         form = form_of(system, problem.order, Equations())
         return _better(first, attempt(problem, form, coefficients, frame))
 
-    with contextlib.suppress(TooLarge):
+    with contextlib.suppress(RelaxationTooLarge):
         return redo_at_once(pending, again, (coefficients, frame, first, pending), first)
     # Without its equalities solved, the relaxation does not fit, and the doubt stands.
     return first._replace(certified=first.certified & ~pending)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import AnyArray, backend
+from ..._common import AnyArray, backend
 from .._structure import Monomial, System
 
 # A constraint's coefficients, or None if they are traced or differ between problems.
@@ -13,7 +13,7 @@ Constant = tuple[tuple[Monomial, float], ...] | None
 
 
 @dataclass(frozen=True)
-class Problem:
+class PolyProblem:
     """It is hashable, so that what is traced for it is kept."""
 
     system: System

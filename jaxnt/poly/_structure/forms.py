@@ -10,9 +10,9 @@ import itertools
 import numpy as np
 import scipy
 
-from ..._core import PSD, Cone, Free, Nonnegative
+from ..._cones import PSD, Cone, Free, Nonnegative
 from .monomials import Monomial, times
-from .relaxation import Equations, Relaxation, TooLarge
+from .relaxation import Equations, Relaxation, RelaxationTooLarge
 from .system import CACHED, System
 from .table import Table
 
@@ -35,14 +35,14 @@ def _blocks(relaxation: Relaxation) -> tuple[list[Cone], list[np.ndarray]]:
     return cones, places
 
 
-class Form:
+class MomentForm:
     """Tables from θ to the solver's data, and from its solution to the moments."""
 
     def __init__(self, relaxation: Relaxation) -> None:
         system, expand = relaxation.system, relaxation.expand
         self.entries, self.free = relaxation.entries, len(relaxation.free)
         self.cones, self.places = _blocks(relaxation)
-        check = functools.partial(TooLarge.check, system.n, relaxation.order)
+        check = functools.partial(RelaxationTooLarge.check, system.n, relaxation.order)
         check(min(self.free - 1, self.entries - self.free + 1), _MAX_ROWS, "constraints")
 
         entry, t, moment = relaxation.triples().T
@@ -113,9 +113,9 @@ class Form:
 
 
 @functools.lru_cache(CACHED)
-def form_of(system: System, order: int, equations: Equations) -> Form:
+def form_of(system: System, order: int, equations: Equations) -> MomentForm:
     relaxation = Relaxation(system, order, equations)
     if () not in relaxation.free:
         # The equalities contradict each other, which is for the solver to prove.
         relaxation = Relaxation(system, order, Equations())
-    return Form(relaxation)
+    return MomentForm(relaxation)

@@ -24,7 +24,7 @@ _MAX_CANDIDATES, _MAX_MOMENTS = 1_000, 12_000
 _MAX_SOLVED = 10_000_000
 
 
-class TooLarge(ValueError):
+class RelaxationTooLarge(ValueError):
     """A relaxation past the size limits."""
 
     @classmethod
@@ -64,7 +64,7 @@ class Relaxation:
         bases = list(self._bases())
         held = {times(a, b) for p, basis in bases if not p for a, b in _pairs(basis)}
         self.moments = graded([*held, *system.supports[0]])
-        TooLarge.check(system.n, order, len(self.moments), _MAX_MOMENTS, "moments")
+        RelaxationTooLarge.check(system.n, order, len(self.moments), _MAX_MOMENTS, "moments")
         self.free, self.expand = self._eliminate(self.moments, 2 * order)
         self.at = {monomial: a for a, monomial in enumerate(self.moments)}
 
@@ -111,7 +111,9 @@ class Relaxation:
             for p, factor in self._multiples(list(self._known), monomials, degree)
         ]
         size = len(relations) * len(monomials)
-        TooLarge.check(self.system.n, self.order, size, _MAX_SOLVED, "numbers in its equalities")
+        RelaxationTooLarge.check(
+            self.system.n, self.order, size, _MAX_SOLVED, "numbers in its equalities"
+        )
         return eliminate(monomials, relations, self._accuracy)
 
     def _terms(self, p: int) -> list[tuple[int, Monomial]]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core import AnyArray, backend
+from ..._common import AnyArray, backend
 from .monomials import (
     Monomial,
     Symmetry,

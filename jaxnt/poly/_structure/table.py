@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import scipy
 
-from ..._core import AnyArray, backend
+from ..._common import AnyArray, backend
 
 
 class Table:

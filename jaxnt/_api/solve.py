@@ -1,0 +1,214 @@
+"""The public `solve`."""
+
+from dataclasses import fields
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._common import AnyArray, count, flag, number, unstable
+from .._cones import Space
+from .._derivative import DifferentiableSolve
+from .._methods import FullStepMethod, Method, PredictorCorrector
+from .._solution import History, Solution
+from .._solver import NO_STATUS, SolveOperands
+from .._status import SolveError, Status, is_solved
+from .arguments import Cones
+from .problem import Arguments, FlatProblem, Sense
+from .request import Request
+
+# Constraints that were rounded to float32 agree with each other only to about 1e-6.
+DEFAULT_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
+
+
+def solve(
+    C: Any,
+    A: Any,
+    b: Any,
+    cones: Cones = None,
+    *,
+    sense: Sense = "==",
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    smoothing: Any = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    throw: bool = False,
+    accept_inaccurate: bool = False,
+) -> Solution:
+    """Minimise Tr(CX) subject to Tr(A_i X) = b_i and X ⪰ 0, for each problem of a batch.
+
+    The dual is to maximise bᵀy subject to Σ y_i A_i + S = C and S ⪰ 0. Leading axes broadcast.
+
+    Args:
+        C: `[..., n, n]`. With a list of `cones`, a list of blocks `[..., *cone.shape]`.
+        A: `[..., m, n, n]`. With a list of `cones`, a list of blocks `[..., m, *cone.shape]`.
+        b: `[..., m]`.
+        cones: The cone of each block. None is one PSD matrix, Hermitian if the data is complex.
+        sense: "==", "<=" or ">=", for all constraints or as a list with one for each.
+        method: `PredictorCorrector()` by default, or `FullNT(...)` or `AdaptiveNT(...)`.
+        tol: The relative tolerance: by default 1e-8 in float64 and 1e-5 in float32.
+        max_steps: The most main iterations. Each method has its own default.
+        smoothing: μ > 0 gives the central-path point XS = μI. It may be traced or batched.
+        warm_start: The solution of a similar problem.
+        history: Whether to record each iteration in `Solution.history`.
+        throw: Whether to raise a `SolveError` if any status is not OPTIMAL. Under `jit` and
+            `vmap` the error is Equinox's, which is a `RuntimeError` too.
+        accept_inaccurate: Whether an INACCURATE problem has a derivative, and raises no error.
+    """
+    throw = flag("throw", throw)
+    options = {"method": method, "tol": tol, "max_steps": max_steps, "history": history}
+    starts = {"smoothing": smoothing, "warm_start": warm_start}
+    solution = solve_request(
+        C, A, b, cones, sense=sense, accept_inaccurate=accept_inaccurate, **starts, **options
+    ).run()
+    return raise_unless_optimal(solution, accept_inaccurate) if throw else solution
+
+
+def _check(C: Any, A: Any, b: Any, P: None, cones: Cones, sense: Sense, others: Any) -> Arguments:
+    return Arguments.check(C, A, b, cones, sense, others)
+
+
+def solve_request(
+    C: Any,
+    A: Any,
+    b: Any,
+    cones: Cones,
+    *,
+    sense: Sense = "==",
+    smoothing: Any = None,
+    warm_start: Solution | None = None,
+    **options: Any,
+) -> Request:
+    data = C, A, b, None
+    return Request(_check, solve_flat, data, (cones, sense), smoothing, warm_start, options)
+
+
+def tolerance(problem: FlatProblem, tol: float | None) -> float:
+    return (
+        DEFAULT_TOLERANCES[problem.dtype]
+        if tol is None
+        else number("tol", tol, "a positive number")
+    )
+
+
+def smoothing_operand(problem: FlatProblem, smoothing: Any) -> AnyArray | None:
+    """μ as a job's operand, or None if there is no smoothing."""
+    if smoothing is None:
+        return None
+    mu = problem.array("smoothing", smoothing, ())
+    known, expected = isinstance(mu, np.ndarray), "a positive number, or 0 or None for none"
+    if known and mu.ndim == 0 and number("smoothing", mu, expected, lambda x: x >= 0) == 0:
+        return None
+    # Without a cone there is no barrier to weigh.
+    return None if problem.slacks.shape[1] and not problem.slacks.any() else mu
+
+
+def check_symmetric(method: Method, problem: FlatProblem) -> None:
+    if isinstance(method, FullStepMethod) and not Space(problem.groups).symmetric:
+        raise ValueError(
+            f"{type(method).__name__} takes no Exponential or Power block: the theory of full "
+            "Nesterov-Todd steps needs symmetric cones. Use PredictorCorrector()."
+        )
+
+
+def solve_flat(
+    problem: FlatProblem,
+    *,
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    smoothing: Any = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    accept_inaccurate: bool = False,
+    unbounded: Status | None = None,
+    allow_rounding: bool = False,
+) -> Solution:
+    """As `solve`. The last two are for a caller that has a model of its own.
+
+    `unbounded` is the certificate that is to show the model unbounded. It is given only if its own
+    side has a feasible point. With `allow_rounding`, errors need hold only to the rounding of their
+    terms: the model's sizes have been lost here, and the caller judges the answer again.
+    """
+    method = PredictorCorrector() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be PredictorCorrector(), FullNT(...) or AdaptiveNT(...), got {method!r}"
+        )
+    tol, groups = tolerance(problem, tol), problem.groups
+    if not method._homogeneous and Space(groups).has_squares:
+        raise ValueError(
+            f"{type(method).__name__} takes no quadratic term P: the theory of full steps is for "
+            "linear objectives. Use PredictorCorrector(), or write the term as a second-order cone."
+        )
+    check_symmetric(method, problem)
+    mu = smoothing_operand(problem, smoothing)
+    earlier = ()
+    if warm_start is not None:
+        if not isinstance(warm_start, Solution):
+            raise TypeError(
+                f"warm_start must be a Solution or None, got {type(warm_start).__name__}"
+            )
+        if not method._scales:
+            raise ValueError(
+                "warm_start needs scale=True: with scale=False the start is the paper's ζI"
+            )
+        earlier = problem.point("warm_start", warm_start.X, warm_start.y, warm_start.S)
+    if max_steps is None:
+        # A warm start that fails is followed by a cold one.
+        max_steps = method._step_limit(Space(groups).rank, tol) * (2 if earlier else 1)
+
+    job = DifferentiableSolve(
+        groups,
+        problem.storage,
+        method,
+        tol,
+        count("max_steps", max_steps),
+        NO_STATUS if unbounded is None else int(unbounded),
+        allow_rounding,
+        flag("accept_inaccurate", accept_inaccurate),
+        problem.P is not None,
+        mu is not None,
+        bool(earlier),
+        flag("history", history),
+        eps=problem.eps,
+    )
+    found = problem.run(
+        job, SolveOperands(problem.A, problem.C, problem.b, problem.P, mu, *earlier)
+    )
+    steps = found.history
+    records = None if steps is None else History(*(steps[..., i] for i in range(steps.shape[-1])))
+    found = found._replace(
+        X=problem.unflatten(found.X),
+        y=found.y if problem.m else found.y[..., :0],
+        S=problem.unflatten(found.S),
+        history=records,
+    )
+    return Solution(**{field.name: getattr(found, field.name) for field in fields(Solution)})
+
+
+_FAILURES = [f"jaxnt: a problem ended as {status.name}. {status.message}" for status in Status]
+
+
+def raise_unless_optimal(solution: Any, accept_inaccurate: bool = False) -> Any:
+    """Return `solution`, unless some problem in it is not solved."""
+    known = unstable.known_value(solution.status)
+    if known is None:
+        failed = ~is_solved(solution.status, accept_inaccurate)
+        worst = jnp.max(solution.status, where=failed, initial=Status.OPTIMAL)
+        return eqx.branched_error_if(solution, worst != Status.OPTIMAL, worst, _FAILURES)
+    status = np.array(jax.device_get(known))
+    failed = np.argwhere(~is_solved(np.atleast_1d(status), accept_inaccurate))
+    if len(failed):
+        first = tuple(failed[0].tolist())
+        where = (
+            f" That is problem {list(first)}; {len(failed)} of {status.size} failed."
+            if status.ndim
+            else ""
+        )
+        raise SolveError(_FAILURES[int(np.atleast_1d(status)[first])] + where, status)
+    return solution

@@ -1,0 +1,180 @@
+"""The careful derivative, and an estimate of its error.
+
+A small residual in the linear system says nothing of a point that is not quite the solution. So
+the point is polished once more, and the audit then moves it as far as its remaining error could.
+If the derivative moves too, it is not determined.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from .._common import EPS
+from .._cones import ratio
+from .._kkt import Direction, Point, Problem, RankRevealing, Residuals
+from .._linalg import (
+    Mask,
+    Multipliers,
+    Scalar,
+    Vector,
+    fori_loop,
+    materialise,
+    norm,
+    select,
+    while_loop,
+    widen,
+    xp,
+)
+from .._presolve import Presolved
+from .._solver import Exactness, Polished, polish
+
+# An estimated relative error counts with this weight beside the residual, so that the line of 1e-6
+# is crossed a few times before the error reaches 1e-3.
+ERROR_WEIGHT = 5e-3
+# This share of the equations' residual may lie in the direction that moves the point most.
+_DISTURBANCE = 0.5
+# The audit goes this many times further and scales the effect back, so that it finds a near kink.
+_REACH = 16
+# A derivative below this share of its system's terms is zero, and has no relative error.
+ZERO = 1e-6
+# At the point itself, and then disturbed to either side.
+_SIGNS = (0.0, 1.0, -1.0)
+# Steps of inverse iteration, which turn noise into the worst disturbance.
+_PROBES = 2
+# The weights of S in X − S. Larger ones would let the rounding of one side drown the other.
+_TILTS = (1.0, 1e5, 1e-5)
+# An equation that misses by this share of all its terms has not been solved at all.
+_OVERLOOKED = 0.01
+
+
+class _Polishes(NamedTuple):
+    number: Array | np.int32
+    best: Polished
+    running: Mask
+
+
+class _Probes(NamedTuple):
+    disturbance: tuple[Multipliers, Vector]
+    shift: Vector
+    response: Direction
+
+
+class _Trials(NamedTuple):
+    number: Array | np.int32
+    shift: Vector  # how far the disturbance moves Z
+    dX: Vector
+    dy: Multipliers
+    doubt: Scalar
+
+
+def _relative(difference: Array, size: Scalar) -> Scalar:
+    return xp.where((difference != 0).any(0), norm(difference) / size, 0)
+
+
+def _noise(like: Array, seed: int) -> Array:
+    """A fixed unit vector in no special direction."""
+    values = np.random.default_rng(seed).normal(size=len(like))
+    return widen(values / np.linalg.norm(values), like)
+
+
+def _tilted(problem: Problem, point: Point, tilt: Array) -> Point:
+    """The complementary pair that keeps each x above `tilt` times its s, and each other s."""
+    space, Z = problem.space, materialise(point.X - tilt * point.S)
+    X, S = space.split(space.eigen_frame(Z), Z, None)
+    tilted = (tilt != 1) & ~widen(space.squares(), Z)
+    return Point.plain(xp.where(tilted, X, point.X), point.y, xp.where(tilted, S / tilt, point.S))
+
+
+def _polished(problem: Problem, given: Point, mu: Scalar | None, active: Mask) -> Point:
+    """The polish takes the larger of x and s for the one that stays. Where both are tiny, that
+    can be the wrong one, and it then fails. So it is tried again with each side favoured."""
+
+    def attempt(state: _Polishes) -> _Polishes:
+        number, best, running = state
+        start = given if mu is not None else _tilted(problem, given, xp.array(_TILTS)[number])
+        best = polish(problem, start, best, running, mu, np.inf)
+        return _Polishes(number + 1, best, running & ~(best.strict | best.exact))
+
+    rival = Polished.rough(given, xp.full_like(given.tau, np.inf))
+    # On the central path both stay.
+    tries, start = len(_TILTS) if mu is None else 1, _Polishes(np.int32(0), rival, active)
+    return while_loop(lambda s: (s.number < tries) & s.running.any(), attempt, start).best.point
+
+
+def _overlooks_datum(problem: Problem, point: Point, residuals: Residuals) -> Mask:
+    """Whether an entry of b or C is too small to have left any trace in the point.
+
+    The weight of a logarithm or a norm can be. Nothing then holds the variable that it weighs, and
+    the derivative in that weight would be taken for zero.
+    """
+    space, A, (X, y, S) = problem.space, problem.A, point.vectors
+    sizes = A._replace(entries=abs(A.entries))
+    primal = abs(residuals.primal), abs(problem.b), sizes.apply(space.block_norms(X))
+    dual = map(space.block_norms, (residuals.dual, problem.C, sizes.combine(abs(y)) + abs(S)))
+    in_b, in_C = (
+        ((datum > 0) & (miss > _OVERLOOKED * (datum + terms))).any(0)
+        for miss, datum, terms in (primal, dual)
+    )
+    return in_b | in_C
+
+
+def respond_carefully(
+    presolved: Presolved,
+    given: Point,
+    mu: Scalar | None,
+    change: tuple[Vector, Multipliers],
+    active: Mask,
+    audit: Array | bool,
+) -> tuple[Vector, Multipliers, Scalar]:
+    """The caller's dX and dy for a `change` of C and b, and with `audit` how doubtful they are."""
+    problem = presolved.problem._replace(careful=True)
+    space, point = problem.space, _polished(problem, given, mu, active)
+    Z, residuals = materialise(point.X - point.S), problem.residuals(point)
+    size = xp.maximum(residuals.size, EPS * norm(Z)) * (_DISTURBANCE * _REACH)
+    noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
+    R, r = presolved.data(*change)
+
+    def trial(state: _Trials) -> _Trials:
+        first = state.number == 0
+        frame = space.eigen_frame(Z + xp.array(_SIGNS)[state.number] * state.shift, mu=mu)
+        error = Exactness.of(problem, frame, Z, residuals, mu).residual
+        system = RankRevealing.build(problem, frame, mu, error)
+
+        def respond(number: Array, state: _Probes) -> _Probes:
+            """The system is symmetric, so its response to noise is nearly the worst disturbance."""
+            last = number == _PROBES
+            sides = select(last, (r, R), state.disturbance)
+            dX, dy, _ = response = system.solve(*sides)
+            scale = ratio(size, xp.hypot(norm(dX), norm(dy)))
+            shift = xp.where(last, state.shift, dX - sides[1] + problem.A.combine(dy))
+            return _Probes((scale * dy, scale * dX), shift, response)
+
+        # Only an audit's first trial needs the probes that come before the true right-hand side.
+        begin = _Probes(noise, state.shift, Direction(Z, r, size))
+        skipped = xp.where(first & (audit != 0), 0, _PROBES)
+        probed = fori_loop(skipped, _PROBES + 1, respond, begin)
+        dX, dy, defect = probed.response
+
+        least = ZERO * norm(xp.concatenate([dX, dy, R, r]))
+        floors = presolved.restore(
+            *(least * _noise(v, 2) for v in (dX, dy, dX)), *(0 * v for v in change)
+        )
+        dX, dy, _ = presolved.restore(dX, dy, dX, *change)
+        moved = xp.maximum(
+            _relative(dX - state.dX, norm(state.dX) + norm(floors[0])),
+            _relative(dy - state.dy, norm(state.dy) + norm(floors[1])),
+        )
+        residual = _relative(defect[None], norm(xp.concatenate([R, r])))
+        doubt = xp.maximum(state.doubt, xp.where(first, residual, ERROR_WEIGHT * moved / _REACH))
+        found = select(first, (dX, dy), (state.dX, state.dy))
+        return _Trials(state.number + 1, probed.shift, *found, doubt)
+
+    # The derivative in A is made of the X and y that were given.
+    given_Z = given.X - given.S
+    doubt = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
+    doubt = xp.where(_overlooks_datum(problem, point, residuals), np.inf, doubt)
+    shift, dX, dy = (xp.zeros_like(v) for v in (Z, *change))
+    start, trials = _Trials(np.int32(0), shift, dX, dy, doubt), xp.where(audit, len(_SIGNS), 1)
+    end = while_loop(lambda state: state.number < trials, trial, start)
+    return end.dX, end.dy, xp.where(xp.isnan(end.doubt), np.inf, end.doubt)

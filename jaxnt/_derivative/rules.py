@@ -1,0 +1,103 @@
+"""The tangents of a solution, from the response to a change of C and b alone.
+
+A change of A enters as dC = −dAᵀy and db = −dA(X), and a change of P as db = −dP y.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._cones import Space
+from .._linalg import xp
+from .._runtime import run_job
+from .._solver import SolveJob, SolveOperands, SolveResults
+from .._status import Status
+from .sensitivity import Sensitivity, SensitivityJob, SensitivityOperands, times, total
+
+
+def _conic(job: SensitivityJob, S: Array) -> Array:
+    """The part of S that belongs to the barrier."""
+    squares = Space(job.groups).squares("raw")
+    return jnp.where(squares, 0, S) if squares.any() else S
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _right_sides(
+    job: SensitivityJob, operands: SolveOperands, answer: SolveResults, tangents: SolveOperands
+) -> tuple[Array, ...]:
+    """dC and db with dA folded in, and dC again with dμ folded in too."""
+    dA, dmu = tangents.A, tangents.smoothing
+    dC = total(answer.X, tangents.C, None if dA is None else -job.storage.combine(dA, answer.y))
+    db = total(answer.y, tangents.b, None if dA is None else -job.storage.apply(dA, answer.X))
+    if tangents.P is not None:
+        db = db - times(tangents.P, answer.y)
+    if dmu is None:
+        return dC, db, dC
+    # μ weighs the barrier, whose gradient is −X⁻¹ = −S/μ.
+    mu = jnp.where(answer.status == Status.OPTIMAL, operands.smoothing, 1)
+    return dC, db, dC - (dmu / mu)[..., None] * _conic(job, answer.S)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _assemble(
+    job: SensitivityJob,
+    operands: SolveOperands,
+    answer: SolveResults,
+    tangents: SolveOperands,
+    dC: Array,
+    moved: Sensitivity,
+) -> dict[str, Array]:
+    space, solved = Space(job.groups), answer.status == Status.OPTIMAL
+    dS = space.symmetrise(dC - job.storage.combine(operands.A, moved.dy))
+    # At an optimum, the objectives do not feel the solution's own movement.
+    db, dmu = tangents.b, tangents.smoothing
+    primal = dual = (answer.X * dC).sum(-1) + (0 if db is None else (answer.y * db).sum(-1))
+    if tangents.P is not None:
+        primal = dual = primal - (answer.y * times(tangents.P, answer.y)).sum(-1) / 2
+    if job.smoothed:
+        # On the central path they do, and differ by nμ.
+        primal = primal + (_conic(job, answer.S) * moved.dX).sum(-1)
+        dual = primal if dmu is None else primal - space.rank * dmu
+    return {
+        "X": moved.dX,
+        "y": moved.dy,
+        "S": jnp.where(solved[..., None], dS, 0),
+        "primal_objective": jnp.where(solved, primal, 0),
+        "dual_objective": jnp.where(solved, dual, 0),
+    }
+
+
+def solution_tangents(
+    job: SensitivityJob, operands: SolveOperands, answer: SolveResults, tangents: SolveOperands
+) -> dict[str, Array]:
+    """Tangents of X, y, S and both objectives."""
+    # The solution depends on no starting point, and its derivative on no history.
+    operands, tangents = (x._replace(earlier_X=None, earlier_S=None) for x in (operands, tangents))
+    answer = answer._replace(history=None)
+    if all(tangent is None for tangent in tangents):
+        return {}
+    # An unsolved problem's tangents are cut off on the way in as well as out, so that in reverse
+    # mode too its NaNs never reach data that it shares.
+    dC, db, driving = _right_sides(job, operands, answer, tangents)
+    data = operands.A, operands.C, operands.b, operands.P, operands.smoothing
+    point = answer.X, answer.y, answer.S, answer.status, answer.as_given
+    moved = run_job(job, SensitivityOperands(*data, *point, driving, db))
+    return _assemble(job, operands, answer, tangents, dC, moved)
+
+
+@dataclass(frozen=True)
+class DifferentiableSolve(SolveJob):
+    """A solve, with the rule by which JAX differentiates it."""
+
+    def jvp(
+        self, operands: SolveOperands, results: SolveResults, tangents: SolveOperands
+    ) -> dict[str, Array]:
+        job = SensitivityJob(self.groups, self.storage, self.quadratic, self.smoothed, eps=self.eps)
+        if self.accept_inaccurate:
+            status = xp.where(results.status == Status.INACCURATE, Status.OPTIMAL, results.status)
+            results = results._replace(status=status.astype(np.int32))
+        return solution_tangents(job, operands, results, tangents)

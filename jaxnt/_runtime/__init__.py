@@ -1,0 +1,17 @@
+"""Running a job on a batch: on NumPy or compiled, in tiles, on all cores and across devices.
+
+Start with job.py, which says what a job is, and primitive.py, which runs one.
+"""
+
+from .eigh import UNTILED_KERNELS, eigh
+from .execution import execution, execution_mode, in_mode
+from .host import check_within_reach, on_host
+from .job import Effort, Field, Job, Operands, Results
+from .primitive import run_job
+from .repeats import Call, Moves, Repeats, WholeCall, may_repeat, typed
+from .results import handed_back, numpy_results
+from .sharding import staging
+from .threshold import foreseeing
+from .unsolved import notice_cotangent, watched
+from .workers import blas, cores
+from .x64 import from_words, to_words, with_x64

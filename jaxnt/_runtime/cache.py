@@ -1,0 +1,239 @@
+"""Compiling in the background, and keeping no more programs than the process can hold.
+
+XLA cannot be interrupted, and crashes if Python is torn down beneath it. So it compiles on a thread
+that the caller can stop waiting for, and a process that ends first waits for that thread.
+
+XLA's CPU backend takes a few memory mappings for each kernel, and so about a thousand for a solve.
+Linux allows a process 65,530 by default, and XLA crashes when it is refused one.
+
+Nothing in this package takes a lock. A signal's handler runs between any two instructions of the
+main thread, and may itself solve, or raise and leave a lock held. Threads therefore share only
+what one operation on a builtin changes at once, and wait on a `SimpleQueue`, which is reentrant.
+"""
+
+import atexit
+import contextlib
+import functools
+import gc
+import itertools
+import signal
+import sys
+import threading
+from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import CancelledError
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+import jax
+
+from .._common import after_fork
+
+_running: set["BackgroundTask"] = set()
+_ending = threading.Event()
+
+
+class BackgroundTask:
+    """Work that is done once, however many threads start it or wait for it."""
+
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self._unclaimed = [work]
+        self._waiters: list[SimpleQueue] = []
+        self._value: Any = None
+        self.error: BaseException | None = None
+        self.done = False
+
+    def _run(self) -> None:
+        try:
+            work = self._unclaimed.pop()
+        except IndexError:
+            return
+        _running.add(self)
+        try:
+            stop_if_ending()
+            self._value = work()
+        except BaseException as error:
+            self.error = error
+        finally:
+            self.done = True
+            _running.discard(self)
+            for waiter in self._waiters:
+                waiter.put(None)
+
+    def start(self) -> None:
+        if not self._unclaimed:
+            return
+        try:
+            threading.Thread(target=self._run, name="jaxnt-compile", daemon=True).start()
+        except RuntimeError:
+            # Python is shutting down, or the system has no thread to give.
+            self._run()
+
+    def result(self) -> Any:
+        """Start it if need be, and wait for its value or its exception."""
+        if not self.done:
+            self._waiters.append(waiter := SimpleQueue())
+            self.start()
+            if not self.done:
+                waiter.get()
+        if self.error is not None:
+            raise self.error
+        return self._value
+
+
+def stop_if_ending() -> None:
+    """For work to call between its stages."""
+    if _ending.is_set():
+        raise CancelledError("the process is ending")
+
+
+@atexit.register
+def _finish() -> None:
+    """While this waits, Ctrl-C ends the process at once, as it would any program."""
+    if not _running:
+        return
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            stream.flush()
+    handler = signal.getsignal(signal.SIGINT)
+    if callable(handler):
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    _ending.set()
+    while _running:
+        with contextlib.suppress(BaseException):
+            _running.copy().pop().result()
+    _ending.clear()
+    if callable(handler):
+        signal.signal(signal.SIGINT, handler)
+
+
+after_fork(_running.clear)
+
+
+_MOST_PROGRAMS = 256
+# Programs may take this share of the mappings that the rest of the process leaves. The remainder is
+# for the program about to be compiled, which may hold several solves and their rescues.
+_MAPPINGS_SHARE = 0.6
+# The caller's own programs are dropped only when this share of all mappings is taken.
+_SHORTAGE = 0.75
+# With fewer free mappings than this, XLA might crash on one solve.
+_LEAST_FREE = 2500
+
+_clock = itertools.count()
+# The mappings that dropping programs would not give back, or None before the first look.
+_others: int | None = None
+
+
+class NoRoom(MemoryError):
+    """Another program would take more memory mappings than the process has left."""
+
+
+class Recent:
+    """A table that knows which of its entries was used least recently. Threads need no lock."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, list[Any]] = {}  # when each value was last used, and it
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def get(self, key: Hashable) -> Any:
+        if (entry := self._entries.get(key)) is None:
+            return None
+        entry[0] = next(_clock)
+        return entry[1]
+
+    def add(self, key: Hashable, value: Any, most: int) -> Any:
+        """The key's value, which is another's if that came first. It keeps `most` entries."""
+        _, value = self._entries.setdefault(key, [next(_clock), value])
+        if len(self) > most:
+            self.drop_oldest()
+        return value
+
+    def drop(self, key: Hashable) -> None:
+        self._entries.pop(key, None)
+
+    def drop_oldest(self) -> None:
+        times = {used: key for key, (used, _) in self._entries.copy().items()}
+        self.drop(times.get(min(times, default=None)))
+
+
+_programs = Recent()
+
+
+class Key(tuple):
+    """A tuple that is hashed only once. Hashing a job takes as long as a step of a small solve."""
+
+    def __init__(self, parts: Iterable[Hashable]) -> None:
+        self.hash = super().__hash__()
+
+    def __hash__(self) -> int:
+        return self.hash
+
+
+@functools.lru_cache(4 * _MOST_PROGRAMS)
+def shared_key(*parts: Hashable) -> Key:
+    """Equal keys are one object, which spares a table comparing them."""
+    return Key(parts)
+
+
+def _mappings() -> int:
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+def _mapping_limit() -> int:
+    return int(Path("/proc/sys/vm/max_map_count").read_text())
+
+
+def _free_mappings() -> None:
+    global _others
+    limit, taken = _mapping_limit(), _mappings()
+    _others = taken if _others is None else min(_others, taken)
+    allowed = min(_others + _MAPPINGS_SHARE * (limit - _others), limit - _LEAST_FREE)
+    while taken > allowed and _programs:
+        _programs.drop_oldest()
+        gc.collect()
+        taken = _mappings()
+    if taken > allowed:
+        # Unless they have grown since JAX's caches were last cleared, that would gain nothing.
+        if taken > _SHORTAGE * limit and taken - _others > _MAPPINGS_SHARE * (limit - _others):
+            jax.clear_caches()
+            gc.collect()
+            taken = _mappings()
+        _others = taken
+    if limit - taken < _LEAST_FREE:
+        raise NoRoom(
+            f"jaxnt cannot compile a program: this process holds {taken:,} of the {limit:,} memory "
+            "mappings that it may have. Raise vm.max_map_count, or set JAXNT_EXECUTION=numpy."
+        )
+
+
+def make_room() -> None:
+    """Drop programs until another can be compiled: our own first, and at last all of JAX's."""
+    # Only Linux tells of its mappings, and only there is the limit so low.
+    with contextlib.suppress(OSError):
+        _free_mappings()
+
+
+def kept(key: Hashable) -> BackgroundTask | None:
+    """The result for a function and its arguments. A failure is forgotten, to be tried again."""
+    task = _programs.get(key)
+    if task is not None and task.error is not None:
+        _programs.drop(key)
+        return None
+    return task
+
+
+def cached(plan: Callable[..., BackgroundTask]) -> Callable[..., BackgroundTask]:
+    """Start the tasks that a function makes, and keep their programs while there is room."""
+
+    @functools.wraps(plan)
+    def find(*arguments: Hashable) -> BackgroundTask:
+        key = plan, *arguments
+        if (task := kept(key)) is None:
+            make_room()
+            task = _programs.add(key, plan(*arguments), _MOST_PROGRAMS)
+        task.start()
+        return task
+
+    return find

@@ -1,0 +1,159 @@
+"""A JAX primitive that runs a job on a batch.
+
+As a primitive, it decides for itself what each transformation means. `vmap` adds a batch axis and
+so reaches the same tiles, where masking would have run every branch of every problem. Derivatives
+come from the job, with nothing unrolled. Kernels are chosen when the platform is known.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._common import forked, logger, own_transfers, refuse_if_forked, unstable, usual_promotion
+from .._linalg import on_jax
+from . import plan as plans
+from .accelerator import run_padded
+from .cache import make_room
+from .callback import call_threads
+from .execution import Mode, execution_mode, in_mode
+from .host import check_within_reach, default_device, on_host, prefers_host, run_on_host
+from .job import Job, Operands, Results
+from .results import stays_in_numpy
+from .sharding import choose_split, run_split, staging
+from .signals import keeping_exceptions
+from .tiles import run_in_line
+
+
+def _bind(job: Job, *operands: Array) -> list[Array]:
+    return _primitive(*operands, job=job, way=execution_mode())
+
+
+def _run(job: Job, *operands: Any) -> list[Array]:
+    split = choose_split(job, operands)
+    return _bind(job, *operands) if split is None else run_split(_bind, job, split, *operands)
+
+
+def run_job(job: Job[Operands, Results], operands: Operands) -> Results:
+    arrays = jax.tree.leaves(operands)
+    if stays_in_numpy(job, arrays):
+        return job.name_results(run_on_host(job, execution_mode(), arrays))
+    if not forked():
+        return job.name_results(_run(job, *arrays))
+    if staging():
+        refuse_if_forked("run under jit")
+    for array in arrays:
+        check_within_reach("an array", array)
+    return job.name_results(run_on_host(job, "numpy", arrays))
+
+
+def _present(fields: Any) -> list[str]:
+    return [name for name, value in fields._asdict().items() if value is not None]
+
+
+_compiled = jax.jit(_bind, static_argnums=0)
+
+
+@jax.disable_jit(False)
+def _evaluate(*operands: Any, job: Job, way: Mode) -> list[Array]:
+    arrays = [x for x in operands if isinstance(x, jax.Array)]
+    if any(len(x.sharding.device_set) > 1 for x in arrays):
+        return _compiled(job, *operands)
+    committed = next((next(iter(x.devices())) for x in arrays if x.committed), None)
+    platform = (committed or default_device()).platform
+    unplaced = committed is None and prefers_host(job, way, operands)
+    if unplaced or platform == "cpu" or all(map(on_host, operands)):
+        return jax.device_put(run_on_host(job, way, operands), committed, may_alias=True)
+    plans.check_platform(platform)
+    if not math.prod(job.batch(operands)):
+        return _compiled(job, *operands)
+    return run_padded(job, operands, committed)
+
+
+def _types(*operands: Any, job: Job, way: Mode) -> list[Any]:
+    batch = job.batch(operands)
+    results = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in job.results_for(operands)]
+    return unstable.result_types(operands, results)
+
+
+def _expand(
+    *operands: Array, job: Job, way: Mode, platforms: Sequence[str], here: bool
+) -> list[Array]:
+    refuse_if_forked("compile")
+    for platform in platforms:
+        plans.check_platform(platform)
+    platform, *_ = platforms
+    if platform == "cpu" and here and math.prod(job.batch(operands)):
+        return call_threads(job, way, operands)
+    why = "it is for an export, a mesh or an accelerator"
+    logger.info("compiling %s into a jitted program, because %s", job.describe(operands), why)
+    make_room()
+    return run_in_line(job, platform, operands)
+
+
+def _in_its_mode(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A job's batches and derivatives run as it does, wherever they are asked for."""
+
+    def wrapped(*arguments: Any, job: Job, way: Mode) -> Any:
+        with in_mode(way), own_transfers(), on_jax():
+            return rule(*arguments, job=job)
+
+    return wrapped
+
+
+def _vmap(
+    axis_data: Any, operands: Sequence[Array], axes: Sequence[int | None], *, job: Job
+) -> tuple[list[Array], list[int | None]]:
+    if all(axis is None for axis in axes):
+        results = _bind(job, *operands)
+        return results, [None] * len(results)
+    moved = (
+        x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    )
+    results = _run(job, *moved)
+    return results, [0] * len(results)
+
+
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Any], *, job: Job
+) -> tuple[list[Array], list[Any]]:
+    results = _bind(job, *operands)
+    present = [None if unstable.is_zero(t) else t for t in tangents]
+    named = job.name_results(results)
+    with usual_promotion():
+        found = job.jvp(job.name_operands(operands), named, job.name_operands(present))
+    return results, [
+        found[name] if name in found else unstable.zero_tangent(x)
+        for name, x in zip(_present(named), results, strict=True)
+    ]
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, job: Job) -> list[Array | None]:
+    named = job.name_operands(operands)
+    dense = [unstable.dense_cotangent(cotangent) for cotangent in cotangents]
+    found = job.transpose(named, job.name_results(dense))
+
+    def fold(name: str, operand: Any) -> Array | None:
+        """Sum over the axes along which the operand was broadcast."""
+        if not unstable.is_linear(operand):
+            return None
+        cotangent, shape = found[name], unstable.linear_type(operand).shape
+        axes = tuple(i for i, size in enumerate(shape) if size != cotangent.shape[i])
+        return cotangent.sum(axes, keepdims=True) if axes else cotangent
+
+    return list(map(fold, _present(named), operands))
+
+
+_primitive = unstable.define_primitive(
+    "jaxnt",
+    evaluate=_evaluate,
+    types=_types,
+    lower=unstable.job_lowering(_expand, keeping_exceptions),
+    vmap=_in_its_mode(_vmap),
+    jvp=_in_its_mode(_jvp),
+    transpose=_in_its_mode(_transpose),
+)

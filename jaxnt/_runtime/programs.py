@@ -1,0 +1,218 @@
+"""The compiled programs that the threads run, and the device that they run on.
+
+That device belongs to a second CPU client, which shares no thread pool and no queue with JAX's. A
+jitted program can thus wait for these programs from any of its threads: they never wait for it.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._common import logger, own_transfers, unstable
+from .._linalg import Kernels
+from . import store
+from .cache import BackgroundTask, Key, cached, kept, shared_key, stop_if_ending
+from .job import Job
+from .plan import Plan
+from .tiles import prepare_shared, run_tiles
+from .workers import cores, visible_cores
+
+COMPILER_OPTIONS: dict[str, Any] = {
+    # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
+    "xla_cpu_prefer_vector_width": 512,
+    # Higher levels take longer to compile these simple loops, and run them no faster.
+    "xla_backend_optimization_level": 1,
+    # The first cuts each sum of over 32 terms into three kernels, which run no faster than the one.
+    # The second splits kernels over threads, while every core already has a chunk of its own.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    # A chunk's kernels run in turn, so they may share memory, and more of it stays in the cache.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+
+_COMPILING, _LOADING = ("compiling", "compiled"), ("loading", "loaded")
+
+_EPS_TYPE = jax.ShapeDtypeStruct((), np.float64)
+_Function = tuple[Callable[..., Any], tuple[Any, ...]]  # and its arguments' shapes
+
+_own_device = BackgroundTask(
+    lambda: unstable.new_cpu_device(cores() if cores() < visible_cores() else None)
+)
+
+
+def _device() -> Any:
+    return _own_device.result()
+
+
+@contextlib.contextmanager
+def running_modes() -> Iterator[None]:
+    """Set aside the caller's modes that act on a call. Unfinished problems may hold NaN."""
+    with jax.enable_x64(True), own_transfers(), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def _placed_type(x: Any) -> jax.ShapeDtypeStruct:
+    sharding = unstable.on_device(_device())
+    return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
+
+
+def placed(x: np.ndarray) -> jax.Array:
+    return jax.device_put(x, _device())
+
+
+def _options(threaded: bool) -> dict[str, Any]:
+    # With no call to a thread pool in it, XLA can make a whole loop into one kernel.
+    return COMPILER_OPTIONS | {"xla_cpu_multi_thread_eigen": threaded}
+
+
+def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.stages.Compiled:
+    """Load or compile `build(*key)`. Its products may use several threads if it is `threaded`."""
+    options, folder = _options(threaded), store.folder()
+
+    def lower() -> jax.stages.Lowered:
+        function, arguments = build(*key)
+        if folder:
+            # Under this name it is never found in JAX's own cache.
+            function.__name__ += "_to_store"
+        # With every argument kept, the text says all that there is to the program.
+        lowered = jax.jit(function, keep_unused=True).lower(*jax.tree.map(_placed_type, arguments))
+        stop_if_ending()
+        return lowered
+
+    if folder:
+        return store.fetch(folder, (build, *key), lower, options, _device())
+    return unstable.compile_with(lower(), options)
+
+
+def _apart(function: Callable[..., Any], *arguments: Any) -> BackgroundTask:
+    """The function's result from a new thread, where no mesh, trace or mode is the caller's."""
+    logged = unstable.options().get("jax_log_compiles", False)
+
+    def work() -> Any:
+        with running_modes(), jax.disable_jit(False), jax.log_compiles(logged):
+            return function(*arguments)
+
+    return BackgroundTask(work)
+
+
+def _task(key: Key) -> BackgroundTask:
+    def make() -> jax.stages.Compiled:
+        with jax.default_device(_device()):
+            return _make(*key)
+
+    return _apart(make)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _prepared(prepare: Any, kernels: Kernels, A: jax.Array, eps: jax.Array) -> Any:
+    """Jitted so that it is traced once, for its own program and for its results' shapes."""
+    return prepare_shared(prepare, kernels, A, eps)
+
+
+def _preparation(prepare: Any, kernels: Kernels, A: Any) -> _Function:
+    def preparation(A: jax.Array, eps: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(_prepared(prepare, kernels, A, eps))
+
+    return preparation, (A, _EPS_TYPE)
+
+
+def is_scalar(shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    """Such results leave a chunk as the rows of one array, since each array costs a call time."""
+    return not shape and (dtype.kind == "f" or dtype.itemsize < 8)
+
+
+def _chunk(job: Job, plan: Plan, operands: tuple[Any, ...]) -> _Function:
+    A, *_ = operands
+    prepared = (
+        _prepared.eval_shape(job.prepare, plan.kernels, A, _EPS_TYPE) if A.shape[0] == 1 else None
+    )
+    leaves, structure = jax.tree.flatten(prepared)
+
+    def chunk(numbers: jax.Array, shared: list[jax.Array], *operands: jax.Array) -> list[jax.Array]:
+        used, set_job = numbers[0].astype(np.int32), job.with_settings(numbers[1:])
+        results = run_tiles(set_job, plan, operands, used, structure.unflatten(shared))
+        scalars = [x.astype(np.float64) for x in results if is_scalar(x.shape[1:], x.dtype)]
+        others = [x for x in results if not is_scalar(x.shape[1:], x.dtype)]
+        return [jnp.stack(scalars) if scalars else jnp.zeros(0), *others]
+
+    return chunk, (np.zeros(1 + len(job.settings)), leaves, *operands)
+
+
+_program = cached(_task)
+
+
+class Programs(NamedTuple):
+    preparation: jax.stages.Compiled | None  # of a shared A, given it and the job's `eps`
+    # Its arguments: the count of problems in use followed by the job's settings, the preparation's
+    # results, and the operands. It returns all that `is_scalar`, and then the other results.
+    chunk: jax.stages.Compiled
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """All that tells one chunk's program from another."""
+
+    job: Job  # without its settings
+    plan: Plan
+    operands: tuple[jax.ShapeDtypeStruct, ...]
+
+    @functools.cached_property
+    def chunk_key(self) -> Key:
+        return shared_key(_chunk, self.plan.threaded, self.job, self.plan, self.operands)
+
+    @functools.cached_property
+    def preparation_key(self) -> Key | None:
+        (A, *_), kernels, threaded = self.operands, self.plan.kernels, self.plan.threaded
+        shared = A.shape[0] == 1
+        return shared_key(_preparation, threaded, self.job.prepare, kernels, A) if shared else None
+
+    def __hash__(self) -> int:
+        return hash(self.chunk_key)
+
+    def __eq__(self, other: object) -> bool:
+        theirs = getattr(other, "chunk_key", None)
+        return self.chunk_key is theirs or self.chunk_key == theirs
+
+    @property
+    def in_memory(self) -> bool:
+        return kept((_task, self.chunk_key)) is not None
+
+    @property
+    def on_disk(self) -> bool:
+        folder, (build, threaded, *key) = store.folder(), self.chunk_key
+        if folder is None:
+            return False
+        # An entry is named for JAX's options as the compiling thread has them.
+        return _apart(store.holds, folder, (build, *key), _options(threaded)).result()
+
+    def __str__(self) -> str:
+        return f"{self.job.describe(self.operands)}, in tiles of {self.plan.tile}"
+
+
+def in_memory(shape: Shape) -> Programs | None:
+    """The programs if all are at hand. This is every warm call's way, so it does no more."""
+    keys = shape.preparation_key, shape.chunk_key
+    first, chunk = (kept((_task, key)) if key else None for key in keys)
+    if not chunk or (keys[0] and not first):
+        return None
+    return Programs(first.result() if first else None, chunk.result())
+
+
+def programs(shape: Shape, why: str) -> Programs:
+    """`why` they are wanted is for the log."""
+    start = time.perf_counter()
+    verbs = None if shape.in_memory else _LOADING if shape.on_disk else _COMPILING
+    if verbs:
+        logger.info("%s %s, because %s", verbs[0], shape, why)
+    first = _program(shape.preparation_key) if shape.preparation_key else None
+    chunk = _program(shape.chunk_key)
+    found = Programs(first.result() if first else None, chunk.result())
+    if verbs:
+        logger.info("%s %s in %.1f s", verbs[1], shape, time.perf_counter() - start)
+    return found

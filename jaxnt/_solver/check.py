@@ -1,0 +1,243 @@
+"""The last word on an answer: its errors on the caller's own data, and so its status.
+
+Nothing here trusts presolve, a method or the polish.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._common import EPS, ROUNDINGS
+from .._cones import Space
+from .._kkt import Data
+from .._linalg import (
+    AnyMatrix,
+    Mask,
+    Multipliers,
+    Scalar,
+    Vector,
+    dot,
+    entrywise,
+    materialise,
+    matvec,
+    norm,
+    row_norms,
+    widen,
+    xp,
+)
+from .._methods import RAY_TOLERANCE
+from .._presolve import BadlyScaledRows
+from .._status import Status
+
+# Rounding data to float32 can spoil a certificate by more than RAY_TOLERANCE. One that holds to
+# this many roundings stands if the problem as given has no other answer.
+_RAY_ROUNDINGS = 100
+# No rounding explains a defect of this share of the most that a row's terms could be.
+_PLAIN_DEFECT = 1e-4
+# OPTIMAL also needs the normalised problem's error within this many `tol`. It is the only real
+# test when C or b is tiny.
+_NORMALISED_SLACK = 10
+# A stalled solve is INACCURATE up to √tol, or this if it is larger, and a failure beyond.
+_NEARLY_SOLVED = 1e-4
+# A cone violation may go unmeasured if it is below both this many roundings of the point
+_ALLOWED_ROUNDINGS = 8
+# and this share of `tol`.
+_ALLOWED_SHARE = 1 / 16
+# A constraint is a sum, and cannot be held closer than this share of its terms.
+_SUM_ROUNDING = 1e-13
+# A solve can leave this many roundings of their terms in the residuals and the gap.
+_SOLVE_ROUNDINGS = 32
+
+
+class Answer(NamedTuple):
+    X: Vector
+    y: Multipliers
+    S: Vector
+    primal_objective: Scalar
+    dual_objective: Scalar
+    primal_residual: Scalar
+    dual_residual: Scalar
+    gap: Scalar
+    error: Scalar
+    status: Int[Array, " tile"]
+
+    @classmethod
+    def invalid(cls, data: Data) -> "Answer":
+        X, y, S = (xp.zeros_like(v) for v in (data.C, data.b, data.C))
+        nan, inf = (xp.full_like(data.b[0], value) for value in (np.nan, np.inf))
+        status = xp.full(data.b.shape[1:], Status.INVALID_INPUT, np.int32)
+        return cls(X, y, S, nan, nan, inf, inf, inf, inf, status)
+
+    def failed(self, where: Mask) -> "Answer":
+        """The answer with its claim taken back."""
+        objectives = (self.primal_objective, self.dual_objective)
+        primal, dual = (xp.where(where & xp.isinf(v), np.nan, v) for v in objectives)
+        return self._replace(
+            primal_objective=primal,
+            dual_objective=dual,
+            error=xp.where(where, np.inf, self.error),
+            status=xp.where(where, int(Status.NUMERICAL_ERROR), self.status),
+        )
+
+
+def _row_error(
+    residual: Array, own: Array, terms: Array, lengths: Array, size: Scalar, tol: Scalar | float
+) -> Scalar:
+    """The worst residual beside its own row's size. `terms` and `size` count as their rounding.
+
+    `lengths` are the rows' norms, and `size` the norm of what they multiply.
+    """
+    # Where every datum is huge, so is the rounding error of a variable that should be zero.
+    nearest = xp.where(own > 0, own / lengths, np.inf).min(0)
+    floor = xp.maximum(lengths * materialise(xp.minimum(size / tol, nearest)), 1)
+    return materialise(abs(residual) / (floor + own + terms / tol)).max(0)
+
+
+def _worst_row(
+    data: Data,
+    point: tuple[Vector, Multipliers, Vector],
+    residuals: tuple[Multipliers, Vector],
+    row_units: Multipliers | int,
+    tol: Scalar | float,
+) -> Scalar:
+    """DIMACS errors divide by the largest datum, so one huge entry hides all the other rows."""
+    (space, C, A, b), (X, y, S), (primal, dual) = data, point, residuals
+    sizes, X, y = materialise((abs(A), _SUM_ROUNDING * abs(X), _SUM_ROUNDING * abs(y)))
+    terms = matvec(sizes, X, transpose=True)
+    primal, own, terms = (v / row_units for v in (primal, abs(b), terms))
+    worst = _row_error(primal, own, terms, norm(A), norm(X), tol)
+    own, terms = space.magnitudes(abs(C)), space.magnitudes(matvec(sizes, y) + tol * abs(S))
+    return xp.maximum(worst, _row_error(dual, own, terms, row_norms(A), norm(y), tol))
+
+
+def _hidden_defect(data: Data, X: Vector, y: Multipliers, dual: Vector) -> Mask:
+    """Whether a ray breaks a block or an inequality whose units are too small for norms to see."""
+    space, _, A, _ = data
+    if space.blocks == 1:
+        return xp.zeros(X.shape[1:], bool)
+    lengths = space.block_norms(row_norms(A))
+    hidden = ((lengths > 0) & (abs(dual) > _PLAIN_DEFECT * lengths * norm(y))).any(0)
+    if not space.half_lines.any():
+        return hidden
+    # A slack's coefficient says nothing of the size of its row.
+    signs, slacks = entrywise(xp.sign, A), data.slacks
+    X, slacks = xp.where(slacks, 0, X), slacks.astype(X.dtype)
+    sense, count = (matvec(v, slacks, transpose=True) for v in (signs, abs(signs)))
+    excess = xp.where(abs(sense) == count, xp.sign(sense) * matvec(A, X, transpose=True), 0)
+    lengths = xp.sqrt(matvec(A * A, 1 - slacks, transpose=True))
+    return hidden | (excess > _PLAIN_DEFECT * lengths * norm(X)).any(0)
+
+
+def ray_tolerance(eps: Any) -> Any:
+    return xp.maximum(RAY_TOLERANCE, _RAY_ROUNDINGS * eps)
+
+
+def check_answer(
+    data: Data,
+    point: tuple[Vector, Multipliers, Vector],
+    claim: Int[Array, " tile"],
+    normalised_error: Scalar,
+    smoothing: Scalar | None,
+    tol: Scalar | float,
+    eps: Any,
+    rounded: Mask | bool = False,
+    scaled_rows: BadlyScaledRows | None = None,
+) -> Answer:
+    """Measure `point`. `claim` is why the method stopped, and `eps` the data's rounding unit.
+
+    Where `rounded`, an optimum's errors may exceed `tol` by the rounding of their terms.
+    """
+    space, C, A, b = data
+    X, y, S = point
+    no_primal, no_dual = claim == Status.PRIMAL_INFEASIBLE, claim == Status.DUAL_INFEASIBLE
+    ray = no_primal | no_dual
+    if space.has_squares:
+        squares = widen(space.squares(), X)
+        X = xp.where(squares & ray, 0, X)
+        S = xp.where(squares, -X, S)
+    # Certificates are scaled to bᵀy = 1 or Tr(CX) = −1, and the other side is zero.
+    gain = materialise(xp.where(no_primal, dot(b, y), xp.where(no_dual, -dot(C, X), 1)))
+    X, y, S = (
+        xp.where(zero, 0, v / gain) for zero, v in ((no_primal, X), (no_dual, y), (no_dual, S))
+    )
+    X, y, S = materialise((X, y, S))
+
+    quadratic = space.quadratic(X)
+    primal, dual = materialise((dot(C, X) + quadratic, dot(b, y) - quadratic))
+    primal_terms, dual_terms = norm(row_norms(A) * X), norm(norm(A) * y)
+    if scaled_rows is not None:
+        # A product with ±1 is not rounded, and a slack has no other term.
+        exact = scaled_rows.slacks & (row_norms(A) == 1) & ~ray
+        lengths = xp.sqrt(matvec(A * A, 1.0 - exact, transpose=True))
+        dual_terms = norm(lengths * y)
+    # A ray's size is the reciprocal of the data's, so beside 1 a small one would pass any test.
+    reach = norm(norm(A))
+    ray_size = xp.clip(reach * xp.hypot(norm(X), norm(y)), np.finfo(X.dtype).tiny, 1)
+    ray_size = xp.where(reach > 0, ray_size, 1)
+    b_size = materialise(xp.where(ray, ray_size + primal_terms, 1 + abs(b).max(0)))
+    C_size = materialise(xp.where(ray, ray_size + dual_terms, 1 + space.largest_entry(C)))
+    gap_size = 1 + abs(primal) + abs(dual)
+    r_b = materialise(matvec(A, X, transpose=True) - xp.where(ray, 0, b))
+    R_C = materialise(matvec(A, y) + S - xp.where(ray, 0, C))
+    primal_residual, dual_residual = norm(r_b) / b_size, norm(R_C) / C_size
+    expected = 0 if smoothing is None else space.rank * smoothing
+    gap = (
+        xp.maximum(abs(primal - dual - expected), abs(space.complementarity(X, S) - expected))
+        / gap_size
+    )
+    gap = xp.where(ray, 0, gap)
+
+    both, sizes = xp.stack([X, S], 1)[: space.conic.dim], xp.stack([b_size, C_size])
+    rounding = _ALLOWED_ROUNDINGS * EPS * norm(both) + np.finfo(X.dtype).tiny ** 0.5
+    allowance = materialise(xp.minimum(rounding, _ALLOWED_SHARE * tol * sizes))
+    outside = (space.conic.violation(materialise(both), allowance) / sizes).max(0)
+    error = xp.stack([primal_residual, dual_residual, gap, outside]).max(0)
+    error = materialise(xp.where(xp.isnan(error), np.inf, error))
+
+    # The measurements have rounding errors of their own, which must not decide the status.
+    gap_terms = xp.where(ray, 0, dot(abs(X), abs(C) + abs(S)) + dot(abs(b), abs(y)))
+    doubts = primal_terms / b_size, dual_terms / C_size, gap_terms / gap_size
+    # Beside 1, any point would keep a faint row.
+    row_units = 1 if scaled_rows is None else scaled_rows.row_shares(data)
+    rows = _worst_row(data, (X, y, S), (r_b, R_C), row_units, tol)
+    optimal = (error + EPS * sum(doubts) <= tol) & (normalised_error <= _NORMALISED_SLACK * tol)
+    if rounded is not False:
+        allowed = tol + _SOLVE_ROUNDINGS * EPS * xp.stack(doubts)
+        within = (xp.stack([primal_residual, dual_residual, gap]) <= allowed).all(0)
+        optimal = optimal | rounded & within & (outside <= tol)
+    optimal = optimal & (rows <= tol)
+    worst = xp.maximum(xp.maximum(error, rows), normalised_error)
+    near = worst <= xp.maximum(tol**0.5, _NEARLY_SOLVED)
+    failure = xp.where(claim == Status.OPTIMAL, Status.NUMERICAL_ERROR, claim)
+    status = xp.where(near & (claim != Status.MAX_STEPS), Status.INACCURATE, failure)
+    status = xp.where(optimal, Status.OPTIMAL, status)
+    proved = (gain > 0) & (error <= ray_tolerance(eps)) & ~_hidden_defect(data, X, y, R_C)
+    status = xp.where(ray, xp.where(proved, claim, Status.NUMERICAL_ERROR), status)
+
+    value = xp.where(proved, xp.where(no_primal, np.inf, -np.inf), np.nan)
+    primal, dual = (xp.where(ray, value, objective) for objective in (primal, dual))
+    error = xp.where(ray & ~proved, np.inf, error)
+    return Answer(
+        X, y, S, primal, dual, primal_residual, dual_residual, gap, error, status.astype(np.int32)
+    )
+
+
+def against_P(
+    answer: Answer, space: Space, A: AnyMatrix, P: Array, b: Array, tol: Scalar | float, eps: Any
+) -> Answer:
+    """The answer with its status on P itself, where `check_answer` has seen only the factor L in A.
+
+    L leaves out the eigenvalues that rounding has made negative. That may change the gradient Py by
+    `tol`, and by the rounding of P's own entries.
+    """
+    # L is the last block of its size, since the caller may have squares too.
+    y, in_L = answer.y, widen(space.last_squares(len(b)), answer.X)
+    left_out = matvec(P, y) - matvec(A, xp.where(in_L, matvec(A, y), 0), transpose=True)
+    roots = xp.sqrt(abs(xp.diagonal(P).T))
+    rounding = xp.maximum(_SUM_ROUNDING, ROUNDINGS * eps) * roots * dot(roots, abs(y))
+    miss = (xp.maximum(abs(left_out) - rounding, 0) / (1 + abs(b))).max(0)
+    spoilt = (answer.status == Status.OPTIMAL) & (miss > tol)
+    status = xp.where(spoilt, int(Status.INACCURATE), answer.status)
+    answer = answer._replace(status=status, error=xp.where(spoilt, miss, answer.error))
+    return answer.failed(spoilt & (miss > xp.maximum(tol**0.5, _NEARLY_SOLVED)))

@@ -1,1 +1,0 @@
-"""What a pickled layer holds, and the reading of earlier releases' files."""
