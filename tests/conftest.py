@@ -4,6 +4,7 @@ The solver runs on NumPy, in the processes that tests start too, unless a test i
 or JAXNT_EXECUTION says otherwise. Workers share compiled programs through JAX's cache.
 """
 
+import contextlib
 import os
 from pathlib import Path
 from unittest import mock
@@ -60,6 +61,15 @@ def _compiled_if_marked(request):
     # The environment reaches other threads and processes. The context is part of a trace's key.
     with mock.patch.dict(os.environ, JAXNT_EXECUTION="compiled"), jaxnt.execution("compiled"):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """JAX keeps every jitted program, and a whole suite's would use up Linux's memory mappings."""
+    yield
+    with contextlib.suppress(OSError):
+        if memory._mappings() > memory._mapping_limit() / 3:
+            jax.clear_caches()
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from .._common import AnyArray, backend, is_traced, usual_promotion
 from .._derivative import ERROR_WEIGHT, ZERO, SensitivityJob, SensitivityOperands
 from .._methods import FullNT, FullStepMethod
+from .._settings import FALLBACK
 from .._solution import Solution
 from .._solver import BoundJob, BoundOperands
 from .arguments import Cones
@@ -117,16 +118,18 @@ def flat_residual(
         problem.groups, problem.storage, problem.P is not None, mu is not None, eps=problem.eps
     )
     used = problem.run(job, operands)
-    audited = problem.run(dataclasses.replace(job, careful=True, audit=True), operands)
+    estimate = problem.run(
+        dataclasses.replace(job, settings=FALLBACK, estimates_error=True), operands
+    )
 
-    # The derivative that callers get comes from the quick pass, where that has finished.
+    # The derivative that callers get comes from the first pass, unless that has flagged it.
     # Only dX is compared, since redundant constraints leave dy a choice.
-    xp = backend(*used, *audited)
+    xp = backend(*used, *estimate)
     difference, size, X, S, b, dC, db = (
         xp.linalg.norm(x, axis=-1)
-        for x in (used.dX - audited.dX, audited.dX, X, S, problem.b, dC, db)
+        for x in (used.dX - estimate.dX, estimate.dX, X, S, problem.b, dC, db)
     )
     with np.errstate(all="ignore"):
         size = size + ZERO * X * (xp.where(dC > 0, dC / S, 0) + xp.where(db > 0, db / b, 0))
         error = xp.where(size > 0, difference / size, 0)
-    return xp.maximum(audited.doubt, ERROR_WEIGHT * error)
+    return xp.maximum(estimate.doubt, ERROR_WEIGHT * error)

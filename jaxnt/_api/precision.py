@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._common import AnyArray, forked, is_traced, warn
-from .._runtime import check_within_reach, on_host, staging, with_x64
+from .._common import AnyArray, forked, is_traced, staging, warn
+from .._runtime import check_within_reach, on_host, with_x64
 
 
 def readable(array: AnyArray) -> bool:

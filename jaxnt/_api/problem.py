@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common import EPS, AnyArray, Blocks, backend, is_traced, usual_promotion
+from .._common import EPS, AnyArray, Blocks, backend, cached_property, is_traced, usual_promotion
 from .._cones import (
     PSD,
     Algebra,
@@ -34,7 +34,7 @@ from .precision import as_array, convert, readable, widened
 class Layout:
     cones: tuple[Cone, ...]
 
-    @functools.cached_property
+    @cached_property
     def _members(self) -> dict[Coordinates, list[int]]:
         """The blocks of each kind, with free variables last."""
         members: dict[Coordinates, list[int]] = {}

@@ -1,4 +1,8 @@
-"""How `solve` and `solve_lmi` are run: piece by piece, or as one program once that pays."""
+"""A call of `solve` or `solve_lmi`: check the arguments, flatten them, and run the job.
+
+A call that is repeated outside `jit` goes as one program (repeats.py). Its A is then traced, so
+the zeros of a shared A are looked at beforehand.
+"""
 
 import dataclasses
 import functools
@@ -12,21 +16,11 @@ import numpy as np
 from .._common import AnyArray, flag, is_traced
 from .._cones import Group
 from .._kkt import Storage
-from .._runtime import (
-    Call,
-    Moves,
-    Repeats,
-    from_words,
-    handed_back,
-    may_repeat,
-    numpy_results,
-    to_words,
-    typed,
-    watched,
-)
+from .._runtime import from_words, handed_back, numpy_results, to_words, watched
 from .._status import is_solved
-from .precision import in_float64, stays_wide
+from .precision import in_float64
 from .problem import Arguments, FlatProblem
+from .repeats import Call, Moves, Repeatable, Repeats
 from .tiny_rows import warn_of_noise
 
 # The work around the solver costs a call about a fiftieth of what compiling it does.
@@ -44,7 +38,7 @@ class _Examined(FlatProblem):
     seen: tuple[Group, ...] = ()
 
     @classmethod
-    def of(cls, problem: FlatProblem, sparsity: "_Sparsity", words: AnyArray) -> "_Examined":
+    def of(cls, problem: FlatProblem, sparsity: "_KnownZeros", words: AnyArray) -> "_Examined":
         fields = {x.name: getattr(problem, x.name) for x in dataclasses.fields(problem)}
         fields |= {"A": from_words(words), "storage": sparsity.storage}
         return cls(**fields, seen=sparsity.groups)
@@ -55,7 +49,7 @@ class _Examined(FlatProblem):
 
 
 @jax.tree_util.register_static
-class _Sparsity:
+class _KnownZeros:
     """What A's zeros allow, as an argument of a jitted function, which compares only identity."""
 
     def __init__(self, groups: tuple[Group, ...], storage: Storage) -> None:
@@ -63,7 +57,7 @@ class _Sparsity:
 
 
 # A shared A that was seen before tracing: its sparsity, and the words of its flat form.
-_Seen = tuple[()] | tuple[_Sparsity, AnyArray]
+_Seen = tuple[()] | tuple[_KnownZeros, AnyArray]
 
 
 class Request(NamedTuple):
@@ -102,33 +96,33 @@ class Request(NamedTuple):
 
     def run(self) -> Any:
         with numpy_results():
-            others = self.smoothing, self.warm_start
-            wide = stays_wide(self.data, others) if may_repeat() else None
-            call = None if wide is None else self.as_call(is_traced)
-            if call and (results := call.run(bool(wide))) is not None:
+            call = self.as_call(is_traced)
+            if call and (results := call.run()) is not None:
                 return results
             arguments = self.arguments()
             results = watched(self.results(arguments), self.unsolved)
         return handed_back(results, arguments.dtype)
 
     def as_call(self, moves: Moves) -> Call | None:
-        if (smoothing := smoothing_argument(self.smoothing, moves)) is False:
-            return None
-        key = self.finish, typed(self.form), typed(list(self.options.items()))
         # The program must not keep this call's arrays, nor see a later change to a list.
         form = tuple(tuple(x) if isinstance(x, list) else x for x in self.form)
-        function = functools.partial(_whole, self.check, self.finish, form, self.options)
-        arguments = self.data, smoothing, self.warm_start
+        blank = self._replace(data=(), form=form, smoothing=None, warm_start=None)
+        options = self.finish, form, list(self.options.items())
         examine = functools.partial(self._examine, moves)
-        return Call(
-            _repeats, "a solve", key, function, arguments, _PATIENCE, self.unsolved, extra=examine
+        entry = Repeatable(
+            _repeats, "a solve", blank._whole, options, _PATIENCE, self.unsolved, examine=examine
         )
+        return Call.of(entry, moves, self.data, self.smoothing, self.warm_start)
+
+    def _whole(self, examined: _Seen, data: tuple[Any, ...], smoothing: Any, start: Any) -> Any:
+        request = self._replace(data=data, smoothing=smoothing, warm_start=start)
+        return request.results(request.arguments(), examined)
 
     def _examine(self, moves: Moves, table: dict[Hashable, Any]) -> Any:
         """The flat A and its sparsity, if it is a shared constant, so that the job stays the same.
 
         This refuses a constant P that is not positive semidefinite, and leaves an A that may
-        deserve a warning to the way that gives it.
+        deserve a warning to the ordinary call, which gives it.
         """
         first, A, last, P = self.data
         fixed_A, fixed_P = (not any(map(moves, jax.tree.leaves(x))) for x in (A, P))
@@ -149,7 +143,7 @@ class Request(NamedTuple):
             known, kind = table.setdefault("sparsities", {}), (problem.groups, problem.storage)
             if kind not in known and len(known) == _MOST_SPARSITIES:
                 return None
-            found = known.setdefault(kind, _Sparsity(*kind)), to_words(np.asarray(problem.A))
+            found = known.setdefault(kind, _KnownZeros(*kind)), to_words(np.asarray(problem.A))
         table["last"] = values, found
         return found
 
@@ -159,30 +153,3 @@ def _zeros(tree: Any) -> Any:
         return np.zeros(x.shape, x.dtype) if hasattr(x, "dtype") else type(x)()
 
     return jax.tree.map(zero, tree)
-
-
-def smoothing_argument(smoothing: Any, moves: Moves) -> Any:
-    """`smoothing` as a program can take it, or False if its value must be seen.
-
-    A scalar that is known chooses the job, but each positive one chooses the same.
-    """
-    if smoothing is None or moves(smoothing) or getattr(smoothing, "ndim", 0):
-        return smoothing
-    if not isinstance(smoothing, float | np.floating | np.ndarray | jax.Array):
-        return False
-    mu, single = np.asarray(smoothing), np.finfo(np.float32)
-    return mu if mu.dtype.kind == "f" and single.tiny < mu < single.max else False
-
-
-def _whole(
-    check: Callable[..., Arguments],
-    finish: Callable[..., Any],
-    form: tuple[Any, ...],
-    options: Mapping[str, Any],
-    examined: _Seen,
-    data: tuple[Any, ...],
-    smoothing: Any,
-    warm_start: Any,
-) -> Any:
-    request = Request(check, finish, data, form, smoothing, warm_start, options)
-    return request.results(request.arguments(), examined)

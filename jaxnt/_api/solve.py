@@ -12,15 +12,13 @@ from .._common import AnyArray, count, flag, number, unstable
 from .._cones import Space
 from .._derivative import DifferentiableSolve
 from .._methods import FullStepMethod, Method, PredictorCorrector
+from .._settings import DEFAULT_TOLERANCES
 from .._solution import History, Solution
 from .._solver import NO_STATUS, SolveOperands
 from .._status import SolveError, Status, is_solved
 from .arguments import Cones
 from .problem import Arguments, FlatProblem, Sense
 from .request import Request
-
-# Constraints that were rounded to float32 agree with each other only to about 1e-6.
-DEFAULT_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 
 
 def solve(
@@ -165,16 +163,16 @@ def solve_flat(
     job = DifferentiableSolve(
         groups,
         problem.storage,
-        method,
-        tol,
-        count("max_steps", max_steps),
-        NO_STATUS if unbounded is None else int(unbounded),
-        allow_rounding,
-        flag("accept_inaccurate", accept_inaccurate),
-        problem.P is not None,
-        mu is not None,
-        bool(earlier),
-        flag("history", history),
+        method=method,
+        tol=tol,
+        max_steps=count("max_steps", max_steps),
+        unbounded=NO_STATUS if unbounded is None else int(unbounded),
+        allow_rounding=allow_rounding,
+        accept_inaccurate=flag("accept_inaccurate", accept_inaccurate),
+        quadratic=problem.P is not None,
+        smoothed=mu is not None,
+        warm=bool(earlier),
+        history=flag("history", history),
         eps=problem.eps,
     )
     found = problem.run(

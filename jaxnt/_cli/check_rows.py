@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._api import DEFAULT_TOLERANCES, solve
+from .._api import solve
 from .._runtime import execution, execution_mode
+from .._settings import DEFAULT_TOLERANCES
 from .._status import Status
 from . import families
 

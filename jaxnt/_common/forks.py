@@ -7,10 +7,9 @@ such a child works on NumPy alone, and returns NumPy's arrays.
 import contextlib
 import functools
 import os
-import sys
-import threading
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from . import unstable
 
@@ -68,18 +67,25 @@ def _look() -> None:
 def _enter_child() -> None:
     global _forked
     _forked = _had_started
-    if sys.version_info < (3, 12):
-        _renew_property_locks()
-
-
-def _renew_property_locks() -> None:
-    """Before Python 3.12 a cached property has a lock, which a lost thread may have held."""
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jaxnt.")]
-    classes = {x for module in modules for x in vars(module).values() if isinstance(x, type)}
-    for member in (member for class_ in classes for member in vars(class_).values()):
-        if isinstance(member, functools.cached_property):
-            vars(member)["lock"] = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_look, after_in_child=_enter_child)
+
+
+class _CachedProperty:
+    """As `functools.cached_property`. In Python 3.11 that has a lock, which a fork can strand."""
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        self.compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.compute.__name__, self.compute(instance))
+
+
+if TYPE_CHECKING:
+    cached_property = functools.cached_property
+else:
+    cached_property = _CachedProperty

@@ -6,11 +6,20 @@ from typing import Any
 
 import jax
 
+from . import unstable
 from .unstable import Tracer, guards_transfers
 
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+_probe = unstable.define_probe("jaxnt_probe")
+
+
+def staging() -> bool:
+    """Whether operations are being recorded, as under `jit`. A plain `grad` or `vmap` runs them."""
+    return isinstance(_probe(), Tracer)
 
 
 def own_transfers() -> contextlib.AbstractContextManager[None]:

@@ -1,4 +1,4 @@
-"""Every use of an interface that JAX does not promise to keep. A new release breaks only this.
+"""Every use of an interface that JAX does not promise to keep, but for the second CPU client.
 
 What jaxnt can do without is `_optional`, and its loss costs only speed.
 """
@@ -6,10 +6,7 @@ What jaxnt can do without is `_optional`, and its loss costs only speed.
 import contextlib
 import functools
 import importlib
-import inspect
-import os
 import pickle
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -46,11 +43,9 @@ _Zero = _find("jax.interpreters.ad", "Zero")
 _lower_fun = _find("jax.interpreters.mlir", "lower_fun")
 _buffer_callback = _optional("jax.experimental.buffer_callback", "buffer_callback")
 _set_xla_metadata = _optional("jax.experimental.xla_metadata", "set_xla_metadata")
-_make_cpu_client = _optional("jaxlib.xla_client", "make_cpu_client")
 _serialize = _optional("jax.experimental.serialize_executable", "serialize")
 _deserialize = _optional("jax.experimental.serialize_executable", "deserialize_and_load")
 _least_cached_time = _optional("jax._src.config", "persistent_cache_min_compile_time_secs")
-_traces = _optional("jax._src.core", "trace_ctx")
 is_linear = _find("jax.interpreters.ad", "is_undefined_primal")
 dense_cotangent = _find("jax.interpreters.ad", "instantiate_zeros")
 _FREE = (None, "allow")
@@ -77,17 +72,6 @@ def has_started(unknown: bool) -> bool:
     """Whether JAX has made its devices, and so its threads. This takes no lock."""
     backends = _optional("jax._src.xla_bridge", "_backends")
     return unknown if backends is None else bool(backends)
-
-
-def transformations() -> list[str] | None:
-    """The kinds of trace that are open in this thread, innermost first, if JAX tells."""
-    trace, kinds = getattr(_traces, "trace", None), []
-    if trace is None:
-        return None
-    while trace is not None and type(trace).__name__ != "EvalTrace":
-        kinds.append(type(trace).__name__)
-        trace = getattr(trace, "parent_trace", None)
-    return kinds
 
 
 def known_value(x: Any) -> Any:
@@ -146,9 +130,8 @@ def result_types(operands: Sequence[Any], results: Sequence[jax.ShapeDtypeStruct
     return [like(shape=result.shape, dtype=result.dtype) for result in results]
 
 
-def can_call_back() -> bool:
-    """Whether a jitted program on one CPU device can wait for programs on `new_cpu_device`."""
-    return bool(_buffer_callback and _make_cpu_client) and not jax.distributed.is_initialized()
+def can_call_host() -> bool:
+    return _buffer_callback is not None and not jax.distributed.is_initialized()
 
 
 def _lower(
@@ -166,7 +149,6 @@ def _lower(
             not module.lowering_parameters.for_export
             and getattr(module.axis_context, "num_devices", None) == 1
             and all(x.sharding.mesh.empty for x in context.avals_in)
-            and can_call_back()
         )
         context = context.replace(
             avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
@@ -200,13 +182,15 @@ def lowering(expand: Callable[..., Any]) -> Callable[..., Any]:
     return rule
 
 
-def lowering_a_loop() -> bool:
-    """Whether the rule that asks is being lowered within a `scan` or a `while_loop`.
-
-    A rule's context does not say. If JAX renames these functions, small loops only get slower.
-    """
-    names = (frame.f_code.co_name for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return any(name in ("_while_lowering", "_scan_lowering") for name in names)
+def define_probe(name: str) -> Callable[[], Any]:
+    """An operation with no operands. It gives False if it is run, and a tracer if it is staged."""
+    with _needing("the rules of primitives"):
+        primitive = _Primitive(name)
+        primitive.def_impl(lambda: np.False_)
+        primitive.def_abstract_eval(lambda: jax.typeof(np.False_))
+    rule = _lower_fun(lambda: np.False_, multiple_results=False)
+    _find("jax.interpreters.mlir", "register_lowering")(primitive, rule)
+    return primitive.bind
 
 
 def define_primitive(
@@ -250,23 +234,6 @@ def call_host(
         fill(list(map(np.asarray, inputs)), list(map(np.asarray, outputs)))
 
     return _buffer_callback(callback, results)(*operands)
-
-
-def new_cpu_device(threads: int | None) -> Any:
-    """A device with thread pools and a queue of its own, on which a call returns when it ends."""
-    if _make_cpu_client is None:
-        return jax.local_devices(backend="cpu")[0]
-    # XLA reads the size of a client's pools from the environment, and only as it makes the client.
-    earlier = os.environ.get("PJRT_NPROC")
-    try:
-        if threads is not None:
-            os.environ["PJRT_NPROC"] = str(threads)
-        return _make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
-    finally:
-        if earlier is None:
-            os.environ.pop("PJRT_NPROC", None)
-        else:
-            os.environ["PJRT_NPROC"] = earlier
 
 
 def on_device(device: Any) -> jax.sharding.Sharding:

@@ -1,13 +1,12 @@
 """Positive semidefinite matrices, real and complex."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._common import AnyArray
+from .._common import AnyArray, cached_property
 from .._linalg import (
     STOCK,
     Kernels,
@@ -91,18 +90,18 @@ class RealMatrices(Symmetric):
     def rank(self) -> int:
         return self.size
 
-    @functools.cached_property
+    @cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:  # pyright: ignore[reportIncompatibleMethodOverride]
         row, column = np.triu_indices(self.size)
         return row, column
 
-    @functools.cached_property
+    @cached_property
     def _weights(self) -> np.ndarray:
         """Packed entry e stands for the Hermitian part of weights[e] at position pairs[e]."""
         row, column = self.pairs
         return np.where(row == column, 1, math.sqrt(2))
 
-    @functools.cached_property
+    @cached_property
     def _places(self) -> np.ndarray:
         """The packed entry that each position of the matrix reads."""
         places = np.empty((self.size, self.size), int)
@@ -292,12 +291,12 @@ class RealMatrices(Symmetric):
 class ComplexMatrices(RealMatrices):
     """H is stored as the real matrix Re H + Im H: a symmetric part and a skew one."""
 
-    @functools.cached_property
+    @cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         row, column = np.indices((self.size, self.size))
         return row.ravel(), column.ravel()
 
-    @functools.cached_property
+    @cached_property
     def _weights(self) -> np.ndarray:
         return np.full(self.dim, 1 + 1j)
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._common import AnyArray
+from .._common import AnyArray, cached_property
 from .._linalg import (
     STOCK,
     Gram,
@@ -77,7 +77,7 @@ class Space:
     kernels: Kernels = STOCK
     uniform: tuple[int, ...] = ()  # the groups whose blocks may only be scaled as wholes
 
-    @functools.cached_property
+    @cached_property
     def conic(self) -> "Space":
         groups = tuple(group for group in self.groups if isinstance(group.kind, Algebra))
         return dataclasses.replace(self, groups=groups)
@@ -103,11 +103,11 @@ class Space:
         lengths = [getattr(group.kind, length) * group.blocks for group in self.groups]
         return np.repeat([isinstance(group.kind, kind) for group in self.groups], lengths)
 
-    @functools.cached_property
+    @cached_property
     def half_lines(self) -> Bool[np.ndarray, " dim"]:
         return self._marks(HalfLine)
 
-    @functools.cached_property
+    @cached_property
     def has_squares(self) -> bool:
         return any(isinstance(group.kind, Residual) for group in self.groups)
 
@@ -205,7 +205,7 @@ class Space:
             for i, (g, *sums) in parts
         )
 
-    @functools.cached_property
+    @cached_property
     def _pairs(self) -> np.ndarray:
         pairs, start = [], 0
         for group in self.groups:

@@ -3,6 +3,6 @@
 Start with rules.py.
 """
 
-from .error import ERROR_WEIGHT, ZERO
+from .fallback import ERROR_WEIGHT, ZERO
 from .rules import DifferentiableSolve
 from .sensitivity import SensitivityJob, SensitivityOperands

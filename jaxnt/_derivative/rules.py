@@ -1,6 +1,8 @@
-"""The tangents of a solution, from the response to a change of C and b alone.
+"""How JAX differentiates a solve: the solution's tangents, from one linear map.
 
-A change of A enters as dC = −dAᵀy and db = −dA(X), and a change of P as db = −dP y.
+A change of A enters as dC = −dAᵀy and db = −dA(X), and a change of P as db = −dP y. So all that is
+needed is the response of X and y to a change of C and b, which sensitivity.py gives. Reverse mode
+is JAX's transposition of these rules.
 """
 
 import functools
@@ -92,6 +94,13 @@ def solution_tangents(
 @dataclass(frozen=True)
 class DifferentiableSolve(SolveJob):
     """A solve, with the rule by which JAX differentiates it."""
+
+    accept_inaccurate: bool  # whether an INACCURATE problem has a derivative
+
+    @property
+    def scalars(self) -> tuple[str, ...]:
+        # It changes no solve, so one program serves both values.
+        return (*super().scalars, "accept_inaccurate")
 
     def jvp(
         self, operands: SolveOperands, results: SolveResults, tangents: SolveOperands

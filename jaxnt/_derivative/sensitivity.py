@@ -1,7 +1,13 @@
 """The linear map (dC, db) ↦ (dX, dy), from which every derivative comes.
 
 It is the Hessian of the optimal value, so it is its own transpose. It sees a problem and its
-solution, and knows of no method.
+solution, and knows of no method. Its steps mirror those of the solve:
+
+    1. presolve    put the problem, its solution and the change into the solver's units
+    2. linearise   the optimality conditions, in the eigenbasis of X − S     _kkt/linearisation.py
+    3. solve       with regularisation and iterative refinement
+    4. check       that the point was exact and that the equations hold
+    5. fallback    polish again and find the rank, for the few that fail     fallback.py
 """
 
 from dataclasses import dataclass
@@ -13,21 +19,32 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._common import EPS, AnyArray
+from .._common import EPS
 from .._cones import Group, Motion, Space
 from .._kkt import Data, Linearisation, Point
 from .._linalg import Mask, Multipliers, Scalar, Vector, materialise, norm, xp
 from .._presolve import INACTIVE, BadlyScaledRows, ClippedBounds, Presolved
 from .._runtime import UNTILED_KERNELS, Effort, Field, run_job
-from .._solver import Exactness, Prepared, ProblemJob, finite_part, representable
+from .._solver import (
+    Exactness,
+    Prepared,
+    ProblemJob,
+    Reason,
+    as_flags,
+    bounded_data,
+    bounded_or_huge_data,
+    finite_part,
+    packed_data,
+    representable,
+)
 from .._status import Status
-from .error import respond_carefully
+from .fallback import respond
 
 # With smoothing every bound pushes, by the reciprocal of its distance.
 _INACTIVE_IF_SMOOTHED = 1e8
 # Refinement gains about six digits a pass, so a correction this small leaves only rounding.
 _ACCURACY = 1e-8
-# The quick pass stands if its equations hold to this many times the point's own residual,
+# The first pass stands if its equations hold to this many times the point's own residual,
 _ABOVE_RESIDUAL = 30
 # or to this share of their terms.
 _SOLVED = 1e-13
@@ -35,7 +52,7 @@ _SOLVED = 1e-13
 _MULTIPLIERS = 1e-3
 # Rebuilding a point from X and S adds rounding errors of up to this many times its residual.
 _REBUILT = 8
-# The `Effort` of the quick pass.
+# The `Effort` of the first pass.
 _LENGTH, _TRIPS = 0.4, 6
 
 
@@ -57,12 +74,12 @@ class SensitivityOperands(NamedTuple):
 class Sensitivity(NamedTuple):
     dX: Field
     dy: Field
-    # From a quick pass, 1 where it is unfinished. From an audit, `derivative_residual`.
-    doubt: Field
+    doubt: Field  # with `SensitivityJob.estimates_error`, what `derivative_residual` reports
+    flags: Field  # from the first pass, a bit for each `Reason`
 
 
 class _Perturbation(NamedTuple):
-    """The operands that both passes read, packed."""
+    """A solution and a change of its data, packed."""
 
     X: Vector
     y: Multipliers
@@ -117,7 +134,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
 
     quadratic: bool
     smoothed: bool
-    audit: bool = False  # whether a careful pass also estimates its own error
+    estimates_error: bool = False  # only the fallback can
 
     @property
     def ranks(self) -> SensitivityOperands:
@@ -127,22 +144,16 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         )
 
     def results(self, m: int, dtype: DTypeLike) -> Sensitivity:
-        return Sensitivity(*(jax.ShapeDtypeStruct(s, dtype) for s in [(self.raw,), (m,), ()]))
+        reals = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(self.raw,), (m,), ()])
+        return Sensitivity(*reals, flags=jax.ShapeDtypeStruct((), np.int32))
 
     @property
-    def settings(self) -> tuple[str, ...]:
-        return super().settings + (("audit",) if self.careful else ())
+    def scalars(self) -> tuple[str, ...]:
+        return super().scalars + (("estimates_error",) if self.is_fallback else ())
 
     @property
     def effort(self) -> Effort:
         return self._effort(_LENGTH, _TRIPS)
-
-    @property
-    def rescue(self) -> "SensitivityJob | None":
-        return None if self.careful else self.made_careful()
-
-    def unfinished(self, results: Sensitivity) -> AnyArray:
-        return results.doubt > 0
 
     def run(self, prepared: Prepared, operands: SensitivityOperands) -> Sensitivity:
         space, solved = prepared.space, operands.status == Status.OPTIMAL
@@ -151,92 +162,97 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
             for v in (operands.X, operands.y, operands.S, operands.dC, operands.db)
         )
         smoothing = finite_part(operands.smoothing)[0] if self.smoothed else None
-        request = _Perturbation(
-            space.pack(X), y, space.pack(S), smoothing, space.pack(dC), db, solved
-        )
-        dX, dy, doubt = (self._careful if self.careful else self._quick)(
-            prepared, operands, request
-        )
-        kept = solved
-        if self.careful:
+        at = _Perturbation(space.pack(X), y, space.pack(S), smoothing, space.pack(dC), db, solved)
+        doubt, flags, kept = xp.zeros_like(y[0]), xp.zeros(solved.shape, np.int32), solved
+        if self.is_fallback:
+            dX, dy, doubt = self._fall_back(prepared, operands, at)
             # Where there is no derivative, an overflow must not spread to data that is shared.
-            response, change = (
-                representable(xp.concatenate(pair), self.eps).all(0)
-                for pair in ((dX, dy), (dC, db))
-            )
-            kept, doubt = solved & (response | ~change), xp.where(response, doubt, np.inf)
+            finite_response = representable(xp.concatenate([dX, dy]), self.eps).all(0)
+            finite_change = representable(xp.concatenate([dC, db]), self.eps).all(0)
+            kept = solved & (finite_response | ~finite_change)
+            doubt = xp.where(solved & finite_response, doubt, np.inf)
+        else:
+            dX, dy, flags = self._run_first(prepared, operands, at)
         dX, dy = (xp.where(kept, v, 0) for v in (space.unpack(dX), dy))
-        return Sensitivity(dX, dy, xp.where(solved, doubt, np.inf if self.careful else 0))
+        return Sensitivity(dX, dy, doubt, xp.where(solved, flags, 0))
 
     @property
     def _inactive(self) -> float:
         return _INACTIVE_IF_SMOOTHED if self.smoothed else INACTIVE
 
-    def _quick(
-        self, prepared: Prepared, operands: SensitivityOperands, request: _Perturbation
-    ) -> Sensitivity:
+    def _run_first(
+        self, prepared: Prepared, operands: SensitivityOperands, at: _Perturbation
+    ) -> tuple[Vector, Multipliers, Array]:
+        """`_first_pass`, with far bounds clipped as they were in the solve."""
+        reasons = {Reason.NOISE: operands.as_given}
         if not self.can_have_bounds:
-            data, valid = self.data(prepared, operands.C, operands.b)
-            return self._respond(prepared, data, valid & ~operands.as_given, request)
-        (bounds, valid), change = (
-            self.any_bounds(prepared, operands.C, operands.b),
-            (request.dC, request.db),
-        )
+            data, valid = packed_data(prepared, operands.C, operands.b)
+            return self._first_pass(prepared, data, at, reasons | {Reason.UNSOLVED: ~valid})
+        bounds, valid = bounded_or_huge_data(prepared, operands.C, operands.b)
         # With smoothing every bound pushes, so none may be moved.
         factor = np.inf if self.smoothed else INACTIVE
-        clipped = ClippedBounds.build(bounds, bounds.sizes(request.X, request.y), factor)
-        X, y, S = clipped.without_multipliers(request.X, request.y, request.S)
+        clipped = ClippedBounds.build(bounds, bounds.sizes(at.X, at.y), factor)
+        X, y, S = clipped.without_multipliers(at.X, at.y, at.S)
         X, S = clipped.slacks(clipped.near, X, y, S)
-        dC, db = bounds.reduce_change(clipped.moved, *change)
-        valid = (
-            valid
-            & ~clipped.near.inactive(X, y, self._inactive).any()
-            & ~BadlyScaledRows.find(bounds.data).any()
-        )
-        moved = request._replace(X=X, y=y, S=S, dC=dC, db=db)
-        dX, dy, doubt = self._respond(prepared, clipped.data, valid & ~operands.as_given, moved)
-        return Sensitivity(*bounds.restore_change(clipped.moved, dX, dy, *change), doubt)
+        dC, db = bounds.reduce_change(clipped.moved, at.dC, at.db)
+        reasons = reasons | {
+            Reason.UNSOLVED: ~valid,
+            Reason.FAR_BOUNDS: clipped.near.inactive(X, y, self._inactive).any(),
+            Reason.SCALED_ROWS: BadlyScaledRows.find(bounds.data).any(),
+        }
+        moved = at._replace(X=X, y=y, S=S, dC=dC, db=db)
+        dX, dy, flags = self._first_pass(prepared, clipped.data, moved, reasons)
+        return *bounds.restore_change(clipped.moved, dX, dy, at.dC, at.db), flags
 
-    def _respond(
-        self, prepared: Prepared, data: Data, valid: Mask, request: _Perturbation
-    ) -> Sensitivity:
+    def _first_pass(
+        self, prepared: Prepared, data: Data, at: _Perturbation, reasons: dict[Reason, Mask]
+    ) -> tuple[Vector, Multipliers, Array]:
+        """dX, dy and the flags, given the `reasons` for a fallback that are known already."""
+        # 1. Presolve.
         assert prepared.reduction is not None
-        presolved = Presolved.build(prepared.reduction, data.C, data.b, self.eps)
-        problem, point = presolved.problem, _fitted(presolved, request.X, request.S)
-        mu = None if request.smoothing is None else presolved.mu(request.smoothing)
+        presolved = Presolved.build(prepared.reduction, data.C, data.b, self.eps, self.settings)
+        problem, point = presolved.problem, _fitted(presolved, at.X, at.S)
+        mu = None if at.smoothing is None else presolved.mu(at.smoothing)
+        R, r = presolved.data(at.dC, at.db)
+
+        # 2. Linearise.
         Z = materialise(point.X - point.S)
         frame = problem.space.eigen_frame(Z, mu=mu)
+        system = Linearisation.build(problem, frame, mu)
         # An interior point has small residuals too, so they are taken after the split.
         X, S = problem.space.split(frame, Z, mu)
         exactness = Exactness.of(problem, frame, Z, problem.residuals(point._replace(X=X, S=S)), mu)
         rebuilt = exactness._replace(residual=exactness.residual / _REBUILT)
-        # At a kink the careful pass too would only pick a side, and beside structure it is dear.
+        # At a weakly active constraint the fallback too would only pick a side, and beside sparse
+        # constraints it is dear.
         exact = rebuilt.strict | rebuilt.exact & (problem.A.assembly is not None)
-        exact = exact & valid
+        flags = as_flags(reasons | {Reason.UNPOLISHED: ~exact})
 
-        R, r = presolved.data(request.dC, request.db)
-        system = Linearisation.build(problem, frame, mu)
-        dX, dy, defect = system.solve(r, R, request.solved & exact, _ACCURACY)
+        # 3. Solve.
+        dX, dy, defect = system.solve(r, R, at.solved & (flags == 0), _ACCURACY)
+
+        # 4. Check, and 5. flag for the fallback.
         terms = norm(xp.concatenate([dX, _MULTIPLIERS * dy, R, r]))
-        finished = exact & (defect <= (_SOLVED + _ABOVE_RESIDUAL * exactness.residual) * terms)
-        dX, dy, _ = presolved.restore(dX, dy, dX, request.dC, request.db)
-        return Sensitivity(dX, dy, xp.where(finished, 0.0, 1.0))
+        holds = defect <= (_SOLVED + _ABOVE_RESIDUAL * exactness.residual) * terms
+        flags = flags | as_flags({Reason.ILL_CONDITIONED: (flags == 0) & ~holds})
+        dX, dy, _ = presolved.restore(dX, dy, dX, at.dC, at.db)
+        return dX, dy, flags
 
-    def _careful(
-        self, prepared: Prepared, operands: SensitivityOperands, request: _Perturbation
-    ) -> Sensitivity:
-        bounds, _ = self.bounds(prepared, operands.C, operands.b)
+    def _fall_back(
+        self, prepared: Prepared, operands: SensitivityOperands, at: _Perturbation
+    ) -> tuple[Vector, Multipliers, Scalar]:
+        """dX, dy and their error, on the problem without the bounds that are far from active."""
+        bounds, _ = bounded_data(prepared, operands.C, operands.b)
         eps = xp.where(operands.as_given, EPS, self.eps)
-        out = bounds.inactive(request.X, request.y, self._inactive)
-        data, spare = bounds.without(out), bounds.spare(out)
+        omitted = bounds.inactive(at.X, at.y, self._inactive)
+        data, spare = bounds.without(omitted), bounds.spare(omitted)
         scaled_rows = BadlyScaledRows.find(bounds.data).without(spare)
         presolved = scaled_rows.presolve(data, eps, self.storage.held)
-        X, S = xp.where(spare, 0, request.X), xp.where(spare, data.C, request.S)
-        mu = None if request.smoothing is None else presolved.mu(request.smoothing)
-        point = _fitted(presolved, X, S)
-        change = bounds.reduce_change(out, request.dC, request.db)
-        dX, dy, doubt = respond_carefully(presolved, point, mu, change, request.solved, self.audit)
-        return Sensitivity(*bounds.restore_change(out, dX, dy, request.dC, request.db), doubt)
+        point = _fitted(presolved, xp.where(spare, 0, at.X), xp.where(spare, data.C, at.S))
+        mu = None if at.smoothing is None else presolved.mu(at.smoothing)
+        change = bounds.reduce_change(omitted, at.dC, at.db)
+        dX, dy, doubt = respond(presolved, point, mu, change, at.solved, self.estimates_error)
+        return *bounds.restore_change(omitted, dX, dy, at.dC, at.db), doubt
 
     def transpose(self, operands: SensitivityOperands, cotangents: Sensitivity) -> dict[str, Array]:
         found = run_job(self, operands._replace(dC=cotangents.dX, db=cotangents.dy))
@@ -251,10 +267,9 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         dS = operands.dC - combine(A, dy)
         U = None
         if tangents.X is not None or tangents.S is not None:
-            point = (
-                getattr(v, name) for v in (operands, tangents) for name in ("X", "S", "smoothing")
-            )
-            U = _bend(self.groups, Motion(*point), dX, dS)
+            point = operands.X, operands.S, operands.smoothing
+            motion = Motion(*point, tangents.X, tangents.S, tangents.smoothing)
+            U = _bend(self.groups, motion, dX, dS)
         C_terms, b_terms = [tangents.dC], [tangents.db]
         if tA is not None:
             C_terms, b_terms = [*C_terms, -combine(tA, dy)], [*b_terms, -apply(tA, dX)]

@@ -63,8 +63,8 @@ class NewtonSystem(NamedTuple):
     constraints: Framed
     factor: Factorisation
     active: Mask
-    unsound: Mask
-    # Only for a careful problem: `constraints`, or their orthonormal basis where `unsound`.
+    ill_conditioned: Mask
+    # With `Settings.qr_basis`: `constraints`, or where `ill_conditioned` their orthonormal basis.
     basis: Float[Array, "dim m tile"] | None = None
 
     @classmethod
@@ -76,27 +76,27 @@ class NewtonSystem(NamedTuple):
             return cls(problem, frame, framed, factor, active, xp.zeros_like(active))
         constraints, summands = problem.A.schur(frame)
         framed = Framed(problem.A, frame, constraints)
-        if not problem.sturdy:
+        if not problem.settings.qr:
             factor = factored(kernels, summands, dropped)
             return cls(problem, frame, framed, factor, active, xp.zeros_like(active))
         schur = summed(kernels, summands, dropped)
         inverse, sizes = kernels.inverse_cholesky(schur), xp.diagonal(schur).T
-        sound = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
+        well_conditioned = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
         # Degenerate problems make the Schur matrix singular to rounding near μ = 1e-7, while
         # the constraints themselves keep their rank until about 1e-14.
-        unsound = active & ~sound
+        ill_conditioned = active & ~well_conditioned
 
         def by_qr() -> tuple[Array, Array | None]:
             ridge = diagonal_matrix(dropped + _QR_RIDGE * xp.sqrt(sizes))
             columns = xp.concatenate([constraints, ridge])
-            if not problem.careful:
-                return select(unsound, kernels.inverse_gram_factor(columns), inverse), None
+            if not problem.settings.qr_basis:
+                return select(ill_conditioned, kernels.inverse_gram_factor(columns), inverse), None
             Q, factor = kernels.orthogonalise(columns)
-            return select(unsound, (factor, Q[: len(constraints)]), (inverse, constraints))
+            return select(ill_conditioned, (factor, Q[: len(constraints)]), (inverse, constraints))
 
-        unused = constraints if problem.careful else None
-        factor, basis = cond(unsound.any(), by_qr, lambda: (inverse, unused))
-        return cls(problem, frame, framed, Factor(factor), active, unsound, basis)
+        unused = constraints if problem.settings.qr_basis else None
+        factor, basis = cond(ill_conditioned.any(), by_qr, lambda: (inverse, unused))
+        return cls(problem, frame, framed, Factor(factor), active, ill_conditioned, basis)
 
     def _correction(self, left: Array, running: Mask) -> tuple[Array, Array]:
         """The least D_X that removes a defect in the constraints, and its Δy."""
@@ -105,7 +105,7 @@ class NewtonSystem(NamedTuple):
             return self.constraints.combine(dy), dy
         # Through Δy, rounding would leave a defect that grows as the condition number squared.
         half = matvec(self.factor.inverse, left)
-        return matvec(self.basis, select(self.unsound, xp.where(running, half, 0), dy)), dy
+        return matvec(self.basis, select(self.ill_conditioned, xp.where(running, half, 0), dy)), dy
 
     def solve(self, r: Array, R: Array, target: Array) -> tuple[Array, Array]:
         """D_X and Δy, for one right-hand side or a stack of them. D_S is `target` − D_X."""
@@ -122,7 +122,7 @@ class NewtonSystem(NamedTuple):
             new_size = norm(left)
             # A defect that stops halving is rounding error. Only on a nearly singular system can
             # it rise for a pass and then fall again.
-            running = running & ((new_size > goal) & ((new_size < size / 2) | self.unsound))
+            running = running & ((new_size > goal) & ((new_size < size / 2) | self.ill_conditioned))
             return _NewtonRefinement(passes + 1, DX, dy + change, left, new_size, running)
 
         DX = materialise(target - R)
@@ -135,7 +135,7 @@ class NewtonSystem(NamedTuple):
             refine,
             start,
             _USUAL_PASSES,
-            enough=not self.problem.sturdy,
+            enough=not self.problem.settings.qr,
         )
         return end.DX, end.dy
 

@@ -23,6 +23,7 @@ from .._linalg import (
     widen,
     xp,
 )
+from .._settings import Settings
 from .schur import Assembly, Weights
 
 # DIMACS errors divide by 1 + size, so on tiny data any point passes them. The error on the
@@ -155,8 +156,7 @@ class Problem(NamedTuple):
     dual_identity: Vector
     absolute: bool  # whether errors are the paper's absolute ones
     eps: float  # the rounding unit of the caller's data
-    careful: bool = False  # whether linearisations reveal their rank, and the last digits count
-    sturdy: bool = False  # whether QR takes over from a Cholesky factor that fails
+    settings: Settings
 
     def residuals(self, point: Point) -> Residuals:
         primal = point.tau * self.b - self.A.apply(point.X)

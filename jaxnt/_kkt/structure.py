@@ -11,7 +11,6 @@ Each block adds its share to the other rows in the cheapest way: by its constrai
 by entry, or as a Gram matrix. Costs are in nanoseconds an iteration, as measured on x86-64.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -19,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from .._common import cached_property
 from .._cones import RealMatrices, Residual, Space, Terms, positions
 from .._linalg import Places, tabulate
 
@@ -234,13 +234,13 @@ class Structure:
         best = min(map(with_local, (local[:0, :0], local)), key=lambda found: found.cost)
         return best if best.cost < (1 - _LEAST_SAVING) * dense_cost(space, m, shared) else None
 
-    @functools.cached_property
+    @cached_property
     def terms(self) -> list[Terms]:
         """For each part in `by_terms`."""
         kinds = (cast(RealMatrices, self.space.groups[part.group].kind) for part in self.by_terms)
         return list(map(Terms.build, kinds, (self.held(part)[:, 0] for part in self.by_terms)))
 
-    @functools.cached_property
+    @cached_property
     def numbers(self) -> int:
         """How many one problem works on in an iteration."""
         rows, dim = len(self.order), self.space.dim
@@ -250,7 +250,7 @@ class Structure:
         images = sum(4 * each.kind.size * run.i.size for each in self.terms for run in each.runs)
         return (rows + stacks + self.local.size) * rows + images + _PRODUCTS * dim
 
-    @functools.cached_property
+    @cached_property
     def has_terms(self) -> Bool[np.ndarray, " dim"]:
         marks = np.zeros(self.space.dim, bool)
         for part in self.by_terms:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._common import EPS
 from . import stock
-from .vectors import Matrix, adjoint, diagonal_matrix, dot, norm, take
+from .vectors import Matrix, adjoint, diagonal_matrix, dot, take, vector_norm
 
 # The largest order for which cuSOLVER has a batched SVD.
 _LARGEST_BATCHED = 32
@@ -48,7 +48,7 @@ def _jacobi_svd(R: Matrix) -> tuple[Matrix, Array, Matrix]:
     half = (n + 1) // 2
     # The first column keeps its seat and the others move on, so n − 1 rounds have every pair.
     seats = np.r_[0, half, 1 : half - 1, half + 1 : 2 * half, half - 1]
-    negligible = (EPS * norm(norm(R))) ** 2
+    negligible = (EPS * vector_norm(vector_norm(R))) ** 2
 
     def rotate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         stacked, rotated = state
@@ -73,7 +73,7 @@ def _jacobi_svd(R: Matrix) -> tuple[Matrix, Array, Matrix]:
     )
     end = lax.while_loop(lambda s: (s.sweeps < _MOST_SWEEPS) & s.running.any(), sweep, start)
     scaled, V = end.stacked[:n, :n], end.stacked[n:, :n]
-    values = norm(scaled)
+    values = vector_norm(scaled)
     return jnp.where(values > 0, scaled / values, 0), values, V
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from . import batched, jacobi, lanes, stock
 from .backend import is_numpy, materialise, xp
-from .vectors import Decomposition, Matrix, adjoint, matvec
+from .vectors import Decomposition, Matrix, adjoint, dense_matvec
 
 
 class Factorisation(Protocol):
@@ -31,7 +31,7 @@ class Factor(NamedTuple):
     inverse: Matrix  # of a Cholesky factor
 
     def solve(self, r: Array) -> Array:
-        return matvec(self.inverse, matvec(self.inverse, r), transpose=True)
+        return dense_matvec(self.inverse, dense_matvec(self.inverse, r), transpose=True)
 
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from . import vectors
+from .._common import cached_property
 from .backend import guided, is_numpy, materialise, xp
-from .vectors import dot, stacked_like, take, total
+from .vectors import dense_matvec, dense_sums, dot, stacked_like, take, total, vector_norm
 
 # Each run is a kernel of its own, which must save this many terms, and a tenth of all of them.
 _LEAST_GAIN, _LEAST_SHARE, _MOST_RUNS = 64, 0.1, 4
@@ -91,12 +91,12 @@ class Places:
         row, column = np.nonzero(pattern) if pattern.any() else np.zeros((2, 1), int)
         return cls((len(pattern), pattern.shape[1]), row, column)
 
-    @functools.cached_property
+    @cached_property
     def sums(self) -> tuple[_Sums, _Sums]:
         """Along axis 0, and along axis 1."""
         return _Sums.build(self.column, self.shape[1]), _Sums.build(self.row, self.shape[0])
 
-    @functools.cached_property
+    @cached_property
     def numbers(self) -> Int[np.ndarray, "rows columns"]:
         """Each place's number, and −1 elsewhere."""
         numbers = np.full(self.shape, -1, np.int32)
@@ -206,7 +206,7 @@ def entries(M: AnyMatrix, row: np.ndarray, column: np.ndarray) -> Array:
     """`M[row, column]`."""
     if isinstance(M, Sparse):
         return take_or_zero(M.values, M.places.numbers[row, column])
-    return vectors.take(M.reshape(-1, M.shape[-1]), row * M.shape[1] + column)
+    return take(M.reshape(-1, M.shape[-1]), row * M.shape[1] + column)
 
 
 def dense(M: AnyMatrix) -> Float[Array, "i j #tile"]:
@@ -225,13 +225,13 @@ def matvec(
     M: AnyMatrix, v: Float[Array, "j *sides tile"], transpose: bool = False
 ) -> Float[Array, "i *sides tile"]:
     """`M v` or `Mᵀ v` for each problem, on one right-hand side or a stack of them."""
-    return M.matvec(v, transpose) if isinstance(M, Sparse) else vectors.matvec(M, v, transpose)
+    return M.matvec(v, transpose) if isinstance(M, Sparse) else dense_matvec(M, v, transpose)
 
 
 def sums(*factors: AnyMatrix, axis: int = 0) -> Array:
     """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
     if not isinstance(factors[0], Sparse):
-        return vectors.sums(*factors, axis=axis)
+        return dense_sums(*factors, axis=axis)
     return functools.reduce(operator.mul, factors).reduce(axis, lambda values, _: values.sum(0))
 
 
@@ -242,7 +242,7 @@ def maxima(M: AnyMatrix, axis: int = 0) -> Array:
 
 def norm(u: AnyMatrix) -> Array:
     """Of vectors, or of a matrix's columns."""
-    return xp.sqrt(sums(u, u)) if isinstance(u, Sparse) else vectors.norm(u)
+    return xp.sqrt(sums(u, u)) if isinstance(u, Sparse) else vector_norm(u)
 
 
 def row_norms(M: AnyMatrix) -> Float[Array, "i *batch"]:

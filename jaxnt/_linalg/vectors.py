@@ -101,14 +101,14 @@ def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array
     terms = u * v
     if _reduces_well(terms):
         return terms.sum(0)
-    return sums(*xp.broadcast_arrays(u, v)) if terms.ndim > 2 else materialise(terms).sum(0)
+    return dense_sums(*xp.broadcast_arrays(u, v)) if terms.ndim > 2 else materialise(terms).sum(0)
 
 
-def norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
+def vector_norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     return xp.sqrt(dot(u, u))
 
 
-def sums(*factors: Float[Array, "i j *batch"], axis: int = 0) -> Array:
+def dense_sums(*factors: Float[Array, "i j *batch"], axis: int = 0) -> Array:
     """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
     terms = functools.reduce(operator.mul, factors)
     return terms.sum(axis) if _reduces_well(terms) else materialise(total(*factors, axis=axis))
@@ -141,7 +141,7 @@ def _written_out(*factors: Array, axis: int) -> Array:
     return folded.squeeze(axis) if length == 1 else total(materialise(folded), axis=axis)
 
 
-def matvec(
+def dense_matvec(
     M: Float[Array, "i j tile"], v: Float[Array, "j *sides tile"], transpose: bool = False
 ) -> Float[Array, "i *sides tile"]:
     """`M v` or `Mᵀ v` for each problem, on one right-hand side or a stack of them."""

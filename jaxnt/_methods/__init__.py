@@ -2,6 +2,6 @@
 
 from .adaptive_nt import AdaptiveNT
 from .full_nt import FullNT, FullStepMethod
-from .loop import RAY_TOLERANCE, Goal, Outcome, Run, begin, iterate
+from .loop import Goal, Outcome, Run, begin, iterate
 from .method import Method, Record
 from .predictor_corrector import PredictorCorrector

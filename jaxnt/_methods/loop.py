@@ -7,16 +7,12 @@ from jaxtyping import Array, Float, Int
 
 from .._kkt import Point, Problem, Residuals
 from .._linalg import Mask, Scalar, bounded_loop, norm, put, select, take, while_loop, xp
+from .._settings import RAY_TOLERANCE
 from .._status import Status
-from .method import Method
+from .method import Method, Record
 
-# A ray this exact shows that no feasible point is smaller than its reciprocal, on data of unit
-# size. It does not follow `tol`: a loose tolerance must not call a feasible problem infeasible.
-RAY_TOLERANCE = 1e-8
-# The loop goes on for better rays than that, since each iteration gains about two digits.
+# The loop goes on past `RAY_TOLERANCE`, since each iteration gains a ray about two digits.
 _RAY_GOAL = 1e-11
-# A careful pass goes on to this μ, since a ray's zeros may be in far larger units than the rest.
-_RAY_MU = 1e-26
 # The homogeneous model gives up after this many iterations without a better point or ray,
 _PATIENCE = 8
 # counted once μ is this small; before that, errors may rise while the solution grows.
@@ -88,63 +84,70 @@ def begin(
     return Run(outcome, point, memory, residuals, (unknown, unknown), stalls, active)
 
 
+def _best_ray(
+    problem: Problem, run: Run, point: Point, residuals: Residuals, moved: Mask
+) -> tuple[Point, tuple[Scalar, Scalar], Scalar]:
+    """The best ray after a step of `run` to `point`, its errors, and the least error of `point`."""
+    errors = problem.ray_errors(point, residuals)
+    error, least = xp.minimum(*errors), xp.minimum(*run.rays)
+    nearer, kept = error < least, (run.so_far.ray, run.rays)
+    if problem.settings.certificate_mu < np.inf:
+        # Past the goal a step can leave the cone, so a point waits for the next step to succeed.
+        earlier = problem.ray_errors(run.point, run.residuals)
+        confirmed = moved & (xp.minimum(*earlier) < _RAY_GOAL)
+        kept = select(confirmed, (run.point, earlier), kept)
+        nearer = nearer & (least >= _RAY_GOAL)
+    return *select(nearer, (point, errors), kept), error
+
+
+def _recorded(
+    problem: Problem, run: Run, record: Record, point: Point, residuals: Residuals
+) -> Array | None:
+    """The history of `run`, with an entry for its step to `point`."""
+    history, steps = run.so_far.history, run.so_far.steps
+    if history is None:
+        return None
+    sizes = [norm(residual) / point.tau for residual in residuals]
+    gap = problem.space.complementarity(point.X, point.S) / point.tau**2
+    place = xp.minimum(steps, len(history) - 1), slice(None), np.arange(len(steps))
+    entry = xp.where(run.active, xp.stack([*record, *sizes, gap]), take(history, place).T)
+    return put(history, place, entry.T)
+
+
 def iterate(method: Method, problem: Problem, run: Run, goal: Goal, limit: Array | int) -> Run:
     """Iterate until `goal` is met, or the count of steps reaches `limit`.
 
     A problem that has finished is frozen, so its answer does not depend on its neighbours.
     """
 
-    def advance(state: Run) -> Run:
-        old = state.so_far
-        step = method._step(problem, state.point, state.memory, state.residuals, state.active)
-        moved = state.active & ~step.failed
-        point = select(moved, step.point, state.point)
+    def advance(run: Run) -> Run:
+        old = run.so_far
+        step = method._step(problem, run.point, run.memory, run.residuals, run.active)
+        moved = run.active & ~step.failed
+        point = select(moved, step.point, run.point)
         residuals = problem.residuals(point)
         error = problem.error(point, residuals)
         better = moved & (error < old.error)
         best = select(better, Point.plain(*(v / point.tau for v in point.vectors)), old.best)
-        steps = old.steps + state.active
+        steps = old.steps + run.active
 
-        stopped = state.active & (step.failed | step.final)
-        ray_point, rays, stalls = old.ray, state.rays, state.stalls
+        stopped = run.active & (step.failed | step.final)
+        ray, rays, stalls = old.ray, run.rays, run.stalls
         if method._homogeneous:
-            rays = problem.ray_errors(point, residuals)
-            ray, least = xp.minimum(*rays), xp.minimum(*state.rays)
-            good, nearer, kept = ray < _RAY_GOAL, ray < least, (old.ray, state.rays)
-            if problem.careful:
-                # Past the goal a step can leave the cone, so a point waits for the next to succeed.
-                earlier = problem.ray_errors(state.point, state.residuals)
-                sound = moved & (xp.minimum(*earlier) < _RAY_GOAL)
-                kept = select(sound, (state.point, earlier), kept)
-                nearer = nearer & (least >= _RAY_GOAL)
-            ray_point, rays = select(nearer, (point, rays), kept)
-            progress = better | (ray < least / 2)
+            ray, rays, ray_error = _best_ray(problem, run, point, residuals, moved)
+            progress = better | (ray_error < xp.minimum(*run.rays) / 2)
             stalls = xp.where(progress | (step.record.mu > _LATE_MU), 0, stalls + 1)
-            done = good & (step.record.mu < _RAY_MU) if problem.careful else good
-            stopped = stopped | state.active & (done | (stalls >= _PATIENCE))
+            proved = (ray_error < _RAY_GOAL) & ~(step.record.mu >= problem.settings.certificate_mu)
+            stopped = stopped | run.active & (proved | (stalls >= _PATIENCE))
         superlinear = (old.error < np.inf) & (error * _SUPERLINEAR < old.error)
         solved = moved & (error < xp.where(superlinear, goal.superlinear, goal.error))
         status = xp.where(solved, Status.OPTIMAL, xp.where(stopped, method._failure, old.status))
 
-        history = old.history
-        if history is not None:
-            sizes = [norm(residual) / point.tau for residual in residuals]
-            entry = xp.stack(
-                [
-                    *step.record,
-                    *sizes,
-                    problem.space.complementarity(point.X, point.S) / point.tau**2,
-                ]
-            )
-            place = xp.minimum(old.steps, len(history) - 1), slice(None), np.arange(len(old.steps))
-            entry = xp.where(state.active, entry, take(history, place).T)
-            history = put(history, place, entry.T)
-
-        outcome = Outcome(best, select(better, error, old.error), ray_point, status, steps, history)
-        active = state.active & ~solved & ~stopped & (steps < limit)
+        history = _recorded(problem, run, step.record, point, residuals)
+        outcome = Outcome(best, select(better, error, old.error), ray, status, steps, history)
+        active = run.active & ~solved & ~stopped & (steps < limit)
         return Run(outcome, point, step.memory, residuals, rays, stalls, active)
 
-    if not method._fixed_length:
-        return while_loop(lambda state: state.active.any(), advance, run)
-
-    return bounded_loop(lambda state: state.active.any(), advance, run, int(limit))
+    if method._fixed_length:
+        return bounded_loop(lambda run: run.active.any(), advance, run, int(limit))
+    return while_loop(lambda run: run.active.any(), advance, run)

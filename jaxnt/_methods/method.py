@@ -40,10 +40,9 @@ class Method(eqx.Module):
 
     # The status of a problem whose step failed.
     _failure: ClassVar[Status]
-    # Whether the iterates are those of the homogeneous model, which can prove infeasibility.
+    # Whether the iterates are those of the homogeneous model, which can prove infeasibility. The
+    # other methods promise a bound on their iterations, so they are stopped and restarted less.
     _homogeneous: ClassVar[bool] = False
-    # Whether the polish gets a first try before `tol` is met.
-    _hands_over: ClassVar[bool] = False
     # Whether the loop is a `lax.scan` over the whole step limit.
     _fixed_length: ClassVar[bool] = False
 

@@ -35,7 +35,6 @@ class PredictorCorrector(Method):
 
     _failure: ClassVar[Status] = Status.NUMERICAL_ERROR
     _homogeneous: ClassVar[bool] = True
-    _hands_over: ClassVar[bool] = True
 
     def _step_limit(self, rank: int, tol: float) -> int:
         return _STEP_LIMIT

@@ -33,9 +33,8 @@ from .._linalg import (
     widen,
     xp,
 )
+from .._settings import FAR
 
-# Bounds up to this many times further than the rest of the data cost too few digits to matter.
-_FAR = 1e3
 # A bound this many times further than the solution has cost the rest too many digits.
 INACTIVE = 1e4
 # Beside a variable this many times larger, the others' share of the gap is near the tolerance.
@@ -130,17 +129,22 @@ class Bounds(NamedTuple):
         return Sides(*(distance == np.inf for distance in self.distances))
 
     @property
+    def finite(self) -> Data:
+        """The problem without its infinite bounds."""
+        return self.without(self.infinite)
+
+    @property
     def far(self) -> Sides:
         """The finite bounds that are far beyond the rest of the data."""
         # One block alone is the whole problem, and no bound on it.
         pairs, several = zip(self.distances, self.scales, strict=True), self.data.space.blocks > 1
-        return Sides(*((d > _FAR * scale) & (d < np.inf) & several for d, scale in pairs))
+        return Sides(*((d > FAR * scale) & (d < np.inf) & several for d, scale in pairs))
 
     def nearest(self, chosen: Sides) -> Sides:
         """The bounds that are no further than the nearest of `chosen`, or not by much."""
 
         def within(distance: Array, mask: Array) -> Array:
-            return (distance <= _FAR * xp.where(mask, distance, np.inf).min(0)) & mask.any(0)
+            return (distance <= FAR * xp.where(mask, distance, np.inf).min(0)) & mask.any(0)
 
         return Sides(*map(within, self.distances, chosen))
 

@@ -29,12 +29,11 @@ from .._linalg import (
     sums,
     xp,
 )
+from .._settings import DEPENDENT
 
 Constraints = Float[Array, "dim m tile"]
 Combinations = Float[Array, "m m tile"]
 
-# A unit row this close to the span of the others is dependent. So is one within rounding noise.
-_DEPENDENT = 1e-12
 # Up to this norm of their pseudoinverse, Cholesky gives unit rows a basis good to eight digits.
 _PLAINLY_INDEPENDENT = 1e4
 # Without an inverse, that norm is estimated from this many random right-hand sides.
@@ -43,7 +42,7 @@ _PROBES = 2
 
 def least_remainder(eps: Any) -> Any:
     """How far an independent unit row is from the others, given the data's rounding unit."""
-    return xp.maximum(_DEPENDENT, ROUNDINGS * eps)
+    return xp.maximum(DEPENDENT, ROUNDINGS * eps)
 
 
 class Elimination(NamedTuple):

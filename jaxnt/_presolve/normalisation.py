@@ -20,6 +20,7 @@ from .._linalg import (
     widen,
     xp,
 )
+from .._settings import Settings
 from .equilibration import equilibrate
 from .reduction import ReducedConstraints
 
@@ -49,7 +50,7 @@ def _with_squares(
     C: Vector,
     columns: Vector,
     X_size: Scalar,
-    first_choice: Mask | bool,
+    equilibrated: Mask | bool,
 ) -> tuple[Multipliers, Vector, Scalar, Scalar]:
     """A guess at y, `columns`, and units for X and S, in which `Squares` still have S = −X.
 
@@ -63,7 +64,7 @@ def _with_squares(
     compliance = xp.where(squares & used, (first * columns) ** 2, np.inf).min(0)
     # A y that b pulls far from where C holds it is stopped by the cones, or else by the squares.
     pulled = xp.where(compliance < np.inf, compliance * X_size, 0)
-    S_unit = _or_one(xp.where(first_choice & (S_size > 0), S_size, xp.maximum(S_size, pulled)))
+    S_unit = _or_one(xp.where(equilibrated & (S_size > 0), S_size, xp.maximum(S_size, pulled)))
     # A bound that the origin keeps does not stretch the squares, and must not drown b.
     forced = norm(xp.where(used & ~(widen(space.half_lines, C) & (C > 0)), columns * C, 0))
     most = xp.where(X_size > 0, xp.maximum(X_size / _LEAST_PULL, forced / compliance), np.inf)
@@ -91,12 +92,13 @@ class Presolved(NamedTuple):
         C: Vector,
         b: Multipliers,
         eps: float,
+        settings: Settings,
         normalise: bool = True,
-        first_choice: Mask | bool = True,
+        equilibrated: Mask | bool = True,
     ) -> "Presolved":
         """Without `normalise`, the problem keeps the caller's units.
 
-        Without `first_choice`, only its variable does. `eps` is the data's rounding unit.
+        Where it is not `equilibrated`, only its variable does. `eps` is the data's rounding unit.
         """
         space, dropped = reduction.space.conic, ~reduction.dependence.picked
         one = xp.ones_like(b[0])
@@ -113,14 +115,14 @@ class Presolved(NamedTuple):
         y = xp.zeros_like(b)
         if normalise:
             columns = select(
-                xp.asarray(first_choice), equilibrate(space, reduction.A, C, b), columns
+                xp.asarray(equilibrated), equilibrate(space, reduction.A, C, b), columns
             )
             rows = materialise(ratio(one, constraints(columns, one).lengths()))
             # Units in which X = S = I is as large as the data suggests that the solution is.
             X_unit = norm(rows * b) / xp.sqrt(xp.maximum((~dropped).sum(0), 1))
             if space.has_squares:
                 y, columns, X_unit, S_unit = _with_squares(
-                    reduction, C, columns, X_unit, first_choice
+                    reduction, C, columns, X_unit, equilibrated
                 )
                 rows = materialise(ratio(one, constraints(columns, one).lengths()))
             else:
@@ -146,6 +148,7 @@ class Presolved(NamedTuple):
             dual_identity=space.identity(C) * first_columns / slack,
             absolute=not normalise,
             eps=eps,
+            settings=settings,
         )
         return cls(problem, reduction, primal, multiplier, slack)
 

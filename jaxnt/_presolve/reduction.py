@@ -30,11 +30,9 @@ from .._linalg import (
     stored,
     xp,
 )
+from .._settings import SUM_ROUNDING
 from .dependence import Constraints, Dependence, Elimination, eliminate, least_remainder
 from .equilibration import equilibrate
-
-# A difference this far below its terms is cancellation noise, and becomes an exact zero.
-_CANCELLED = 1e-13
 
 
 def _matmul(a: Array, b: Array) -> Array:
@@ -48,7 +46,7 @@ def _pseudoinverse(elimination: Elimination) -> Constraints:
 
 
 def _flush(value: Array, terms: Array) -> Array:
-    return xp.where(abs(value) > _CANCELLED * terms, value, 0)
+    return xp.where(abs(value) > SUM_ROUNDING * terms, value, 0)
 
 
 class _FreeVariables(NamedTuple):

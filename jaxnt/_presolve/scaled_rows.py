@@ -1,8 +1,8 @@
 """Inequalities in tiny units, whose slack's coefficient dwarfs the rest of the row.
 
 From A alone, such a row is one entry beside rounding noise. Only C shows that the entry is a slack,
-whose units mean nothing. The quick pass chooses its first units for a whole batch, without C, so
-it leaves these problems to the careful one, which puts each slack in the units of its row.
+whose units mean nothing. The first pass chooses its first units for a whole batch, without C, so
+it leaves these problems to the fallback, which puts each slack in the units of its row.
 """
 
 from typing import Any, NamedTuple
@@ -12,16 +12,17 @@ from jaxtyping import Array, Bool
 
 from .._kkt import Data
 from .._linalg import Mask, Multipliers, Vector, matvec, row_norms, xp
+from .._settings import FALLBACK
 from .normalisation import Presolved
 from .reduction import ReducedConstraints
 
 # A row's multiplier is about the reciprocal of its share of the slack's coefficient. Below this
 # share, the rounding of that multiplier comes near the tolerance.
-_FAINT = 1e-6
+_LEAST_SHARE = 1e-6
 
 
 class BadlyScaledRows(NamedTuple):
-    units: Vector  # at the slack of a faint row, the row's length over its coefficient; else 1
+    units: Vector  # at the slack of such a row, the row's length over its coefficient; else 1
 
     @classmethod
     def find(cls, data: Data) -> "BadlyScaledRows":
@@ -31,7 +32,7 @@ class BadlyScaledRows(NamedTuple):
         slacks = data.slacks
         lengths = xp.sqrt(matvec(A * A, 1.0 - slacks, transpose=True))
         shares = matvec(abs(A), lengths) / row_norms(A) ** 2
-        return cls(xp.where(slacks & (shares > 0) & (shares < _FAINT), shares, 1))
+        return cls(xp.where(slacks & (shares > 0) & (shares < _LEAST_SHARE), shares, 1))
 
     @property
     def slacks(self) -> Bool[Array, "dim tile"]:
@@ -49,12 +50,14 @@ class BadlyScaledRows(NamedTuple):
         eps: Any,
         held: np.ndarray | None,
         normalise: bool = True,
-        first_choice: Mask | bool = True,
+        equilibrated: Mask | bool = True,
     ) -> Presolved:
-        """As `Presolved.build`, on a `ReducedConstraints` that starts from these units."""
+        """The fallback's presolve, which starts from these units."""
         reduction = ReducedConstraints.build(data.space, data.A * self.units[:, None], eps, held)
         reduction = reduction._replace(columns=reduction.columns * self.units)
-        presolved = Presolved.build(reduction, data.C, data.b, eps, normalise, first_choice)
+        presolved = Presolved.build(
+            reduction, data.C, data.b, eps, FALLBACK, normalise, equilibrated
+        )
         # `balanced` removes the residual at these slacks, so it must not hold a method back.
         problem = presolved.problem
         units = problem.units._replace(dual=problem.units.dual * self.units[: problem.space.dim])
@@ -69,6 +72,6 @@ class BadlyScaledRows(NamedTuple):
         return y, xp.where(slacks, -matvec(A, y), S)
 
     def row_shares(self, data: Data) -> Multipliers:
-        """For each faint row its length, but at most 1; and 1 for the others."""
+        """For each badly scaled row its length, but at most 1; and 1 for the others."""
         lengths = matvec(abs(data.A), xp.where(self.slacks, self.units, 0), transpose=True)
         return xp.where(lengths > 0, xp.minimum(lengths, 1), 1)

@@ -3,14 +3,14 @@
 Start with job.py, which says what a job is, and primitive.py, which runs one.
 """
 
+from .cache import Key, NoRoom, Recent, make_room
+from .callback import can_call_back
 from .eigh import UNTILED_KERNELS, eigh
-from .execution import execution, execution_mode, in_mode
+from .execution import Mode, execution, execution_mode, in_mode
 from .host import check_within_reach, on_host
 from .job import Effort, Field, Job, Operands, Results
 from .primitive import run_job
-from .repeats import Call, Moves, Repeats, WholeCall, may_repeat, typed
-from .results import handed_back, numpy_results
-from .sharding import staging
+from .results import handed_back, numpy_results, on_one_cpu
 from .threshold import foreseeing
 from .unsolved import notice_cotangent, watched
 from .workers import blas, cores

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from .._common import logger
 from .._linalg import take
 from . import plan as plans
+from .gather import in_groups, with_fallback
 from .job import Job
 from .programs import running_modes
 from .tiles import flatten, rows, run_tiles
@@ -27,9 +28,9 @@ def _gather(job: Job, operands: list[Array], problems: Array) -> list[Array]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _program(job: Job, plan: plans.Plan, settings: Array, operands: list[Array]) -> list[Array]:
+def _program(job: Job, plan: plans.Plan, scalars: Array, operands: list[Array]) -> list[Array]:
     logger.info("compiling %s, because it is on an accelerator", job.describe(operands))
-    return run_tiles(job.with_settings(settings), plan, operands)
+    return run_tiles(job.with_scalars(scalars), plan, operands)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -44,29 +45,23 @@ def _scatter(
     return list(map(placed, results) if outputs is None else map(placed, results, outputs))
 
 
-def _fill(job: Job, operands: list[Array], outputs: Any, chosen: np.ndarray) -> list[Array]:
-    """`outputs`, with the job's results for the problems whose flat numbers are `chosen`."""
-    plan = plans.padded(job, job.constraint_count(operands), len(chosen))
-    settings = np.array(job.setting_values(), float)
-    for start in range(0, len(chosen), plan.tile):
-        # The padding repeats the last problem, and so adds no iteration.
-        problems = chosen[np.minimum(start + np.arange(plan.tile), len(chosen) - 1)]
-        results = _program(
-            job.without_settings(),
-            plan,
-            settings,
-            _gather(job.without_settings(), operands, problems),
-        )
-        outputs = _scatter(job.batch(operands), outputs, results, problems)
-    return outputs
+def _fill(operands: list[Array], outputs: Any, job: Job, pending: np.ndarray) -> list[Array]:
+    """`outputs`, with the job's results for the problems of the flat mask `pending`."""
+    plan = plans.padded(job, job.constraint_count(operands), int(pending.sum()))
+    generic, scalars = job.without_scalars(), np.array(job.scalar_values(), float)
+
+    def run_tile(problems: np.ndarray, outputs: Any) -> list[Array]:
+        results = _program(generic, plan, scalars, _gather(generic, operands, problems))
+        return _scatter(job.batch(operands), outputs, results, problems)
+
+    return in_groups(pending, plan.tile, run_tile, outputs)
 
 
 def run_padded(job: Job, operands: Sequence[Any], device: Any) -> list[Array]:
     """The results for a batch that is not empty. `device` is None unless an input is committed."""
     with running_modes():
         placed = jax.device_put(list(operands), device)
-        outputs = _fill(job, placed, None, np.arange(math.prod(job.batch(operands))))
-        if job.rescue is None:
+        outputs = _fill(placed, None, job, np.ones(math.prod(job.batch(operands)), bool))
+        if job.fallback is None:
             return outputs
-        left = np.flatnonzero(job.unfinished(job.name_results(outputs)))
-        return _fill(job.rescue, placed, outputs, left) if len(left) else outputs
+        return list(with_fallback(job, outputs, functools.partial(_fill, placed, outputs)))

@@ -25,8 +25,6 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
-import jax
-
 from .._common import after_fork
 
 _running: set["BackgroundTask"] = set()
@@ -112,10 +110,8 @@ after_fork(_running.clear)
 
 _MOST_PROGRAMS = 256
 # Programs may take this share of the mappings that the rest of the process leaves. The remainder is
-# for the program about to be compiled, which may hold several solves and their rescues.
+# for the program about to be compiled, which may hold several solves and their fallbacks.
 _MAPPINGS_SHARE = 0.6
-# The caller's own programs are dropped only when this share of all mappings is taken.
-_SHORTAGE = 0.75
 # With fewer free mappings than this, XLA might crash on one solve.
 _LEAST_FREE = 2500
 
@@ -195,21 +191,18 @@ def _free_mappings() -> None:
         gc.collect()
         taken = _mappings()
     if taken > allowed:
-        # Unless they have grown since JAX's caches were last cleared, that would gain nothing.
-        if taken > _SHORTAGE * limit and taken - _others > _MAPPINGS_SHARE * (limit - _others):
-            jax.clear_caches()
-            gc.collect()
-            taken = _mappings()
+        # What is left is not ours to drop.
         _others = taken
     if limit - taken < _LEAST_FREE:
         raise NoRoom(
             f"jaxnt cannot compile a program: this process holds {taken:,} of the {limit:,} memory "
-            "mappings that it may have. Raise vm.max_map_count, or set JAXNT_EXECUTION=numpy."
+            "mappings that it may have. Call jax.clear_caches(), raise vm.max_map_count, or set "
+            "JAXNT_EXECUTION=numpy."
         )
 
 
 def make_room() -> None:
-    """Drop programs until another can be compiled: our own first, and at last all of JAX's."""
+    """Drop our own programs until another can be compiled."""
     # Only Linux tells of its mappings, and only there is the limit so low.
     with contextlib.suppress(OSError):
         _free_mappings()

@@ -43,12 +43,12 @@ class LastSeen:
 
 
 # Python's own time is the same for any tile, so a tile is as wide as memory and stragglers allow.
-_TILE_NUMBERS, _WIDEST, _WIDEST_UNEVEN = 2**19, 512, 32
+_TILE_NUMBERS, _WIDEST, _WIDEST_FALLBACK = 2**19, 512, 32
 
 
 def _tile(job: Job, operands: Sequence[Any]) -> int:
     numbers = job.sizes(job.constraint_count(operands))[1]
-    return min(max(_TILE_NUMBERS // numbers, 1), _WIDEST_UNEVEN if job.uneven else _WIDEST)
+    return min(max(_TILE_NUMBERS // numbers, 1), _WIDEST_FALLBACK if job.is_fallback else _WIDEST)
 
 
 def is_brief(job: Job, operands: Sequence[Any]) -> bool:
@@ -61,7 +61,7 @@ class OnNumPy:
     """A job's work on any operands that are shaped like these."""
 
     def __init__(self, job: Job, operands: Sequence[Any]) -> None:
-        self.job = job.with_settings(np.array(job.setting_values(), float))
+        self.job = job.with_scalars(np.array(job.scalar_values(), float))
         self.batch, self.owns = job.batch(operands), job.batches(operands)
         self.tile = _tile(job, operands)
         self.last_A = LastSeen()
@@ -102,7 +102,7 @@ _MOST_UNTILED = 8
 # Fewer numbers than this are done before another thread would have started on them.
 _LEAST_SHARE = 2**11
 # Where costs differ widely, a core's work comes in this many shares, so that all end together.
-_UNEVEN_SHARES = 4
+_FALLBACK_SHARES = 4
 
 
 def _chunk_size(job: Job, plan: plans.Plan, operands: Sequence[Any]) -> int:
@@ -130,20 +130,20 @@ class Threads:
             (math.prod(own), *x.shape[len(own) :])
             for x, own in zip(operands, self.owns, strict=True)
         ]
-        # Only A is kept shared, so that one program serves every other way of broadcasting.
+        # Only A is kept shared, so that one program serves every other mode of broadcasting.
         (A_count, *_), *others = self.flat_shapes
         self.lengths = [1 if A_count == 1 else self.size] + [self.size] * len(others)
         shapes = (
             jax.ShapeDtypeStruct((length, *shape[1:]), x.dtype)
             for length, shape, x in zip(self.lengths, self.flat_shapes, operands, strict=True)
         )
-        self.shape = Shape(job.without_settings(), plan, tuple(shapes))
+        self.shape = Shape(job.without_scalars(), plan, tuple(shapes))
         scalar = [is_scalar(x.shape, x.dtype) for x in job.results_for(operands)]
         self.order = sorted(range(len(scalar)), key=lambda i: not scalar[i])
-        self.settings, self.eps = job.setting_values(), np.array(job.eps)
+        self.scalars, self.eps = job.scalar_values(), np.array(job.eps)
         # Every core gets a share of a batch that one chunk could hold.
         even = max(-(-count // cores()), _LEAST_SHARE // job.sizes(m)[1])
-        share = -(-count // (cores() * _UNEVEN_SHARES)) if job.uneven else even
+        share = -(-count // (cores() * _FALLBACK_SHARES)) if job.is_fallback else even
         self.stride = min(self.size, -(-share // plan.tile) * plan.tile)
         self.last_A = LastSeen()
 
@@ -186,10 +186,10 @@ class Threads:
 
             chunk = map(part, flat, self.owns, self.lengths)
             with running_modes():
-                results = programs.chunk(np.array([used, *self.settings], float), shared, *chunk)
-                scalars, *others = map(np.asarray, results)
+                results = programs.chunk(np.array([used, *self.scalars], float), shared, *chunk)
+                numbers, *others = map(np.asarray, results)
             where = slice(start, start + used) if chosen is None else problems[:used]
-            for place, result in zip(places, [*scalars, *others], strict=True):
+            for place, result in zip(places, [*numbers, *others], strict=True):
                 place[where] = result[:used]
 
         spread(work, range(0, count, self.stride))

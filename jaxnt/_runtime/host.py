@@ -12,9 +12,10 @@ from .._common import forked, is_traced, logger, refuse_if_forked, unstable
 from .cache import NoRoom
 from .execution import Mode
 from .executors import OnNumPy, Threads, is_brief
+from .gather import with_fallback
 from .job import Job
 from .programs import Programs, Shape, in_memory, programs
-from .threshold import account
+from .threshold import threshold_for
 from .workers import most_threads
 
 # JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
@@ -41,11 +42,11 @@ def on_host(x: Any) -> bool:
     return forked() or default_device().platform == "cpu"
 
 
-def prefers_host(job: Job, way: Mode, operands: Sequence[Any]) -> bool:
+def prefers_host(job: Job, mode: Mode, operands: Sequence[Any]) -> bool:
     """Whether to run on the CPU, for known operands that are committed to no device."""
     if forked() or default_device().platform == "cpu":
         return True
-    return way != "compiled" and is_brief(job, operands)
+    return mode != "compiled" and is_brief(job, operands)
 
 
 def check_within_reach(name: str, x: Any) -> None:
@@ -74,20 +75,33 @@ def _if_room(shape: Shape, why: str) -> Programs | None:
 
 
 class Pass:
-    """A job's work on `count` problems of a batch, for any operands that are shaped like these."""
+    """A job's work on `count` problems of a batch, for any operands that are shaped like these.
 
-    def __init__(self, job: Job, way: Mode, operands: Sequence[Any], count: int) -> None:
-        self.way: Mode = way
-        self.count = count
-        self.eager, self.threads = OnNumPy(job, operands), Threads(job, operands, count)
+    It chooses between NumPy and the compiled program.
+    """
+
+    def __init__(self, job: Job, mode: Mode, operands: Sequence[Any], count: int) -> None:
+        self.job, self.count, self.has_fallback = job, count, job.fallback is not None
+        self.mode: Mode = mode
+        self.on_numpy, self.threads = OnNumPy(job, operands), Threads(job, operands, count)
         self.held: Programs | None = None
-        self.job, self.careful = job, job.rescue
-        self.results = jax.tree.structure(job.results(1, np.float32))
 
     def hold(self, why: str) -> None:
         """Compile it now, and keep the program for as long as this pass lives."""
-        find = programs if self.way == "compiled" else _if_room
+        find = programs if self.mode == "compiled" else _if_room
         self.held = find(self.threads.shape, why)
+
+    def run(self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
+        """Write the results of all problems, and then the fallback's over those that need it."""
+
+        def redo(fallback: Job, pending: np.ndarray) -> Sequence[np.ndarray]:
+            chosen = np.flatnonzero(pending)
+            _pass(fallback, self.mode, operands, len(chosen)).fill(operands, outputs, chosen)
+            return outputs
+
+        self.fill(operands, outputs)
+        if self.has_fallback:
+            with_fallback(self.job, outputs, redo)
 
     def fill(
         self,
@@ -96,53 +110,43 @@ class Pass:
         chosen: np.ndarray | None = None,
     ) -> None:
         """Write the results of all problems, or of those whose flat numbers are `chosen`."""
-        shape, tile = self.threads.shape, self.eager.tile
-        way = "numpy" if forked() else self.way
-        if way == "compiled" or (self.held and way != "numpy"):
-            found = self.held or in_memory(shape) or programs(shape, "that way was chosen")
+        shape, tile = self.threads.shape, self.on_numpy.tile
+        mode = "numpy" if forked() else self.mode
+        found = None if mode == "numpy" else self.held or in_memory(shape)
+        if found or mode == "compiled":
+            found = found or programs(shape, "that was chosen")
             return self.threads.fill(found, operands, outputs, chosen)
-        if way != "numpy" and (found := in_memory(shape)):
-            return self.threads.fill(found, operands, outputs, chosen)
+
+        # On NumPy, a tile at a time, until compiling pays.
         problems = np.arange(self.count) if chosen is None else chosen
-        ledger = None if way == "numpy" else account(shape)
+        threshold = None if mode == "numpy" else threshold_for(shape)
         for start in range(0, self.count, tile):
             left = problems[start:]
-            if ledger and (why := ledger.reason(-(-len(left) // tile), len(left))):
+            if threshold and (why := threshold.reason(-(-len(left) // tile), len(left))):
                 found = _if_room(shape, why)
-                ledger.settle()
+                threshold.reset()
                 if found:
                     return self.threads.fill(found, operands, outputs, left if start else chosen)
-                ledger = None
-            trips = self.eager.fill(operands, outputs, left[:tile])
-            if ledger:
-                ledger.charge(len(left[:tile]), trips)
-
-    def rescue(self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
-        """Write the rescue's results over those that are unfinished."""
-        if self.careful is None:
-            return
-        unfinished = self.job.unfinished(self.results.unflatten(outputs))
-        if unfinished.any():
-            left = np.flatnonzero(unfinished)
-            _pass(self.careful, self.way, operands, len(left)).fill(operands, outputs, left)
+                threshold = None
+            steps = self.on_numpy.fill(operands, outputs, left[:tile])
+            if threshold:
+                threshold.charge(len(left[:tile]), steps)
 
 
 @functools.lru_cache(_KEPT_PASSES)
-def _kept(job: Job, way: Mode, types: tuple[tuple[Any, Any], ...], count: int) -> Pass:
-    return Pass(job, way, [jax.ShapeDtypeStruct(*pair) for pair in types], count)
+def _kept(job: Job, mode: Mode, types: tuple[tuple[Any, Any], ...], count: int) -> Pass:
+    return Pass(job, mode, [jax.ShapeDtypeStruct(*pair) for pair in types], count)
 
 
-def _pass(job: Job, way: Mode, operands: Sequence[np.ndarray], count: int) -> Pass:
-    return _kept(job, way, tuple((x.shape, x.dtype) for x in operands), count)
+def _pass(job: Job, mode: Mode, operands: Sequence[np.ndarray], count: int) -> Pass:
+    return _kept(job, mode, tuple((x.shape, x.dtype) for x in operands), count)
 
 
-def run_on_host(job: Job, way: Mode, operands: Sequence[Any]) -> list[np.ndarray]:
-    most_threads()  # A bad value is refused in every way, and not only once threads are used.
+def run_on_host(job: Job, mode: Mode, operands: Sequence[Any]) -> list[np.ndarray]:
+    most_threads()  # A bad value is refused in every mode, and not only once threads are used.
     batch = job.batch(operands)
     outputs = [_aligned(batch + result.shape, result.dtype) for result in job.results_for(operands)]
     if count := math.prod(batch):
         operands = list(map(np.asarray, operands))
-        quick = _pass(job, way, operands, count)
-        quick.fill(operands, outputs)
-        quick.rescue(operands, outputs)
+        _pass(job, mode, operands, count).run(operands, outputs)
     return outputs

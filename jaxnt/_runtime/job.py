@@ -1,4 +1,4 @@
-"""The contract between the batching machinery and the work that it runs."""
+"""A job: the work on one tile of problems, described so that the runtime can run it on a batch."""
 
 import abc
 import dataclasses
@@ -39,10 +39,11 @@ class Job(abc.ABC, Generic[Operands, Results]):
     row for each of the m constraints.
     """
 
+    noun: ClassVar[str] = "job"  # what the log calls it
     # Whether to split it over devices when no explicit axis says so. That can conflict with an
     # input that is committed to one device.
     spreads: ClassVar[bool] = True
-    # The rounding unit of the caller's data. It may be one of the `settings`.
+    # The rounding unit of the caller's data. It may be one of the `scalars`.
     eps: float = EPS
 
     @property
@@ -70,18 +71,23 @@ class Job(abc.ABC, Generic[Operands, Results]):
         """The results for one tile. Here the batch axis is the last."""
 
     @property
-    def rescue(self) -> "Job[Operands, Results] | None":
-        """The job that does the `unfinished` problems again. Its results replace theirs."""
+    def fallback(self) -> "Job[Operands, Results] | None":
+        """The job that does some problems again. Its results replace theirs.
+
+        If there is one, the last result of both is an integer of flags. The problems to do again
+        are those with any flag set.
+        """
         return None
 
-    def unfinished(self, results: Results) -> AnyArray:
-        """Which problems need the rescue. NumPy's arrays must not be handed to JAX here."""
-        raise NotImplementedError(f"{type(self).__name__} has no rescue")
+    @property
+    def is_fallback(self) -> bool:
+        """If so, its problems are few, and differ widely in their cost."""
+        return False
 
     @property
-    def uneven(self) -> bool:
-        """Whether problems are few and differ widely in their cost, as they do in a rescue."""
-        return False
+    def flag_names(self) -> tuple[str, ...]:
+        """What each bit of its flags means, for the log."""
+        return ()
 
     @property
     def gathers(self) -> bool:
@@ -102,8 +108,8 @@ class Job(abc.ABC, Generic[Operands, Results]):
         return f"a job on {self.constraint_count(operands)} rows"
 
     @property
-    def settings(self) -> tuple[str, ...]:
-        """The fields, all Python numbers, that `run` also takes as traced scalars."""
+    def scalars(self) -> tuple[str, ...]:
+        """The fields, all Python numbers, that `run` takes traced, so as to share one program."""
         return ()
 
     def jvp(self, operands: Operands, results: Results, tangents: Operands) -> dict[str, Array]:
@@ -114,22 +120,22 @@ class Job(abc.ABC, Generic[Operands, Results]):
         """For a job that is linear in some operands, their cotangents by name, given the others."""
         raise NotImplementedError(f"{type(self).__name__} is not linear")
 
-    def setting_values(self) -> list[float]:
-        return [getattr(self, name) for name in self.settings]
+    def scalar_values(self) -> list[float]:
+        return [getattr(self, name) for name in self.scalars]
 
     def _replacing(self, values: Iterable[Any]) -> Self:
-        changes = dict(zip(self.settings, values, strict=True))
+        changes = dict(zip(self.scalars, values, strict=True))
         return dataclasses.replace(cast(Any, self), **changes) if changes else self
 
-    def without_settings(self) -> Self:
-        """The job that stands for all that differ from this one only in their settings."""
-        return self._replacing(type(value)(1) for value in self.setting_values())
+    def without_scalars(self) -> Self:
+        """The job that stands for all that differ from this one only in their scalars."""
+        return self._replacing(type(value)(1) for value in self.scalar_values())
 
-    def with_settings(self, values: AnyArray) -> Self:
-        """The job with arrays for its settings, from a float64 vector."""
+    def with_scalars(self, values: AnyArray) -> Self:
+        """The job with arrays for its scalars, from a float64 vector."""
         return self._replacing(
             values[i] if isinstance(old, float) else values[i].astype(np.int32)
-            for i, old in enumerate(self.setting_values())
+            for i, old in enumerate(self.scalar_values())
         )
 
     def name_operands(self, arrays: Sequence[Field]) -> Operands:

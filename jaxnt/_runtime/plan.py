@@ -28,7 +28,7 @@ _LARGEST_GATHERING = 2**18
 _LARGEST_DOUBLED = 2**16
 # A tile with more numbers is made narrower, since they would no longer fit that cache at all.
 _LARGEST_TILE = 2**17
-# A larger problem's products repay the threads that they wake. A rescue, whose few problems leave
+# A larger problem's products repay the threads that they wake. A fallback, whose few problems leave
 # cores idle, may always use them.
 _LARGEST_UNTHREADED = 2**18
 # A batch smaller than this is not worth the lanes' longer compilation.
@@ -48,9 +48,9 @@ GPU_KERNELS = Kernels(
 _GPU_TILE_NUMBERS = 2**25
 # cuSOLVER's batched eigensolver takes about this much workspace for a matrix, however small it is.
 _WORKSPACE_NUMBERS = 32**2
-# A rescue's tile there is this share of the batch, within these bounds. A few hard problems then
+# A fallback's tile there is this share of the batch, within these bounds. A few hard problems then
 # cost little beside the rest, and a batch of them still goes in few tiles.
-_RESCUED_SHARE, _RESCUE_TILES = 16, (8, 256)
+_FALLBACK_SHARE, _FALLBACK_TILES = 16, (8, 256)
 
 # Where JAX's float64 is IEEE's. A TPU only imitates it, and Apple's GPUs have none.
 _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "oneapi")
@@ -79,12 +79,12 @@ def _power_of_two_below(x: int) -> int:
 def _most_on_gpu(job: Job, m: int) -> int:
     numbers = max(job.sizes(m)[1], _WORKSPACE_NUMBERS * job.matrices)
     most = max(_GPU_TILE_NUMBERS // numbers, 1)
-    return min(most, _RESCUE_TILES[1]) if job.uneven else most
+    return min(most, _FALLBACK_TILES[1]) if job.is_fallback else most
 
 
 def _gpu_plan(job: Job, tile: int) -> Plan:
-    # A rescue needs every pass of refinement that it asks for.
-    return Plan(GPU_KERNELS, tile, Forms(guided=False, lockstep=not job.uneven))
+    # A fallback needs every pass of refinement that it asks for.
+    return Plan(GPU_KERNELS, tile, Forms(guided=False, lockstep=not job.is_fallback))
 
 
 def padded(job: Job, m: int, count: int) -> Plan:
@@ -99,16 +99,18 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
     order, numbers = job.sizes(m)
     if platform != "cpu":
         most = _most_on_gpu(job, m)
-        if job.uneven:
-            return _gpu_plan(job, min(max(count // _RESCUED_SHARE, _RESCUE_TILES[0]), count, most))
+        if job.is_fallback:
+            return _gpu_plan(
+                job, min(max(count // _FALLBACK_SHARE, _FALLBACK_TILES[0]), count, most)
+            )
         return _gpu_plan(job, -(-count // -(-count // most)))
     least, most = _CPU_TILES
     large = order > CPU_KERNELS.eigen_limit or numbers > (
         _LARGEST_GATHERING if job.gathers else _LARGEST_TILED
     )
-    if count < _LEAST_TILED_BATCH or large or job.uneven:
+    if count < _LEAST_TILED_BATCH or large or job.is_fallback:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
-        return Plan(CPU_KERNELS, 1, threaded=job.uneven or numbers > _LARGEST_UNTHREADED)
+        return Plan(CPU_KERNELS, 1, threaded=job.is_fallback or numbers > _LARGEST_UNTHREADED)
     tile = min(max(_power_of_two_below(_CPU_TILE_NUMBERS // numbers), least), most)
     lanes = LEAST_LANES * (2 if numbers <= _LARGEST_DOUBLED else 1)
     fitting = max(_power_of_two_below(_LARGEST_TILE // numbers), lanes)

@@ -13,23 +13,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._common import forked, logger, own_transfers, refuse_if_forked, unstable, usual_promotion
+from .._common import (
+    forked,
+    logger,
+    own_transfers,
+    refuse_if_forked,
+    staging,
+    unstable,
+    usual_promotion,
+)
 from .._linalg import on_jax
 from . import plan as plans
 from .accelerator import run_padded
 from .cache import make_room
-from .callback import call_threads
+from .callback import call_back, can_call_back, keeping_exceptions
 from .execution import Mode, execution_mode, in_mode
 from .host import check_within_reach, default_device, on_host, prefers_host, run_on_host
 from .job import Job, Operands, Results
 from .results import stays_in_numpy
-from .sharding import choose_split, run_split, staging
-from .signals import keeping_exceptions
+from .sharding import choose_split, run_split
 from .tiles import run_in_line
 
 
 def _bind(job: Job, *operands: Array) -> list[Array]:
-    return _primitive(*operands, job=job, way=execution_mode())
+    return _primitive(*operands, job=job, mode=execution_mode())
 
 
 def _run(job: Job, *operands: Any) -> list[Array]:
@@ -58,36 +65,36 @@ _compiled = jax.jit(_bind, static_argnums=0)
 
 
 @jax.disable_jit(False)
-def _evaluate(*operands: Any, job: Job, way: Mode) -> list[Array]:
+def _evaluate(*operands: Any, job: Job, mode: Mode) -> list[Array]:
     arrays = [x for x in operands if isinstance(x, jax.Array)]
     if any(len(x.sharding.device_set) > 1 for x in arrays):
         return _compiled(job, *operands)
     committed = next((next(iter(x.devices())) for x in arrays if x.committed), None)
     platform = (committed or default_device()).platform
-    unplaced = committed is None and prefers_host(job, way, operands)
+    unplaced = committed is None and prefers_host(job, mode, operands)
     if unplaced or platform == "cpu" or all(map(on_host, operands)):
-        return jax.device_put(run_on_host(job, way, operands), committed, may_alias=True)
+        return jax.device_put(run_on_host(job, mode, operands), committed, may_alias=True)
     plans.check_platform(platform)
     if not math.prod(job.batch(operands)):
         return _compiled(job, *operands)
     return run_padded(job, operands, committed)
 
 
-def _types(*operands: Any, job: Job, way: Mode) -> list[Any]:
+def _types(*operands: Any, job: Job, mode: Mode) -> list[Any]:
     batch = job.batch(operands)
     results = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in job.results_for(operands)]
     return unstable.result_types(operands, results)
 
 
 def _expand(
-    *operands: Array, job: Job, way: Mode, platforms: Sequence[str], here: bool
+    *operands: Array, job: Job, mode: Mode, platforms: Sequence[str], here: bool
 ) -> list[Array]:
     refuse_if_forked("compile")
     for platform in platforms:
         plans.check_platform(platform)
     platform, *_ = platforms
-    if platform == "cpu" and here and math.prod(job.batch(operands)):
-        return call_threads(job, way, operands)
+    if platform == "cpu" and here and can_call_back() and math.prod(job.batch(operands)):
+        return call_back(job, mode, operands)
     why = "it is for an export, a mesh or an accelerator"
     logger.info("compiling %s into a jitted program, because %s", job.describe(operands), why)
     make_room()
@@ -97,8 +104,8 @@ def _expand(
 def _in_its_mode(rule: Callable[..., Any]) -> Callable[..., Any]:
     """A job's batches and derivatives run as it does, wherever they are asked for."""
 
-    def wrapped(*arguments: Any, job: Job, way: Mode) -> Any:
-        with in_mode(way), own_transfers(), on_jax():
+    def wrapped(*arguments: Any, job: Job, mode: Mode) -> Any:
+        with in_mode(mode), own_transfers(), on_jax():
             return rule(*arguments, job=job)
 
     return wrapped

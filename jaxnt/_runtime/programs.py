@@ -1,7 +1,6 @@
-"""The compiled programs that the threads run, and the device that they run on.
+"""A job's compiled programs for the CPU: from memory (cache.py), from disk (store.py), or new.
 
-That device belongs to a second CPU client, which shares no thread pool and no queue with JAX's. A
-jitted program can thus wait for these programs from any of its threads: they never wait for it.
+A shared A is prepared by one program, and a chunk of problems is solved by another.
 """
 
 import contextlib
@@ -15,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common import logger, own_transfers, unstable
+from .._common import cached_property, logger, own_transfers, unstable
 from .._linalg import Kernels
 from . import store
 from .cache import BackgroundTask, Key, cached, kept, shared_key, stop_if_ending
+from .cpu_client import own_device
 from .job import Job
 from .plan import Plan
 from .tiles import prepare_shared, run_tiles
-from .workers import cores, visible_cores
 
 COMPILER_OPTIONS: dict[str, Any] = {
     # XLA uses half of an AVX-512 register unless told otherwise. Other processors ignore this.
@@ -41,14 +40,6 @@ _COMPILING, _LOADING = ("compiling", "compiled"), ("loading", "loaded")
 _EPS_TYPE = jax.ShapeDtypeStruct((), np.float64)
 _Function = tuple[Callable[..., Any], tuple[Any, ...]]  # and its arguments' shapes
 
-_own_device = BackgroundTask(
-    lambda: unstable.new_cpu_device(cores() if cores() < visible_cores() else None)
-)
-
-
-def _device() -> Any:
-    return _own_device.result()
-
 
 @contextlib.contextmanager
 def running_modes() -> Iterator[None]:
@@ -58,12 +49,12 @@ def running_modes() -> Iterator[None]:
 
 
 def _placed_type(x: Any) -> jax.ShapeDtypeStruct:
-    sharding = unstable.on_device(_device())
+    sharding = unstable.on_device(own_device())
     return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
 
 
 def placed(x: np.ndarray) -> jax.Array:
-    return jax.device_put(x, _device())
+    return jax.device_put(x, own_device())
 
 
 def _options(threaded: bool) -> dict[str, Any]:
@@ -86,7 +77,7 @@ def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.sta
         return lowered
 
     if folder:
-        return store.fetch(folder, (build, *key), lower, options, _device())
+        return store.fetch(folder, (build, *key), lower, options, own_device())
     return unstable.compile_with(lower(), options)
 
 
@@ -103,7 +94,7 @@ def _apart(function: Callable[..., Any], *arguments: Any) -> BackgroundTask:
 
 def _task(key: Key) -> BackgroundTask:
     def make() -> jax.stages.Compiled:
-        with jax.default_device(_device()):
+        with jax.default_device(own_device()):
             return _make(*key)
 
     return _apart(make)
@@ -135,13 +126,13 @@ def _chunk(job: Job, plan: Plan, operands: tuple[Any, ...]) -> _Function:
     leaves, structure = jax.tree.flatten(prepared)
 
     def chunk(numbers: jax.Array, shared: list[jax.Array], *operands: jax.Array) -> list[jax.Array]:
-        used, set_job = numbers[0].astype(np.int32), job.with_settings(numbers[1:])
+        used, set_job = numbers[0].astype(np.int32), job.with_scalars(numbers[1:])
         results = run_tiles(set_job, plan, operands, used, structure.unflatten(shared))
         scalars = [x.astype(np.float64) for x in results if is_scalar(x.shape[1:], x.dtype)]
         others = [x for x in results if not is_scalar(x.shape[1:], x.dtype)]
         return [jnp.stack(scalars) if scalars else jnp.zeros(0), *others]
 
-    return chunk, (np.zeros(1 + len(job.settings)), leaves, *operands)
+    return chunk, (np.zeros(1 + len(job.scalars)), leaves, *operands)
 
 
 _program = cached(_task)
@@ -149,7 +140,7 @@ _program = cached(_task)
 
 class Programs(NamedTuple):
     preparation: jax.stages.Compiled | None  # of a shared A, given it and the job's `eps`
-    # Its arguments: the count of problems in use followed by the job's settings, the preparation's
+    # Its arguments: the count of problems in use followed by the job's scalars, the preparation's
     # results, and the operands. It returns all that `is_scalar`, and then the other results.
     chunk: jax.stages.Compiled
 
@@ -158,15 +149,15 @@ class Programs(NamedTuple):
 class Shape:
     """All that tells one chunk's program from another."""
 
-    job: Job  # without its settings
+    job: Job  # without its scalars
     plan: Plan
     operands: tuple[jax.ShapeDtypeStruct, ...]
 
-    @functools.cached_property
+    @cached_property
     def chunk_key(self) -> Key:
         return shared_key(_chunk, self.plan.threaded, self.job, self.plan, self.operands)
 
-    @functools.cached_property
+    @cached_property
     def preparation_key(self) -> Key | None:
         (A, *_), kernels, threaded = self.operands, self.plan.kernels, self.plan.threaded
         shared = A.shape[0] == 1
@@ -196,7 +187,7 @@ class Shape:
 
 
 def in_memory(shape: Shape) -> Programs | None:
-    """The programs if all are at hand. This is every warm call's way, so it does no more."""
+    """The programs if all are at hand. This is every warm call's mode, so it does no more."""
     keys = shape.preparation_key, shape.chunk_key
     first, chunk = (kept((_task, key)) if key else None for key in keys)
     if not chunk or (keys[0] and not first):
@@ -207,12 +198,12 @@ def in_memory(shape: Shape) -> Programs | None:
 def programs(shape: Shape, why: str) -> Programs:
     """`why` they are wanted is for the log."""
     start = time.perf_counter()
-    verbs = None if shape.in_memory else _LOADING if shape.on_disk else _COMPILING
-    if verbs:
-        logger.info("%s %s, because %s", verbs[0], shape, why)
+    words = None if shape.in_memory else _LOADING if shape.on_disk else _COMPILING
+    if words:
+        logger.info("%s %s, because %s", words[0], shape, why)
     first = _program(shape.preparation_key) if shape.preparation_key else None
     chunk = _program(shape.chunk_key)
     found = Programs(first.result() if first else None, chunk.result())
-    if verbs:
-        logger.info("%s %s in %.1f s", verbs[1], shape, time.perf_counter() - start)
+    if words:
+        logger.info("%s %s in %.1f s", words[1], shape, time.perf_counter() - start)
     return found

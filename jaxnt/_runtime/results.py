@@ -12,11 +12,10 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._common import forked, own_transfers
+from .._common import forked, own_transfers, staging
 from .execution import execution_mode
 from .host import default_device, prefers_host
 from .job import Job
-from .sharding import staging
 
 Tree = TypeVar("Tree")
 

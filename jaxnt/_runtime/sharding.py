@@ -11,29 +11,17 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array
 
-from .._common import forked, is_traced, unstable
+from .._common import is_traced, staging, unstable
 from .execution import execution_mode
 from .job import Job
 
 # A batch that was not sharded is spread over CPU devices once each would get this many problems.
 _LEAST_SHARE = 64
-# The traces of `jvp`, `grad` and `vmap`, which hand each operation on as it comes.
-_RUNNING = frozenset({"JVPTrace", "LinearizeTrace", "BatchTrace"})
 
 
 class BatchSplit(NamedTuple):
     mesh: Any
     spec: tuple[Any, ...]  # for each batch axis, the mesh axes that it is split over
-
-
-def staging() -> bool:
-    """Whether operations are being recorded, as under `jit`, rather than run."""
-    kinds = unstable.transformations()
-    if kinds is not None and _RUNNING.issuperset(kinds):
-        return False
-    if forked():
-        return kinds is not None
-    return is_traced(jax.lax.stop_gradient(jax.lax.iota(np.int32, 1)))
 
 
 def _off_mesh(x: Any) -> bool:

@@ -1,4 +1,4 @@
-"""When compiling a shape pays.
+"""The compile threshold: when compiling a shape of problem pays.
 
 A shape runs on NumPy until that has cost about as much as compiling would. Whatever calls follow,
 the whole is then at most twice what the better of the two ways would have cost. Costs are reckoned
@@ -17,8 +17,8 @@ from .programs import Shape
 _COMPILING, _LOADING, _STEP = 9.0, 0.6, 4e-4
 # One problem's share of a step: in any case, for each of its numbers, and for each product of two.
 _PROBLEM, _NUMBER, _PRODUCT = 2.5e-6, 1.5e-8, 2.5e-11
-# A shape whose account is forgotten only starts again.
-_MOST_ACCOUNTS = 4096
+# A shape that is forgotten only starts again.
+_MOST_SHAPES = 4096
 
 
 class _Foreseen(threading.local):
@@ -38,7 +38,7 @@ def foreseeing(problems: int) -> Iterator[None]:
         _foreseen.problems = earlier
 
 
-class Account:
+class CompileThreshold:
     """The work that NumPy has done for one shape since it was last compiled."""
 
     def __init__(self, shape: Shape) -> None:
@@ -57,7 +57,7 @@ class Account:
         self.trips = max(trips, 1)
         self.spent += self._cost(1, problems, self.trips)
 
-    def settle(self) -> None:
+    def reset(self) -> None:
         """Start again, since the program has been paid for. One that failed to compile has not."""
         self.spent = 0.0
 
@@ -65,7 +65,7 @@ class Account:
         """Why these problems should go to the compiled program, if they should."""
         if self.shape.in_memory:
             return "it is in memory"
-        if not self.shape.job.uneven:
+        if not self.shape.job.is_fallback:
             tiles += tiles * _foreseen.problems // problems
             problems += _foreseen.problems
         cost = self._cost(tiles, problems, self.trips)
@@ -77,4 +77,4 @@ class Account:
         )
 
 
-account = functools.lru_cache(_MOST_ACCOUNTS)(Account)
+threshold_for = functools.lru_cache(_MOST_SHAPES)(CompileThreshold)

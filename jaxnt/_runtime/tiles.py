@@ -13,6 +13,7 @@ from jaxtyping import Array
 from .._common import AnyArray, usual_promotion
 from .._linalg import Kernels, materialise, on_jax, take, using
 from . import plan as plans
+from .gather import in_groups
 from .job import Job
 from .plan import Plan
 
@@ -126,27 +127,22 @@ def redo_tiles(
     """`results`, with the job's own where `chosen` holds. Those problems are gathered in tiles."""
     if not chosen.size:
         return list(results)
-    numbers, last = jnp.flatnonzero(chosen, size=chosen.size), chosen.sum() - 1
 
-    def run_tile(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        start, outputs = state
-        problems = take(numbers, jnp.minimum(start + jnp.arange(plan.tile), last))
+    def run_tile(problems: Array, outputs: list[Array]) -> list[Array]:
         # A shared A is prepared here too, since usually no tile is run.
         tile = _tile_solver(job, plan, operands, None)(problems)
-        outputs = [out.at[problems].set(new) for out, new in zip(outputs, tile, strict=True)]
-        return start + plan.tile, outputs
+        return [out.at[problems].set(new) for out, new in zip(outputs, tile, strict=True)]
 
     flat = [x.reshape(chosen.size, *x.shape[chosen.ndim :]) for x in results]
-    _, flat = lax.while_loop(lambda state: state[0] <= last, run_tile, (jnp.zeros_like(last), flat))
+    flat = in_groups(jnp.ravel(chosen), plan.tile, run_tile, flat)
     return [new.reshape(x.shape) for new, x in zip(flat, results, strict=True)]
 
 
 def run_in_line(job: Job, platform: str, operands: Sequence[Array]) -> list[Array]:
-    """The job and its rescue, with no help from the host."""
+    """The job and its fallback, with no help from the host."""
     m, count = job.constraint_count(operands), max(math.prod(job.batch(operands)), 1)
     results = run_tiles(job, plans.choose(platform, job, m, count), operands)
-    if job.rescue is None:
+    if job.fallback is None:
         return results
-    plan = plans.choose(platform, job.rescue, m, count)
-    left = job.unfinished(job.name_results(results))
-    return redo_tiles(job.rescue, plan, operands, results, left)
+    plan = plans.choose(platform, job.fallback, m, count)
+    return redo_tiles(job.fallback, plan, operands, results, results[-1] != 0)

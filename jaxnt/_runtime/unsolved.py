@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common import AnyArray, is_traced, own_transfers, unstable, warn
-from .sharding import staging
+from .._common import AnyArray, is_traced, own_transfers, staging, unstable, warn
 
 Tree = TypeVar("Tree")
 

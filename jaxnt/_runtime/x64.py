@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._common import AnyArray, is_traced, own_transfers, unstable, usual_promotion
-from .sharding import staging
+from .._common import AnyArray, is_traced, own_transfers, staging, unstable, usual_promotion
 
 _Flat = Callable[..., Sequence[AnyArray]]
 

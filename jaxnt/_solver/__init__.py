@@ -4,8 +4,17 @@ Start with pipeline.py.
 """
 
 from .attempt import NO_STATUS
-from .fields import SolveOperands, SolveResults
 from .iteration_bound import BoundJob, BoundOperands
-from .job import Prepared, ProblemJob, finite_part, representable
-from .pipeline import SolveJob
+from .job import (
+    Prepared,
+    ProblemJob,
+    Reason,
+    as_flags,
+    bounded_data,
+    bounded_or_huge_data,
+    finite_part,
+    packed_data,
+    representable,
+)
+from .pipeline import SolveJob, SolveOperands, SolveResults
 from .polish import Exactness, Polished, polish

@@ -1,6 +1,6 @@
-"""The last word on an answer: its errors on the caller's own data, and so its status.
+"""Step 4 of the pipeline, the termination check: an answer's errors, and so its status.
 
-Nothing here trusts presolve, a method or the polish.
+All is measured on the caller's own data. Nothing here trusts presolve, a method or the polish.
 """
 
 from typing import Any, NamedTuple
@@ -26,9 +26,9 @@ from .._linalg import (
     widen,
     xp,
 )
-from .._methods import RAY_TOLERANCE
-from .._presolve import BadlyScaledRows
-from .._status import Status
+from .._presolve import BadlyScaledRows, Sides
+from .._settings import NEARLY_SOLVED, RAY_TOLERANCE, SUM_ROUNDING
+from .._status import Status, is_certificate
 
 # Rounding data to float32 can spoil a certificate by more than RAY_TOLERANCE. One that holds to
 # this many roundings stands if the problem as given has no other answer.
@@ -38,19 +38,21 @@ _PLAIN_DEFECT = 1e-4
 # OPTIMAL also needs the normalised problem's error within this many `tol`. It is the only real
 # test when C or b is tiny.
 _NORMALISED_SLACK = 10
-# A stalled solve is INACCURATE up to √tol, or this if it is larger, and a failure beyond.
-_NEARLY_SOLVED = 1e-4
 # A cone violation may go unmeasured if it is below both this many roundings of the point
 _ALLOWED_ROUNDINGS = 8
 # and this share of `tol`.
 _ALLOWED_SHARE = 1 / 16
-# A constraint is a sum, and cannot be held closer than this share of its terms.
-_SUM_ROUNDING = 1e-13
 # A solve can leave this many roundings of their terms in the residuals and the gap.
 _SOLVE_ROUNDINGS = 32
+# A row holds only to its terms' rounding if that lets it miss by this many `tol` of its own size.
+_HIDDEN_MISS = 10
+# Terms that can shrink by this factor were not forced by the data.
+_SHRUNK = 100
 
 
 class Answer(NamedTuple):
+    """A point or a certificate in the caller's terms, with its errors and its status."""
+
     X: Vector
     y: Multipliers
     S: Vector
@@ -103,7 +105,7 @@ def _worst_row(
 ) -> Scalar:
     """DIMACS errors divide by the largest datum, so one huge entry hides all the other rows."""
     (space, C, A, b), (X, y, S), (primal, dual) = data, point, residuals
-    sizes, X, y = materialise((abs(A), _SUM_ROUNDING * abs(X), _SUM_ROUNDING * abs(y)))
+    sizes, X, y = materialise((abs(A), SUM_ROUNDING * abs(X), SUM_ROUNDING * abs(y)))
     terms = matvec(sizes, X, transpose=True)
     primal, own, terms = (v / row_units for v in (primal, abs(b), terms))
     worst = _row_error(primal, own, terms, norm(A), norm(X), tol)
@@ -133,6 +135,33 @@ def ray_tolerance(eps: Any) -> Any:
     return xp.maximum(RAY_TOLERANCE, _RAY_ROUNDINGS * eps)
 
 
+def _normalised(
+    data: Data, point: tuple[Vector, Multipliers, Vector], claim: Array
+) -> tuple[tuple[Vector, Multipliers, Vector], Scalar]:
+    """The point as the caller gets it, and a certificate's gain: bᵀy or −Tr(CX).
+
+    A certificate is divided by its gain, and its other side is zero.
+    """
+    (space, C, _, b), (X, y, S) = data, point
+    no_primal, no_dual = claim == Status.PRIMAL_INFEASIBLE, claim == Status.DUAL_INFEASIBLE
+    if space.has_squares:
+        squares = widen(space.squares(), X)
+        X = xp.where(squares & (no_primal | no_dual), 0, X)
+        S = xp.where(squares, -X, S)
+    gain = materialise(xp.where(no_primal, dot(b, y), xp.where(no_dual, -dot(C, X), 1)))
+    X = xp.where(no_primal, 0, X / gain)
+    y, S = (xp.where(no_dual, 0, v / gain) for v in (y, S))
+    return materialise((X, y, S)), gain
+
+
+def _outside_cone(space: Space, X: Vector, S: Vector, sizes: Array, tol: Scalar | float) -> Scalar:
+    """The larger of the distances of X and S from their cones, each beside its one of `sizes`."""
+    both = xp.stack([X, S], 1)[: space.conic.dim]
+    rounding = _ALLOWED_ROUNDINGS * EPS * norm(both) + np.finfo(X.dtype).tiny ** 0.5
+    allowed = materialise(xp.minimum(rounding, _ALLOWED_SHARE * tol * sizes))
+    return (space.conic.violation(materialise(both), allowed) / sizes).max(0)
+
+
 def check_answer(
     data: Data,
     point: tuple[Vector, Multipliers, Vector],
@@ -144,27 +173,21 @@ def check_answer(
     rounded: Mask | bool = False,
     scaled_rows: BadlyScaledRows | None = None,
 ) -> Answer:
-    """Measure `point`. `claim` is why the method stopped, and `eps` the data's rounding unit.
+    """Measure `point`, and give it a status.
 
-    Where `rounded`, an optimum's errors may exceed `tol` by the rounding of their terms.
+    Args:
+        claim: Why the method stopped. For a certificate, the point is a ray.
+        normalised_error: The method's own measure, on the presolved problem.
+        eps: The rounding unit of the data.
+        rounded: Where an optimum's errors may exceed `tol` by the rounding of their terms.
     """
     space, C, A, b = data
-    X, y, S = point
-    no_primal, no_dual = claim == Status.PRIMAL_INFEASIBLE, claim == Status.DUAL_INFEASIBLE
-    ray = no_primal | no_dual
-    if space.has_squares:
-        squares = widen(space.squares(), X)
-        X = xp.where(squares & ray, 0, X)
-        S = xp.where(squares, -X, S)
-    # Certificates are scaled to bᵀy = 1 or Tr(CX) = −1, and the other side is zero.
-    gain = materialise(xp.where(no_primal, dot(b, y), xp.where(no_dual, -dot(C, X), 1)))
-    X, y, S = (
-        xp.where(zero, 0, v / gain) for zero, v in ((no_primal, X), (no_dual, y), (no_dual, S))
-    )
-    X, y, S = materialise((X, y, S))
-
+    ray = is_certificate(claim)
+    (X, y, S), gain = _normalised(data, point, claim)
     quadratic = space.quadratic(X)
     primal, dual = materialise((dot(C, X) + quadratic, dot(b, y) - quadratic))
+
+    # The sizes that the errors are relative to.
     primal_terms, dual_terms = norm(row_norms(A) * X), norm(norm(A) * y)
     if scaled_rows is not None:
         # A product with ±1 is not rounded, and a slack has no other term.
@@ -172,50 +195,45 @@ def check_answer(
         lengths = xp.sqrt(matvec(A * A, 1.0 - exact, transpose=True))
         dual_terms = norm(lengths * y)
     # A ray's size is the reciprocal of the data's, so beside 1 a small one would pass any test.
-    reach = norm(norm(A))
-    ray_size = xp.clip(reach * xp.hypot(norm(X), norm(y)), np.finfo(X.dtype).tiny, 1)
-    ray_size = xp.where(reach > 0, ray_size, 1)
+    A_size = norm(norm(A))
+    ray_size = xp.clip(A_size * xp.hypot(norm(X), norm(y)), np.finfo(X.dtype).tiny, 1)
+    ray_size = xp.where(A_size > 0, ray_size, 1)
     b_size = materialise(xp.where(ray, ray_size + primal_terms, 1 + abs(b).max(0)))
     C_size = materialise(xp.where(ray, ray_size + dual_terms, 1 + space.largest_entry(C)))
     gap_size = 1 + abs(primal) + abs(dual)
+
+    # The DIMACS errors. A ray solves the equations with b = 0 and C = 0.
     r_b = materialise(matvec(A, X, transpose=True) - xp.where(ray, 0, b))
     R_C = materialise(matvec(A, y) + S - xp.where(ray, 0, C))
     primal_residual, dual_residual = norm(r_b) / b_size, norm(R_C) / C_size
     expected = 0 if smoothing is None else space.rank * smoothing
-    gap = (
-        xp.maximum(abs(primal - dual - expected), abs(space.complementarity(X, S) - expected))
-        / gap_size
-    )
-    gap = xp.where(ray, 0, gap)
-
-    both, sizes = xp.stack([X, S], 1)[: space.conic.dim], xp.stack([b_size, C_size])
-    rounding = _ALLOWED_ROUNDINGS * EPS * norm(both) + np.finfo(X.dtype).tiny ** 0.5
-    allowance = materialise(xp.minimum(rounding, _ALLOWED_SHARE * tol * sizes))
-    outside = (space.conic.violation(materialise(both), allowance) / sizes).max(0)
+    gap = xp.maximum(abs(primal - dual - expected), abs(space.complementarity(X, S) - expected))
+    gap = xp.where(ray, 0, gap / gap_size)
+    outside = _outside_cone(space, X, S, xp.stack([b_size, C_size]), tol)
     error = xp.stack([primal_residual, dual_residual, gap, outside]).max(0)
     error = materialise(xp.where(xp.isnan(error), np.inf, error))
 
-    # The measurements have rounding errors of their own, which must not decide the status.
+    # The status of a point. The measurements have rounding errors too, which must not decide it.
     gap_terms = xp.where(ray, 0, dot(abs(X), abs(C) + abs(S)) + dot(abs(b), abs(y)))
-    doubts = primal_terms / b_size, dual_terms / C_size, gap_terms / gap_size
-    # Beside 1, any point would keep a faint row.
-    row_units = 1 if scaled_rows is None else scaled_rows.row_shares(data)
-    rows = _worst_row(data, (X, y, S), (r_b, R_C), row_units, tol)
-    optimal = (error + EPS * sum(doubts) <= tol) & (normalised_error <= _NORMALISED_SLACK * tol)
+    terms = primal_terms / b_size, dual_terms / C_size, gap_terms / gap_size
+    optimal = (error + EPS * sum(terms) <= tol) & (normalised_error <= _NORMALISED_SLACK * tol)
     if rounded is not False:
-        allowed = tol + _SOLVE_ROUNDINGS * EPS * xp.stack(doubts)
+        allowed = tol + _SOLVE_ROUNDINGS * EPS * xp.stack(terms)
         within = (xp.stack([primal_residual, dual_residual, gap]) <= allowed).all(0)
         optimal = optimal | rounded & within & (outside <= tol)
-    optimal = optimal & (rows <= tol)
-    worst = xp.maximum(xp.maximum(error, rows), normalised_error)
-    near = worst <= xp.maximum(tol**0.5, _NEARLY_SOLVED)
+    # Beside 1, any point would keep a badly scaled row.
+    row_units = 1 if scaled_rows is None else scaled_rows.row_shares(data)
+    row_error = _worst_row(data, (X, y, S), (r_b, R_C), row_units, tol)
+    worst = xp.maximum(xp.maximum(error, row_error), normalised_error)
+    near = worst <= xp.maximum(tol**0.5, NEARLY_SOLVED)
     failure = xp.where(claim == Status.OPTIMAL, Status.NUMERICAL_ERROR, claim)
     status = xp.where(near & (claim != Status.MAX_STEPS), Status.INACCURATE, failure)
-    status = xp.where(optimal, Status.OPTIMAL, status)
+    status = xp.where(optimal & (row_error <= tol), Status.OPTIMAL, status)
+
+    # The status of a ray.
     proved = (gain > 0) & (error <= ray_tolerance(eps)) & ~_hidden_defect(data, X, y, R_C)
     status = xp.where(ray, xp.where(proved, claim, Status.NUMERICAL_ERROR), status)
-
-    value = xp.where(proved, xp.where(no_primal, np.inf, -np.inf), np.nan)
+    value = xp.where(proved, xp.where(claim == Status.PRIMAL_INFEASIBLE, np.inf, -np.inf), np.nan)
     primal, dual = (xp.where(ray, value, objective) for objective in (primal, dual))
     error = xp.where(ray & ~proved, np.inf, error)
     return Answer(
@@ -223,7 +241,7 @@ def check_answer(
     )
 
 
-def against_P(
+def check_quadratic(
     answer: Answer, space: Space, A: AnyMatrix, P: Array, b: Array, tol: Scalar | float, eps: Any
 ) -> Answer:
     """The answer with its status on P itself, where `check_answer` has seen only the factor L in A.
@@ -235,9 +253,50 @@ def against_P(
     y, in_L = answer.y, widen(space.last_squares(len(b)), answer.X)
     left_out = matvec(P, y) - matvec(A, xp.where(in_L, matvec(A, y), 0), transpose=True)
     roots = xp.sqrt(abs(xp.diagonal(P).T))
-    rounding = xp.maximum(_SUM_ROUNDING, ROUNDINGS * eps) * roots * dot(roots, abs(y))
+    rounding = xp.maximum(SUM_ROUNDING, ROUNDINGS * eps) * roots * dot(roots, abs(y))
     miss = (xp.maximum(abs(left_out) - rounding, 0) / (1 + abs(b))).max(0)
     spoilt = (answer.status == Status.OPTIMAL) & (miss > tol)
     status = xp.where(spoilt, int(Status.INACCURATE), answer.status)
     answer = answer._replace(status=status, error=xp.where(spoilt, miss, answer.error))
-    return answer.failed(spoilt & (miss > xp.maximum(tol**0.5, _NEARLY_SOLVED)))
+    return answer.failed(spoilt & (miss > xp.maximum(tol**0.5, NEARLY_SOLVED)))
+
+
+class LargeTerms(NamedTuple):
+    """The rows of an optimum that pass the check only because their terms are huge."""
+
+    terms: Sides  # the size of each such row's terms, and zero for the other rows
+
+    @classmethod
+    def find(cls, data: Data, answer: Answer, tol: Scalar | float) -> "LargeTerms":
+        (space, C, A, b), (X, y, S, *_) = data, answer
+        terms = _term_sizes(data, answer)
+
+        def hiding(miss: Array, terms: Array, own: Array, lengths: Array, slack: Array) -> Array:
+            # Where every datum is huge, so is every variable.
+            nearest = xp.where(own > 0, own / lengths, np.inf).min(0)
+            floor = xp.maximum(xp.where(nearest < np.inf, lengths * nearest, 0), 1)
+            may_miss = abs(miss) + EPS * terms > _HIDDEN_MISS * tol * (floor + own)
+            # A slack that is as large as the terms keeps its row far from any miss.
+            has_room = _SHRUNK * slack > terms
+            return xp.where(may_miss & (answer.status == Status.OPTIMAL) & ~has_room, terms, 0)
+
+        R_C, C_sizes = matvec(A, y) + S - C, space.magnitudes(abs(C))
+        entries = hiding(R_C, terms.entries, C_sizes, row_norms(A), space.magnitudes(abs(S)))
+        r_b = matvec(A, X, transpose=True) - b
+        slacks = matvec(abs(A), xp.where(data.slacks, abs(X), 0), transpose=True)
+        return cls(Sides(entries, hiding(r_b, terms.rows, abs(b), norm(A), slacks)))
+
+    def any(self) -> Mask:
+        return Sides(*(size > 0 for size in self.terms)).any()
+
+    def have_shrunk(self, data: Data, answer: Answer) -> Mask:
+        """Whether some of these terms are far smaller in another answer."""
+        pairs = zip(self.terms, _term_sizes(data, answer), strict=True)
+        return Sides(*(_SHRUNK * new < old for old, new in pairs)).any()
+
+
+def _term_sizes(data: Data, answer: Answer) -> Sides:
+    """The sizes of what each entry of the dual equation, and each constraint, adds up."""
+    sizes = abs(data.A)
+    entries = data.space.magnitudes(matvec(sizes, abs(answer.y)))
+    return Sides(entries, matvec(sizes, abs(answer.X), transpose=True))

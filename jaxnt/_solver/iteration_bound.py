@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from .._methods import FullStepMethod
 from .._presolve import Presolved
 from .._runtime import Field
-from .job import Prepared, ProblemJob
+from .job import Prepared, ProblemJob, packed_data
 
 
 class BoundOperands(NamedTuple):
@@ -38,11 +38,17 @@ class BoundJob(ProblemJob[BoundOperands, Bound]):
     def structured(self) -> bool:
         return False
 
+    @property
+    def fallback(self) -> None:
+        return None
+
     def results(self, m: int, dtype: DTypeLike) -> Bound:
         return Bound(jax.ShapeDtypeStruct((), np.int32))
 
     def run(self, prepared: Prepared, operands: BoundOperands) -> Bound:
-        data, _ = self.data(prepared, operands.C, operands.b)
+        data, _ = packed_data(prepared, operands.C, operands.b)
         assert prepared.reduction is not None
-        presolved = Presolved.build(prepared.reduction, data.C, data.b, self.eps, self.method.scale)
+        presolved = Presolved.build(
+            prepared.reduction, data.C, data.b, self.eps, self.settings, self.method.scale
+        )
         return Bound(self.method._bound(presolved.problem, self.tol))

@@ -1,13 +1,16 @@
 """What the jobs that solve, differentiate and bound a tile of problems have in common."""
 
 import dataclasses
+import enum
+import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._common import EPS, AnyArray
 from .._cones import Group, RealMatrices, Space
@@ -15,23 +18,41 @@ from .._kkt import Data, Storage, Structure
 from .._linalg import AnyMatrix, Kernels, Mask, entrywise, materialise, select, sums, xp
 from .._presolve import Bounds, ReducedConstraints, Sides
 from .._runtime import Effort, Job, Operands, Results
+from .._settings import FALLBACK, FIRST_PASS, Settings
 
 # Presolve squares the constraints. One that overflowed or vanished there would be lost.
 # For the same reason, a larger bound counts as infinite.
 _LARGEST = 1e140
-# A careful pass has this many times the code of a quick one, and takes this many times the steps.
-_CAREFUL_LENGTH, _CAREFUL_TRIPS = 1.5, 2
 # The code that using known zeros adds.
 _SPARSE_LENGTH = 0.7
 
 
+class Reason(enum.Enum):
+    """Why the first pass leaves a problem to the fallback, in the words of the log."""
+
+    UNSOLVED = "no conclusive status"
+    UNPOLISHED = "not polished to the last digits"
+    CERTIFICATE = "a certificate to sharpen or confirm"
+    NOISE = "float32's rounding may have decided"
+    LARGE_TERMS = "rows hold only to the rounding of huge terms"
+    FAR_BOUNDS = "far bounds"
+    SCALED_ROWS = "badly scaled inequalities"
+    ILL_CONDITIONED = "an ill-conditioned linear system"
+
+
+def as_flags(reasons: Mapping[Reason, Mask]) -> Int[Array, " tile"]:
+    """A bit for each `Reason` that holds, as `Job.flags` gives them."""
+    bits = (xp.where(mask, 1 << list(Reason).index(reason), 0) for reason, mask in reasons.items())
+    return functools.reduce(operator.or_, bits).astype(np.int32)
+
+
 class Prepared(NamedTuple):
+    """What a job makes of A alone. Problems that share A share this too."""
+
     space: Space
     A: AnyMatrix  # [dim, m, #tile]
     finite: Mask
-    reduction: (
-        ReducedConstraints | None
-    )  # None in a careful job, which changes A before it reduces it
+    reduction: ReducedConstraints | None  # None without `Settings.shares_presolve`
 
 
 def representable(x: Array, eps: float) -> Array:
@@ -75,19 +96,17 @@ class _Prepare:
 class ProblemJob(Job[Operands, Results]):
     """A job whose first operands are A, C and b, flattened.
 
-    It runs as a quick pass, which has no fallback and says which problems it has not finished.
-    Those are done again by the same job made `careful`, which may cost ten times as much.
+    It runs as a first pass, whose results have a flag for each `Reason` to do a problem again. The
+    fallback is the same job with other `settings`.
     """
-
-    noun: ClassVar[str]  # what the log calls it
 
     groups: tuple[Group, ...]
     storage: Storage
-    careful: bool = dataclasses.field(default=False, kw_only=True)
+    settings: Settings = dataclasses.field(default=FIRST_PASS, kw_only=True)
     eps: float = dataclasses.field(default=EPS, kw_only=True)
 
     @property
-    def settings(self) -> tuple[str, ...]:
+    def scalars(self) -> tuple[str, ...]:
         return ("eps",)
 
     @property
@@ -116,37 +135,37 @@ class ProblemJob(Job[Operands, Results]):
 
     @property
     def structured(self) -> bool:
-        """Whether it may use known zeros. A pass that falls back on QR needs dense constraints."""
-        return not self.careful
+        """Whether it may use known zeros."""
+        return self.settings.shares_presolve
 
     @property
     def prepare(self) -> _Prepare:
-        return _Prepare(self.groups, self.storage, not self.careful, self.structured)
+        return _Prepare(self.groups, self.storage, self.settings.shares_presolve, self.structured)
 
     @property
-    def uneven(self) -> bool:
-        return self.careful
+    def is_fallback(self) -> bool:
+        return self.settings == FALLBACK
 
-    def _effort(self, length: float, trips: float) -> Effort:
-        """Given the `Effort` of a quick pass on one real matrix."""
+    @property
+    def fallback(self) -> Self | None:
+        return None if self.is_fallback else dataclasses.replace(self, settings=FALLBACK)
+
+    @property
+    def flag_names(self) -> tuple[str, ...]:
+        return tuple(reason.value for reason in Reason)
+
+    def _effort(self, length: float, steps: float) -> Effort:
+        """Given the `Effort` of a first pass on one real matrix."""
         cones = sum(group.kind.length for group in self.groups)
-        length, trips = (
-            (length * _CAREFUL_LENGTH, trips * _CAREFUL_TRIPS) if self.careful else (length, trips)
-        )
-        return Effort(length * ((1 + cones) / 2 + _SPARSE_LENGTH * self.gathers), trips)
+        length, steps = length * self.settings.relative_length, steps * self.settings.relative_steps
+        return Effort(length * ((1 + cones) / 2 + _SPARSE_LENGTH * self.gathers), steps)
 
     def describe(self, operands: Sequence[AnyArray]) -> str:
-        (A, *_), pass_ = operands, "careful" if self.careful else "quick"
         kinds = ((type(kind).__name__, kind.size, blocks) for kind, blocks, *_ in self.groups)
         blocks = ", ".join(f"{count} × {name}({size})" for name, size, count in kinds)
-        m, owner = (
-            self.constraint_count(operands),
-            "shared" if math.prod(A.shape[:-2]) == 1 else "own",
-        )
-        return f"the {self.noun}'s {pass_} pass for {blocks} with {m} {owner} constraints"
-
-    def made_careful(self) -> Self:
-        return dataclasses.replace(self, careful=True)
+        A, m = operands[0], self.constraint_count(operands)
+        owner = "shared" if math.prod(A.shape[:-2]) == 1 else "own"
+        return f"the {self.noun}'s {self.settings.name} for {blocks} with {m} {owner} constraints"
 
     @property
     def can_have_bounds(self) -> bool:
@@ -154,29 +173,28 @@ class ProblemJob(Job[Operands, Results]):
         space = Space(self.groups)
         return space.blocks > 1 or bool(space.half_lines.any())
 
-    @staticmethod
-    def data(constraints: Prepared, C: Array, b: Array) -> tuple[Data, Mask]:
-        """The packed problems, and which of them are finite."""
-        (C, finite_C), (b, finite_b) = finite_part(C), finite_part(b)
-        valid = constraints.finite & finite_C & finite_b
-        return Data(constraints.space, constraints.space.pack(C), constraints.A, b), valid
 
-    def bounds(self, constraints: Prepared, C: Array, b: Array) -> tuple[Bounds, Mask]:
-        """The packed problems with their bounds, and which are finite but for infinite bounds."""
-        infinite = Sides(constraints.space.pack(1.0 * (abs(C) > _LARGEST)) != 0, abs(b) > _LARGEST)
-        C, b = (xp.where(abs(v) > _LARGEST, xp.sign(v), v) for v in (C, b))
-        data, valid = self.data(constraints, C, b)
-        bounds = Bounds.find(data, infinite)
-        others = Sides(*(v & ~bound for v, bound in zip(infinite, bounds.infinite, strict=True)))
-        return bounds, valid & ~others.any()
+def packed_data(prepared: Prepared, C: Array, b: Array) -> tuple[Data, Mask]:
+    """The packed problems, and which of them are finite."""
+    (C, finite_C), (b, finite_b) = finite_part(C), finite_part(b)
+    valid = prepared.finite & finite_C & finite_b
+    return Data(prepared.space, prepared.space.pack(C), prepared.A, b), valid
 
-    def any_bounds(self, constraints: Prepared, C: Array, b: Array) -> tuple[Bounds, Mask]:
-        """As `bounds`, but a finite problem whose other data is as huge is taken to have none."""
-        (bounds, valid), (data, finite) = (
-            self.bounds(constraints, C, b),
-            self.data(constraints, C, b),
-        )
-        own, plain = (bounds.data.C, bounds.data.b), (data.C, data.b)
-        C, b = select(valid, own, plain)
-        distances = Sides(*(xp.where(valid, v, 0) for v in bounds.distances))
-        return bounds._replace(data=data._replace(C=C, b=b), distances=distances), valid | finite
+
+def bounded_data(prepared: Prepared, C: Array, b: Array) -> tuple[Bounds, Mask]:
+    """The packed problems with their bounds, and which are finite but for infinite bounds."""
+    infinite = Sides(prepared.space.pack(1.0 * (abs(C) > _LARGEST)) != 0, abs(b) > _LARGEST)
+    C, b = (xp.where(abs(v) > _LARGEST, xp.sign(v), v) for v in (C, b))
+    data, valid = packed_data(prepared, C, b)
+    bounds = Bounds.find(data, infinite)
+    no_bound = Sides(*(v & ~bound for v, bound in zip(infinite, bounds.infinite, strict=True)))
+    return bounds, valid & ~no_bound.any()
+
+
+def bounded_or_huge_data(prepared: Prepared, C: Array, b: Array) -> tuple[Bounds, Mask]:
+    """As `bounded_data`, but a finite problem whose other data is as huge has no bounds."""
+    bounds, valid = bounded_data(prepared, C, b)
+    data, finite = packed_data(prepared, C, b)
+    C, b = select(valid, (bounds.data.C, bounds.data.b), (data.C, data.b))
+    distances = Sides(*(xp.where(valid, v, 0) for v in bounds.distances))
+    return bounds._replace(data=data._replace(C=C, b=b), distances=distances), valid | finite

@@ -1,30 +1,232 @@
-"""Solving one tile of problems: a quick pass, and a careful one for those that it leaves."""
+"""The solve of one tile of problems, from its data to its status.
 
+    1. presolve   drop dependent rows and free variables, and choose units      _presolve/
+    2. iterate    run the interior-point method until it is near the solution   attempt.py
+    3. polish     gain the last digits by Newton's method                       polish.py
+    4. check      measure the answer on the caller's data, and give a status    check.py
+    5. fallback   do again, with more care, the few that may gain from that     fallback.py
+
+`_first_pass` takes the first four steps and flags the problems that need the fifth. The runtime
+gathers those from the whole batch, and runs this job on them again with the fallback's settings.
+"""
+
+import dataclasses
+import functools
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import Array, Int
 
-from .._common import AnyArray
+from .._common import EPS
 from .._cones import Space
-from .._linalg import Mask, select, xp
+from .._kkt import Data, Point
+from .._linalg import Mask, Vector, cond, in_lockstep, select, while_loop, xp
 from .._methods import Method, Record
-from .._runtime import Effort
-from .._status import is_conclusive
-from .attempt import Progress, Task
-from .careful import solve_carefully
-from .check import Answer, against_P
-from .fields import SolveOperands, SolveResults
-from .job import Prepared, ProblemJob, finite_part, representable
-from .quick import Found, Quick
+from .._presolve import (
+    INACTIVE,
+    BadlyScaledRows,
+    Bounds,
+    ClippedBounds,
+    Presolved,
+    ReducedConstraints,
+    Sides,
+    owes_to_noise,
+)
+from .._runtime import Effort, Field
+from .._settings import FIRST_PASS
+from .._status import Status, is_certificate, is_conclusive, is_one_of
+from .attempt import Attempt, Progress, Task
+from .central_path import warm_start
+from .check import Answer, LargeTerms, check_answer, check_quadratic
+from .fallback import fall_back
+from .job import (
+    Prepared,
+    ProblemJob,
+    Reason,
+    as_flags,
+    bounded_data,
+    bounded_or_huge_data,
+    finite_part,
+    packed_data,
+    representable,
+)
+from .remedies import REMEDIES
 
 # `Record`'s fields, then the two residuals and Tr(XS).
 HISTORY_FIELDS = len(Record._fields) + 3
+# Without QR a ray can stall near its tolerance. One needs no fallback if its defect is below this.
+_CLEAN_RAY = 2e-11
+
+
+class SolveOperands(NamedTuple):
+    A: Field
+    C: Field
+    b: Field
+    P: Field = None  # for the check and the derivative. The method reads its factor, which is in A.
+    smoothing: Field = None
+    earlier_X: Field = None
+    earlier_S: Field = None
+
+
+class SolveResults(NamedTuple):
+    """The fields of `Solution`, with X and S flat, and how the solve went."""
+
+    X: Field
+    y: Field
+    S: Field
+    primal_objective: Field
+    dual_objective: Field
+    primal_residual: Field
+    dual_residual: Field
+    gap: Field
+    error: Field
+    status: Field
+    iterations: Field
+    history: Field
+    as_given: Field  # whether rows that are redundant only up to float32's rounding were kept
+    flags: Field  # from the first pass a bit for each `Reason`, and from the fallback each remedy
+
+
+class _Passed(NamedTuple):
+    """What the first pass has found."""
+
+    answer: Answer
+    progress: Progress
+    flags: Int[Array, " tile"]
+
+
+class _Start(NamedTuple):
+    """What the first pass starts from, besides the data."""
+
+    task: Task
+    reduction: ReducedConstraints  # the part of presolve that needs only A
+    earlier: tuple[Vector, Vector] | None  # the X and S of a warm start
+
+
+def _first_pass(
+    start: _Start,
+    data: Data,
+    active: Mask,
+    progress: Progress,
+    clipped: ClippedBounds | None = None,
+) -> _Passed:
+    task, reduction, earlier = start
+    method = task.method
+
+    # 1. Presolve. The full-step methods promise their iterations, so they cannot wait for QR.
+    settings = FIRST_PASS if method._homogeneous else dataclasses.replace(FIRST_PASS, qr=True)
+    presolved = Presolved.build(reduction, data.C, data.b, task.eps, settings, method._scales)
+    first_iterate = method._cold_start(presolved.problem)
+    if earlier is not None:
+        near, useful = warm_start(presolved.problem, Point.plain(*presolved.point(*earlier)))
+        first_iterate = select(useful, near, first_iterate)
+
+    # 2. Iterate, and 3. polish.
+    attempt = Attempt.make(task, data, presolved, first_iterate, active, progress)
+
+    # 4. Check.
+    claim, error = attempt.outcome.status, attempt.outcome.error
+    point = attempt.point(is_certificate(claim))
+    point = point if clipped is None else clipped.without_multipliers(*point)
+    answer = check_answer(data, point, claim, error, task.smoothing, task.tol, task.eps)
+
+    # 5. Flag for the fallback.
+    flags = as_flags(_reasons(start, data, answer, attempt.polished))
+    has_steps_left = answer.status != Status.MAX_STEPS
+    return _Passed(answer, attempt.progress, xp.where(active & has_steps_left, flags, 0))
+
+
+def _reasons(start: _Start, data: Data, answer: Answer, polished: Mask) -> dict[Reason, Mask]:
+    """The problems that may gain from the fallback, and why."""
+    task, unsolved = start.task, ~is_conclusive(answer.status)
+    if not task.method._homogeneous:
+        # For the full-step methods, it could only replace a warm start by a cold one.
+        return {Reason.UNSOLVED: unsolved & (start.earlier is not None)}
+    ray = is_certificate(answer.status)
+    final_ray = (answer.error <= _CLEAN_RAY) & (answer.status != task.unbounded)
+    owed = functools.partial(owes_to_noise, data, answer.X, answer.y, ray, task.eps)
+    reasons = {
+        Reason.UNSOLVED: unsolved,
+        Reason.UNPOLISHED: (answer.status == Status.OPTIMAL) & ~polished,
+        Reason.CERTIFICATE: ray & ~final_ray,
+        Reason.NOISE: cond(task.eps > EPS, owed, lambda: xp.zeros_like(ray)),
+    }
+    if task.smoothing is None:
+        reasons[Reason.LARGE_TERMS] = LargeTerms.find(data, answer, task.tol).any()
+    return reasons
+
+
+def _with_bounds(start: _Start, bounds: Bounds, active: Mask, progress: Progress) -> _Passed:
+    """`_first_pass`, for problems in which a bound may lie far beyond the rest of the data."""
+    # With smoothing every bound pushes, and the full-step methods promise their iterations.
+    if start.task.smoothing is None and start.task.method._homogeneous:
+        passed = _with_clipped_bounds(start, bounds, active, progress)
+        far = xp.zeros_like(active)
+    else:
+        passed = _first_pass(start, bounds.data, active & ~bounds.infinite.any(), progress)
+        far = _lost_digits(bounds, passed.answer) | bounds.infinite.any()
+    scaled = BadlyScaledRows.find(bounds.data).any()
+    flags = as_flags({Reason.FAR_BOUNDS: active & far, Reason.SCALED_ROWS: active & scaled})
+    return passed._replace(flags=passed.flags | flags)
+
+
+class _Clipping(NamedTuple):
+    is_first: Array | np.bool_
+    sizes: Sides  # that y and X are expected to have
+    passed: _Passed
+    running: Mask
+
+
+def _with_clipped_bounds(
+    start: _Start, bounds: Bounds, active: Mask, progress: Progress
+) -> _Passed:
+    """Clip the bounds that are far beyond the data, and once more any far beyond the answer."""
+
+    def solve_once(state: _Clipping) -> _Clipping:
+        clipped = ClippedBounds.build(bounds, state.sizes, INACTIVE)
+        answer, progress, flags = _first_pass(
+            start, clipped.data, state.running, state.passed.progress, clipped
+        )
+        X, y, S, *_ = answer
+        # An optimum that keeps clear of the clipped bounds is one of the given problem too.
+        stands = (answer.status == Status.OPTIMAL) & ~clipped.holds_back(X, y)
+        far = clipped.moved.any() & ~stands | _lost_digits(clipped.near, answer)
+        X, S = bounds.with_infinite_slacks(*clipped.slacks(bounds, X, y, S), stands)
+        flags = flags | as_flags({Reason.FAR_BOUNDS: far})
+        passed = _Passed(answer._replace(X=X, S=S), progress, flags)
+        passed = select(state.running, passed, state.passed)._replace(progress=progress)
+
+        inactive, sizes = clipped.near.inactive(answer.X, y, INACTIVE), bounds.sizes(answer.X, y)
+        to_clip = Sides(*(far & (size > 0) for far, size in zip(inactive, sizes, strict=True)))
+        sizes = Sides(*map(xp.where, (far.any(0) for far in to_clip), sizes, state.sizes))
+        is_guide = is_one_of(answer.status, Status.OPTIMAL, Status.INACCURATE)
+        again = state.running & state.is_first & is_guide & to_clip.any()
+        return _Clipping(np.False_, sizes, passed, again)
+
+    sizes = Sides(*(xp.maximum(scale, 1) for scale in bounds.scales))
+    nothing = _Passed(Answer.invalid(bounds.data), progress, xp.zeros_like(progress.steps))
+    state = _Clipping(np.True_, sizes, nothing, active)
+    # In lockstep, the few that need a second solve would take the whole batch round again.
+    if in_lockstep():
+        return solve_once(state).passed
+    return while_loop(lambda state: state.running.any(), solve_once, state).passed
+
+
+def _lost_digits(bounds: Bounds, answer: Answer) -> Mask:
+    """Whether far bounds may have cost an answer its digits, or its status."""
+    X, y, status = answer.X, answer.y, answer.status
+    distorted = bounds.inactive(X, y, INACTIVE).any() | bounds.remote(X, y, INACTIVE)
+    failed = ~is_conclusive(status) & (status != Status.MAX_STEPS)
+    return (status == Status.OPTIMAL) & distorted | failed & bounds.far.any()
 
 
 @dataclass(frozen=True)
 class SolveJob(ProblemJob[SolveOperands, SolveResults]):
+    """The pipeline, as a job for the runtime."""
+
     noun = "solve"
 
     method: Method
@@ -32,19 +234,84 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     max_steps: int
     unbounded: int  # this and the next are as in `Task`
     allow_rounding: bool
-    accept_inaccurate: bool  # whether an INACCURATE problem has a derivative
+    # Which of the optional operands and results there are.
     quadratic: bool
     smoothed: bool
     warm: bool
     history: bool
 
+    def run(self, prepared: Prepared, operands: SolveOperands) -> SolveResults:
+        tile = operands.C.shape[1:]
+        smoothing, allowed = None, xp.ones(tile, bool)
+        if self.smoothed:
+            smoothing, _ = finite_part(operands.smoothing)
+            allowed = smoothing > 0
+        for_model = self.unbounded, self.allow_rounding
+        task = Task(self.method, self.tol, self.max_steps, smoothing, self.eps, *for_model)
+        history = xp.full((self.max_steps, HISTORY_FIELDS, *tile), np.nan) if self.history else None
+        progress = Progress(xp.zeros(tile, np.int32), history)
+
+        if self.is_fallback:
+            bounds, valid = bounded_data(prepared, operands.C, operands.b)
+            search = fall_back(task, bounds, self.storage.held, valid & allowed, progress)
+            answer, progress, flags = search.kept, search.progress, search.flags
+            as_given = search.variant.eps < self.eps
+        else:
+            answer, progress, flags = self._run_first(task, prepared, operands, allowed, progress)
+            as_given = xp.zeros(tile, bool)
+        if operands.P is not None:
+            data = prepared.space, prepared.A, operands.P, operands.b
+            answer = check_quadratic(answer, *data, self.tol, self.eps)
+
+        # X, y and S are always finite, so that a failure cannot spread through a caller's sum.
+        point = (prepared.space.unpack(answer.X), answer.y, prepared.space.unpack(answer.S))
+        finite = [representable(v, self.eps) for v in point]
+        X, y, S = map(xp.where, finite, point, (0, 0, 0))
+        answer = answer.failed(is_conclusive(answer.status) & ~xp.concatenate(finite).all(0))
+        return SolveResults(
+            **answer._replace(X=X, y=y, S=S)._asdict(),
+            iterations=progress.steps,
+            history=progress.history,
+            flags=flags,
+            as_given=as_given,
+        )
+
+    def _run_first(
+        self,
+        task: Task,
+        prepared: Prepared,
+        operands: SolveOperands,
+        allowed: Mask,
+        progress: Progress,
+    ) -> _Passed:
+        assert prepared.reduction is not None
+        pack = prepared.space.pack
+        earlier = (pack(operands.earlier_X), pack(operands.earlier_S)) if self.warm else None
+        start = _Start(task, prepared.reduction, earlier)
+        if self.can_have_bounds:
+            bounds, valid = bounded_or_huge_data(prepared, operands.C, operands.b)
+            data, passed = bounds.data, _with_bounds(start, bounds, valid & allowed, progress)
+        else:
+            data, valid = packed_data(prepared, operands.C, operands.b)
+            passed = _first_pass(start, data, valid & allowed, progress)
+        return passed._replace(answer=select(valid & allowed, passed.answer, Answer.invalid(data)))
+
+    @property
+    def fallback(self) -> Self | None:
+        # The full-step methods have QR in their first pass, and cannot go on past `tol`.
+        has_bounds = self.can_have_bounds and self.method._scales
+        return super().fallback if self.method._homogeneous or self.warm or has_bounds else None
+
+    @property
+    def flag_names(self) -> tuple[str, ...]:
+        return tuple(remedy.name for remedy in REMEDIES) if self.is_fallback else super().flag_names
+
     @property
     def ranks(self) -> SolveOperands:
-        P, mu, earlier = (
-            rank if present else None
-            for rank, present in ((2, self.quadratic), (0, self.smoothed), (1, self.warm))
-        )
-        return SolveOperands(2, 1, 1, P=P, smoothing=mu, earlier_X=earlier, earlier_S=earlier)
+        P = 2 if self.quadratic else None
+        mu = 0 if self.smoothed else None
+        earlier = 1 if self.warm else None
+        return SolveOperands(A=2, C=1, b=1, P=P, smoothing=mu, earlier_X=earlier, earlier_S=earlier)
 
     def results(self, m: int, dtype: DTypeLike) -> SolveResults:
         def real(*shape: int) -> jax.ShapeDtypeStruct:
@@ -58,15 +325,15 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             status=integer,
             iterations=integer,
             history=real(self.max_steps, HISTORY_FIELDS) if self.history else None,
-            unfinished=jax.ShapeDtypeStruct((), bool),
+            flags=integer,
             as_given=jax.ShapeDtypeStruct((), bool),
         )
 
     @property
-    def settings(self) -> tuple[str, ...]:
+    def scalars(self) -> tuple[str, ...]:
         sets_a_length = self.history or self.method._fixed_length
-        own = "tol", "unbounded", "allow_rounding", "accept_inaccurate"
-        return super().settings + own + (() if sets_a_length else ("max_steps",))
+        own = "tol", "unbounded", "allow_rounding"
+        return super().scalars + own + (() if sets_a_length else ("max_steps",))
 
     @property
     def structured(self) -> bool:
@@ -75,74 +342,3 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     @property
     def effort(self) -> Effort:
         return self._effort(1, self.method._usual_trips(Space(self.groups).rank))
-
-    @property
-    def rescue(self) -> "SolveJob | None":
-        # The full-step methods have QR in their first pass, and cannot go on past `tol`.
-        needed = self.method._homogeneous or self.warm
-        needed = needed | (self.can_have_bounds and self.method._scales)
-        return self.made_careful() if needed and not self.careful else None
-
-    def unfinished(self, results: SolveResults) -> AnyArray:
-        return results.unfinished
-
-    def run(self, prepared: Prepared, operands: SolveOperands) -> SolveResults:
-        tile = operands.C.shape[1:]
-        smoothing, allowed = None, xp.ones(tile, bool)
-        if self.smoothed:
-            smoothing, _ = finite_part(operands.smoothing)
-            allowed = smoothing > 0
-        for_model = self.unbounded, self.allow_rounding
-        task = Task(self.method, self.tol, self.max_steps, smoothing, self.eps, *for_model)
-        history = xp.full((self.max_steps, HISTORY_FIELDS, *tile), np.nan) if self.history else None
-        progress = Progress(xp.zeros(tile, np.int32), history)
-        if self.careful:
-            bounds, valid = self.bounds(prepared, operands.C, operands.b)
-            answer, progress, eps = solve_carefully(
-                task, bounds, self.storage.held, valid & allowed, progress
-            )
-            unfinished, as_given = xp.zeros(tile, bool), eps < self.eps
-        else:
-            answer, progress, unfinished = self._quick(task, prepared, operands, allowed, progress)
-            as_given = xp.zeros(tile, bool)
-        if operands.P is not None:
-            answer = against_P(
-                answer, prepared.space, prepared.A, operands.P, operands.b, self.tol, self.eps
-            )
-
-        # X, y and S are always finite, so that a failure cannot spread through a caller's sum.
-        point = (prepared.space.unpack(answer.X), answer.y, prepared.space.unpack(answer.S))
-        kept = [representable(v, self.eps) for v in point]
-        X, y, S = map(xp.where, kept, point, (0, 0, 0))
-        answer = answer.failed(is_conclusive(answer.status) & ~xp.concatenate(kept).all(0))
-        return SolveResults(
-            **answer._replace(X=X, y=y, S=S)._asdict(),
-            iterations=progress.steps,
-            history=progress.history,
-            unfinished=unfinished,
-            as_given=as_given,
-        )
-
-    def _quick(
-        self,
-        task: Task,
-        prepared: Prepared,
-        operands: SolveOperands,
-        allowed: Mask,
-        progress: Progress,
-    ) -> Found:
-        assert prepared.reduction is not None
-        earlier = None
-        if self.warm:
-            earlier = (
-                prepared.space.pack(operands.earlier_X),
-                prepared.space.pack(operands.earlier_S),
-            )
-        quick = Quick(task, prepared.reduction, earlier)
-        if self.can_have_bounds:
-            bounds, valid = self.any_bounds(prepared, operands.C, operands.b)
-            data, found = bounds.data, quick.solve_bounded(bounds, valid & allowed, progress)
-        else:
-            data, valid = self.data(prepared, operands.C, operands.b)
-            found = quick.solve(data, valid & allowed, progress)
-        return found._replace(answer=select(valid & allowed, found.answer, Answer.invalid(data)))

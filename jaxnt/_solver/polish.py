@@ -1,4 +1,4 @@
-"""Newton steps on the optimality conditions, from a method's last iterate.
+"""Step 3 of the pipeline: Newton steps on the optimality conditions, from a method's iterate.
 
 An interior point with gap μ has its objective right to μ, but X only to about √μ. A step or two
 on Z = X − S brings X to rounding level, which the derivative needs.
@@ -28,25 +28,24 @@ from .._linalg import (
 
 # An error below this is left alone: one more step could gain little.
 _POLISHED = 1e-12
-# A residual moves the solution by up to itself over the least eigenvalue, and the derivative by up
-# to itself over that eigenvalue's square. A point is pinned down when the latter is below this,
-_PINNED = 1e-5
+# A residual moves the solution by up to itself over the least eigenvalue of Z, and the derivative
+# by up to itself over that eigenvalue's square. A point is accurate when the latter is below this,
+_DERIVATIVE_ERROR = 1e-5
 # or when its residual is what rounding leaves. That is at least this many roundings of the point,
 _LEAST_ROUNDINGS = 18
 # and otherwise this many times the estimate in `rounding_level`.
 _ROUNDING_MARGIN = 2
-# A smaller eigenvalue is a kink. Where the solution is not unique, steps from afar can end at one
-# on the edge of the optimal set, and the derivative needs a point inside it.
-_KINK = 1e-10
-# Steps converge quadratically or not at all, but the first can raise the error on its way.
-_MAX_STEPS, _GRACE = 8, 2
-# A problem's last polish takes this many hasty steps before those, since they are often enough.
-_HASTY_STEPS = 4
-# A long step along a weak direction raises it too, and the next ones bring it back lower. So a
-# careful polish takes up to the first number of steps, and the second without halving its best.
-_MAX_CAREFUL_STEPS, _PATIENCE = 30, 5
-# It gives up at once if, past its first steps, the residual is this share of the point.
-_LOST = 0.1
+# A smaller eigenvalue is a weakly active constraint. Where the solution is not unique, steps from
+# afar can end at one on the edge of the optimal set, and the derivative needs a point inside it.
+_WEAKLY_ACTIVE = 1e-10
+# This many first steps may raise the error on their way to the solution.
+_GRACE = 2
+# A problem's last polish begins with this many inexact steps, since they are often enough.
+_INEXACT_STEPS = 4
+# An exhaustive polish ends after this many steps that have not halved its least error,
+_PATIENCE = 5
+# or at once if, past its first steps, the residual is this share of the point.
+_DIVERGED = 0.1
 # A step need only be right to the square root of the accuracy that it aims for.
 _STEP_ACCURACY = 1e-3
 
@@ -79,19 +78,24 @@ class Exactness(NamedTuple):
 
     @property
     def exact(self) -> Mask:
+        """Whether the residual is down to rounding."""
         return self.residual <= self.rounding
 
     @property
     def strict(self) -> Mask:
-        least = xp.maximum(xp.minimum(_PINNED * self.clearance**2, _POLISHED), self.rounding)
-        return (self.residual <= least) & (self.clearance > _KINK)
+        """Whether the point is strictly complementary, and accurate enough for its derivative."""
+        enough = xp.minimum(_DERIVATIVE_ERROR * self.clearance**2, _POLISHED)
+        accurate = self.residual <= xp.maximum(enough, self.rounding)
+        return accurate & (self.clearance > _WEAKLY_ACTIVE)
 
 
 class Polished(NamedTuple):
+    """`strict` and `exact` are as in `Exactness`, and hold only within the tolerance."""
+
     point: Point
     error: Scalar
-    strict: Mask  # it meets the tolerance, and is the solution as far as float64 can tell
-    exact: Mask  # it meets the tolerance, and its residual is rounding, if only at a kink
+    strict: Mask
+    exact: Mask
 
     @classmethod
     def rough(cls, point: Point, error: Scalar) -> "Polished":
@@ -100,6 +104,7 @@ class Polished(NamedTuple):
         return cls(point, error, never, never)
 
     def beats(self, other: "Polished") -> Mask:
+        """Strict comes first, then exact, and then the smaller error."""
         own, theirs = (xp.where(v.strict, 2, v.exact) for v in (self, other))
         return xp.where(own == theirs, self.error < other.error, own > theirs)
 
@@ -109,7 +114,7 @@ class _Polishing(NamedTuple):
     Z: Vector
     y: Multipliers
     best: Polished
-    previous: Scalar  # the last iterate's error, or in a careful polish the least
+    previous: Scalar  # the last iterate's error, or in an exhaustive polish the least
     stalls: Array  # the steps since that was halved
     defect: Scalar  # what the last step left of its equations
     frame: Frame
@@ -123,16 +128,18 @@ def polish(
     active: Mask,
     mu: Scalar | None,
     goal: Scalar | float,
-    inexact: Mask | None = None,
+    provisional: Mask | None = None,
 ) -> Polished:
     """The best of `rival` and the Newton iterates from `start`.
 
-    `mu` is the smoothing. `inexact` marks the problems that will be polished again if this fails.
+    `mu` is the smoothing. `provisional` marks the problems that will be polished again if this
+    fails, and so can do with inexact steps.
     """
-    space, careful, rounding = problem.space, problem.careful, rounding_level(problem)
+    space, settings, rounding = problem.space, problem.settings, rounding_level(problem)
 
     def improve(state: _Polishing) -> _Polishing:
         steps, Z, y, best, previous, stalls, defect, frame, running = state
+        # Measure the complementary pair that Z stands for.
         frame = space.eigen_frame(Z, frame, mu)
         X, S = space.split(frame, Z, mu)
         point = Point.plain(X, y, S)
@@ -141,51 +148,45 @@ def polish(
         exactness = Exactness.of(problem, frame, Z, residuals, mu)
         # Along a direction that the steps barely see, a tiny residual is a long way to go.
         unseen = xp.minimum(defect / (1 + norm(Z)), exactness.residual) > rounding
-        sound = ~unseen & (error <= goal)
-        candidate = Polished(point, error, sound & exactness.strict, sound & exactness.exact)
-        better, halved = candidate.beats(best), error < previous / 2
-        # Steps cannot leave a kink that they have reached.
-        stuck = candidate.exact & ~candidate.strict & ~halved
-        if careful:
-            # Norms cannot choose between pinned points at rounding level, so the later one wins.
-            better = better | candidate.strict & (error < rounding)
+        solved = ~unseen & (error <= goal)
+        new = Polished(point, error, solved & exactness.strict, solved & exactness.exact)
+
+        # Decide whether to keep it, and whether to go on.
+        better, halved = new.beats(best), error < previous / 2
+        if settings.exhaustive:
+            # Norms cannot choose between strict points at rounding level, so the later one wins.
+            better = better | new.strict & (error < rounding)
             previous, stalls = xp.minimum(error, previous), xp.where(halved, 0, stalls + 1)
             # One step more than the norms ask for gives small rows their own last digits.
-            going = ~(best.strict & candidate.strict & ~halved) & (stalls < _PATIENCE)
-            lost = (exactness.residual > _LOST) & (steps >= _GRACE)
-            going = going & ~lost & (steps < _MAX_CAREFUL_STEPS)
+            finished = best.strict & new.strict & ~halved
+            diverged = (exactness.residual > _DIVERGED) & (steps >= _GRACE)
+            failed = diverged | (stalls >= _PATIENCE) | (steps >= settings.polish_steps)
         else:
-            previous, going = error, ~(candidate.strict & (error <= max(_POLISHED, rounding)))
-            counted = steps if inexact is None else xp.where(inexact, steps, steps - _HASTY_STEPS)
-            going = going & (halved | (counted <= _GRACE)) & (counted < _MAX_STEPS)
-        best = select(running & better, candidate, best)
-        running = running & (going & ~stuck & (error < np.inf))
+            previous, finished = error, new.strict & (error <= max(_POLISHED, rounding))
+            counted = steps
+            if provisional is not None:
+                counted = xp.where(provisional, steps, steps - _INEXACT_STEPS)
+            failed = ~halved & (counted > _GRACE) | (counted >= settings.polish_steps)
+        # Steps cannot leave a weakly active constraint that they have reached.
+        stuck = new.exact & ~new.strict & ~halved
+        best = select(running & better, new, best)
+        running = running & (~(finished | failed | stuck) & (error < np.inf))
 
-        def step() -> tuple[Array, Array, Array]:
-            if careful:
+        def newton_step() -> tuple[Array, Array, Array]:
+            if settings.rank_revealing:
                 system = RankRevealing.build(problem, frame, mu, exactness.residual)
                 dX, dy, left = system.solve(*residuals)
             else:
-                rough = None if inexact is None else inexact | (steps < _HASTY_STEPS)
-                system = Linearisation.build(problem, frame, mu, rough)
+                inexact = None if provisional is None else provisional | (steps < _INEXACT_STEPS)
+                system = Linearisation.build(problem, frame, mu, inexact)
                 dX, dy, left = system.solve(*residuals, running, _STEP_ACCURACY, last=False)
             return Z + dX - (residuals.dual - problem.A.combine(dy)), y + dy, left
 
-        Z, y, defect = cond(running.any(), step, lambda: (Z, y, defect))
+        Z, y, defect = cond(running.any(), newton_step, lambda: (Z, y, defect))
         return _Polishing(steps + 1, Z, y, best, previous, stalls, defect, frame, running)
 
     Z = materialise(start.X - start.S)
+    unknown, none = xp.full_like(rival.error, np.inf), xp.zeros(active.shape, np.int32)
     no_frame = zeros_for(space.eigen_frame, Z)
-    unknown = xp.full_like(rival.error, np.inf)
-    state = _Polishing(
-        np.int32(0),
-        Z,
-        start.y,
-        rival,
-        unknown,
-        xp.zeros(active.shape, np.int32),
-        unknown,
-        no_frame,
-        active,
-    )
-    return while_loop(lambda state: state.running.any(), improve, state).best
+    first = _Polishing(np.int32(0), Z, start.y, rival, unknown, none, unknown, no_frame, active)
+    return while_loop(lambda state: state.running.any(), improve, first).best

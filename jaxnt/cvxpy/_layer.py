@@ -3,15 +3,17 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
+import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._api import in_float64, raise_unless_optimal
-from .._common import AnyArray, is_traced
-from .._runtime import Call, Moves, Repeats, handed_back, numpy_results, watched
+from .._api import Call, Moves, Repeatable, Repeats, in_float64, raise_unless_optimal
+from .._common import AnyArray, cached_property, is_traced
+from .._common.unstable import known_value
+from .._runtime import handed_back, numpy_results, watched
 from .._solution import PerProblem
 from .._status import Status, is_solved
 from ._algebra.maps import fixed
@@ -22,11 +24,13 @@ from ._reading.translation import read_problem
 from ._reductions.noise import warn_of_rounding
 from ._running import solved
 from ._running.parameters import checked
-from ._running.repeated import repeated_call
 from ._running.solved import Starts, finished
 from ._running.stages import Stages, known, where_solved
 from ._solution import LayerSolution, Restart, WarmSolution, restart_of
 from ._storing import from_plain, from_second_release, to_plain
+
+# Compiling a whole call costs about as much as this many calls, with a gradient and without.
+_PATIENCE, _PATIENCE_IF_PLAIN = 80, 200
 
 
 def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
@@ -66,6 +70,14 @@ def _unsolved(solution: LayerSolution, options: Options) -> AnyArray:
 def _or_nan(solution: LayerSolution, options: Options) -> tuple[Array, ...]:
     is_answer = ~_unsolved(solution, options)
     return tuple(where_solved(is_answer, value, np.nan) for value in solution.variables)
+
+
+class _Unseen(NamedTuple):
+    """What a repeated call's program gives. Inside it, no value can be looked at."""
+
+    results: Any
+    must_be_seen: AnyArray  # for a warning or an error, which only the ordinary call can give
+    unsolved: AnyArray
 
 
 class Layer:
@@ -121,7 +133,7 @@ class Layer:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._build(from_plain(state) if "version" in state else from_second_release(state))
 
-    @functools.cached_property
+    @cached_property
     def _conic(self) -> Stages:
         description, program = self._description, self._native.bridge.program
         if description.conic_model is not None:
@@ -150,10 +162,8 @@ class Layer:
         cold, and gives the same answer. An earlier result of `solve` does start it warm.
         """
         with numpy_results():
-            found = self._as_call(
-                is_traced, *values, solver_args=solver_args, warm_start=warm_start
-            )
-            if found and (variables := found[0].run(found[1])) is not None:
+            call = self._as_call(is_traced, *values, solver_args=solver_args, warm_start=warm_start)
+            if call and (variables := call.run()) is not None:
                 return variables
             options = self._options(solver_args)
             solution = self._watched(values, options, self._restart(warm_start, lenient=True))
@@ -183,37 +193,61 @@ class Layer:
         """
         with numpy_results():
             options = {"solver_args": solver_args, "warm_start": warm_start}
-            found = self._as_solve(is_traced, *values, **options)
-            if found and (solution := found[0].run(found[1])) is not None:
+            call = self._as_solve(is_traced, *values, **options)
+            if call and (solution := call.run()) is not None:
                 return solution
             solution = self._watched(values, self._options(solver_args), self._restart(warm_start))
         return finished(warm_start, handed_back(solution, solution.error.dtype))
 
     def _as_call(
         self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = False
-    ) -> tuple[Call, bool] | None:
+    ) -> Call | None:
         """A call in the form that can go as one program. `_as_solve` is the same for `solve`."""
 
-        def call(values: Any, solver_args: Any, restart: Restart | None) -> tuple[Any, Any, Any]:
-            options = self._options(solver_args)
-            solution, doubtful, unsolved = self._blindly(values, options, restart)
+        def call(values: Any, options: Options, restart: Restart | None) -> _Unseen:
+            found = self._unseen(values, options, restart)
             if not options.get("raise_on_error", True):
-                return _or_nan(solution, options), doubtful, unsolved
+                return found._replace(results=_or_nan(found.results, options))
             # The ordinary way then raises the error.
-            return solution.variables, doubtful | unsolved.any(), unsolved
+            must_be_seen = found.must_be_seen | found.unsolved.any()
+            return found._replace(results=found.results.variables, must_be_seen=must_be_seen)
 
-        arguments = values, solver_args, self._restart(warm_start, lenient=True)
-        return repeated_call(self._repeats, call, tuple, moves, arguments)
+        restart = self._restart(warm_start, lenient=True)
+        return self._repeated(call, tuple, moves, values, solver_args, restart)
 
     def _as_solve(
         self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = None
-    ) -> tuple[Call, bool] | None:
-        def solve(values: Any, solver_args: Any, restart: Restart | None) -> tuple[Any, Any, Any]:
-            return self._blindly(values, self._options(solver_args), restart)
+    ) -> Call | None:
+        finish, restart = functools.partial(finished, warm_start), self._restart(warm_start)
+        return self._repeated(self._unseen, finish, moves, values, solver_args, restart)
 
-        finish = functools.partial(finished, warm_start)
-        arguments = values, solver_args, self._restart(warm_start)
-        return repeated_call(self._repeats, solve, finish, moves, arguments)
+    def _repeated(
+        self,
+        work: Callable[[Any, Options, Restart | None], _Unseen],
+        finish: Callable[[Any], Any],
+        moves: Moves,
+        values: Sequence[Any],
+        solver_args: Any,
+        restart: Restart | None,
+    ) -> Call | None:
+        """The call that gives `finish` of the results of `work`, unless they must be seen."""
+        if not (solver_args is None or isinstance(solver_args, Mapping)):
+            return None
+        fixed_args = dict(solver_args or {})
+        smoothing = None if fixed_args.get("smoothing") is None else fixed_args.pop("smoothing")
+
+        def whole(_: Any, values: Any, smoothing: Any, restart: Restart | None) -> _Unseen:
+            given = fixed_args if smoothing is None else fixed_args | {"smoothing": smoothing}
+            return work(values, self._options(given), restart)
+
+        def accept(found: _Unseen) -> Any:
+            return None if np.asarray(known_value(found.must_be_seen)) else finish(found.results)
+
+        has_gradient = any(map(moves, jax.tree.leaves((values, smoothing, restart))))
+        patience = _PATIENCE if has_gradient else _PATIENCE_IF_PLAIN
+        options, unsolved = (work.__name__, list(fixed_args.items())), lambda found: found.unsolved
+        entry = Repeatable(self._repeats, "a layer", whole, options, patience, unsolved, accept)
+        return Call.of(entry, moves, tuple(values), smoothing, restart)
 
     def derivative_residual(
         self, *values: Any, solver_args: Mapping[str, Any] | None = None
@@ -263,13 +297,7 @@ class Layer:
             warn_of_rounding(self._native.bridge.program.sources, np.asarray(read))
         return watched(solution, functools.partial(_unsolved, options=options))
 
-    def _blindly(
-        self, values: Sequence[Any], options: Options, restart: Restart | None
-    ) -> tuple[WarmSolution, AnyArray, AnyArray]:
-        """For a program: the solution, whether its values must be seen, and `_unsolved`.
-
-        They must if they call for a warning, or for the error about a P that is not PSD.
-        """
+    def _unseen(self, values: Sequence[Any], options: Options, restart: Restart | None) -> _Unseen:
         solution, ambiguous = self._run(solved.solve, values, options, restart)
         invalid = (solution.status == Status.INVALID_INPUT).any() & bool(self._native.bridge.P)
-        return solution, invalid | ambiguous.any(), _unsolved(solution, options)
+        return _Unseen(solution, invalid | ambiguous.any(), _unsolved(solution, options))

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._api import DEFAULT_TOLERANCES, raise_unless_optimal
+from .._api import raise_unless_optimal
 from .._common import AnyArray, backend, count, flag, is_traced, number, usual_promotion
+from .._settings import DEFAULT_TOLERANCES
 from .._solution import PerProblem
 from .._status import Status
 from ._components import Component, batch_shape, nonzero_terms, precision, split, stacked

@@ -10,8 +10,9 @@ import jax
 import torch
 from torch import Tensor
 
+from .._api import Call
 from .._common import AnyArray, forked, refuse_if_forked
-from .._runtime import Call, execution, execution_mode, may_repeat
+from .._runtime import execution, execution_mode
 from ._memory import as_array, as_tensors, jax_on
 from ._passes import Pullback, differentiable, jitted, traced
 
@@ -37,7 +38,7 @@ class _Application:
     def linearise(self, arrays: Sequence[AnyArray]) -> tuple[Any, Pullback]:
         if forked():
             return self.function(*arrays), lambda _: []  # The backward pass refuses first.
-        if self.as_call and may_repeat():
+        if self.as_call:
             moved = list(compress(arrays, self.wanted))
             call = self.as_call(lambda x: any(x is own for own in moved), *arrays)
             if found := call and jitted(call, moved):

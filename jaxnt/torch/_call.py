@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._api import Call, Moves
 from .._common import AnyArray
-from .._runtime import Call, Moves
 from ._autograd import AsCall, apply, needs_gradient
 from ._memory import HOST, as_array, solving_device
 
@@ -72,7 +72,7 @@ def _readable(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device) if needs_gradient(tensor) or tensor.device != HOST else tensor
 
 
-class Repeatable(NamedTuple):
+class WithRepeats(NamedTuple):
     """A function whose calls can go as jitted programs, once they are repeated."""
 
     function: Callable[..., Any]
@@ -110,7 +110,7 @@ def call(
         return function(*data, **options)
 
     def as_call(moves: Moves, *arrays: AnyArray) -> Call | None:
-        if isinstance(function, Repeatable):
+        if isinstance(function, WithRepeats):
             return of_arrays(functools.partial(function.as_call, moves), *arrays)
 
     results = apply(functools.partial(of_arrays, function), device, list(tensors.values()), as_call)

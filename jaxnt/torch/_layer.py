@@ -1,23 +1,18 @@
 """A CVXPY model as a PyTorch module."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ._autograd import uncompiled
-from ._call import Placement, Repeatable, call, detached
+from ._call import Placement, WithRepeats, call, detached
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
     from ..cvxpy import LayerSolution
-
-
-def _repeatable(function: Callable[..., Any], as_call: Callable[..., Any]) -> Repeatable:
-    """In PyTorch x64 is always on, so only the call itself is of use."""
-    return Repeatable(function, lambda *data, **options: (as_call(*data, **options) or [None])[0])
 
 
 class Layer(torch.nn.Module):
@@ -51,7 +46,7 @@ class Layer(torch.nn.Module):
     @uncompiled
     def forward(self, *values: Any, **options: Any) -> tuple[Tensor, ...]:
         """The variables' optimal values, or a `SolveError` if a problem is not solved."""
-        function = _repeatable(self._layer, self._layer._as_call)
+        function = WithRepeats(self._layer, self._layer._as_call)
         return call(function, values, options, Placement.of(values))
 
     @uncompiled
@@ -59,7 +54,7 @@ class Layer(torch.nn.Module):
         """The same as a call, but with statuses and objectives, and no error if a problem fails."""
         # Only a warm call's result has its restart among the leaves, which become tensors.
         options["warm_start"] = options.get("warm_start") or True
-        function = _repeatable(self._layer.solve, self._layer._as_solve)
+        function = WithRepeats(self._layer.solve, self._layer._as_solve)
         return call(function, values, options, Placement.of(values))
 
     @uncompiled

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._api import Call, WholeCall
 from .._common import AnyArray
-from .._runtime import Call, WholeCall, notice_cotangent
+from .._runtime import notice_cotangent
 from ._memory import in_jax
 
 # The fields of a result that tell how the solve went or where to start another.
@@ -81,7 +82,7 @@ def _programs(whole: WholeCall, wanted: tuple[bool, ...], arrays: Sequence[AnyAr
 def jitted(call: Call, moved: Sequence[AnyArray]) -> tuple[Any, Pullback] | None:
     """As `traced`, for the arrays `moved` among the call's, if it has been made often enough."""
     identities = [id(x) for x in moved]
-    found = call.whole(lambda x: id(x) in identities)
+    found = call.whole()
     if found is None:
         return None
     whole, arrays = found
@@ -90,8 +91,8 @@ def jitted(call: Call, moved: Sequence[AnyArray]) -> tuple[Any, Pullback] | None
         return None
     forward, backward = _programs(whole, tuple(id(x) in identities for x in arrays), arrays)
     results, residuals = forward(*arrays)
-    unsolved = call.unsolved(jax.tree.map(np.asarray, results))
-    if (results := call.accept(results)) is None:
+    unsolved = call.entry.unsolved(jax.tree.map(np.asarray, results))
+    if (results := call.entry.accept(results)) is None:
         return None
     places = [order.index(identity) for identity in identities]
 

@@ -8,16 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._api import Cones, LMISolution, lmi_request, raise_unless_optimal, solve_request, stays_wide
+from .._api import Cones, LMISolution, lmi_request, raise_unless_optimal, solve_request
 from .._api import derivative_residual as jaxnt_derivative_residual
 from .._api import solve as jaxnt_solve
 from .._api import solve_lmi as jaxnt_solve_lmi
 from .._common import flag
 from .._cones import Cone
-from .._runtime import Call, Moves
 from .._solution import Solution
 from ._autograd import needs_gradient, uncompiled
-from ._call import Placement, Repeatable, call, detached
+from ._call import Placement, WithRepeats, call, detached
 
 
 def _single(block: Any, cone: Any) -> tuple[Any, tuple[int, ...]]:
@@ -51,12 +50,8 @@ def shared(A: Any, b: Any, cones: Any) -> tuple[Any, Any]:
     return [block for block, _ in found] if several else found[0][0], b
 
 
-def _repeatable(function: Callable[..., Any], request: Callable[..., Any]) -> Repeatable:
-    def as_call(moves: Moves, *data: Any, **options: Any) -> Call | None:
-        found = request(*data, **options)
-        return None if stays_wide(found.data, ()) is None else found.as_call(moves)
-
-    return Repeatable(function, as_call)
+def _repeatable(function: Callable[..., Any], request: Callable[..., Any]) -> WithRepeats:
+    return WithRepeats(function, lambda moves, *data, **kw: request(*data, **kw).as_call(moves))
 
 
 _SOLVE = _repeatable(jaxnt_solve, solve_request)

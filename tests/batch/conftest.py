@@ -5,9 +5,8 @@ import logging
 import pytest
 
 from jaxnt._api import request
-from jaxnt._runtime import cache, host, programs, store
-from jaxnt._runtime import threshold as ledger
-from jaxnt._runtime.repeats import Repeats
+from jaxnt._api.repeats import Repeats
+from jaxnt._runtime import cache, host, programs, store, threshold
 
 
 def _in_way(way):
@@ -34,7 +33,7 @@ def restart(monkeypatch):
     def forget():
         monkeypatch.setattr(cache, "_programs", cache.Recent())
         monkeypatch.setattr(request, "_repeats", Repeats())
-        ledger.account.cache_clear()
+        threshold.threshold_for.cache_clear()
         host._kept.cache_clear()
 
     monkeypatch.setattr(store, "folder", lambda: None)

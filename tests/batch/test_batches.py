@@ -8,8 +8,8 @@ import jaxnt
 from experiments.generators import planted
 from jaxnt import PSD, Nonnegative, Status
 from jaxnt._api import request
+from jaxnt._api.repeats import Repeats
 from jaxnt._runtime import host
-from jaxnt._runtime.repeats import Repeats
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, error, exported_text, point
 

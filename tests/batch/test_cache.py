@@ -14,23 +14,21 @@ from ..conftest import ROOT
 @pytest.fixture
 def machine(monkeypatch):
     """A process with room for three programs, and a record of what happens in it."""
-    state = {"own": 0, "jitted": 0, "cleared": 0, "compiled": []}
+    state = {"own": 0, "compiled": []}
 
     def start(name):
         state["compiled"].append(name)
         return cache.BackgroundTask(lambda: name)
 
     def mappings():
-        return 1000 * len(cache._programs) + state["own"] + state["jitted"]
+        return 1000 * len(cache._programs) + state["own"]
 
     monkeypatch.setattr(cache, "_programs", cache.Recent())
     monkeypatch.setattr(cache, "_others", None)
     monkeypatch.setattr(cache, "_LEAST_FREE", 100)
     monkeypatch.setattr(cache, "_mapping_limit", lambda: 4000)
     monkeypatch.setattr(cache, "_mappings", mappings)
-    monkeypatch.setattr(
-        jax, "clear_caches", lambda: state.update(jitted=0, cleared=state["cleared"] + 1)
-    )
+    monkeypatch.setattr(jax, "clear_caches", None)
     find = cache.cached(start)
     return lambda name: find(name).result(), state
 
@@ -38,14 +36,15 @@ def machine(monkeypatch):
 def test_the_program_unused_for_longest_goes_first(machine):
     program, state = machine
     assert "".join(map(program, "abcadacb")) == "abcadacb"
-    assert state["compiled"] == list("abcdb") and not state["cleared"]
+    assert state["compiled"] == list("abcdb")
 
 
-def test_jax_caches_go_when_nothing_else_helps(machine):
+def test_a_process_that_is_full_is_told_what_to_do(machine):
     program, state = machine
     program("a")
-    state["jitted"] = 3100
-    assert program("b") == "b" and state["jitted"] == 0
+    state["own"] = 3950
+    with pytest.raises(MemoryError, match="jax.clear_caches"):
+        program("b")
 
 
 @pytest.mark.parametrize("early", [True, False])
@@ -58,7 +57,6 @@ def test_the_callers_own_mappings_cause_no_thrashing(machine, monkeypatch, early
     state["own"] = own
     assert "".join(map(program, "abcabcabc")) == "abcabcabc"
     assert state["compiled"][-3:] == list("abc") and len(state["compiled"]) == 4 - early
-    assert state["cleared"] == (not early and own > 30_000)
 
 
 def test_a_system_that_does_not_tell_has_a_limit_on_programs(machine, monkeypatch, tmp_path):
@@ -74,13 +72,11 @@ import jax, numpy as np, jaxnt
 from jaxnt._runtime import cache
 
 def solve(n):
-    function = lambda C: jaxnt.solve(C, np.eye(n)[None], np.ones(1)).primal_objective
-    kept.append({wrap}(function))
-    assert abs(kept[-1](np.diag(np.arange(1.0, n + 1))) - 1) < 1e-8
+    found = jaxnt.solve(np.diag(np.arange(1.0, n + 1)), np.eye(n)[None], np.ones(1))
+    assert abs(found.primal_objective - 1) < 1e-8
     return cache._mappings()
 
 jax.config.update("jax_enable_x64", True)
-kept = []
 first, second = solve(2), solve(3)
 cache._mapping_limit, cache._LEAST_FREE = lambda: first, -first
 assert max(map(solve, (4, 5, 2))) < (first + second) / 2
@@ -89,7 +85,5 @@ assert max(map(solve, (4, 5, 2))) < (first + second) / 2
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux reports mappings")
-@pytest.mark.parametrize("wrap", ["", "jax.jit"])
-def test_mappings_are_given_back(compiled, wrap):
-    program = _MANY_SHAPES.format(wrap=wrap)
-    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
+def test_mappings_are_given_back(compiled):
+    assert subprocess.run([sys.executable, "-c", _MANY_SHAPES], cwd=ROOT).returncode == 0

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxnt
+from experiments.benchmarks.fallbacks import counting
 
 from ..conftest import ROOT
 from ..problems import assert_close, dense, exported_text
@@ -27,7 +28,7 @@ def test_one_program_serves_all_batches_functions_and_settings(made):
         function = jax.tree_util.Partial(toy, scale=scale, power=power)
         for way in (function, jax.jit(function)):
             check(way(A, v), A, v, scale, power)
-    assert [job.careful for job in made] == [False]
+    assert [job.is_fallback for job in made] == [False]
 
 
 def test_the_rescue_is_compiled_when_a_problem_needs_it(made):
@@ -35,7 +36,7 @@ def test_the_rescue_is_compiled_when_a_problem_needs_it(made):
     for hard, expected in [(0, [False]), (0.5, [False, True])]:
         data = toy_data(3, 40, hard=hard)
         check(jitted(*data), *data)
-        assert [job.careful for job in made] == expected
+        assert [job.is_fallback for job in made] == expected
 
 
 def test_a_new_shared_A_is_prepared_anew():
@@ -45,18 +46,37 @@ def test_a_new_shared_A_is_prepared_anew():
 
 
 @pytest.mark.parametrize("inner", [toy, jax.jit(toy)])
-def test_a_loop_over_small_problems_calls_back_only_for_a_rescue(made, inner):
+def test_a_loop_uses_the_same_programs(made, inner):
     loop = jax.jit(lambda A, v: jax.lax.map(lambda v: inner(A, v), v))
-    for hard, expected in [(0, []), (0.5, [True])]:
+    for hard, expected in [(0, [False]), (0.5, [False, True])]:
         data = toy_data(30, order=4, hard=hard)
         check(loop(*data), *data)
-        assert [job.careful for job in made] == expected
+        assert [job.is_fallback for job in made] == expected
 
 
 def test_an_export_has_the_rescue_in_line():
     data = toy_data(70)
     assert "callback" not in exported_text(toy, *data)
     check(jax.export.export(jax.jit(toy))(*data).call(*data), *data)
+
+
+def test_an_export_solves_a_problem_that_needs_the_fallback():
+    """Its first pass is misled by the bound, so it is right only if the fallback came along."""
+    cones, F = jaxnt.Nonnegative(3), np.array([[1.0, -1, 0], [0, 0, 1]])
+
+    def solve(F0):
+        found = jaxnt.solve_lmi(np.array([-1.0, 1]), F0, F, cones)
+        return found.x, found.status
+
+    F0 = np.array([1.0, 1e12, 2])
+    with jaxnt.execution("numpy"), counting() as counts:
+        solve(F0)
+    assert counts.forward == 1
+    stored = jax.export.export(jax.jit(solve))(F0)
+    assert "callback" not in stored.mlir_module()
+    x, status = stored.call(F0)
+    assert status == jaxnt.Status.OPTIMAL
+    np.testing.assert_allclose(x, [1e12, -2], 1e-8)
 
 
 def test_float64_on_a_thread_without_x64():

@@ -11,11 +11,11 @@ import jaxnt
 from experiments.generators import families, planted
 from experiments.stress_runs import stress
 from experiments.stress_runs.stress_gradients import suite
-from jaxnt._api import request
+from jaxnt._api import repeats
 from jaxnt._api.problem import Arguments, FlatProblem
 from jaxnt._derivative.sensitivity import SensitivityJob
 from jaxnt._linalg.backend import materialise
-from jaxnt._runtime import accelerator as padded
+from jaxnt._runtime import accelerator as on_accelerator
 from jaxnt._runtime import host, plan, primitive, results, tiles
 
 from ..problems import (
@@ -41,8 +41,10 @@ def accelerator(monkeypatch):
     """Have calls outside `jit` go as they do on a GPU. The list is of the tiles that they use."""
     used, choose = [], plan.padded
     monkeypatch.setattr(primitive, "stays_in_numpy", lambda *_: False)
-    monkeypatch.setattr(request, "may_repeat", lambda: False)
-    monkeypatch.setattr(primitive, "run_on_host", lambda job, _, x: padded.run_padded(job, x, None))
+    monkeypatch.setattr(repeats, "_may_repeat", lambda: False)
+    monkeypatch.setattr(
+        primitive, "run_on_host", lambda job, _, x: on_accelerator.run_padded(job, x, None)
+    )
     monkeypatch.setattr(plan, "padded", lambda *job: used.append(choose(*job)) or used[-1])
     return used
 
@@ -80,9 +82,7 @@ def test_hard_gradients(one_size, cones, m, rng):
 @pytest.mark.slow
 def test_the_whole_program_beyond_the_lanes(monkeypatch):
     C, A, b = eigenvector(20, n=17)
-    monkeypatch.setattr(
-        primitive, "call_threads", lambda job, _, x: tiles.run_in_line(job, "gpu", x)
-    )
+    monkeypatch.setattr(primitive, "call_back", lambda job, _, x: tiles.run_in_line(job, "gpu", x))
 
     def loss(projector):
         return jax.jit(jax.value_and_grad(lambda C: projector(C)[:, 0, 1].sum()))(C)
@@ -91,12 +91,12 @@ def test_the_whole_program_beyond_the_lanes(monkeypatch):
 
 
 def test_a_few_programs_serve_all_batches_and_settings(accelerator):
-    before = padded._program._cache_size()
+    before = on_accelerator._program._cache_size()
     for batch, scale in [((33,), 1.0), ((5, 7), 2.0), ((64,), 0.5), ((65,), 1.0), ((99,), 3.0)]:
         data = toy_data(*batch, order=3, hard=0)
         check(toy(*data, scale=scale), *data, scale)
     assert {used.tile for used in accelerator} == {64, 128}
-    assert padded._program._cache_size() - before <= 2
+    assert on_accelerator._program._cache_size() - before <= 2
 
 
 def matrix_job(n, blocks=1):

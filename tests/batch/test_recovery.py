@@ -5,8 +5,7 @@ import pytest
 
 import jaxnt
 from jaxnt._common import unstable
-from jaxnt._runtime import cache, programs, store
-from jaxnt._runtime import threshold as ledger
+from jaxnt._runtime import cache, cpu_client, programs, store, threshold
 from jaxnt._runtime.store import folder
 
 from .toy import check, toy, toy_data
@@ -28,7 +27,7 @@ def test_a_failed_compilation_is_tried_again(compiled, restart, monkeypatch, jit
 
 
 def test_without_room_for_a_program_numpy_goes_on(auto, made, monkeypatch):
-    monkeypatch.setattr(ledger, "_COMPILING", 0)
+    monkeypatch.setattr(threshold, "_COMPILING", 0)
     monkeypatch.setattr(cache, "_others", None)
     monkeypatch.setattr(cache, "_mappings", lambda: 65_000)
     monkeypatch.setattr(cache, "_mapping_limit", lambda: 65_530)
@@ -40,14 +39,12 @@ def test_without_room_for_a_program_numpy_goes_on(auto, made, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["_buffer_callback", "_make_cpu_client", "_serialize", "_least_cached_time", "_traces"]
+    "name", ["_buffer_callback", "make_cpu_client", "_serialize", "_least_cached_time"]
 )
 def test_an_optional_interface_may_go(compiled, restart, monkeypatch, name):
     monkeypatch.setattr(store, "folder", folder)
-    monkeypatch.setattr(
-        programs, "_own_device", cache.BackgroundTask(lambda: unstable.new_cpu_device(None))
-    )
-    monkeypatch.setattr(unstable, name, None)
+    monkeypatch.setattr(cpu_client, "_device", cache.BackgroundTask(cpu_client._new_device))
+    monkeypatch.setattr(unstable if name.startswith("_") else cpu_client, name, None)
     data = toy_data(9, order=3, hard=0)
     for function in (toy, jax.jit(lambda *data: toy(*data))):
         check(function(*data), *data)

@@ -20,11 +20,10 @@ TARGETS = np.array([[1.0, -2, 3], [-1, 0.5, 4]])
 @pytest.fixture
 def build(auto, restart, monkeypatch):
     """A layer that clips to [0, top], and has a program from its second call of a kind."""
-    from jaxnt.cvxpy import Layer
-    from jaxnt.cvxpy._running import repeated
+    from jaxnt.cvxpy import Layer, _layer
 
-    monkeypatch.setattr(repeated, "_PATIENCE", 1)
-    monkeypatch.setattr(repeated, "_PATIENCE_IF_PLAIN", 1)
+    monkeypatch.setattr(_layer, "_PATIENCE", 1)
+    monkeypatch.setattr(_layer, "_PATIENCE_IF_PLAIN", 1)
     x, target, top = cp.Variable(3), cp.Parameter(3), cp.Parameter()
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0, x <= top])
     return lambda: Layer(problem, [target, top], [x])

@@ -9,9 +9,8 @@ import pytest
 
 import jaxnt
 from jaxnt import Nonnegative, SolveError
-from jaxnt._api import request
-from jaxnt._runtime import repeats
-from jaxnt._runtime.repeats import Call, Repeats
+from jaxnt._api import repeats, request
+from jaxnt._api.repeats import Call, Repeatable, Repeats
 
 from ..problems import assert_close, eigenvector, least_projector
 
@@ -113,7 +112,8 @@ def test_counts_and_programs_are_bounded(monkeypatch):
     owner = Repeats()
     for key in range(8):
         for _ in range(1 + key % 2):
-            Call(owner, "a test", key, lambda *x: x, (), 1).whole(lambda _: False)
+            entry = Repeatable(owner, "a test", lambda *x: x, key, 1, lambda _: False)
+            Call(entry, (), lambda _: False, False).whole()
     assert len(owner.counts) <= 3 and len(owner.programs) == 2
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxnt._runtime import host, signals
+from jaxnt._runtime import callback, host
 
 from ..conftest import ROOT
 from .toy import check, toy, toy_data
@@ -63,8 +63,8 @@ def test_a_handlers_exception_arrives_once(error, function, monkeypatch):
 
 def test_a_signal_that_came_before_the_call_back_is_kept_too(error, monkeypatch):
     """As under XLA, no Python runs between the signal and the call."""
-    kept, guarded = [], signals.keeping_exceptions(lambda _: None)
-    monkeypatch.setattr(signals, "_raise_in", lambda frame, error: kept.append(error))
+    kept, guarded = [], callback.keeping_exceptions(lambda _: None)
+    monkeypatch.setattr(callback, "_raise_in", lambda frame, error: kept.append(error))
     with pytest.raises(type(error)):
         list(map(guarded, map(_thread.interrupt_main, [signal.SIGUSR1])))
     assert kept == [error]

@@ -21,7 +21,8 @@ class Data(NamedTuple):
 
 class Found(NamedTuple):
     x: Any
-    rescued: Any
+    redone: Any
+    flags: Any
 
 
 def factor(kernels, A, eps):
@@ -30,43 +31,38 @@ def factor(kernels, A, eps):
 
 @dataclass(frozen=True)
 class Toy(Job):
-    """x = scale · Lᵖ v, with A = L Lᵀ. The quick pass gives up where v starts below zero.
+    """x = scale · Lᵖ v, with A = L Lᵀ. The first pass gives up where v starts below zero.
 
     Its products are large enough for XLA to hand them to its thread pool.
     """
 
     scale: float = 1.0
     power: int = 1
-    careful: bool = False
+    is_fallback: bool = False
 
     ranks = Data(2, 1)
     prepare = staticmethod(factor)
-    settings = ("scale", "power")
+    flag_names = ("negative",)
+    scalars = ("scale", "power")
 
     def sizes(self, m):
         return 1, m * m
 
     def results(self, m, dtype):
-        return Found(jax.ShapeDtypeStruct((m,), dtype), jax.ShapeDtypeStruct((), bool))
+        return Found(*map(jax.ShapeDtypeStruct, [(m,), (), ()], [dtype, bool, np.int32]))
 
     @property
-    def rescue(self):
-        return None if self.careful else Toy(self.scale, self.power, True)
-
-    @property
-    def uneven(self):
-        return self.careful
-
-    def unfinished(self, results):
-        return results.x[..., 0] != results.x[..., 0]
+    def fallback(self):
+        return None if self.is_fallback else Toy(self.scale, self.power, True)
 
     def run(self, L, operands):
         def step(_, x):
             return L[..., 0] @ x if L.shape[-1] == 1 else (L * x).sum(1)
 
         x = self.scale * fori_loop(0, self.power, step, operands.v)
-        x = x if self.careful else xp.where(operands.v[0] < 0, xp.nan, x)
-        return Found(x, xp.full(x.shape[1:], self.careful))
+        left = (operands.v[0] < 0) & (not self.is_fallback)
+        redone = xp.full(x.shape[1:], self.is_fallback)
+        return Found(xp.where(left, xp.nan, x), redone, left.astype(np.int32))
 
 
 def toy(A, v, **settings):
@@ -84,4 +80,4 @@ def toy_data(*batch, order=ORDER, hard=0.1):
 def check(found, A, v, scale=1.0, power=1):
     L = np.linalg.matrix_power(np.linalg.cholesky(A), power)
     np.testing.assert_allclose(found.x, scale * (L @ v[..., None])[..., 0], 1e-10, 1e-12)
-    np.testing.assert_array_equal(found.rescued, v[..., 0] < 0)
+    np.testing.assert_array_equal(found.redone, v[..., 0] < 0)

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import jaxnt
+from experiments.benchmarks.fallbacks import counting
 from experiments.generators import families
 from experiments.stress_runs.stress_gradients import suite
-from jaxnt._derivative.sensitivity import SensitivityJob
-from jaxnt._solver.pipeline import SolveJob
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, eigenvector, relative_errors
 
@@ -103,28 +102,17 @@ def test_a_tiny_weight_on_a_logarithm_is_resolved_or_flagged(rng):
     assert not (verdicts.wrong | verdicts.flagged)[weights > 1e-9].any()
 
 
-@pytest.fixture
-def left(monkeypatch):
-    """For each quick pass, the problems that it has left to the careful one."""
-    left = []
-
-    def record(unfinished):
-        return lambda job, results: left.append(unfinished(job, results)) or left[-1]
-
-    for job in (SolveJob, SensitivityJob):
-        monkeypatch.setattr(job, "unfinished", record(job.unfinished))
-    return left
-
-
 @pytest.mark.parametrize("n", [8, 24])
-def test_a_large_face_of_optima_needs_no_careful_pass(n, left, rng):
+def test_a_large_face_of_optima_needs_no_fallback(n, rng):
     # The least eigenvalue has a space of n − 2 dimensions, in which any state is optimal.
     G, A, b = rng.normal(size=(16, n, 2)), np.eye(n)[None], np.ones(1)
-    gradient = jax.grad(lambda C: (jaxnt.solve(C, A, b).X * (G @ G.mT)).sum())(G @ G.mT)
-    assert np.shape(left) == (2, 16) and not np.any(left) and abs(gradient).max() <= 1e-8
+    with counting() as counts:
+        gradient = jax.grad(lambda C: (jaxnt.solve(C, A, b).X * (G @ G.mT)).sum())(G @ G.mT)
+    assert counts.forward == counts.backward == 0 and abs(gradient).max() <= 1e-8
 
 
-def test_easy_problems_need_no_careful_pass(left):
+def test_easy_problems_need_no_fallback():
     C, A, b = dense(256)
-    jax.grad(lambda C: jaxnt.solve(C, A, b).X[:, 0, 1].sum())(C)
-    assert np.shape(left) == (2, 256) and np.mean(left) <= 0.01
+    with counting() as counts:
+        jax.grad(lambda C: jaxnt.solve(C, A, b).X[:, 0, 1].sum())(C)
+    assert counts.forward + counts.backward <= 0.02 * len(C)

@@ -11,8 +11,7 @@ import pytest
 import jaxnt
 from jaxnt import SolveError, Status
 from jaxnt._api import request
-from jaxnt.cvxpy import Layer
-from jaxnt.cvxpy._running import repeated
+from jaxnt.cvxpy import Layer, _layer
 
 from ..problems import assert_close, eigenvector, least_projector
 
@@ -111,7 +110,7 @@ def test_the_warning_comes_once_and_only_without_a_mask(way):
 @pytest.mark.parametrize("through_layer", [False, True])
 def test_a_repeated_call_warns_too(through_layer, monkeypatch):
     monkeypatch.setattr(request, "_PATIENCE", 0)
-    monkeypatch.setattr(repeated, "_PATIENCE", 0)
+    monkeypatch.setattr(_layer, "_PATIENCE", 0)
     trace, solve = np.array([1.0, -1]), {"solve": layer().solve} if through_layer else {}
     with jaxnt.execution("auto"):
         with warnings.catch_warnings(action="error"):

@@ -14,7 +14,7 @@ from experiments.generators import blocks, families, planted
 from experiments.stress_runs import stress
 from jaxnt import Status
 from jaxnt._methods.loop import Goal
-from jaxnt._solver import convergence
+from jaxnt._solver import attempt
 
 from ..problems import MATRIX, MATRIX_ROWS, MIXED, MIXED_ROWS, assert_close, dense, error
 
@@ -95,7 +95,7 @@ def test_method_goes_on_where_an_early_polish_fails(monkeypatch):
     data = dense(256)
     expected = jaxnt.solve(*data)
     # After one iteration, the polish is of no use.
-    monkeypatch.setattr(convergence, "_HANDOVER", Goal(1e9, 1e9))
+    monkeypatch.setattr(attempt, "_HANDOVER", Goal(1e9, 1e9))
     # A program that is already compiled would not see the patch.
     with jaxnt.execution("numpy"):
         found = jaxnt.solve(*data)

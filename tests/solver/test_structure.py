@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 
 import jaxnt
+from experiments.benchmarks.fallbacks import counting
 from experiments.generators import families
 from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder, Status
 from jaxnt._api.problem import Arguments, FlatProblem
 from jaxnt._cones.squares import Squares
-from jaxnt._derivative.sensitivity import SensitivityJob
 from jaxnt._linalg.backend import on_numpy
 from jaxnt._linalg.sparse import Places, matvec, maxima, stored, sums
-from jaxnt._solver.pipeline import SolveJob
 
 from ..problems import assert_close
 
@@ -124,7 +123,7 @@ def answers(C, A, b, cones, smoothing):
     return jax.jvp(solve, (C, b), tangents, has_aux=True)
 
 
-def check(name, rng, smoothing, way, monkeypatch):
+def check(name, rng, smoothing, way):
     build, part = CASES[name]
     C, A, b, cones = build(rng)
     problem = FlatProblem.build(Arguments.check(C, A, b, cones, "=="))
@@ -132,33 +131,25 @@ def check(name, rng, smoothing, way, monkeypatch):
     own = [np.broadcast_to(a, (BATCH, *a.shape)) for a in A]
     with jaxnt.execution("numpy"):
         *expected, _ = answers(C, own, b, cones, smoothing)
-    left = []
-    for job in (SolveJob, SensitivityJob):
-
-        def unfinished(self, results, original=job.unfinished):
-            left.append(original(self, results))
-            return left[-1]
-
-        monkeypatch.setattr(job, "unfinished", unfinished)
-    with jaxnt.execution(way):
+    with jaxnt.execution(way), counting() as counts:
         *found, status = answers(C, A, b, cones, smoothing)
     assert (status == Status.OPTIMAL).all()
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6 * (1 + abs(theirs).max()))
-    # The careful pass is dense, and would hide a fault.
-    assert not any(each.all() for each in left)
+    # The fallback is dense, and would hide a fault.
+    assert counts.forward < BATCH and counts.backward < BATCH
 
 
 @pytest.mark.parametrize("smoothing", [None, 1e-3])
 @pytest.mark.parametrize("name", CASES)
-def test_solutions_and_derivatives_are_the_dense_ones(name, rng, smoothing, monkeypatch):
-    check(name, rng, smoothing, "numpy", monkeypatch)
+def test_solutions_and_derivatives_are_the_dense_ones(name, rng, smoothing):
+    check(name, rng, smoothing, "numpy")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", COMPILED)
-def test_compiled(name, rng, monkeypatch):
-    check(name, rng, None, "compiled", monkeypatch)
+def test_compiled(name, rng):
+    check(name, rng, None, "compiled")
 
 
 def test_unequal_weights_are_no_ties(rng):

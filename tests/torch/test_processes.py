@@ -9,9 +9,8 @@ import torch
 import jaxnt
 from jaxnt import SolveError, Status
 from jaxnt._api import request
-from jaxnt._runtime import store
-from jaxnt._runtime import threshold as ledger
-from jaxnt._runtime.repeats import Repeats
+from jaxnt._api.repeats import Repeats
+from jaxnt._runtime import store, threshold
 from jaxnt.torch import _autograd, _memory, solve, solve_lmi
 
 from ..batch.forking import in_child, needs_fork
@@ -28,7 +27,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr(store, "folder", lambda: None)
     monkeypatch.setattr(request, "_PATIENCE", 1)
     monkeypatch.setattr(request, "_repeats", Repeats())
-    ledger.account.cache_clear()
+    threshold.threshold_for.cache_clear()
 
 
 def costs(seed, dtype=torch.float64):
@@ -121,7 +120,7 @@ def test_a_slice_reaches_the_device_aligned(monkeypatch):
 @pytest.mark.parametrize("verb", ["forward", "solve"])
 def test_a_repeated_layer_keeps_its_gradients(impatient, monkeypatch, verb):
     cp = pytest.importorskip("cvxpy")
-    monkeypatch.setattr("jaxnt.cvxpy._running.repeated._PATIENCE", 1)
+    monkeypatch.setattr("jaxnt.cvxpy._layer._PATIENCE", 1)
     x, target = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0])
     layer = jaxnt.torch.Layer(problem, [target], [x])

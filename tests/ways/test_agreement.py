@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments.benchmarks.careful_pass import counting
+from experiments.benchmarks.fallbacks import counting
 from experiments.generators import blocks, families, planted
 from experiments.stress_runs.stress import examine
 from jaxnt import PSD, AdaptiveNT, Free, FullNT, Hermitian, Nonnegative, Status

@@ -21,7 +21,7 @@ import jaxnt
 from jaxnt._cli.command import main as command
 
 from ...generators import families, planted
-from ..careful_pass import counting
+from ..fallbacks import counting
 
 # The problems of a gradient, a layer's call or a training step.
 BATCH = 32

@@ -15,7 +15,7 @@ from ... import harness
 from ...generators.cvxpy_models import Model
 from ..benchmark.peers import versions
 from ..benchmark.timing import Timing, race
-from ..careful_pass import Counts, counting
+from ..fallbacks import Counts, counting
 from ..machine import describe
 from . import models, rivals
 from .rivals import Rival

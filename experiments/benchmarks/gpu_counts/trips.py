@@ -81,11 +81,11 @@ def counting_on_cpu(trips: Trips, rescued: Counter[str]) -> Iterator[None]:
 
         with marking(trips):
             results = jit(functools.partial(tiles.run_tiles, job, gpu_plan(job)))(operands)
-            left = np.asarray(job.unfinished(job.name_results(results)))
+            left = np.asarray(results[-1]) != 0
             rescued[type(job).__name__] += int(left.sum())
-            # A rescue that is never counted is one that never ran.
-            if job.rescue is not None and left.any():
-                redo = functools.partial(tiles.redo_tiles, job.rescue, gpu_plan(job.rescue))
+            # A fallback that is never counted is one that never ran.
+            if job.fallback is not None and left.any():
+                redo = functools.partial(tiles.redo_tiles, job.fallback, gpu_plan(job.fallback))
                 results = jit(redo)(operands, results, left)
         jax.effects_barrier()
         return results

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax import lax
 
-from ..._common import AnyArray, backend, usual_promotion
+from ..._common import AnyArray, backend, cached_property, usual_promotion
 from ..._linalg import take
+from ..._settings import SUM_ROUNDING
 from .sparse import Sparse, diagonal, occupied, sparse
 
 # The parameters' values, each as `[..., size]`. The first is the constant 1.
@@ -25,9 +26,7 @@ _ZEROS_PER_ENTRY = 128
 _ZEROS_PER_TERM, _LEAST_GATHERED, _WIDEST_GATHERED = 16, 2**13, 16
 # A matrix is narrowed to the rows or columns that it uses if they are less than this share.
 _USED_SHARE = 0.6
-# What rounding may leave in a sum, beside the size of its terms. The solver's own counts too.
-ROUNDING = 1e-13
-# One sum, unlike a whole solve, is no further off than this share of that.
+# One sum, unlike a whole solve, is no further off than this share of `SUM_ROUNDING`.
 _ONE_SUM = 1 / 8
 
 
@@ -41,7 +40,7 @@ def flushed(value: AnyArray, terms: AnyArray, share: AnyArray = 0) -> AnyArray:
 
     The solver works in any units, so it would take a lone 1e-17 for a contradiction or a ray.
     """
-    noise = abs(value) < np.maximum(_ONE_SUM * ROUNDING, share) * terms
+    noise = abs(value) < np.maximum(_ONE_SUM * SUM_ROUNDING, share) * terms
     return value - backend(value, terms).where(noise, fixed(value), 0)
 
 
@@ -146,11 +145,11 @@ class Map:
         self.nnz: int = self.matrix.nnz
         self._slices: dict[tuple[int, ...], list[tuple[Map, list[int]]]] = {}
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> "Map":
         return Map(self.matrix.T)
 
-    @functools.cached_property
+    @cached_property
     def magnitude(self) -> "Map":
         return Map(abs(self.matrix))
 

@@ -1,6 +1,5 @@
 """Matrices that depend linearly on a layer's parameters."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax import lax
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray, backend, cached_property
 from ..._linalg import take
 from .maps import Map, Values, join
 from .sparse import Sparse, occupied, product, selection, sparse
@@ -48,13 +47,13 @@ class Pencil:
         terms = self.terms.tocoo()
         return terms.data, (self.row[terms.row], terms.col, self.parameter[terms.row])
 
-    @functools.cached_property
+    @cached_property
     def constant(self) -> Sparse:
         """The matrix when all parameters are zero."""
         kept = np.flatnonzero(self.parameter == 0)
         return sparse(selection(self.row[kept], self.rows).T @ self.terms[kept])
 
-    @functools.cached_property
+    @cached_property
     def varying(self) -> np.ndarray:
         """Which rows depend on a parameter."""
         row, _, parameter = self._entries()[1]
@@ -70,7 +69,7 @@ class Pencil:
         """Positive in the entries that can be nonzero."""
         return sparse(selection(self.row, self.rows).T @ abs(self.terms))
 
-    @functools.cached_property
+    @cached_property
     def magnitude(self) -> "Pencil":
         """Given the sizes of the values, the sizes of the terms of each entry."""
         return Pencil(abs(self.terms), self.row, self.parameter, self.rows, self.parameters)
@@ -100,7 +99,7 @@ class Pencil:
         shape = self.rows, width, self.parameters
         return Pencil.build(data, (row, columns[row, column], parameter), shape)
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> "Pencil":
         data, (row, column, parameter) = self._entries()
         shape = self.columns, self.rows, self.parameters
@@ -120,17 +119,17 @@ class Pencil:
         shape = self.rows, self.columns, self.parameters
         return Pencil.build(np.concatenate([data, new.data]), index, shape)
 
-    @functools.cached_property
+    @cached_property
     def _flat(self) -> Map:
         data, (row, column, parameter) = self._entries()
         shape = self.rows * self.columns, self.parameters
         return Map(sparse((data, (row * self.columns + column, parameter)), shape))
 
-    @functools.cached_property
+    @cached_property
     def _constant(self) -> Map:
         return Map(self.constant)
 
-    @functools.cached_property
+    @cached_property
     def _by_term(self) -> tuple[Map, Map, Map]:
         """The maps to each term's weight and to its value, and that which sums the terms."""
         weights, rows = selection(self.parameter, self.parameters), selection(self.row, self.rows)

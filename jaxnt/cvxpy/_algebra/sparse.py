@@ -7,12 +7,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..._common import EPS
+from ..._settings import SUM_ROUNDING
 
 # SciPy's sparse arrays, whose own annotations do not survive arithmetic.
 Sparse = Any
 
-# A sum this far below its terms is cancellation noise, and becomes an exact zero.
-_CANCELLED = 1e-13
 # Columns of an inverse that are dense at one time.
 _COLUMNS_AT_ONCE = 256
 
@@ -51,7 +50,7 @@ def occupied(matrix: Sparse) -> np.ndarray:
 def product(a: Sparse, b: Sparse) -> Sparse:
     """a b, with exact zeros where terms cancel."""
     value = a @ b
-    return sparse(value.multiply(abs(value) > _CANCELLED * (abs(a) @ abs(b))))
+    return sparse(value.multiply(abs(value) > SUM_ROUNDING * (abs(a) @ abs(b))))
 
 
 def largest(values: np.ndarray, owner: np.ndarray, count: int) -> np.ndarray:

@@ -14,16 +14,15 @@ import numpy as np
 from ..._common import AnyArray, backend
 from ..._cones import PSD, Hermitian, Nonnegative, Squares
 from ..._presolve import LARGEST, is_tiny, noise_share
+from ..._settings import NEARLY_SOLVED, SUM_ROUNDING
 from ..._status import Status
 from .._algebra.blocks import dimension, piece
-from .._algebra.maps import ROUNDING, Largest, Map, fixed
+from .._algebra.maps import Largest, Map, fixed
 from .._algebra.sparse import selection
 from .._cone_program import Constraints, Instance, ModelPoint, Program
 from .._reductions.equalities import RoundOff
 from .._reductions.noise import typed_rows
 
-# As in the solver, an answer is INACCURATE up to √tol, or this if it is larger.
-_NEARLY_SOLVED = 1e-4
 # The solver has tested a certificate closely. This test is for one that rounding in the standard
 # form made up, which misses by far more.
 _CERTIFICATE_TOLERANCE = 1e-6
@@ -172,7 +171,7 @@ class ModelCheck:
         )
         values, c, h, inactive = instance.values, instance.c, instance.h, instance.inactive
         P, constraints = self.program.P, self.program.constraints
-        G, xp, unit = constraints.G, backend(claim, x, h), ROUNDING
+        G, xp, unit = constraints.G, backend(claim, x, h), SUM_ROUNDING
         sizes, first = [abs(value) for value in values], constraints.conic.stop
         r, terms = G.measure(values, x) + h, self.G_size.measure(sizes, abs(x)) + abs(h)
         lengths = self.G_size.measure(sizes, xp.ones(x.shape[-1], x.dtype))
@@ -211,7 +210,7 @@ class ModelCheck:
         errors.append(_beyond(gap, noise) / (1 + 2 * abs(objective)))
 
         error = functools.reduce(xp.maximum, errors)
-        near = error <= max(math.sqrt(tol), _NEARLY_SOLVED)
+        near = error <= max(math.sqrt(tol), NEARLY_SOLVED)
         doubtful = ~(error <= tol)
         status = xp.where((claim == Status.OPTIMAL) & doubtful, Status.INACCURATE, claim)
         status = xp.where((status == Status.INACCURATE) & ~near, Status.NUMERICAL_ERROR, status)
@@ -238,6 +237,6 @@ class ModelCheck:
             decides = decides | self.varying_in_blocks & tiny & (binds | (miss > tol * terms))
         ambiguous, dropped = (self.by_constraint(1.0 * x) > 0 for x in (decides | guessed, dropped))
         swamped = (status == Status.OPTIMAL) & (
-            _dot(abs(z), strict) > _NEARLY_SOLVED * (1 + abs(objective))
+            _dot(abs(z), strict) > NEARLY_SOLVED * (1 + abs(objective))
         )
         return Checked(status, ambiguous, dropped, (decides & self.typed).any(-1), swamped)

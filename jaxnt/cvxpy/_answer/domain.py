@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from ..._common import AnyArray, backend
 from ..._cones import PSD, Exponential, Hermitian, Power, SecondOrder
+from ..._settings import SUM_ROUNDING
 from .._algebra.blocks import dimension
-from .._algebra.maps import ROUNDING, Largest, Map, fixed
+from .._algebra.maps import Largest, Map, fixed
 from .._algebra.sparse import Sparse, diagonal, identity, occupied, selection, sparse
 from .._cone_program import Constraints, Instance, ModelPoint, Program
 
@@ -94,7 +95,7 @@ class Domain:
         # A logarithm needs more than zero.
         limits = xp.where(self._strict, limits + eps * (abs(limits) + eps * size), limits)
         limits = xp.where(self._inactive(instance.inactive.astype(x.dtype)) > 0, -np.inf, limits)
-        reach = _TOLERANCES * tol * (1 + abs(limits)) + ROUNDING * size
+        reach = _TOLERANCES * tol * (1 + abs(limits)) + SUM_ROUNDING * size
         limits = xp.where(limits - self._bounded(x) <= reach, limits, -np.inf)
         # Written so, neither is ever −0.
         return self._lower(limits) + 0, 0 - self._upper(limits)
@@ -150,7 +151,7 @@ class ActiveBounds:
             return point
         x, slack, xp = fixed(point.x), self.slack(fixed(point.slack)), backend(point.x, h)
         miss = -self.h(fixed(h)) - self.variable(x)
-        noise = ROUNDING * abs(x).max(-1, keepdims=True)
+        noise = SUM_ROUNDING * abs(x).max(-1, keepdims=True)
         near = (abs(slack) <= abs(miss)) & (abs(miss) <= noise)
         count = xp.maximum(self.variable.T(near.astype(x.dtype)), 1)
         return point._replace(x=point.x + self.variable.T(xp.where(near, miss, 0)) / count)

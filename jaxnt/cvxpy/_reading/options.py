@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._api import DEFAULT_TOLERANCES
 from ..._common import flag, is_traced
 from ..._methods import FullStepMethod
+from ..._settings import DEFAULT_TOLERANCES
 
 Options = dict[str, Any]
 

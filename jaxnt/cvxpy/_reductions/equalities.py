@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._common import backend
 from ..._presolve import noise_share
+from ..._settings import DEPENDENT
 from .._algebra.budget import Budget
 from .._algebra.exchange import Exchange
 from .._algebra.maps import Map, flushed
@@ -26,8 +27,6 @@ from .._algebra.sparse import (
 from .._cone_program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
 
-# A row this close to the span of the others is dependent, as in the solver's own presolve.
-_DEPENDENT = 1e-12
 # Right-hand sides that agree this well do so within any tolerance that float64 can reach.
 _CONSISTENT = 1e-11
 # In data from float32, a pivot is at least this many times what may be noise.
@@ -83,7 +82,7 @@ class Equalities(Reduction):
         self.independent = not len(left)
         relations = selection(left, G.rows) - product(G.constant[left], solver)
         relations -= product(relations, G.constant) @ solver
-        exact = _cancels(relations, G.constant, _DEPENDENT)
+        exact = _cancels(relations, G.constant, DEPENDENT)
         implied = exact & _cancels(relations, h.matrix, _CONSISTENT)
         dependent, symmetric = exact, implied
         if coarse.any():

@@ -8,6 +8,7 @@ import numpy as np
 from ..._api import swap_primal_and_dual
 from ..._common import AnyArray, backend
 from ..._cones import Cone, Free, dual_cone
+from ..._settings import FAR
 from ..._status import Status
 from .._algebra.blocks import expansion
 from .._algebra.budget import Budget, TooLarge
@@ -140,17 +141,15 @@ class Primal(Form):
         return status
 
 
-# A bound this far from the origin may be idle. As a pivot it would shift every other row.
-_FAR = 1e3
 # With no more variables than this, the primal form saves too little to pay for inverting P.
 _FEW = 16
 
 
 def _far_rows(program: Program) -> np.ndarray:
-    """Which of the conic rows have a far constant."""
+    """The conic rows with a far constant. As a pivot, such a row would shift every other."""
     G, rows = program.constraints.G, program.constraints.conic
     constants = program.h.matrix[rows][:, [0]].toarray().ravel()
-    return abs(constants) > _FAR * row_sizes(G.constant[rows])
+    return abs(constants) > FAR * row_sizes(G.constant[rows])
 
 
 def _offsets(constraints: Constraints, program: Program) -> tuple[np.ndarray, np.ndarray]:

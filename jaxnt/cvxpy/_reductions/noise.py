@@ -21,6 +21,7 @@ from ..._presolve import (
     noise_share,
     warn_of_tiny,
 )
+from ..._settings import FAR
 from .._algebra.blocks import dimension
 from .._algebra.maps import Largest, Map, Values, fixed
 from .._algebra.pencil import Pencil
@@ -32,8 +33,6 @@ from .equalities import Equalities
 # Noise is parted from what is meant by a gap, which reaches up to this power of its share. Sizes
 # that fall step by step, as powers of a small number do, leave no gap and are meant.
 _GAP = 2 / 3
-# Constants further than this from their coefficients may be idle bounds, and set no scale.
-FAR = 1e3
 # A number of so few decimal digits was typed. Rounding makes one about once in 10⁷ times.
 _TYPED_DIGITS = 7
 _LONGEST_NAME = 200

@@ -8,11 +8,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from ..._presolve import noise_share
+from ..._settings import FAR
 from .._algebra.maps import Map
 from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
 from .._cone_program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
-from .noise import FAR, among, is_typed, without
+from .noise import among, is_typed, without
 
 # A column is rescaled from well above the share at which the solver would take it for noise.
 _TINY = 1e-11

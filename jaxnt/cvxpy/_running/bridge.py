@@ -1,13 +1,12 @@
 """From a cone program to the arguments of `solve`, and from its solution back."""
 
 import copy
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import EPS, AnyArray, backend
+from ..._common import EPS, AnyArray, backend, cached_property
 from ..._cones import Squares
 from ..._status import Status
 from .._algebra.blocks import merge
@@ -78,7 +77,7 @@ class Bridge:
         self.P = equalities.P if equalities.P.terms.nnz else None
         self.m, self.cones = self.form.A.rows, self.form.cones
 
-    @functools.cached_property
+    @cached_property
     def as_written(self) -> "Bridge":
         """The bridge that leaves nothing out."""
         if self._rewritten:
@@ -133,8 +132,9 @@ class Bridge:
     ) -> tuple[ModelAttempt, Checked]:
         """`found` holds X, y and S of the standard form, and `claim` is its status.
 
-        `stages` are those of `reducing`, and `eps` is the results' rounding unit. `checked_before` is the
-        verdict, if it has been reached already. The attempt's results are an `ModelAnswer`.
+        `stages` are those of `reducing`, and `eps` is the results' rounding unit.
+        `checked_before` is the check's result, if that is known. The attempt's results are a
+        `ModelAnswer`.
         """
         instance = stages[0]
         claim, values, (X, y, S) = self.form.status(claim), instance.values, self.flat(found)

@@ -1,14 +1,13 @@
 """The reductions and the standard form by which a program is solved most cheaply, and its A."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._api import Layout
-from ..._common import AnyArray, backend
+from ..._common import AnyArray, backend, cached_property
 from ..._kkt import LEAST_CONSTRAINTS, Pattern, Storage, Zeros
 from .._algebra.blocks import folding, split
 from .._algebra.budget import Budget, TooLarge
@@ -47,34 +46,34 @@ class ConstraintMatrix:
     def blocks(self, instance: Instance) -> list[AnyArray]:
         return split(self._cones, _voided(self._A.dense(instance.values), instance, self._owner))
 
-    @functools.cached_property
+    @cached_property
     def constant(self) -> list[np.ndarray]:
         """Its blocks when all parameters are zero."""
         return split(self._cones, self._A.constant.toarray())
 
-    @functools.cached_property
+    @cached_property
     def _order(self) -> np.ndarray:
         places = split(self._cones, np.arange(self._A.columns, dtype=float))
         return Layout(self._cones).flatten(places).astype(int)
 
-    @functools.cached_property
+    @cached_property
     def _ordered(self) -> Pencil:
         # The solver reads only a matrix's symmetric part, so one triangle can hold it.
         return self._A.times((selection(self._order, self._A.columns) @ folding(self._cones)).T)
 
-    @functools.cached_property
+    @cached_property
     def storage(self) -> Storage:
         pattern = Pattern.build(self._ordered.pattern.toarray() > 0)
         return pattern if pattern.width <= _SPARSE_SHARE * self._A.columns else Storage()
 
-    @functools.cached_property
+    @cached_property
     def cost(self) -> float:
         """The solver's own estimate for an iteration."""
         groups = Layout(self._cones).groups()
         known = Zeros.of(groups, self._ordered.constant.toarray()) if self.shared else self.storage
         return known.cost(groups, self._A.rows, self.shared)
 
-    @functools.cached_property
+    @cached_property
     def _stored(self) -> tuple[Pencil, np.ndarray]:
         storage, A = self.storage, self._ordered
         owner = self._owner if self._by_rows else self._owner[:, self._order]

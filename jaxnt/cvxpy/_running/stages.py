@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._api import Arguments, FlatProblem
-from ..._common import AnyArray, backend, is_traced, usual_promotion
+from ..._common import AnyArray, backend, cached_property, is_traced, usual_promotion
 from ..._common.unstable import known_value
 from ..._runtime import on_host
 from ..._status import Status, is_solved
@@ -87,7 +86,7 @@ class Stages:
         self._parameters, self._sign, self._gp = description[:3]
         self._use(Bridge(model, conic))
 
-    @functools.cached_property
+    @cached_property
     def as_written(self) -> "Stages":
         """Those that leave no noise out."""
         other = copy.copy(self)

@@ -5,17 +5,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy
 
+from ..._settings import SUM_ROUNDING
 from .monomials import Monomial
 
 # A pivot is within this factor of its row's largest entry, so that entries stay small.
 _PIVOT = 0.1
-# An entry that cancels to this share of its terms is zero.
-_CANCELLED = 1e-13
 
 
 def _subtract(rows: np.ndarray, amount: np.ndarray, terms: np.ndarray) -> np.ndarray:
     difference = rows - amount
-    return np.where(abs(difference) > _CANCELLED * terms, difference, 0)
+    return np.where(abs(difference) > SUM_ROUNDING * terms, difference, 0)
 
 
 def eliminate(

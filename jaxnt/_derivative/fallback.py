@@ -1,8 +1,9 @@
-"""The careful derivative, and an estimate of its error.
+"""The derivative's fallback, and an estimate of its error.
 
 A small residual in the linear system says nothing of a point that is not quite the solution. So
-the point is polished once more, and the audit then moves it as far as its remaining error could.
-If the derivative moves too, it is not determined.
+the point is polished once more, and the system is solved with its rank revealed. To estimate the
+error, the point is then moved as far as its remaining residual could move it. If the derivative
+moves too, it is not determined.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,8 @@ from .._solver import Exactness, Polished, polish
 ERROR_WEIGHT = 5e-3
 # This share of the equations' residual may lie in the direction that moves the point most.
 _DISTURBANCE = 0.5
-# The audit goes this many times further and scales the effect back, so that it finds a near kink.
+# The estimate moves this many times further and scales the effect back. So it also notices a
+# constraint that is nearly weakly active.
 _REACH = 16
 # A derivative below this share of its system's terms is zero, and has no relative error.
 ZERO = 1e-6
@@ -119,16 +121,16 @@ def _overlooks_datum(problem: Problem, point: Point, residuals: Residuals) -> Ma
     return in_b | in_C
 
 
-def respond_carefully(
+def respond(
     presolved: Presolved,
     given: Point,
     mu: Scalar | None,
     change: tuple[Vector, Multipliers],
     active: Mask,
-    audit: Array | bool,
+    estimates_error: Array | bool,
 ) -> tuple[Vector, Multipliers, Scalar]:
-    """The caller's dX and dy for a `change` of C and b, and with `audit` how doubtful they are."""
-    problem = presolved.problem._replace(careful=True)
+    """The caller's dX and dy for a `change` of C and b, and their error if that is asked for."""
+    problem = presolved.problem
     space, point = problem.space, _polished(problem, given, mu, active)
     Z, residuals = materialise(point.X - point.S), problem.residuals(point)
     size = xp.maximum(residuals.size, EPS * norm(Z)) * (_DISTURBANCE * _REACH)
@@ -141,7 +143,7 @@ def respond_carefully(
         error = Exactness.of(problem, frame, Z, residuals, mu).residual
         system = RankRevealing.build(problem, frame, mu, error)
 
-        def respond(number: Array, state: _Probes) -> _Probes:
+        def probe(number: Array, state: _Probes) -> _Probes:
             """The system is symmetric, so its response to noise is nearly the worst disturbance."""
             last = number == _PROBES
             sides = select(last, (r, R), state.disturbance)
@@ -150,10 +152,10 @@ def respond_carefully(
             shift = xp.where(last, state.shift, dX - sides[1] + problem.A.combine(dy))
             return _Probes((scale * dy, scale * dX), shift, response)
 
-        # Only an audit's first trial needs the probes that come before the true right-hand side.
+        # Only an estimate's first trial needs the probes that come before the true right-hand side.
         begin = _Probes(noise, state.shift, Direction(Z, r, size))
-        skipped = xp.where(first & (audit != 0), 0, _PROBES)
-        probed = fori_loop(skipped, _PROBES + 1, respond, begin)
+        skipped = xp.where(first & (estimates_error != 0), 0, _PROBES)
+        probed = fori_loop(skipped, _PROBES + 1, probe, begin)
         dX, dy, defect = probed.response
 
         least = ZERO * norm(xp.concatenate([dX, dy, R, r]))
@@ -175,6 +177,7 @@ def respond_carefully(
     doubt = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
     doubt = xp.where(_overlooks_datum(problem, point, residuals), np.inf, doubt)
     shift, dX, dy = (xp.zeros_like(v) for v in (Z, *change))
-    start, trials = _Trials(np.int32(0), shift, dX, dy, doubt), xp.where(audit, len(_SIGNS), 1)
+    start = _Trials(np.int32(0), shift, dX, dy, doubt)
+    trials = xp.where(estimates_error, len(_SIGNS), 1)
     end = while_loop(lambda state: state.number < trials, trial, start)
     return end.dX, end.dy, xp.where(xp.isnan(end.doubt), np.inf, end.doubt)

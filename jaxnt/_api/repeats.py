@@ -2,8 +2,11 @@
 
 Checking and arranging the data takes several times as long as a small solve, and under a plain
 `jax.grad` or in PyTorch each piece of that is traced anew at every call. One program for the whole
-has to be compiled, so as in ledger.py it is made once the calls so far have cost about as much.
-Inside it the solver still runs as it would outside `jit`.
+has to be compiled, so it is made once the calls so far have cost about as much. Inside it the
+solver still runs as it would outside `jit`.
+
+`solve`, `solve_lmi` and a layer each describe a call by `Call.of`. PyTorch takes the same `Call`,
+and makes a forward and a backward program of it.
 """
 
 import functools
@@ -15,10 +18,19 @@ import jax
 import numpy as np
 
 from .._common import forked, logger, unstable
-from .cache import Key, NoRoom, Recent, make_room
-from .execution import Mode, execution_mode, in_mode
-from .results import on_one_cpu
-from .unsolved import watched
+from .._runtime import (
+    Key,
+    Mode,
+    NoRoom,
+    Recent,
+    can_call_back,
+    execution_mode,
+    in_mode,
+    make_room,
+    on_one_cpu,
+    watched,
+)
+from .precision import stays_wide
 
 # For each owner. A count that is forgotten only starts again.
 _MOST_COUNTS, _MOST_PROGRAMS = 1024, 32
@@ -35,16 +47,16 @@ Moves = Callable[[Any], bool]  # whether an array is being differentiated
 
 
 class WholeCall:
-    """`function` for one structure of arguments, taking `Call.extra` and their arrays."""
+    """`function` for one structure of arguments, taking what was examined and their arrays."""
 
     def __init__(
-        self, function: Callable[..., Any], structure: Any, constants: Sequence[Any], way: Mode
+        self, function: Callable[..., Any], structure: Any, constants: Sequence[Any], mode: Mode
     ) -> None:
-        def whole(extra: Any, *arrays: Any) -> Any:
+        def whole(examined: Any, *arrays: Any) -> Any:
             rest = iter(arrays)
             arguments = structure.unflatten(next(rest) if x is None else x for x in constants)
-            with in_mode("counted" if way == "auto" else way):
-                return function(extra, *arguments)
+            with in_mode("counted" if mode == "auto" else mode):
+                return function(examined, *arguments)
 
         self.plain, self.jitted = whole, jax.jit(whole)
         # What callers make of it, such as its forward and backward pass, ends when it does.
@@ -73,7 +85,7 @@ class Repeats:
         return whole and self.programs.add(key, whole, _MOST_PROGRAMS)
 
 
-def may_repeat() -> bool:
+def _may_repeat() -> bool:
     """Whether a call that is made now could go as one program."""
     return not forked() and execution_mode() in ("auto", "compiled") and on_one_cpu()
 
@@ -91,35 +103,62 @@ def _in_host_memory(x: Any) -> bool:
     return _is_one_cpu(known.sharding)
 
 
-def _is_tracer(x: Any) -> bool:
-    return isinstance(x, unstable.Tracer)
-
-
-def typed(value: Any) -> Hashable:
+def _typed(value: Any) -> Hashable:
     """An option as part of a key, in which 1 is not True."""
     if isinstance(value, list | tuple):
-        return tuple(map(typed, value))
+        return tuple(map(_typed, value))
     return type(value), value
 
 
-class Call(NamedTuple):
-    """`function(extra, *arguments)`, which can run with all its arrays traced."""
+def _smoothing_argument(smoothing: Any, moves: Moves) -> Any:
+    """`smoothing` as a program can take it, or False if its value must be seen.
+
+    A scalar that is known chooses the job, but each positive one chooses the same.
+    """
+    if smoothing is None or moves(smoothing) or getattr(smoothing, "ndim", 0):
+        return smoothing
+    if not isinstance(smoothing, float | np.floating | np.ndarray | jax.Array):
+        return False
+    mu, single = np.asarray(smoothing), np.finfo(np.float32)
+    return mu if mu.dtype.kind == "f" and single.tiny < mu < single.max else False
+
+
+class Repeatable(NamedTuple):
+    """What stays the same from one call of an entry point to the next."""
 
     repeats: Repeats
     name: str  # for the log
-    key: Hashable  # tells `function` from the others of `repeats`
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    function: Callable[..., Any]  # of what `examine` found, the data, smoothing and a warm start
+    options: Any  # all that tells `function` from the others of `repeats`
     patience: int  # the calls that cost as much as compiling the whole
     # From the program's results to the mask of the problems that have no derivative.
-    unsolved: Callable[[Any], Any] = lambda results: np.False_
+    unsolved: Callable[[Any], Any]
     # Sees the program's results once they are known. It may raise, or give None to refuse them.
     accept: Callable[[Any], Any] = lambda results: results
     # Looks at the values before they are traced, with a table in which to keep what it finds. It
     # gives a pytree, or None to refuse the program.
-    extra: Callable[[dict[Hashable, Any]], Any] = lambda table: ()
+    examine: Callable[[dict[Hashable, Any]], Any] = lambda table: ()
 
-    def whole(self, moves: Moves) -> tuple[WholeCall, list[Any]] | None:
+
+class Call(NamedTuple):
+    """A call that can run with all its arrays traced."""
+
+    entry: Repeatable
+    arguments: tuple[Any, Any, Any]
+    moves: Moves
+    wide: bool  # whether its data is float64 although x64 is off
+
+    @classmethod
+    def of(
+        cls, entry: Repeatable, moves: Moves, data: Any, smoothing: Any, warm_start: Any
+    ) -> "Call | None":
+        """None if `jit` would treat these arguments otherwise than the entry point does."""
+        if not _may_repeat() or (smoothing := _smoothing_argument(smoothing, moves)) is False:
+            return None
+        wide = stays_wide(data, (smoothing, warm_start))
+        return None if wide is None else cls(entry, (data, smoothing, warm_start), moves, wide)
+
+    def whole(self) -> tuple[WholeCall, list[Any]] | None:
         """Count this call, and give its program and its arguments if that pays by now."""
         leaves, structure = jax.tree.flatten(self.arguments)
         if not all(isinstance(x, _ARRAYS) or type(x) in _NUMBERS for x in leaves):
@@ -127,39 +166,39 @@ class Call(NamedTuple):
         arrays = [x for x in leaves if isinstance(x, _ARRAYS)]
         if sum(x.size for x in arrays) > _MOST_NUMBERS or not all(map(_in_host_memory, arrays)):
             return None
-        constants, way = [None if isinstance(x, _ARRAYS) else x for x in leaves], execution_mode()
-        types = tuple((x.shape, x.dtype, getattr(x, "weak_type", False), moves(x)) for x in arrays)
-        kinds = tuple(map(type, constants)), jax.dtypes.canonicalize_dtype(float)
+        constants = [None if isinstance(x, _ARRAYS) else x for x in leaves]
+        types = [(x.shape, x.dtype, getattr(x, "weak_type", False), self.moves(x)) for x in arrays]
+        entry, mode, precision = self.entry, execution_mode(), jax.dtypes.canonicalize_dtype(float)
         try:
-            key = Key((self.key, way, structure, tuple(constants), kinds, types))
+            key = Key((_typed((entry.options, constants)), mode, precision, structure, *types))
         except TypeError:
             return None
-        patience = _PATIENCE_IF_COMPILED if way == "compiled" else self.patience
-        make = functools.partial(self._begin, structure, constants, way, patience)
-        whole = self.repeats.find(key, patience, make)
-        extra = None if whole is None else self.extra(whole.derived)
-        return None if whole is None or extra is None else (whole, [extra, *arrays])
+        patience = _PATIENCE_IF_COMPILED if mode == "compiled" else entry.patience
+        make = functools.partial(self._begin, structure, constants, mode, patience)
+        whole = entry.repeats.find(key, patience, make)
+        examined = None if whole is None else entry.examine(whole.derived)
+        return None if whole is None or examined is None else (whole, [examined, *arrays])
 
-    def run(self, wide: bool = False) -> Any:
-        """The program's results, or None. If `wide`, it runs with x64 on and gives NumPy's."""
-        if (found := self.whole(_is_tracer)) is None:
+    def run(self) -> Any:
+        """The program's results, or None if the call is to go the ordinary way."""
+        if (found := self.whole()) is None:
             return None
-        if not wide:
-            results = found[0].jitted(*found[1])
-            return self.accept(watched(results, self.unsolved))
+        whole, arguments = found
+        if not self.wide:
+            return self.entry.accept(watched(whole.jitted(*arguments), self.entry.unsolved))
         with jax.enable_x64(True):
-            return self.accept(jax.tree.map(np.array, found[0].jitted(*found[1])))
+            return self.entry.accept(jax.tree.map(np.array, whole.jitted(*arguments)))
 
     def _begin(
-        self, structure: Any, constants: list[Any], way: Mode, calls: int
+        self, structure: Any, constants: list[Any], mode: Mode, calls: int
     ) -> WholeCall | None:
         # Without a call back, the solver would be compiled into the program once more.
-        if not unstable.can_call_back():
+        if not can_call_back():
             return None
         try:
             make_room()
         except NoRoom:
             return None
         message = "compiling the work around the solver in %s, because %d calls were alike"
-        logger.info(message, self.name, calls)
-        return WholeCall(self.function, structure, constants, way)
+        logger.info(message, self.entry.name, calls)
+        return WholeCall(self.entry.function, structure, constants, mode)

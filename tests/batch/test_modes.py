@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt._runtime import executors as eager
-from jaxnt._runtime import programs, store
-from jaxnt._runtime import threshold as ledger
+from jaxnt._runtime import executors, programs, store, threshold
 from jaxnt._runtime.job import Effort
 
 from ..problems import dense, exported_text
@@ -25,13 +23,15 @@ SMALL = toy_data(3, order=3, hard=0)
 @pytest.fixture
 def on_numpy(monkeypatch, made):
     """Whether each tile that NumPy ran was a rescue's. `CALLS` small calls cost a compilation."""
-    tiles, fill = [], eager.OnNumPy.fill
+    tiles, fill = [], executors.OnNumPy.fill
     monkeypatch.setattr(
-        eager.OnNumPy, "fill", lambda self, *x: tiles.append(self.job.careful) or fill(self, *x)
+        executors.OnNumPy,
+        "fill",
+        lambda self, *x: tiles.append(self.job.is_fallback) or fill(self, *x),
     )
-    trips = ledger._COMPILING / ledger._STEP / (CALLS + 0.5)
+    trips = threshold._COMPILING / threshold._STEP / (CALLS + 0.5)
     monkeypatch.setattr(Toy, "effort", Effort(1.0, trips))
-    monkeypatch.setattr(eager, "trips", iter(np.arange(10**5) * trips).__next__)
+    monkeypatch.setattr(executors, "trips", iter(np.arange(10**5) * trips).__next__)
     return tiles
 
 
@@ -62,20 +62,20 @@ def test_no_clock_has_a_say(on_numpy, made, restart, monkeypatch):
 
 
 def test_a_large_batch_is_compiled_at_once(on_numpy, made):
-    data = toy_data(2 * CALLS * eager._WIDEST, order=3, hard=0)
+    data = toy_data(2 * CALLS * executors._WIDEST, order=3, hard=0)
     check(toy(*data), *data)
     assert len(made) == 1 and not on_numpy
 
 
 def test_problems_that_are_foreseen_count_too(on_numpy, made):
-    with ledger.foreseeing(3 * 2 * CALLS):
+    with threshold.foreseeing(3 * 2 * CALLS):
         check(toy(*SMALL), *SMALL)
     assert len(made) == 1 and not on_numpy
 
 
 def test_a_batch_that_proves_dear_changes_its_way_midway(on_numpy, made, monkeypatch):
     monkeypatch.setattr(Toy, "effort", Effort(1.0, 1))
-    data = toy_data(2 * CALLS * eager._WIDEST, order=3, hard=0)
+    data = toy_data(2 * CALLS * executors._WIDEST, order=3, hard=0)
     check(toy(*data), *data)
     assert len(made) == len(on_numpy) == 1
 
@@ -100,10 +100,10 @@ def test_under_jit_only_the_quick_pass_is_compiled_at_once(on_numpy, made):
     data = toy_data(3, order=3, hard=1)
     jitted = jax.jit(lambda *data: toy(*data))
     check(jitted(*data), *data)
-    assert [job.careful for job in made] == [False] and on_numpy == [True]
+    assert [job.is_fallback for job in made] == [False] and on_numpy == [True]
     made.clear()
     assert calls_before_compiling(made, lambda: check(jitted(*data), *data)) == CALLS - 1
-    assert [job.careful for job in made] == [True]
+    assert [job.is_fallback for job in made] == [True]
 
 
 def test_in_a_jitted_loop_too_a_rescue_starts_on_numpy(on_numpy, made):
@@ -158,7 +158,7 @@ def test_the_log_says_what_is_compiled_and_why(on_numpy, made, log):
     assert log()[0].endswith("because it is called under jit")
     with jaxnt.execution("compiled"):
         toy(*toy_data(3, order=5, hard=0))
-    assert log()[0].endswith("because that way was chosen")
+    assert log()[0].endswith("because that was chosen")
 
 
 @pytest.mark.parametrize("way", ["NumPy", "counted", None, 1])

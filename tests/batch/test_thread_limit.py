@@ -8,9 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxnt
-from jaxnt._common import unstable
-from jaxnt._runtime import workers
-from jaxnt._runtime import workers as allowance
+from jaxnt._runtime import cpu_client, workers
 from jaxnt._runtime.workers import cores
 
 from ..problems import dense
@@ -43,21 +41,21 @@ def test_a_containers_quota_is_found(tmp_path, groups, root, kind, files, expect
         (tmp_path / "sys" / group).mkdir(parents=True, exist_ok=True)
         for name, text in contents.items():
             (tmp_path / "sys" / group / name).write_text(text)
-    assert allowance.quota(tmp_path) == expected
+    assert workers.quota(tmp_path) == expected
 
 
 @pytest.fixture
 def eight_cores(monkeypatch):
-    for module in (allowance, workers):
+    for module in (cpu_client, workers):
         monkeypatch.setattr(module, "visible_cores", lambda: 8)
-    monkeypatch.setattr(allowance, "quota", lambda: math.inf)
+    monkeypatch.setattr(workers, "quota", lambda: math.inf)
 
 
 @pytest.mark.parametrize(
     "quota, chosen, expected", [(math.inf, "", 8), (2.5, "", 3), (0.1, "4", 1), (6, "4", 4)]
 )
 def test_the_least_limit_holds(eight_cores, monkeypatch, quota, chosen, expected):
-    monkeypatch.setattr(allowance, "quota", lambda: quota)
+    monkeypatch.setattr(workers, "quota", lambda: quota)
     monkeypatch.setenv("JAXNT_THREADS", chosen)
     assert cores() == expected
 
@@ -77,10 +75,12 @@ def test_the_limit_bounds_our_threads_and_those_of_blas(eight_cores, monkeypatch
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="threads cannot be counted")
-def test_xlas_pools_follow_the_limit():
+def test_xlas_pools_follow_the_limit(eight_cores, monkeypatch):
     def new_threads(limit):
         before = set(os.listdir("/proc/self/task"))
-        devices.append(unstable.new_cpu_device(limit))
+        with monkeypatch.context() as patch:
+            patch.setenv("JAXNT_THREADS", str(limit))
+            devices.append(cpu_client._new_device())
         return len(set(os.listdir("/proc/self/task")) - before)
 
     devices, environment = [], dict(os.environ)

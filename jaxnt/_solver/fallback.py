@@ -1,0 +1,93 @@
+"""Step 5 of the pipeline: one loop over the remedies, for problems that the first pass flagged.
+
+Each round solves a variant of the problem with the fallback's settings, puts the answer to the
+tests of the remedies in force, and applies the first remedy whose trigger holds. A problem for
+which none does is finished.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._linalg import Mask, cond, select, while_loop
+from .._presolve import BadlyScaledRows, Bounds, noise_entries
+from .._status import Status, is_certificate
+from .attempt import Progress, Task
+from .check import Answer
+from .remedies import REMEDIES, Remedy, Restart, Retry
+from .search import Original, Search, Trial, try_variant
+
+
+def fall_back(
+    task: Task, bounds: Bounds, held: np.ndarray | None, valid: Mask, progress: Progress
+) -> Search:
+    """The search at its end. `held` says which entries of A can be nonzero, if that is known."""
+    data = bounds.data
+    noise = noise_entries(data.space, data.A, task.eps)
+    original = Original(task, bounds, BadlyScaledRows.find(data), noise, held, progress)
+    remedies = [remedy(original) for remedy in REMEDIES]
+    retries = [remedy for remedy in remedies if isinstance(remedy, Retry)]
+    restarts = [remedy for remedy in remedies if isinstance(remedy, Restart)]
+
+    def one_round(search: Search) -> Search:
+        trial = try_variant(original, search)
+        best = _accepted(retries, search, search.best, trial.answer)
+        search = _recorded(task, search, trial)._replace(best=best)
+        answer = best.failed(search.unconfirmed(task))
+        search = search._replace(kept=_accepted(restarts, search, search.kept, answer))
+        return _remedied(remedies, search, trial)
+
+    first = Search.first(original, (remedy.name for remedy in remedies), valid)
+    search = while_loop(lambda search: search.running.any(), one_round, first)
+    answer = search.kept
+    X, S = bounds.with_infinite_slacks(answer.X, answer.S, valid & ~is_certificate(answer.status))
+    return search._replace(kept=answer._replace(X=X, S=S))
+
+
+def _recorded(task: Task, search: Search, trial: Trial) -> Search:
+    """The search with what the trial has shown besides its answer."""
+    variant = search.variant
+    if task.smoothing is None:
+        feasible = trial.answer.status == Status.OPTIMAL
+    else:
+        # With smoothing but no cost, the feasible set may have no centre to find.
+        feasible = ~is_certificate(trial.claim)
+    has_point = ~variant.has_cost & (variant.costless == task.unbounded) & feasible
+    # An attempt that only looked for a contradiction says nothing of the bounds that matter.
+    only_looked = ~variant.has_cost & ~search.unconfirmed(task)
+    return search.changed(omitted=trial.omitted)._replace(
+        has_point=search.has_point | search.running & has_point,
+        broken=select(only_looked, search.broken, trial.broken),
+        progress=trial.attempt.progress,
+    )
+
+
+def _where(mask: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`select`, but with nothing computed unless the mask holds for some problem."""
+    return cond(mask.any(), lambda: select(mask, compute(), otherwise), lambda: otherwise)
+
+
+def _accepted(remedies: Sequence[Remedy], search: Search, old: Answer, new: Answer) -> Answer:
+    """`new`, where it passes the test of each of these remedies that is in force. Else `old`."""
+    for remedy in remedies:
+        in_force = search.running & search.in_force[remedy.name]
+        new = _where(in_force, functools.partial(remedy.accept, search, old, new), new)
+    return select(search.running, new, old)
+
+
+def _remedied(remedies: Sequence[Remedy], search: Search, trial: Trial) -> Search:
+    """The search after the first remedy whose trigger holds. Where none does, it has ended."""
+
+    def applied(remedy: Remedy, bit: int) -> Search:
+        changed = remedy.change(search, trial)
+        in_force = changed.in_force | {remedy.name: search.running}
+        return changed._replace(in_force=in_force, flags=search.flags | bit)
+
+    following, untreated = search, search.running
+    for number, remedy in enumerate(remedies):
+        chosen = untreated & remedy.trigger(search, trial)
+        following = _where(chosen, functools.partial(applied, remedy, 1 << number), following)
+        untreated = untreated & ~chosen
+    return following._replace(running=search.running & ~untreated)
