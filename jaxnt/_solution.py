@@ -1,5 +1,8 @@
 """What a solve returns."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -85,3 +88,9 @@ class Solution(eqx.Module):
         return summarise(
             "Solution", self.status, self.primal_objective, self.error, self.iterations
         )
+
+
+def bare_solution(X: Blocks, y: AnyArray, S: Blocks, status: AnyArray = None) -> Solution:
+    """A point to start from or to differentiate at. The other fields are None."""
+    unused: Any = dict.fromkeys(field.name for field in dataclasses.fields(Solution))
+    return Solution(**unused | {"X": X, "y": y, "S": S, "status": status})

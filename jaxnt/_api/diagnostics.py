@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._common import AnyArray, backend, is_traced, usual_promotion
+from .._common import AnyArray, is_traced, usual_promotion
 from .._derivative import ERROR_WEIGHT, ZERO, SensitivityJob, SensitivityOperands
+from .._linalg import backend
 from .._methods import FullNT, FullStepMethod
 from .._settings import FALLBACK
 from .._solution import Solution

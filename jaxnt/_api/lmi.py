@@ -1,13 +1,13 @@
 """Linear matrix inequalities: the dual of the standard form, in its own names."""
 
-from dataclasses import fields
 from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from .._common import AnyArray, Blocks, backend, flag
-from .._solution import History, PerProblem, Solution, summarise
+from .._common import AnyArray, Blocks, flag
+from .._linalg import backend
+from .._solution import History, PerProblem, Solution, bare_solution, summarise
 from .._status import Status
 from .arguments import Cones, dual_cones
 from .problem import Arguments, FlatProblem
@@ -44,10 +44,9 @@ def lmi_arguments(c: Any, F0: Any, F: Any, cones: Cones, P: Any, others: Any) ->
 
 
 def standard_solution(solution: LMISolution) -> Solution:
-    """The point and the status in the terms of `lmi_arguments`. Its other fields are None."""
-    unused: Any = dict.fromkeys(field.name for field in fields(Solution))
-    point = {"X": solution.Z, "y": -solution.x, "S": solution.slack}
-    return Solution(**unused | point | {"status": swap_primal_and_dual(solution.status)})
+    """The point and the status in the terms of `lmi_arguments`."""
+    status = swap_primal_and_dual(solution.status)
+    return bare_solution(solution.Z, -solution.x, solution.slack, status)
 
 
 def solve_lmi(

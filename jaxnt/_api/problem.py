@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common import EPS, AnyArray, Blocks, backend, cached_property, is_traced, usual_promotion
+from .._common import EPS, AnyArray, Blocks, cached_property, is_traced, usual_promotion
 from .._cones import (
     PSD,
     Algebra,
@@ -25,6 +25,7 @@ from .._cones import (
     reach,
 )
 from .._kkt import Storage, Zeros
+from .._linalg import backend
 from .._runtime import Job, Operands, Results, blas, eigh, run_job
 from .arguments import Cones, batch_axes, broadcast, check_cones, matrix_order, named_blocks
 from .precision import as_array, convert, readable, widened

@@ -3,14 +3,18 @@
 Every array here and in the layers above has its own axes first and its batch axes last.
 """
 
-from .backend import (
+from .blocked import Adder, Grid, pick
+from .dispatch import (
     Forms,
+    backend,
     bounded_loop,
+    computing_on,
     cond,
     constant,
     for_each,
     fori_loop,
     in_lockstep,
+    is_numpy,
     loop,
     materialise,
     on_jax,
@@ -23,7 +27,6 @@ from .backend import (
     xp,
     zeros_for,
 )
-from .blocked import Adder, Grid, pick
 from .kernels import LEAST_LANES, STOCK, Factor, Factorisation, Kernels
 from .sparse import (
     AnyMatrix,

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from . import lanes
-from .backend import materialise
+from .dispatch import materialise
 from .sparse import take_or_zero
 from .vectors import Matrix, adjoint, take
 

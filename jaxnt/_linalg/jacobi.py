@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .backend import materialise
+from .dispatch import materialise
 from .vectors import Decomposition, Matrix, Parts, select
 
 # Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from . import batched, jacobi, lanes, stock
-from .backend import is_numpy, materialise, xp
+from .dispatch import is_numpy, materialise, xp
 from .vectors import Decomposition, Matrix, adjoint, dense_matvec
 
 

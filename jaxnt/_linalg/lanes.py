@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .backend import guided, materialise
+from .dispatch import guided, materialise
 from .vectors import Matrix, adjoint, take, total
 
 # A factorisation with more rows than the first number sums over them in bands of the second.

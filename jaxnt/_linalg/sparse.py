@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._common import cached_property
-from .backend import guided, is_numpy, materialise, xp
+from .dispatch import guided, is_numpy, materialise, xp
 from .vectors import dense_matvec, dense_sums, dot, stacked_like, take, total, vector_norm
 
 # Each run is a kernel of its own, which must save this many terms, and a tenth of all of them.

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import lapack
-from .backend import is_numpy, materialise, xp
+from .dispatch import is_numpy, materialise, xp
 from .vectors import Decomposition, Matrix, adjoint, product
 
 # These versions' LAPACK calls cut a batch into tasks for XLA's thread pool, and wait for them on a

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .backend import materialise, xp
 from .blocked import Adder, Blocked, Grid, gram_adder
+from .dispatch import materialise, xp
 from .kernels import Factorisation, Kernels
 from .sparse import take_or_zero
 from .vectors import Matrix, diagonal_matrix, take

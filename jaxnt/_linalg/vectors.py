@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._common import AnyArray
-from .backend import guided, is_numpy, materialise, xp
+from .dispatch import guided, is_numpy, materialise, xp
 
 Tree = TypeVar("Tree")
 # One of each for every problem of a tile.

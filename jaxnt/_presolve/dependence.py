@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._common import ROUNDINGS, AnyArray, backend
+from .._common import ROUNDINGS, AnyArray
 from .._kkt import LEAST_CONSTRAINTS
 from .._linalg import (
     AnyMatrix,
@@ -14,6 +14,7 @@ from .._linalg import (
     Kernels,
     Mask,
     Multipliers,
+    computing_on,
     cond,
     dense,
     diagonal_matrix,
@@ -23,8 +24,6 @@ from .._linalg import (
     materialise,
     matvec,
     norm,
-    on_jax,
-    on_numpy,
     select,
     sums,
     xp,
@@ -78,7 +77,7 @@ def eliminate(A: Constraints, threshold: float) -> Elimination:
 def independent_rows(rows: AnyArray, threshold: float) -> AnyArray:
     """The rows that `eliminate` picks, for a matrix `[..., m, n]` outside a job."""
     *batch, m, n = rows.shape
-    with on_numpy() if backend(rows) is np else on_jax():
+    with computing_on(rows):
         picked = eliminate(rows.reshape(-1, m, n).T, threshold).picked
     return picked.T.reshape(*batch, m)
 

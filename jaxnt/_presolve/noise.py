@@ -6,7 +6,7 @@ This is only ever a hint about how to solve. Every answer is checked on the data
 - A *row* is tiny if its coefficients and its constant are that small beside the largest row.
   Dropping it and enforcing it both pass the check, so this is the one case that gets a warning.
 
-`_input/noise.py` applies the rule for rows to the arguments of `solve`, and
+`_api/tiny_rows.py` applies the rule for rows to the arguments of `solve`, and
 `cvxpy/_reductions/noise.py` to each constraint of a model.
 """
 

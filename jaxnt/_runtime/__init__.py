@@ -7,6 +7,7 @@ from .cache import Key, NoRoom, Recent, make_room
 from .callback import can_call_back
 from .eigh import UNTILED_KERNELS, eigh
 from .execution import Mode, execution, execution_mode, in_mode
+from .gather import in_groups
 from .host import check_within_reach, on_host
 from .job import Effort, Field, Job, Operands, Results
 from .primitive import run_job

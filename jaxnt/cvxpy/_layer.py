@@ -15,17 +15,18 @@ from .._common import AnyArray, cached_property, is_traced
 from .._common.unstable import known_value
 from .._runtime import handed_back, numpy_results, watched
 from .._solution import PerProblem
+from .._sparse import fixed
 from .._status import Status, is_solved
-from ._algebra.maps import fixed
-from ._cone_program import Description, Parameter, Program
+from ._conic.program import Description, Parameter, Program
 from ._reading.internals import is_dpp
 from ._reading.options import Options, for_precision, needs_cones, solve_options
 from ._reading.translation import read_problem
 from ._reductions.noise import warn_of_rounding
-from ._running import solved
+from ._running import pipeline
 from ._running.parameters import checked
-from ._running.solved import Starts, finished
-from ._running.stages import Stages, known, where_solved
+from ._running.pipeline import Starts, finished
+from ._running.retry import where_solved
+from ._running.stages import Stages, known
 from ._solution import LayerSolution, Restart, WarmSolution, restart_of
 from ._storing import from_plain, from_second_release, to_plain
 
@@ -258,7 +259,7 @@ class Layer:
         about 1e-6 a derivative may be wrong. It is infinite for a problem that was not solved.
         """
         options = self._options(solver_args)
-        return self._run(solved.derivative_residual, fixed(values), options, None)
+        return self._run(pipeline.derivative_residual, fixed(values), options, None)
 
     def _restart(self, earlier: Any, lenient: bool = False) -> Restart | None:
         if not isinstance(earlier, LayerSolution):
@@ -281,7 +282,7 @@ class Layer:
         options: Options,
         restart: Restart | None,
     ) -> Any:
-        """One of the functions of `solved`, in the precision of the values."""
+        """One of the functions of `pipeline`, in the precision of the values."""
         starts = Starts(options.get("smoothing"), restart)
         given = checked(self._description.parameters, values, is_traced(starts))
         settings = for_precision(options, given.dtype) | {"smoothing": None}
@@ -292,12 +293,12 @@ class Layer:
         self, values: Sequence[Any], options: Options, restart: Restart | None
     ) -> WarmSolution:
         """The solution, with the warnings that its values call for."""
-        solution, ambiguous = self._run(solved.solve, values, options, restart)
+        solution, ambiguous = self._run(pipeline.solve, values, options, restart)
         if (read := known(ambiguous)) is not None:
             warn_of_rounding(self._native.bridge.program.sources, np.asarray(read))
         return watched(solution, functools.partial(_unsolved, options=options))
 
     def _unseen(self, values: Sequence[Any], options: Options, restart: Restart | None) -> _Unseen:
-        solution, ambiguous = self._run(solved.solve, values, options, restart)
+        solution, ambiguous = self._run(pipeline.solve, values, options, restart)
         invalid = (solution.status == Status.INVALID_INPUT).any() & bool(self._native.bridge.P)
         return _Unseen(solution, invalid | ambiguous.any(), _unsolved(solution, options))

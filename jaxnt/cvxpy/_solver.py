@@ -12,9 +12,9 @@ import numpy as np
 from .._api import Arguments, FlatProblem, in_float64, solve_flat
 from .._common import AnyArray
 from .._runtime import numpy_results
+from .._sparse import TooLarge
 from .._status import Status
-from ._algebra.blocks import split
-from ._algebra.budget import TooLarge
+from ._conic.blocks import split
 from ._reading.internals import ConeData, Interface, SolverOutput, register
 from ._reading.options import (
     Options,

@@ -15,11 +15,10 @@ import numpy as np
 from .._common import is_traced
 from .._cones import PSD, Exponential, Hermitian, Nonnegative, Power, SecondOrder
 from .._methods import AdaptiveNT, FullNT, PredictorCorrector
-from ._algebra.budget import Budget
-from ._algebra.maps import Map
-from ._algebra.pencil import Pencil
-from ._algebra.sparse import Sparse, sparse
-from ._cone_program import Constraints, Description, Model, Output, Parameter, Program, Sources
+from .._sparse import CSR, Map, sparse
+from ._conic.budget import Budget
+from ._conic.pencil import Pencil
+from ._conic.program import Constraints, Description, Model, Output, Parameter, Program, Sources
 
 _VERSION = 1
 _CONES = {
@@ -30,12 +29,12 @@ _METHODS = {kind.__name__: kind for kind in (PredictorCorrector, FullNT, Adaptiv
 Plain = dict[str, Any]
 
 
-def _plain_matrix(matrix: Sparse) -> Plain:
+def _plain_matrix(matrix: CSR) -> Plain:
     arrays = {name: np.array(getattr(matrix, name)) for name in ("data", "indices", "indptr")}
     return arrays | {"shape": tuple(map(int, matrix.shape))}
 
 
-def _matrix(plain: Plain) -> Sparse:
+def _matrix(plain: Plain) -> CSR:
     return sparse((plain["data"], plain["indices"], plain["indptr"]), plain["shape"])
 
 
@@ -126,7 +125,7 @@ def _old_pencil(old: Any) -> Pencil:
     return Pencil(sparse(old.terms), old.row, old.parameter, old.rows, old.parameters)
 
 
-def _old_model(program: Any, outputs: Sequence[Any], change: Sparse | None) -> Model:
+def _old_model(program: Any, outputs: Sequence[Any], change: CSR | None) -> Model:
     """`change` leads from CVXPY's rows, which dual outputs read, to those of `program`."""
     P, c, d, h, constraints = program.fields
     G, zeros, cones = constraints.fields

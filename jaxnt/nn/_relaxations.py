@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._api import batch_axes, broadcast, convert, matrix_order
-from .._common import AnyArray, backend, usual_promotion
+from .._common import AnyArray, usual_promotion
+from .._linalg import backend
 
 
 def maxcut(weights: Any) -> dict[str, Any]:

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._api import raise_unless_optimal
-from .._common import AnyArray, backend, count, flag, is_traced, number, usual_promotion
+from .._common import AnyArray, count, flag, is_traced, number, usual_promotion
+from .._linalg import backend
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import PerProblem
 from .._status import Status

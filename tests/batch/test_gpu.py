@@ -14,7 +14,7 @@ from experiments.stress_runs.stress_gradients import suite
 from jaxnt._api import repeats
 from jaxnt._api.problem import Arguments, FlatProblem
 from jaxnt._derivative.sensitivity import SensitivityJob
-from jaxnt._linalg.backend import materialise
+from jaxnt._linalg.dispatch import materialise
 from jaxnt._runtime import accelerator as on_accelerator
 from jaxnt._runtime import host, plan, primitive, results, tiles
 

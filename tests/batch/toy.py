@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxnt._linalg.backend import fori_loop, xp
+from jaxnt._linalg.dispatch import fori_loop, xp
 from jaxnt._linalg.kernels import STOCK
 from jaxnt._runtime.job import Job
 from jaxnt._runtime.primitive import run_job

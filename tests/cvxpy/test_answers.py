@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxnt import Status
+from jaxnt._sparse.maps import Largest
 from jaxnt.cvxpy import Layer, Solver
-from jaxnt.cvxpy._algebra.maps import Largest
-from jaxnt.cvxpy._cone_program import ModelPoint
+from jaxnt.cvxpy._conic.program import ModelPoint
 from jaxnt.cvxpy._reading.translation import read_problem
 from jaxnt.cvxpy._running.bridge import Bridge
 
@@ -65,7 +65,7 @@ def test_growth_that_the_model_forces(rate, steps):
 
 
 def test_rounding_is_forgiven_only_at_a_size_that_is_forced():
-    def checked_before(floor):
+    def checked(floor):
         x = cp.Variable(2)
         problem = cp.Problem(cp.Minimize(x[0] - x[1]), [x[0] - x[1] >= 1, x[1] >= floor])
         bridge = Bridge(read_problem(problem, [], [], True, False, None), False)
@@ -74,8 +74,8 @@ def test_rounding_is_forgiven_only_at_a_size_that_is_forced():
         claim, zero = np.int32(Status.OPTIMAL), np.zeros(())
         return bridge._check.judge(claim, instance, point, zero, zero, 1e-8).status
 
-    assert checked_before(1e15) == Status.OPTIMAL
-    assert checked_before(1) == checked_before(-1e15) == Status.NUMERICAL_ERROR
+    assert checked(1e15) == Status.OPTIMAL
+    assert checked(1) == checked(-1e15) == Status.NUMERICAL_ERROR
 
 
 def test_the_largest_of_each_set(rng):

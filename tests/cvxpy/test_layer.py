@@ -16,10 +16,10 @@ from experiments.generators import cvxpy_models as models
 from experiments.generators.cvxpy_models import hermitian_part
 from jaxnt import Status
 from jaxnt._api.problem import Layout
+from jaxnt._sparse.csr import sparse
+from jaxnt._sparse.maps import apply
 from jaxnt.cvxpy import Layer, Solver
-from jaxnt.cvxpy._algebra.maps import apply
-from jaxnt.cvxpy._algebra.pencil import Pencil
-from jaxnt.cvxpy._algebra.sparse import sparse
+from jaxnt.cvxpy._conic.pencil import Pencil
 
 from ..problems import exported_text
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxnt.cvxpy._algebra.maps import Map
-from jaxnt.cvxpy._algebra.pencil import Pencil
+from jaxnt._sparse.maps import Map
+from jaxnt.cvxpy._conic.pencil import Pencil
 
 from ..problems import assert_close
 

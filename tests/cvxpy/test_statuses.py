@@ -75,7 +75,7 @@ def test_close_fits_keep_their_digits(rng, scale):
     assert exact.status == cp.OPTIMAL and exact.solution.opt_val <= 1e-26 * scale**2
 
 
-def checked_before(problem, x, z, claim=Status.OPTIMAL):
+def checked(problem, x, z, claim=Status.OPTIMAL):
     """The bridge's status for a point of the dual form that the solver might call `claim`."""
     bridge = Bridge(read_problem(problem, [], [], True, False, None), False)
     assert bridge.form.name == "dual"
@@ -89,15 +89,15 @@ def checked_before(problem, x, z, claim=Status.OPTIMAL):
 def test_each_row_and_the_gap_stand_beside_their_own_sizes():
     x = cp.Variable()
     wide = cp.Problem(cp.Minimize(x), [x >= 0, x <= 1e12])
-    assert checked_before(wide, [0], [1, 0]) == Status.OPTIMAL
-    assert checked_before(wide, [-1e-6], [1, 0]) == Status.INACCURATE
-    assert checked_before(wide, [-0.1], [1, 0]) == Status.NUMERICAL_ERROR
-    assert checked_before(wide, [-0.1], [1, 0], Status.INACCURATE) == Status.NUMERICAL_ERROR
-    assert checked_before(wide, [0], [0.5, 0]) == Status.NUMERICAL_ERROR
-    assert checked_before(wide, [0], [1, 1], Status.DUAL_INFEASIBLE) == Status.NUMERICAL_ERROR
+    assert checked(wide, [0], [1, 0]) == Status.OPTIMAL
+    assert checked(wide, [-1e-6], [1, 0]) == Status.INACCURATE
+    assert checked(wide, [-0.1], [1, 0]) == Status.NUMERICAL_ERROR
+    assert checked(wide, [-0.1], [1, 0], Status.INACCURATE) == Status.NUMERICAL_ERROR
+    assert checked(wide, [0], [0.5, 0]) == Status.NUMERICAL_ERROR
+    assert checked(wide, [0], [1, 1], Status.DUAL_INFEASIBLE) == Status.NUMERICAL_ERROR
     for constant, status in ((0, Status.OPTIMAL), (-1e6, Status.INACCURATE)):
         shifted = cp.Problem(cp.Minimize(x + constant), [x >= 1e6, x <= 2e6])
-        assert checked_before(shifted, [1e6 + 1e-5], [1, 0]) == status
+        assert checked(shifted, [1e6 + 1e-5], [1, 0]) == status
 
 
 def test_a_parameter_can_make_a_bound_idle_in_the_primal_form(rng):

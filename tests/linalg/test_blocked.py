@@ -6,7 +6,7 @@ import pytest
 
 from jaxnt._cones.psd import ComplexMatrices, RealMatrices
 from jaxnt._cones.terms import Formula, Terms
-from jaxnt._linalg.backend import on_numpy
+from jaxnt._linalg.dispatch import on_numpy
 from jaxnt._linalg.kernels import STOCK
 from jaxnt._linalg.summands import Gram, Known, Scattered, factored
 from jaxnt._presolve.dependence import Dependence

@@ -10,7 +10,7 @@ from jaxnt._api.problem import Layout
 from jaxnt._cones.psd import ComplexMatrices, Cover, RealMatrices
 from jaxnt._cones.space import Frame, Group, Space
 from jaxnt._kkt.storage import Pattern, Storage
-from jaxnt._linalg.backend import on_numpy
+from jaxnt._linalg.dispatch import on_numpy
 from jaxnt._linalg.sparse import Places, dense
 from jaxnt._runtime.plan import CPU_KERNELS
 

@@ -10,7 +10,7 @@ from experiments.generators import families
 from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder, Status
 from jaxnt._api.problem import Arguments, FlatProblem
 from jaxnt._cones.squares import Squares
-from jaxnt._linalg.backend import on_numpy
+from jaxnt._linalg.dispatch import on_numpy
 from jaxnt._linalg.sparse import Places, matvec, maxima, stored, sums
 
 from ..problems import assert_close

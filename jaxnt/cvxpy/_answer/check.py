@@ -1,6 +1,6 @@
-"""The last word on a status, spoken on the model's own rows, variables and objective.
+"""The final status, checked on the model's own rows, variables and objective.
 
-The solver judges the standard form, whose rows are mixtures of these and whose objective has lost
+The solver checks the standard form, whose rows are mixtures of these and whose objective has lost
 its constant. Here each measure stands beside its own size, less the rounding of its own terms.
 """
 
@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
 from ..._cones import PSD, Hermitian, Nonnegative, Squares
+from ..._linalg import backend
 from ..._presolve import LARGEST, is_tiny, noise_share
 from ..._settings import NEARLY_SOLVED, SUM_ROUNDING
+from ..._sparse import Largest, Map, fixed
 from ..._status import Status
-from .._algebra.blocks import dimension, piece
-from .._algebra.maps import Largest, Map, fixed
-from .._algebra.sparse import selection
-from .._cone_program import Constraints, Instance, ModelPoint, Program
+from .._conic.blocks import dimension, piece
+from .._conic.program import Constraints, Instance, ModelPoint, Program
 from .._reductions.equalities import RoundOff
 from .._reductions.noise import typed_rows
 
@@ -62,7 +62,28 @@ class Checked(NamedTuple):
     typed: AnyArray  # whether such a row looks meant
     # Whether an optimum's multipliers are so large that their rounding could hide any gap, as when
     # noise holds a variable.
-    swamped: AnyArray
+    huge_multipliers: AnyArray
+
+
+class _Rows(NamedTuple):
+    """The rows r = G x + h at a point, and how closely they can be measured."""
+
+    r: AnyArray
+    lengths: AnyArray  # the sum of the sizes of each row's coefficients
+    terms: AnyArray  # the sum of the sizes of its terms
+    arithmetic: AnyArray  # what float64's rounding may leave in it
+    forgiven: AnyArray  # what the rounding of float32 data may
+    spread: AnyArray  # the error that a variable may have from the rounding of larger ones
+    dropped: AnyArray  # whether the row was left out of the solve
+
+
+class _Balance(NamedTuple):
+    """The optimality condition Px + c = Gᵀz at a point."""
+
+    gradient: AnyArray  # Px + c
+    force: AnyArray  # Gᵀz
+    force_terms: AnyArray  # the sum of the sizes of the terms of Gᵀz
+    terms: AnyArray  # and of both sides
 
 
 class ModelCheck:
@@ -80,9 +101,7 @@ class ModelCheck:
         self.varying_in_blocks = in_blocks & rows.G.varying
         self.largest = Largest(sources.row, len(sources.names))
         self.cancelled = np.r_[sources.cancelled, 0][sources.row]
-        self.by_constraint = Map(
-            selection(sources.row % (len(sources.names) + 1), len(sources.names) + 1).T
-        )
+        self.by_constraint = Map(sources.by_constraint)
         _, zeros, cones = program.constraints
         self.G_size, self.P_size = program.constraints.G.magnitude, program.P.magnitude
         # Runs of blocks of one length, as (rows, length).
@@ -136,14 +155,14 @@ class ModelCheck:
 
         Rounding to float32 can make equalities contradict each other, and zeros anything tiny.
         """
-        noise, coarse = instance.noise, self.round_off(instance.single)
+        noise, rounding = instance.noise, self.round_off(instance.single)
         dropped, excused = (
             (self.dropped, 0.0) if noise is None else (self.dropped | noise.dropped, noise.excused)
         )
-        if not coarse.any():
-            return dropped, np.zeros(len(coarse))
-        redundant = coarse * self.program.constraints.is_equality * sizes
-        return dropped, redundant + excused + LARGEST * (dropped & (coarse > 0))
+        if not rounding.any():
+            return dropped, np.zeros(len(rounding))
+        redundant = rounding * self.program.constraints.is_equality * sizes
+        return dropped, redundant + excused + LARGEST * (dropped & (rounding > 0))
 
     def _enforced_rounding(self, instance: Instance, forces: AnyArray, cost: AnyArray) -> AnyArray:
         """The float32 rows whose rounding outweighs the cost and all rows with a constant.
@@ -151,12 +170,106 @@ class ModelCheck:
         The solver has enforced that rounding. It knows a row's size, and not that of the terms that
         cancelled in it.
         """
-        coarse = self.round_off(instance.single)
-        if not coarse.any():
-            return np.zeros(len(coarse), bool)
-        return coarse * forces > (cost + _dot(forces, 1.0 * (instance.h != 0)))[..., None]
+        rounding = self.round_off(instance.single)
+        if not rounding.any():
+            return np.zeros(len(rounding), bool)
+        return rounding * forces > (cost + _dot(forces, 1.0 * (instance.h != 0)))[..., None]
 
-    def judge(
+    def _rows(self, instance: Instance, x: AnyArray, objective: AnyArray, tol: float) -> _Rows:
+        values, h, xp = instance.values, instance.h, backend(x, instance.h, objective)
+        sizes = [abs(value) for value in values]
+        r = self.program.constraints.G.measure(values, x) + h
+        terms = self.G_size.measure(sizes, abs(x)) + abs(h)
+        lengths = self.G_size.measure(sizes, xp.ones(x.shape[-1], x.dtype))
+        # Rounding is forgiven at the size that the model forces, and not at one the solver chose.
+        most = _UNSEEN * self._forced(instance, r, lengths, objective)
+        terms = xp.minimum(terms, lengths * most[..., None] + abs(h))
+        largest_x = xp.minimum(_worst(abs(x)), most)
+        # Where every constant is huge, so is the rounding error of a variable that should be zero.
+        known = (h != 0) & (lengths > 0)
+        reach = xp.where(known, abs(h), xp.inf) / xp.where(known, lengths, 1)
+        spread = xp.minimum(SUM_ROUNDING * largest_x, tol * reach.min(-1, initial=xp.inf))
+        arithmetic = SUM_ROUNDING * (terms + self.cancelled * largest_x[..., None])
+        dropped, forgiven = self._forgiven(instance, lengths * largest_x[..., None] + abs(h))
+        return _Rows(r, lengths, terms, arithmetic, forgiven, spread, dropped)
+
+    def _balance(
+        self, instance: Instance, point: ModelPoint, rows: _Rows, claim: AnyArray, tol: float
+    ) -> _Balance:
+        values, c, (x, z, _, _) = instance.values, instance.c, point
+        P, constraints = self.program.P, self.program.constraints
+        sizes, xp = [abs(value) for value in values], backend(claim, rows.terms)
+        # A square's multiplier is a residual, and has the rounding of one.
+        weights = abs(z) + xp.where(constraints.is_square, SUM_ROUNDING / tol * rows.terms, 0)
+        # A dropped row that is forgiven may have any multiplier, except in a certificate.
+        free = rows.dropped & (rows.forgiven > 0) & (claim != Status.PRIMAL_INFEASIBLE)[..., None]
+        force = constraints.G.T.measure(values, xp.where(free, 0, z))
+        force_terms = self.G_size.T.measure(sizes, weights)
+        gradient, terms = c, abs(c) + force_terms
+        if P.terms.nnz:
+            gradient, terms = c + P.measure(values, x), terms + self.P_size.measure(sizes, abs(x))
+        return _Balance(gradient, force, force_terms, terms)
+
+    def _gap(
+        self,
+        instance: Instance,
+        point: ModelPoint,
+        rows: _Rows,
+        balance: _Balance,
+        barrier: AnyArray,
+    ) -> AnyArray:
+        """What rounding does not explain of the duality gap.
+
+        That is zᵀr over the constraints, ½‖r + z‖² over the squares, and xᵀ(Px + c − Gᵀz).
+        """
+        (x, z, _, _), r, constraints = point, rows.r, self.program.constraints
+        xp, first = backend(balance.force, rows.terms), constraints.conic.stop
+        squares = _beyond((r + z)[..., first:], SUM_ROUNDING * rows.terms[..., first:])
+        gap = _dot(z[..., :first], r[..., :first]) + _dot(squares, squares) / 2
+        gap = gap - xp.clip(gap, 0, barrier)
+
+        sizes = [abs(value) for value in instance.values]
+        in_squares = self.G_size.T.measure(sizes, xp.where(constraints.is_square, rows.terms, 0))
+        miss = balance.gradient - balance.force
+        miss = xp.sign(miss) * _beyond(miss, SUM_ROUNDING * (balance.terms + in_squares))
+        gap = xp.maximum(abs(gap), abs(gap + _dot(x, miss)))
+        noise = (rows.arithmetic + rows.forgiven)[..., :first]
+        return _beyond(gap, _dot(abs(z[..., :first]), noise) + SUM_ROUNDING * barrier)
+
+    def _proves(self, h: AnyArray, z: AnyArray, balance: _Balance, enforced: AnyArray) -> AnyArray:
+        """Whether z is a certificate that no x is feasible: Gᵀz = 0 and hᵀz < 0."""
+        gain = -_dot(h, z)
+        gains = gain > SUM_ROUNDING / 8 * _dot(abs(h), abs(z))
+        allowed = _CERTIFICATE_TOLERANCE * (gain + _worst(balance.force_terms))
+        rests_on_rounding = (enforced & self.program.constraints.is_equality).any(-1)
+        return gains & ~rests_on_rounding & (_worst(abs(balance.force)) <= allowed)
+
+    def _ambiguous(
+        self,
+        instance: Instance,
+        z: AnyArray,
+        rows: _Rows,
+        balance: _Balance,
+        optimal: AnyArray,
+        tol: float,
+    ) -> tuple[AnyArray, AnyArray]:
+        """The tiny rows whose reading decides an optimum, and those excused by a guess."""
+        r, h, xp = rows.r, instance.h, backend(rows.terms, optimal)
+        miss = xp.where(self.program.constraints.is_equality, abs(r), xp.where(self.signed, -r, 0))
+        miss = xp.where(optimal, miss - rows.arithmetic, 0)
+        # Beside 1 a tiny row always holds. Its reading decides if it fails beside its own terms.
+        fails = miss > tol * rows.terms
+        decides = rows.dropped & fails
+        if self.varying_in_blocks.any():
+            # These are never dropped, and the solver may have enforced a tiny one or overlooked it.
+            sizes, share = rows.lengths + abs(h), noise_share(instance.single.any())
+            tiny = is_tiny(sizes, self.largest(sizes)[..., self.program.sources.row], share)
+            binds = abs(z) * rows.lengths > max(tol, share) * _worst(balance.terms)[..., None]
+            decides = decides | self.varying_in_blocks & tiny & (binds | fails)
+        guessed = (rows.forgiven > 0) & ~instance.single.any() & (miss > tol * (1 + abs(h)))
+        return decides, guessed
+
+    def run(
         self,
         claim: AnyArray,
         instance: Instance,
@@ -166,77 +279,39 @@ class ModelCheck:
         tol: float,
     ) -> Checked:
         """`claim`, or a worse status. `barrier` is the gap that smoothing accounts for."""
-        instance, (x, z, slack, _), objective, barrier = fixed(
-            (instance, point, objective, barrier)
-        )
-        values, c, h, inactive = instance.values, instance.c, instance.h, instance.inactive
-        P, constraints = self.program.P, self.program.constraints
-        G, xp, unit = constraints.G, backend(claim, x, h), SUM_ROUNDING
-        sizes, first = [abs(value) for value in values], constraints.conic.stop
-        r, terms = G.measure(values, x) + h, self.G_size.measure(sizes, abs(x)) + abs(h)
-        lengths = self.G_size.measure(sizes, xp.ones(x.shape[-1], x.dtype))
-        # Rounding is forgiven at the size that the model forces, and not at one the solver chose.
-        most = _UNSEEN * self._forced(instance, r, lengths, objective)
-        terms = xp.minimum(terms, lengths * most[..., None] + abs(h))
-        # Where every constant is huge, so is the rounding error of a variable that should be zero.
-        known = (h != 0) & (lengths > 0)
-        reach = xp.where(known, abs(h), xp.inf) / xp.where(known, lengths, 1)
-        largest_x = xp.minimum(_worst(abs(x)), most)
-        spread = xp.minimum(unit * largest_x, tol * reach.min(-1, initial=xp.inf))
-        strict = unit * (terms + self.cancelled * largest_x[..., None])
-        dropped, forgiven = self._forgiven(instance, lengths * largest_x[..., None] + abs(h))
-        own_noise = strict + forgiven
-        errors = self._infeasibility(r, h, own_noise + lengths * spread[..., None], slack, inactive)
+        instance, point, objective, barrier = fixed((instance, point, objective, barrier))
+        h, z, xp = instance.h, point.z, backend(claim, point.x, instance.h)
+        rows = self._rows(instance, point.x, objective, tol)
+        balance = self._balance(instance, point, rows, claim, tol)
 
-        # A square's multiplier is a residual, and has the rounding of one.
-        weights = abs(z) + xp.where(constraints.is_square, unit / tol * terms, 0)
-        # A dropped row that is forgiven may have any multiplier, except in a certificate.
-        void = dropped & (forgiven > 0) & (claim != Status.PRIMAL_INFEASIBLE)[..., None]
-        force = G.T.measure(values, xp.where(void, 0, z))
-        forces = self.G_size.T.measure(sizes, weights)
-        gradient, pulls = c, abs(c) + forces
-        if P.terms.nnz:
-            gradient, pulls = c + P.measure(values, x), pulls + self.P_size.measure(sizes, abs(x))
-        errors.append(_worst(abs(gradient - force) / (1 + pulls)))
-
-        # The gap is zᵀr over the constraints, ½‖r + z‖² over the squares, and xᵀ(Px + c − Gᵀz).
-        squares = _beyond((r + z)[..., first:], unit * terms[..., first:])
-        gap = _dot(z[..., :first], r[..., :first]) + _dot(squares, squares) / 2
-        gap = gap - xp.clip(gap, 0, barrier)
-        noise = _dot(abs(z[..., :first]), own_noise[..., :first]) + unit * barrier
-        own = pulls + self.G_size.T.measure(sizes, xp.where(constraints.is_square, terms, 0))
-        unbalanced = xp.sign(gradient - force) * _beyond(gradient - force, unit * own)
-        gap = xp.maximum(abs(gap), abs(gap + _dot(x, unbalanced)))
-        errors.append(_beyond(gap, noise) / (1 + 2 * abs(objective)))
-
+        # The status of a point.
+        noise = rows.arithmetic + rows.forgiven + rows.lengths * rows.spread[..., None]
+        errors = [
+            *self._infeasibility(rows.r, h, noise, point.slack, instance.inactive),
+            _worst(abs(balance.gradient - balance.force) / (1 + balance.terms)),
+            self._gap(instance, point, rows, balance, barrier) / (1 + 2 * abs(objective)),
+        ]
         error = functools.reduce(xp.maximum, errors)
         near = error <= max(math.sqrt(tol), NEARLY_SOLVED)
-        doubtful = ~(error <= tol)
-        status = xp.where((claim == Status.OPTIMAL) & doubtful, Status.INACCURATE, claim)
+        status = xp.where((claim == Status.OPTIMAL) & ~(error <= tol), Status.INACCURATE, claim)
         status = xp.where((status == Status.INACCURATE) & ~near, Status.NUMERICAL_ERROR, status)
 
-        gain, optimal = -_dot(h, z), (claim == Status.OPTIMAL)[..., None]
-        cost = xp.where(optimal, 1 + abs(gradient), 0).sum(-1)
-        enforced = self._enforced_rounding(instance, abs(z) * lengths, cost)
-        proved = gain > unit / 8 * _dot(abs(h), abs(z))
-        proved &= ~(enforced & constraints.is_equality).any(-1)
-        proved &= _worst(abs(force)) <= _CERTIFICATE_TOLERANCE * (gain + _worst(forces))
-        unproved = (claim == Status.PRIMAL_INFEASIBLE) & ~proved
+        # The status of a certificate.
+        optimal = (claim == Status.OPTIMAL)[..., None]
+        cost = xp.where(optimal, 1 + abs(balance.gradient), 0).sum(-1)
+        enforced = self._enforced_rounding(instance, abs(z) * rows.lengths, cost)
+        unproved = (claim == Status.PRIMAL_INFEASIBLE) & ~self._proves(h, z, balance, enforced)
         status = xp.where(unproved, Status.NUMERICAL_ERROR, status).astype(claim.dtype)
 
-        miss = xp.where(constraints.is_equality, abs(r), xp.where(self.signed, -r, 0))
-        miss = xp.where(optimal, miss - strict, 0)
-        # Beside 1 a tiny row always holds. Its reading decides if it fails beside its own terms.
-        decides = dropped & (miss > tol * terms) | optimal & enforced
-        guessed = (forgiven > 0) & ~instance.single.any() & (miss > tol * (1 + abs(h)))
-        if self.varying_in_blocks.any():
-            # These are never dropped, and the solver may have enforced a tiny one or overlooked it.
-            sizes, share = lengths + abs(h), noise_share(instance.single.any())
-            tiny = is_tiny(sizes, self.largest(sizes)[..., self.program.sources.row], share)
-            binds = abs(z) * lengths > max(tol, share) * _worst(pulls)[..., None]
-            decides = decides | self.varying_in_blocks & tiny & (binds | (miss > tol * terms))
-        ambiguous, dropped = (self.by_constraint(1.0 * x) > 0 for x in (decides | guessed, dropped))
-        swamped = (status == Status.OPTIMAL) & (
-            _dot(abs(z), strict) > NEARLY_SOLVED * (1 + abs(objective))
+        # What calls for a warning or a retry.
+        decides, guessed = self._ambiguous(instance, z, rows, balance, optimal, tol)
+        decides = decides | optimal & enforced
+        hidden_gap = _dot(abs(z), rows.arithmetic)
+        return Checked(
+            status=status,
+            ambiguous=self.by_constraint(1.0 * (decides | guessed)) > 0,
+            dropped=self.by_constraint(1.0 * rows.dropped) > 0,
+            typed=(decides & self.typed).any(-1),
+            huge_multipliers=(status == Status.OPTIMAL)
+            & (hidden_gap > NEARLY_SOLVED * (1 + abs(objective))),
         )
-        return Checked(status, ambiguous, dropped, (decides & self.typed).any(-1), swamped)

@@ -7,13 +7,13 @@ that are to be rounded to float32 are moved once more, after it.
 import numpy as np
 import scipy.sparse as sp
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
 from ..._cones import PSD, Exponential, Hermitian, Power, SecondOrder
+from ..._linalg import backend
 from ..._settings import SUM_ROUNDING
-from .._algebra.blocks import dimension
-from .._algebra.maps import Largest, Map, fixed
-from .._algebra.sparse import Sparse, diagonal, identity, occupied, selection, sparse
-from .._cone_program import Constraints, Instance, ModelPoint, Program
+from ..._sparse import CSR, Largest, Map, diagonal, fixed, identity, occupied, selection, sparse
+from .._conic.blocks import dimension
+from .._conic.program import Constraints, Instance, ModelPoint, Program
 
 # A variable is moved by at most this many tolerances, beside 1 plus its bound.
 _TOLERANCES = 10
@@ -23,7 +23,7 @@ _MARGIN = 4
 _ROUNDS = 3
 
 
-def _signed(constraints: Constraints) -> tuple[Sparse, np.ndarray, np.ndarray]:
+def _signed(constraints: Constraints) -> tuple[CSR, np.ndarray, np.ndarray]:
     """Combinations of rows that the cones keep nonnegative.
 
     Also which may be a logarithm's argument, and which are the diagonal of a matrix.

@@ -4,9 +4,10 @@ import functools
 
 import jax
 
-from ..._common import AnyArray, backend, usual_promotion
-from .._algebra.maps import Map, Values
-from .._cone_program import Program
+from ..._common import AnyArray, usual_promotion
+from ..._linalg import backend
+from ..._sparse import Map, Values
+from .._conic.program import Program
 
 
 class Objective:

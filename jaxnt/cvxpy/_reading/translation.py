@@ -13,12 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._cones import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
-from .._algebra.blocks import dimension
-from .._algebra.budget import Budget
-from .._algebra.maps import Map
-from .._algebra.pencil import Pencil
-from .._algebra.sparse import Sparse, identity, selection, sparse
-from .._cone_program import Constraints, Model, Output, Program
+from ..._sparse import CSR, Map, identity, selection, sparse
+from .._conic.blocks import dimension
+from .._conic.budget import Budget
+from .._conic.pencil import Pencil
+from .._conic.program import Constraints, Model, Output, Program
 from .internals import Canonical, ConeData, Dimensions
 from .written import read_sources
 
@@ -66,7 +65,7 @@ def _flat(value: Any, complex_: bool) -> np.ndarray:
     return np.r_[value.real.ravel(), value.imag.ravel()] if complex_ else value.real.ravel()
 
 
-def _matrix_of(function: Callable[[np.ndarray], np.ndarray], size: int) -> Sparse:
+def _matrix_of(function: Callable[[np.ndarray], np.ndarray], size: int) -> CSR:
     """The matrix of a map in which each result is a multiple of one entry, as CVXPY's are."""
     numbers = np.arange(1.0, size + 1)
     weights, numbered = function(np.ones(size)), function(numbers)
@@ -78,7 +77,7 @@ def _matrix_of(function: Callable[[np.ndarray], np.ndarray], size: int) -> Spars
     return matrix
 
 
-def _symmetrisation(parameter: Any) -> Sparse:
+def _symmetrisation(parameter: Any) -> CSR:
     """The projection on the symmetric or Hermitian matrices, if `parameter` is one."""
     same, signs = identity(parameter.size), (1, -1)[: 1 + parameter.is_complex()]
     if not any(parameter.attributes[name] for name in _MIRRORED):
@@ -88,7 +87,7 @@ def _symmetrisation(parameter: Any) -> Sparse:
     return sp.block_diag([(same + sign * mirror) / 2 for sign in signs])
 
 
-def _lowering(canonical: Canonical, parameter: Any, logarithm: bool) -> Sparse:
+def _lowering(canonical: Canonical, parameter: Any, logarithm: bool) -> CSR:
     """The map from a parameter's flat value to CVXPY's vector of all parameters."""
     size, projection = parameter.size, _symmetrisation(parameter)
 
@@ -99,7 +98,7 @@ def _lowering(canonical: Canonical, parameter: Any, logarithm: bool) -> Sparse:
     return _matrix_of(lower, projection.shape[0]) @ projection
 
 
-def _program(canonical: Canonical, lowering: Sparse) -> Program:
+def _program(canonical: Canonical, lowering: CSR) -> Program:
     n, rows, width = canonical.variables, canonical.rows, lowering.shape[1]
 
     def entries(tensor: Any) -> Any:

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._cone_program import Sources
+from .._conic.program import Sources
 from .internals import PRODUCTS, REARRANGEMENTS, SUMS
 
 # Numbers that people type in binary fractions, such as 0.375, have no more bits than this.

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Sequence
 
-from .._cone_program import Instance, ModelPoint
+from .._conic.program import Instance, ModelPoint
 
 
 class Reduction(abc.ABC):

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import backend
+from ..._linalg import backend
 from ..._presolve import noise_share
 from ..._settings import DEPENDENT
-from .._algebra.budget import Budget
-from .._algebra.exchange import Exchange
-from .._algebra.maps import Map, flushed
-from .._algebra.sparse import (
-    Sparse,
+from ..._sparse import (
+    CSR,
+    Map,
+    Substitution,
     diagonal,
+    flushed,
     identity,
     inverse,
     largest,
@@ -24,7 +24,8 @@ from .._algebra.sparse import (
     selection,
     sparse,
 )
-from .._cone_program import Constraints, Instance, ModelPoint, Program
+from .._conic.budget import Budget
+from .._conic.program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
 
 # Right-hand sides that agree this well do so within any tolerance that float64 can reach.
@@ -39,18 +40,15 @@ class RoundOff:
     """For each row whose data has only float32's digits its share of noise, and else zero."""
 
     def __init__(self, program: Program) -> None:
-        G, self._guessed = program.constraints.G, program.sources.in_single
-        self._reads = abs(program.h.matrix) + sparse(
-            (abs(G.terms).sum(1), (G.row, G.parameter)), program.h.matrix.shape
-        )
+        self._guessed, self._reads = program.sources.in_single, program.reads
 
     def __call__(self, single: np.ndarray | None = None) -> np.ndarray:
         """`single` says which of the joined values are such data."""
-        coarse = self._guessed if single is None else self._guessed | (self._reads @ single > 0)
-        return np.where(coarse, noise_share(True), 0)
+        rounding = self._guessed if single is None else self._guessed | (self._reads @ single > 0)
+        return np.where(rounding, noise_share(True), 0)
 
 
-def _cancels(relations: Sparse, matrix: Sparse, noise: Any) -> np.ndarray:
+def _cancels(relations: CSR, matrix: CSR, noise: Any) -> np.ndarray:
     """Which of `relations` combine the rows of `matrix` into nothing but noise."""
     return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
 
@@ -66,14 +64,16 @@ class Equalities(Reduction):
         G, zeros, cones = constraints
         chosen = constraints.is_equality & ~G.varying & eliminate
         self._round_off = RoundOff(program)
-        coarse = np.where(chosen, self._round_off(), 0)
+        rounding = np.where(chosen, self._round_off(), 0)
         # A row has the noise of its whole constraint, up to where it is in units of its own.
         sizes, owner = row_sizes(G.constant), program.sources.row + 1
         whole = largest(row_maxima(G.constant), owner, len(program.sources.names) + 1)[owner]
-        coarse = coarse * np.clip(whole / sizes, 1, _SAME_UNITS)
+        rounding = rounding * np.clip(whole / sizes, 1, _SAME_UNITS)
         # One noisy row can make any other dependent.
-        least = _PIVOT_MARGIN * np.maximum(coarse, noise_share(True) * coarse.any())
-        solved, solver, basis, self.factored = Exchange.build(G.constant, chosen, budget, least)
+        least = _PIVOT_MARGIN * np.maximum(rounding, noise_share(True) * rounding.any())
+        solved, solver, basis, self.factored = Substitution.build(
+            G.constant, chosen, budget.factorise, least
+        )
         self._G, self.P = G, self._P.times(basis).after(basis.T)
 
         # An equality that follows from the solved ones, whatever the parameters, goes as well.
@@ -85,10 +85,10 @@ class Equalities(Reduction):
         exact = _cancels(relations, G.constant, DEPENDENT)
         implied = exact & _cancels(relations, h.matrix, _CONSISTENT)
         dependent, symmetric = exact, implied
-        if coarse.any():
+        if rounding.any():
             # Noise in the coefficients reaches the right-hand side through the solved variables.
             share = np.where(
-                abs(relations) @ coarse > 0, np.maximum(coarse[left], noise_share(True)), 0
+                abs(relations) @ rounding > 0, np.maximum(rounding[left], noise_share(True)), 0
             )
             terms = abs(h.matrix).sum(1) + row_maxima(G.constant) * abs(solver @ h.matrix).sum()
             dependent = exact | _cancels(relations, G.constant, share)
@@ -97,7 +97,7 @@ class Equalities(Reduction):
                 dependent & agrees & ~occupied(abs(relations) @ abs(h.matrix[:, 1:]))
             )
         # Whether a guess at float32 has changed the program.
-        self.guessed = bool(coarse.any() and len(left) > np.count_nonzero(symmetric))
+        self.guessed = bool(rounding.any() and len(left) > np.count_nonzero(symmetric))
         tests = np.flatnonzero(dependent & ~implied)
         self._tests = sparse(selection(left[tests], G.rows).T @ abs(relations[tests]))
         relations = relations[np.flatnonzero(symmetric)]
@@ -122,8 +122,8 @@ class Equalities(Reduction):
         terms = abs(h) + self._G.magnitude.apply(sizes, self.offset.magnitude(abs(h)))
         h = h + self._G.apply(values, origin)
         # Right-hand sides from float32 agree no better than that, in whatever precision they come.
-        coarse = self._tests @ self._round_off(instance.single) > 0
-        h = flushed(h, terms, np.where(coarse, noise_share(True), 0))
+        rounding = self._tests @ self._round_off(instance.single) > 0
+        h = flushed(h, terms, np.where(rounding, noise_share(True), 0))
         c = c + self._P.apply(values, origin) if self._P.terms.nnz else c
         c = flushed(self.basis.T(c), self.basis.T.magnitude(abs(c)))
         return instance._replace(c=c, h=self.kept(h))

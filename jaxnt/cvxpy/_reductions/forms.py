@@ -6,17 +6,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._api import swap_primal_and_dual
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
 from ..._cones import Cone, Free, dual_cone
+from ..._linalg import backend
 from ..._settings import FAR
+from ..._sparse import (
+    Map,
+    Substitution,
+    TooLarge,
+    flushed,
+    join,
+    occupied,
+    others,
+    row_sizes,
+    selection,
+    sparse,
+)
 from ..._status import Status
-from .._algebra.blocks import expansion
-from .._algebra.budget import Budget, TooLarge
-from .._algebra.exchange import Exchange
-from .._algebra.maps import Map, flushed, join
-from .._algebra.pencil import Pencil
-from .._algebra.sparse import occupied, others, row_sizes, selection, sparse
-from .._cone_program import Constraints, Instance, ModelPoint, Program
+from .._conic.blocks import expansion
+from .._conic.budget import Budget
+from .._conic.pencil import Pencil
+from .._conic.program import Constraints, Instance, ModelPoint, Program
 
 
 def _with_free(size: int, cones: tuple[Cone, ...]) -> tuple[Cone, ...]:
@@ -104,10 +114,10 @@ class Primal(Form):
     name, unbounded = "primal", Status.DUAL_INFEASIBLE
     equalities_are_rows = True
 
-    def __init__(self, constraints: Constraints, exchange: Exchange) -> None:
+    def __init__(self, constraints: Constraints, substitution: Substitution) -> None:
         super().__init__(constraints)
         G, self.zeros, cones = constraints
-        solved, solver, basis, _ = exchange
+        solved, solver, basis, _ = substitution
         free = basis.shape[1]
         self.cones = self.own_cones = _with_free(free, cones)
         flat = expansion(self.cones).T
@@ -148,7 +158,7 @@ _FEW = 16
 def _far_rows(program: Program) -> np.ndarray:
     """The conic rows with a far constant. As a pivot, such a row would shift every other."""
     G, rows = program.constraints.G, program.constraints.conic
-    constants = program.h.matrix[rows][:, [0]].toarray().ravel()
+    constants = program.constant_h[rows]
     return abs(constants) > FAR * row_sizes(G.constant[rows])
 
 
@@ -162,24 +172,26 @@ def _offsets(constraints: Constraints, program: Program) -> tuple[np.ndarray, np
     return far, varies
 
 
-def _exchange(constraints: Constraints, program: Program, budget: Budget) -> Exchange | None:
+def _substitution(
+    constraints: Constraints, program: Program, budget: Budget
+) -> Substitution | None:
     """Pivots for the primal form. The solver can set a bound aside only if it is none of them."""
     G, (far, varies) = constraints.G, _offsets(constraints, program)
     if (far & ~constraints.is_bound).any():
         return None
     allowed = ~constraints.is_equality & ~G.varying & ~far & ~(varies & constraints.is_bound)
-    exchange = Exchange.build(G.constant, allowed & ~varies, budget)
-    if len(exchange.rows) < G.columns and (allowed & varies).any():
-        return Exchange.build(G.constant, allowed, budget)
-    return exchange
+    substitution = Substitution.build(G.constant, allowed & ~varies, budget.factorise)
+    if len(substitution.rows) < G.columns and (allowed & varies).any():
+        return Substitution.build(G.constant, allowed, budget.factorise)
+    return substitution
 
 
 def primal_form(constraints: Constraints, program: Program, budget: Budget) -> Form | None:
     try:
-        exchange = _exchange(constraints, program, budget)
+        substitution = _substitution(constraints, program, budget)
     except TooLarge:
         return None
-    return None if exchange is None else Primal(constraints, exchange)
+    return None if substitution is None else Primal(constraints, substitution)
 
 
 def smaller_form(constraints: Constraints, program: Program, has_P: bool, budget: Budget) -> Form:

@@ -4,14 +4,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._cones import PSD, Hermitian, Nonnegative
-from .._algebra.blocks import dimension, embedding
-from .._algebra.maps import Map
-from .._algebra.sparse import Sparse, identity, product, selection, sparse
-from .._cone_program import Constraints, Instance, ModelPoint, Program
+from ..._sparse import CSR, Map, identity, product, selection, sparse
+from .._conic.blocks import dimension, embedding
+from .._conic.program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
 
 
-def _is_embedded(E: Sparse, program: Program, rows: np.ndarray) -> bool:
+def _is_embedded(E: CSR, program: Program, rows: np.ndarray) -> bool:
     """Whether `rows` lie in the range of the embedding E, for every x and every parameter."""
     G, size = program.constraints.G, len(rows)
     # EᵀE = 2I, so this is zero on the range of E alone.
@@ -25,7 +24,7 @@ class NativeCones(Reduction):
 
     def __init__(self, program: Program) -> None:
         G, zeros, old_cones = program.constraints
-        bounds = program.h.matrix[:, [0]].toarray().ravel()
+        bounds = program.constant_h
         maps, cones, start = [identity(zeros)], [], zeros
         for cone in old_cones:
             rows = np.arange(start, start := start + dimension(cone))

@@ -1,4 +1,5 @@
-"""A model's rounding noise, left out as a hint about how to solve it. The rule is in `_noise.py`.
+"""A model's rounding noise, left out as a hint about how to solve it. The rule is in
+`jaxnt/_presolve/noise.py`.
 
 Three things are left out: a row that is tiny beside the rest of its constraint, a constant that is
 tiny in the same way and only tightens its row, and a variable's coefficients if all are tiny and
@@ -11,8 +12,9 @@ coefficient 1, whatever the units of the rest.
 
 import numpy as np
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
 from ..._cones import PSD, Hermitian
+from ..._linalg import backend
 from ..._presolve import (
     LARGEST,
     SMALLEST_SHARE,
@@ -22,11 +24,22 @@ from ..._presolve import (
     warn_of_tiny,
 )
 from ..._settings import FAR
-from .._algebra.blocks import dimension
-from .._algebra.maps import Largest, Map, Values, fixed
-from .._algebra.pencil import Pencil
-from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
-from .._cone_program import Constraints, Instance, ModelPoint, Noise, Program, Sources
+from ..._sparse import (
+    Largest,
+    Map,
+    Values,
+    diagonal,
+    fixed,
+    largest,
+    occupied,
+    row_maxima,
+    row_sizes,
+    selection,
+    sparse,
+)
+from .._conic.blocks import dimension
+from .._conic.pencil import Pencil
+from .._conic.program import Constraints, Instance, ModelPoint, Noise, Program, Sources
 from .chain import Reduction
 from .equalities import Equalities
 
@@ -44,10 +57,6 @@ def is_typed(values: np.ndarray) -> np.ndarray:
 
 def _in_gap(size: AnyArray, whole: AnyArray, share: AnyArray) -> AnyArray:
     return (size > share * whole) & (size < share**_GAP * whole)
-
-
-def _constant_h(program: Program) -> np.ndarray:
-    return program.h.matrix[:, [0]].toarray().ravel()
 
 
 def among(sources: Sources, rows: np.ndarray) -> np.ndarray:
@@ -68,7 +77,7 @@ def warn_of_rounding(sources: Sources, ambiguous: np.ndarray) -> None:
 
 def slight_contradiction(program: Program, z: np.ndarray) -> np.ndarray:
     """The constraints in a certificate z that rests on constants as small as rounding."""
-    sources, h = program.sources, np.where(z == 0, 0, _constant_h(program))
+    sources, h = program.sources, np.where(z == 0, 0, program.constant_h)
     terms = abs(z) * row_maxima(program.constraints.G.constant) * noise_share(sources.in_single)
     return among(sources, (h * z < 0) & (-h @ z <= terms.sum()))
 
@@ -77,7 +86,7 @@ class TinyRows:
     """The rows with constant coefficients that are tiny on both sides."""
 
     def __init__(self, program: Program) -> None:
-        sources, G, h = program.sources, program.constraints.G, abs(_constant_h(program))
+        sources, G, h = program.sources, program.constraints.G, abs(program.constant_h)
         owner, count, sizes = sources.row + 1, len(sources.names) + 1, row_maxima(G.constant)
         whole = np.maximum(largest(sizes, owner, count), np.r_[0, sources.cancelled])[owner]
         constants = largest(np.where(h <= FAR**2 * whole, h, 0), owner, count)[owner]
@@ -93,7 +102,7 @@ class TinyRows:
 
 def typed_rows(program: Program) -> np.ndarray:
     """Where a tiny row decides the answer, a constant of few digits says that it is meant."""
-    h = abs(_constant_h(program))
+    h = abs(program.constant_h)
     typed = (h > 0) & (h <= LARGEST)
     typed[typed] = is_typed(h[typed])
     return typed
@@ -149,8 +158,7 @@ class Erasure(Reduction):
         self._own, self._owner = own, np.where(own, sources.row, count)
         self._by_constraint = Largest(np.where(own, sources.row, -1), count + 1)
         self._single, self._cancelled = np.r_[sources.single, False], np.r_[sources.cancelled, 0]
-        reads = abs(h) + sparse((np.ones(len(G.row)), (G.row, G.parameter)), h.shape)
-        self._reads = sparse(selection(self._owner, count + 1).T @ reads)
+        self._reads = sparse(selection(self._owner, count + 1).T @ program.reads)
 
         # A variable that was solved for may be in far smaller units than those that are left.
         weights = np.minimum(row_sizes(equalities.basis.matrix), 1)
@@ -289,8 +297,7 @@ class _TinyColumns:
             self._c, self._picked = program.c, Map(selection(columns, G.columns))
             self._G = G.magnitude.after(diagonal(G.varying))
             self._columns = self._G.times(self._picked.T.matrix).T
-            owners = selection(sources.row % (len(sources.names) + 1), len(sources.names) + 1)
-            self._owners = Map(sparse(self._columns.pattern @ owners).T.sign())
+            self._owners = Map(sparse(self._columns.pattern @ sources.by_constraint.T).T.sign())
 
     def __call__(self, values: Values, single: np.ndarray) -> AnyArray:
         """The constraints that have one, as `among` gives them."""

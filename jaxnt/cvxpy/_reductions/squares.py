@@ -10,26 +10,29 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..._common import EPS, backend
+from ..._common import EPS
 from ..._cones import SecondOrder, Squares
-from .._algebra.budget import Budget
-from .._algebra.maps import Map, fixed, join
-from .._algebra.pencil import Pencil
-from .._algebra.sparse import (
-    Sparse,
+from ..._linalg import backend
+from ..._sparse import (
+    CSR,
+    Map,
     diagonal,
+    fixed,
     identity,
+    join,
     occupied,
     others,
     row_sizes,
     selection,
     sparse,
 )
-from .._cone_program import Constraints, Instance, ModelPoint, Program
+from .._conic.budget import Budget
+from .._conic.pencil import Pencil
+from .._conic.program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
 
 
-def _root(P: Sparse, budget: Budget) -> Sparse:
+def _root(P: CSR, budget: Budget) -> CSR:
     """An L with P = LᵀL."""
     own = P.diagonal()
     coupled = occupied(P - diagonal(own))
@@ -107,7 +110,7 @@ class SumOfSquares(Reduction):
         return point._replace(x=x, z=self._multipliers(point.z))
 
 
-def _range(M: Sparse, budget: Budget, fill: bool) -> Sparse:
+def _range(M: CSR, budget: Budget, fill: bool) -> CSR:
     """Orthonormal columns that span those of M. They are dense only if they may `fill` in."""
     M = M[:, np.flatnonzero(occupied(M.T))]
     # With unit columns, variables of small scale are not mistaken for rounding.
@@ -155,7 +158,7 @@ _FLAT = 1e-4
 _MARGIN = 2
 
 
-def _orthogonal_rows(R: Sparse) -> Sparse:
+def _orthogonal_rows(R: CSR) -> CSR:
     """A matrix with orthogonal rows and the same RᵀR."""
     if sparse(R @ R.T).nnz <= R.shape[0]:
         return R

@@ -9,15 +9,15 @@ from scipy.sparse.linalg import lsqr
 
 from ..._presolve import noise_share
 from ..._settings import FAR
-from .._algebra.maps import Map
-from .._algebra.sparse import diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
-from .._cone_program import Constraints, Instance, ModelPoint, Program
+from ..._sparse import Map, diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
+from .._conic.program import Constraints, Instance, ModelPoint, Program
 from .chain import Reduction
 from .noise import among, is_typed, without
 
 # A column is rescaled from well above the share at which the solver would take it for noise.
 _TINY = 1e-11
-# An inequality with smaller coefficients is scaled up, since no tolerance would notice its miss.
+# An inequality with smaller coefficients is scaled up. At a point of ordinary size, even the
+# tightest tolerance that float64 can reach would not notice its miss.
 _TINY_ROW = 1e-12
 # After equalities are solved, that is done only below what their rounding leaves.
 _TINY_SLOPE = 1e-18
@@ -36,7 +36,7 @@ def _columns(program: Program) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(n), tiny
 
     # The units are meant if the numbers were typed, are too large for noise, or suit a bound.
-    h = program.h.matrix[:, [0]].toarray().ravel()[row]
+    h = program.constant_h[row]
     bounding = (alone & ~occupied(program.h.matrix[:, 1:]))[row] & np.isfinite(h)
     reach = largest(np.where(bounding, abs(h) / sizes, 0), column, n)
     own = tiny[column] & ~alone[row]

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import EPS, AnyArray, backend, cached_property
+from ..._common import EPS, AnyArray, cached_property
 from ..._cones import Squares
-from ..._status import Status
-from .._algebra.blocks import merge
-from .._algebra.maps import Values
-from .._algebra.sparse import occupied
+from ..._linalg import backend
+from ..._sparse import Values, occupied
+from ..._status import Status, is_one_of
 from .._answer.check import Checked, ModelCheck
 from .._answer.domain import ActiveBounds, Domain
 from .._answer.objective import Objective
-from .._cone_program import Instance, Model, ModelPoint
+from .._conic.blocks import merge
+from .._conic.program import Instance, Model, ModelPoint, Noise
 from .._reductions.chain import Chain
 from .._reductions.native_cones import NativeCones
 from .._reductions.noise import Erasure, TinyRows, without
@@ -128,13 +128,15 @@ class Bridge:
         tol: float,
         smoothed: bool,
         eps: float = EPS,
-        checked_before: Checked | None = None,
+        checked: Checked | None = None,
     ) -> tuple[ModelAttempt, Checked]:
-        """`found` holds X, y and S of the standard form, and `claim` is its status.
+        """The model's answer and status, from the standard form's.
 
-        `stages` are those of `reducing`, and `eps` is the results' rounding unit.
-        `checked_before` is the check's result, if that is known. The attempt's results are a
-        `ModelAnswer`.
+        Args:
+            stages: Those of `reducing`.
+            found: X, y and S of the standard form, and `claim` its status.
+            eps: The rounding unit of the results.
+            checked: The result of the check, if that is known already.
         """
         instance = stages[0]
         claim, values, (X, y, S) = self.form.status(claim), instance.values, self.flat(found)
@@ -149,21 +151,21 @@ class Bridge:
             value = self._objective.optimal(values, point.x, point.z)
             barrier = np.zeros((), point.x.dtype)
         noise = stages[-1].noise
-        if checked_before is None:
+        if checked is None:
             with np.errstate(over="ignore", invalid="ignore"):
                 written = instance._replace(noise=noise)
-                checked_before = self._check.judge(claim, written, point, value, barrier, tol)
+                checked = self._check.run(claim, written, point, value, barrier, tol)
         if eps > EPS:
             point = point._replace(x=self._domain.entered(instance, point.x, tol, eps))
         point = self.tidying.back(instance, point)
-        status, retry, ambiguous = checked_before.status, None, checked_before.ambiguous
-        if self._rewritten or noise is not None:
-            final = (status == Status.MAX_STEPS) | (status == Status.INVALID_INPUT)
-            failed = (status != Status.OPTIMAL) & ~final
-            retry = checked_before.typed | failed & (noise is None or self._rewritten or noise.any_)
-            retry = retry | checked_before.swamped & self._factored
-            ambiguous = ambiguous if noise is None else ambiguous | noise.doubted
-        answer = ModelAnswer(point.x, point.z, value)
-        return ModelAttempt(
-            answer, status, retry, ambiguous, checked_before.dropped
-        ), checked_before
+        ambiguous = checked.ambiguous if noise is None else checked.ambiguous | noise.doubted
+        answer, retry = ModelAnswer(point.x, point.z, value), self._to_retry(checked, noise)
+        return ModelAttempt(answer, checked.status, retry, ambiguous, checked.dropped), checked
+
+    def _to_retry(self, checked: Checked, noise: Noise | None) -> AnyArray | None:
+        """Which problems to solve again as written. None if that is never another problem."""
+        if noise is None and not self._rewritten:
+            return None
+        final = is_one_of(checked.status, Status.OPTIMAL, Status.MAX_STEPS, Status.INVALID_INPUT)
+        changed = noise is None or self._rewritten or noise.any_
+        return checked.typed | ~final & changed | checked.huge_multipliers & self._factored

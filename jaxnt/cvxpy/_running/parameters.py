@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._api import batch_axes, broadcast, convert
-from ..._common import AnyArray, backend
-from .._algebra.maps import Map, Values, fixed, join
-from .._algebra.sparse import diagonal, occupied, sparse
-from .._cone_program import Parameter, Program
+from ..._common import AnyArray
+from ..._linalg import backend
+from ..._sparse import Map, Values, diagonal, fixed, join, occupied, sparse
+from .._conic.program import Parameter, Program
 
 
 @functools.partial(

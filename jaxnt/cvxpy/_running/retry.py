@@ -1,13 +1,15 @@
 """Solving a model again as it was written, where leaving out its noise gave no answer to it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..._common import AnyArray, backend, usual_promotion
+from ..._common import AnyArray, usual_promotion
 from ..._common.unstable import known_value
+from ..._linalg import backend
 from ..._runtime import execution_mode, in_mode
 from ..._status import Status, is_conclusive
 
@@ -31,17 +33,18 @@ def _anywhere(mask: AnyArray) -> AnyArray:
 _anywhere.def_vmap(lambda size, batched, mask: (_anywhere(mask), False))
 
 
+def where_solved(mask: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyArray:
+    """`where`, for a mask that has only the batch axes."""
+    mask = mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))
+    return backend(mask, value, otherwise).where(mask, value, otherwise)
+
+
 @usual_promotion()
 def _merged(first: ModelAttempt, second: ModelAttempt) -> ModelAttempt:
     # The first status was checked on the model as written, unless it says unbounded.
     better = is_conclusive(second.status) | (first.status == Status.DUAL_INFEASIBLE)
     taken = first.retry & better
-
-    def chosen(new: AnyArray, old: AnyArray) -> AnyArray:
-        mask = taken.reshape(taken.shape + (1,) * (old.ndim - taken.ndim))
-        return backend(mask, new, old).where(mask, new, old)
-
-    results, status = jax.tree.map(chosen, second[:2], first[:2])
+    results, status = jax.tree.map(functools.partial(where_solved, taken), second[:2], first[:2])
     decided = is_conclusive(first.status) & (status != first.status)
     ambiguous = first.ambiguous | (first.changed & decided[..., None])
     return first._replace(results=results, status=status, ambiguous=ambiguous)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._api import Layout
-from ..._common import AnyArray, backend, cached_property
+from ..._common import AnyArray, cached_property
 from ..._kkt import LEAST_CONSTRAINTS, Pattern, Storage, Zeros
-from .._algebra.blocks import folding, split
-from .._algebra.budget import Budget, TooLarge
-from .._algebra.maps import join
-from .._algebra.pencil import Pencil
-from .._algebra.sparse import selection
-from .._cone_program import Constraints, Instance, Program
+from ..._linalg import backend
+from ..._sparse import TooLarge, join, selection
+from .._conic.blocks import folding, split
+from .._conic.budget import Budget
+from .._conic.pencil import Pencil
+from .._conic.program import Constraints, Instance, Program
 from .._reductions.chain import Chain
 from .._reductions.equalities import Equalities
 from .._reductions.forms import Dual, Form, primal_form, smaller_form

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._api import Arguments, FlatProblem
-from ..._common import AnyArray, backend, cached_property, is_traced, usual_promotion
+from ..._common import AnyArray, cached_property, is_traced, usual_promotion
 from ..._common.unstable import known_value
+from ..._linalg import backend
 from ..._runtime import on_host
+from ..._sparse import fixed
 from ..._status import Status, is_solved
-from .._algebra.blocks import split
-from .._algebra.maps import fixed
 from .._answer.check import Checked
-from .._cone_program import Description, Instance, Model, Output
+from .._conic.blocks import split
+from .._conic.program import Description, Instance, Model, Output
 from .bridge import Bridge
 from .parameters import Given, Infinities, finite_values, flatten, logarithm
-from .retry import ModelAttempt
+from .retry import ModelAttempt, where_solved
 
 Result = TypeVar("Result")
 
@@ -73,11 +74,6 @@ def known(value: AnyArray) -> AnyArray | None:
     return value if getattr(value, "is_fully_addressable", True) else None
 
 
-def where_solved(solved: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyArray:
-    mask = solved.reshape(solved.shape + (1,) * (value.ndim - solved.ndim))
-    return backend(solved, value).where(mask, value, otherwise)
-
-
 class Stages:
     """A model's way into the solver and out of it. With `conic`, its squares become a cone."""
 
@@ -110,9 +106,8 @@ class Stages:
             flats, single = flats + [logarithm(flat) for flat in flats], np.tile(single, 2)
         values, inactive, valid = finite_values(flats, self._infinities, self._ignored)
         instance = self.bridge.instance(values, inactive, np.r_[False, single])
-        return self.bridge.reducing.stages(
-            instance
-        ), valid if given.wanted is None else valid & given.wanted
+        valid = valid if given.wanted is None else valid & given.wanted
+        return self.bridge.reducing.stages(instance), valid
 
     def _standard_form(self, given: Given) -> tuple[AnyArray, ...]:
         bridge, ((*_, reduced), valid) = self.bridge, self._reduced(given)
@@ -140,31 +135,31 @@ class Stages:
     ) -> ModelAttempt:
         """Its results are the variables and the objective.
 
-        A verdict has no derivative, and is most of the code. So where a plain `jax.grad` knows the
-        values, it is reached on NumPy, and never compiled.
+        The check has no derivative, and is most of the code. So where a plain `jax.grad` knows the
+        values, it is made on NumPy, and never compiled.
         """
-        arguments, verdict = (given, found, claim), None
+        arguments, checked = (given, found, claim), None
         if is_traced(arguments):
             leaves, structure = jax.tree.flatten(arguments)
             values = list(map(known, leaves))
             if all(value is not None and on_host(value) for value in values):
                 data, point, status = structure.unflatten(map(np.asarray, values))
-                verdict = self._results(data, point, status, None, **settings)[1]
-        return self._after(*arguments, verdict, **settings)[0]
+                checked = self._results(data, point, status, None, **settings)[1]
+        return self._after(*arguments, checked, **settings)[0]
 
     def _results(
         self,
         given: Given,
         found: Sequence[Any],
         claim: AnyArray,
-        verdict: Checked | None,
+        checked: Checked | None,
         tol: float,
         smoothed: bool,
         accept_inaccurate: bool,
     ) -> tuple[ModelAttempt, Checked]:
         stages, xp, eps = self._reduced(given)[0], backend(found[1]), np.finfo(given.dtype).eps
-        attempt, verdict = self.bridge.answer(
-            stages, found, claim, tol, smoothed, float(eps), verdict
+        attempt, checked = self.bridge.answer(
+            stages, found, claim, tol, smoothed, float(eps), checked
         )
         (x, z, objective), status = attempt.results, attempt.status
         solved = is_solved(status, accept_inaccurate)
@@ -185,7 +180,7 @@ class Stages:
         for failure, value in _FAILURES.items():
             value = math.exp(self._sign * value) if self._gp else self._sign * value
             objective = xp.where(status == failure, value, objective)
-        return attempt._replace(results=(tuple(variables), objective)), verdict
+        return attempt._replace(results=(tuple(variables), objective)), checked
 
     def _cotangents(self, given: Given, found: Sequence[Any]) -> tuple[list[AnyArray], AnyArray]:
         """Those of X and y, for one fixed random cotangent of the variables."""

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
+from ..._linalg import backend
 from ..._status import Status
 from .._structure import MomentForm
 from . import linear
 from .check import ROUNDING, PointCheck, check_point, violation
-from .control import redo
 from .frames import AffineFrame, View, in_frame
 from .moments import Moments, solve_moments
 from .newton import LocalMinimum, descend
-from .problem import PolyProblem
+from .problem import PolyProblem, redo
 
 # The mean of the moments is the minimiser if that is unique, so it is held tightly and briefly.
 _FIRST_PENALTY, _FIRST_STEPS = 1e4, 12

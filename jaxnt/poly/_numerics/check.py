@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
+from ..._linalg import backend
 from .._structure import System
 from .frames import AffineFrame, View
 from .problem import PolyProblem

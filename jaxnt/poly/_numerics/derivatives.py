@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from ..._common import AnyArray, backend, is_traced, usual_promotion
+from ..._common import AnyArray, is_traced, usual_promotion
+from ..._linalg import backend, computing_on
 from ..._status import Status
 from .._structure import System
 from .linear import product, solve
@@ -55,7 +56,8 @@ def _found(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> 
         known = problem.known[problem.system.owner[len(objective) :] - 1, None]
         constants = problem.constants
         constraints = constants if known.all() else xp.where(known, constants, constraints)
-        best = answer(problem, objective, constraints)
+        with computing_on(objective):
+            best = answer(problem, objective, constraints)
         value, feasible = best.check.value, best.check.feasible
         # Within its tolerance, the value may have come out below the bound.
         bound = xp.where(feasible, xp.minimum(best.bound, value), best.bound)

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import AnyArray, backend
-from .._structure import CACHED, System, Table, lowered
+from ..._common import AnyArray
+from ..._linalg import backend
+from ..._sparse import Multilinear
+from .._structure import CACHED, System, lowered
 from . import linear
 
 # A coefficient that cancels in a shift still counts for this share of its terms. So the scale
@@ -56,13 +58,13 @@ class _Tables:
         n, terms = system.n, system.terms
         self.degree = np.array([[len(m)] for _, m in terms], float)
         held = [(t, k, p * n + i) for t, (p, m) in enumerate(terms) for i, k, _ in lowered(m)]
-        self.exponents = Table(len(terms), 1, held)
+        self.exponents = Multilinear(len(terms), 1, held)
         # For each polynomial, variable and power: the terms that hold it, and the one that is it.
         top = max(1, *system.degrees)
         places = [(at * top + k - 1, 1, t) for t, k, at in held]
-        self.with_power = Table(system.count * n * top, 1, places)
+        self.with_power = Multilinear(system.count * n * top, 1, places)
         pure = [row for row in places if len(set(terms[row[2]][1])) == 1]
-        self.alone = Table(system.count * n * top, 1, pure)
+        self.alone = Multilinear(system.count * n * top, 1, pure)
 
         # A coefficient with no term two degrees above it is affine in the centre.
         above: dict[int, list[tuple[int, int, int]]] = {}
@@ -72,8 +74,10 @@ class _Tables:
                     above.setdefault(system.position[p, lower], []).append((i, k, t))
         rows = {b: up for b, up in above.items() if b and not any(t in above for *_, t in up)}
         pairs = [(a, b) for up in rows.values() for a in up for b in up]
-        self.normal = Table(n * n, 2, [(i * n + j, k * h, t, s) for (i, k, t), (j, h, s) in pairs])
-        self.right = Table(n, 2, [(i, -k, t, b) for b, up in rows.items() for i, k, t in up])
+        self.normal = Multilinear(
+            n * n, 2, [(i * n + j, k * h, t, s) for (i, k, t), (j, h, s) in pairs]
+        )
+        self.right = Multilinear(n, 2, [(i, -k, t, b) for b, up in rows.items() for i, k, t in up])
         leading = [t for up in rows.values() for *_, t in up]
         self.leading = np.isin(np.arange(len(terms)), leading)[:, None]
 

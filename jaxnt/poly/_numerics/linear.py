@@ -6,20 +6,12 @@ LAPACK would take the problems one at a time, and under `jit` can deadlock on a 
 from typing import Any
 
 import numpy as np
-from jax import lax
 
-from ..._common import AnyArray, backend, is_traced
+from ..._common import AnyArray
+from ..._linalg import backend, computing_on, fori_loop
 
 # A pivot this far below its diagonal entry is what rounding left of zero.
 _SINGULAR = 1e-14
-
-
-def _sweep(step: Any, n: int, state: Any) -> Any:
-    if is_traced(state):
-        return lax.fori_loop(0, n, step, state)
-    for k in range(n):
-        state = step(k, state)
-    return state
 
 
 def product(A: AnyArray, B: AnyArray) -> AnyArray:
@@ -46,7 +38,8 @@ def solve(H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
         return xp.where(own, row, M - M[:, k, None] * row), xp.minimum(least, pivot)
 
     M = xp.concatenate([H, right], 1)
-    M, least = _sweep(step, n, (M, xp.zeros_like(M[0, 0])))
+    with computing_on(M):
+        M, least = fori_loop(0, n, step, (M, xp.zeros_like(M[0, 0])))
     return M[:, n:], least
 
 
@@ -60,4 +53,4 @@ def square_root(covariance: AnyArray, floor: AnyArray) -> AnyArray:
         own = (xp.arange(n) == k)[:, None]
         return rest - column[:, None] * column, xp.where(own, column[:, None], factor)
 
-    return _sweep(step, n, (covariance, xp.zeros_like(covariance)))[1]
+    return fori_loop(0, n, step, (covariance, xp.zeros_like(covariance)))[1]

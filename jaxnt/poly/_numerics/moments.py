@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from ..._api import solve, solve_lmi
-from ..._common import AnyArray, backend, is_traced
+from ..._common import AnyArray, is_traced
+from ..._linalg import backend
 from .._structure import MomentForm
 
 _ROUNDING = 4 * np.finfo(float).eps

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
+from ..._linalg import backend, select, while_loop
 from .._structure import System
 from . import linear
-from .control import repeat, select
 
 _ROUNDING = 16 * np.finfo(float).eps
 # The error after a Newton step of this length is rounding.
@@ -111,7 +111,7 @@ def descend(
     state = _State(
         LocalMinimum(*start, no), penalty * ones, _FIRST_DAMPING * ones, np.inf * ones, no, no
     )
-    return repeat(
+    return while_loop(
         lambda at: (at[0] < steps) & ~at[1].done.all(),
         lambda at: (at[0] + 1, _step(system, coefficients, accuracy, at[1])),
         (0, state),

@@ -8,14 +8,14 @@ import contextlib
 
 import numpy as np
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
+from ..._linalg import backend, cond, is_numpy, select
 from ..._status import Status
 from .._structure import Equations, MomentForm, RelaxationTooLarge, form_of
 from .attempt import Estimate, attempt, is_solved, refuted
 from .check import radius
-from .control import redo_at_once, select
 from .frames import AffineFrame, frame_of, in_frame, power_of_two
-from .problem import PolyProblem, joined
+from .problem import PolyProblem, joined, redo
 
 # A point or a frame is elsewhere if it is this many scales away, or this much smaller.
 _ELSEWHERE = 4.0
@@ -125,6 +125,10 @@ def answer(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> 
         return _better(first, attempt(problem, form, coefficients, frame))
 
     with contextlib.suppress(RelaxationTooLarge):
-        return redo_at_once(pending, again, (coefficients, frame, first, pending), first)
+        inputs = coefficients, frame, first, pending
+        if is_numpy():
+            return redo(pending, again, inputs, first)
+        # The compiled solver is best given a whole batch.
+        return cond(pending.any(), lambda: select(pending, again(*inputs), first), lambda: first)
     # Without its equalities solved, the relaxation does not fit, and the doubt stands.
     return first._replace(certified=first.certified & ~pending)

@@ -1,15 +1,21 @@
 """All that is known of a group of variables before its coefficients come."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
+from ..._linalg import backend, is_numpy, put, xp
+from ..._runtime import in_groups
 from .._structure import Monomial, System
 
 # A constraint's coefficients, or None if they are traced or differ between problems.
 Constant = tuple[tuple[Monomial, float], ...] | None
+# Traced shapes are fixed, so the few problems that need more work are taken this many at a time.
+_GROUP = 32
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,22 @@ class PolyProblem:
 
 def joined(objective: AnyArray, constraints: AnyArray) -> AnyArray:
     """All the coefficients, for each problem."""
-    xp = backend(objective, constraints)
-    wide = xp.broadcast_to(constraints, (len(constraints), objective.shape[-1]))
-    return xp.concatenate([objective, wide])
+    library = backend(objective, constraints)
+    wide = library.broadcast_to(constraints, (len(constraints), objective.shape[-1]))
+    return library.concatenate([objective, wide])
+
+
+def redo(pending: AnyArray, function: Callable[..., Any], inputs: Any, results: Any) -> Any:
+    """`results`, with `function(*inputs)` for the pending problems. All have the batch last."""
+
+    def update(numbers: AnyArray, results: Any) -> Any:
+        def chosen(x: AnyArray) -> AnyArray:
+            return xp.asarray(x)[..., numbers if x.shape[-1] > 1 else 0 * numbers]
+
+        def placed(old: AnyArray, new: AnyArray) -> AnyArray:
+            return put(xp.broadcast_to(old, (*old.shape[:-1], len(pending))), (..., numbers), new)
+
+        return jax.tree.map(placed, results, function(*jax.tree.map(chosen, inputs)))
+
+    width = max(int(pending.sum()), 1) if is_numpy() else min(_GROUP, len(pending))
+    return in_groups(pending, width, update, results)

@@ -4,4 +4,3 @@ from .forms import MomentForm, form_of
 from .monomials import Monomial, lowered, times
 from .relaxation import Equations, RelaxationTooLarge
 from .system import CACHED, Supports, System, system_of
-from .table import Table

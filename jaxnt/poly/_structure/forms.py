@@ -11,10 +11,10 @@ import numpy as np
 import scipy
 
 from ..._cones import PSD, Cone, Free, Nonnegative
+from ..._sparse import Multilinear
 from .monomials import Monomial, times
 from .relaxation import Equations, Relaxation, RelaxationTooLarge
 from .system import CACHED, System
-from .table import Table
 
 # The solver stores A dense, and an iteration costs the cube of its rows.
 _MAX_ROWS, _MAX_NUMBERS = 2_000, 30_000_000
@@ -77,19 +77,19 @@ class MomentForm:
         check(self.rows, _MAX_ROWS, "constraints")
         check(self.rows * sum(place.size for place in self.places), _MAX_NUMBERS, "numbers in A")
 
-        self.data = Table(self.rows * self.entries, 1, data)
+        self.data = Multilinear(self.rows * self.entries, 1, data)
         self.vectors, self.squares = relaxation.kernels()
         flat = np.concatenate([place.ravel() for place in self.places])
         # Where each entry first is among the flattened blocks, and how often.
         _, self.first, counts = np.unique(flat, return_index=True, return_counts=True)
         self.counts = np.concatenate([counts, np.ones(self.entries - len(counts))])[:, None]
-        self.to_entries = Table(
+        self.to_entries = Multilinear(
             self.entries, 1, [(i, 1, k) for k, i in enumerate(self.standing)] * self.standard
         )
         self._read_moments(relaxation)
         constraint = np.stack([t - 1, -self.counts[entry, 0], entry, moment], 1)[t > 0]
         # From the multipliers and y, the bound's slope in the constraints' coefficients.
-        self.slopes = Table(len(system.terms) - system.starts[1], 2, constraint)
+        self.slopes = Multilinear(len(system.terms) - system.starts[1], 2, constraint)
 
     def _read_moments(self, relaxation: Relaxation) -> None:
         system, at, terms = (
@@ -97,14 +97,14 @@ class MomentForm:
             relaxation.at,
             scipy.sparse.coo_array(relaxation.expand),
         )
-        self.expand = Table(len(at), 1, np.stack([terms.row, terms.data, terms.col], 1))
+        self.expand = Multilinear(len(at), 1, np.stack([terms.row, terms.data, terms.col], 1))
         self.objective = np.array([at[monomial] for monomial in system.supports[0]], np.int32)
         terms = scipy.sparse.coo_array(relaxation.expand[self.objective])
-        self.cost = Table(self.free, 1, np.stack([terms.col, terms.data, terms.row], 1))
+        self.cost = Multilinear(self.free, 1, np.stack([terms.col, terms.data, terms.row], 1))
 
-        def reader(monomials: list[Monomial]) -> Table:
+        def reader(monomials: list[Monomial]) -> Multilinear:
             rows = [(i, 1, at[m]) for i, m in enumerate(monomials) if m in at]
-            return Table(len(monomials), 1, rows)
+            return Multilinear(len(monomials), 1, rows)
 
         linear: list[Monomial] = [(i,) for i in range(system.n)]
         self.means = reader(linear)

@@ -10,21 +10,18 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from .elimination import eliminate
+from ..._sparse import CSR, Multilinear, Substitution, TooLarge, identity, occupied, sparse
 from .monomials import Monomial, graded, newton_basis, times, up_to
 from .system import System
-from .table import Table
 
 # Before any reduction. Listing more would take seconds, for a relaxation that seldom fits.
 _MAX_CANDIDATES, _MAX_MOMENTS = 1_000, 12_000
-
-
+# The most numbers in a dense factorisation of the equalities, which then takes seconds.
 _MAX_SOLVED = 10_000_000
 
 
-class RelaxationTooLarge(ValueError):
+class RelaxationTooLarge(TooLarge):
     """A relaxation past the size limits."""
 
     @classmethod
@@ -102,19 +99,32 @@ class Relaxation:
             factors = up_to(system.n, degree - system.degrees[p])
             yield from ((p, factor) for factor in factors if kind(factor) == wanted)
 
-    def _eliminate(
-        self, monomials: Sequence[Monomial], degree: int
-    ) -> tuple[list[Monomial], "scipy.sparse.csr_array"]:
-        supports = self.system.supports
-        relations = [
-            {times(factor, m): c for m, c in zip(supports[p], self._known[p], strict=True)}
-            for p, factor in self._multiples(list(self._known), monomials, degree)
+    def _eliminate(self, monomials: Sequence[Monomial], degree: int) -> tuple[list[Monomial], CSR]:
+        """The monomials that the known equalities leave free, and the map to all from those.
+
+        The highest go first. A relation that the others nearly imply is left out, which can only
+        loosen the relaxation. The monomial 1 goes only if the relations say that 1 = 0.
+        """
+        supports, at = self.system.supports, {monomial: a for a, monomial in enumerate(monomials)}
+        multiples = list(self._multiples(list(self._known), monomials, degree))
+        if not multiples:
+            return list(monomials), identity(len(monomials))
+        terms = [
+            (row, at[times(factor, monomial)], c)
+            for row, (p, factor) in enumerate(multiples)
+            for monomial, c in zip(supports[p], self._known[p], strict=True)
         ]
-        size = len(relations) * len(monomials)
-        RelaxationTooLarge.check(
-            self.system.n, self.order, size, _MAX_SOLVED, "numbers in its equalities"
-        )
-        return eliminate(monomials, relations, self._accuracy)
+        row, column, value = map(np.array, zip(*terms, strict=True))
+        relations = sparse((value, (row, column)), (len(multiples), len(monomials)))
+
+        def check_size(rows: int, columns: int) -> None:
+            what = "numbers in its equalities"
+            RelaxationTooLarge.check(self.system.n, self.order, rows * columns, _MAX_SOLVED, what)
+
+        everywhere, degrees = np.ones(len(multiples), bool), np.array(list(map(len, monomials)))
+        solved = Substitution.build(relations, everywhere, check_size, self._accuracy, degrees)
+        free = np.flatnonzero(~occupied(solved.solver))
+        return [monomials[int(a)] for a in free], solved.basis
 
     def _terms(self, p: int) -> list[tuple[int, Monomial]]:
         """Where in θ each of a constraint's coefficients is. The moment matrix has the 1."""
@@ -132,7 +142,7 @@ class Relaxation:
             ]
         )
 
-    def kernels(self) -> tuple[Table, Table]:
+    def kernels(self) -> tuple[Multilinear, Multilinear]:
         """The maps from θ to vectors V, and from V and V to the entries of Σ VVᵀ.
 
         A multiple V of an equality that varies is in the kernel of a block. Adding VVᵀ to the
@@ -151,7 +161,7 @@ class Relaxation:
                 squares += [(e, 1, count + i, count + j) for e, (i, j) in enumerate(pairs, entry)]
                 count += len(kept)
             entry += len(pairs)
-        return Table(count, 1, vectors), Table(self.entries, 2, squares)
+        return Multilinear(count, 1, vectors), Multilinear(self.entries, 2, squares)
 
 
 def _pairs(items: Sequence) -> list[tuple]:

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import AnyArray, backend
+from ..._common import AnyArray
+from ..._linalg import backend
+from ..._sparse import Multilinear
 from .monomials import (
     Monomial,
     Symmetry,
@@ -18,7 +20,6 @@ from .monomials import (
     times,
     up_to,
 )
-from .table import Table
 
 CACHED = 64  # structures of each kind, which is more shapes than the solver keeps programs for
 
@@ -92,16 +93,16 @@ class System:
 
         size, n = len(self.terms), self.n
         # These take the coefficients and `powers`.
-        self.values = Table(
+        self.values = Multilinear(
             self.count, 2, [(p, 1, t, at[m]) for t, (p, m) in enumerate(self.terms)]
         )
-        self._gradients = Table(
+        self._gradients = Multilinear(
             self.count * n, 2, [(p * n + i, k, t, at[m]) for t, p, i, k, m in slopes]
         )
-        self._hessian = Table(n * n, 2, [(ij, k, t, at[m]) for t, ij, k, m in bends])
-        self.shift = Table(size, 2, [(out, k, t, at[m]) for out, k, t, m in shifts])
+        self._hessian = Multilinear(n * n, 2, [(ij, k, t, at[m]) for t, ij, k, m in bends])
+        self.shift = Multilinear(size, 2, [(out, k, t, at[m]) for out, k, t, m in shifts])
         self.shift_transposed = self.shift.transposed(size)
-        self._term_gradients = Table(
+        self._term_gradients = Multilinear(
             n * size, 1, [(i * size + t, k, at[m]) for t, _, i, k, m in slopes]
         )
 

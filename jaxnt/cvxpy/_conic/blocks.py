@@ -12,13 +12,12 @@ import scipy.sparse as sp
 
 from ..._common import AnyArray
 from ..._cones import PSD, Cone, Hermitian
-from .maps import join
-from .sparse import Sparse, identity, selection, sparse
+from ..._sparse import CSR, identity, join, selection, sparse
 
 _ROOT_HALF = math.sqrt(0.5)
 
 
-def _triangle(n: int, sign: int) -> Sparse:
+def _triangle(n: int, sign: int) -> CSR:
     """From coordinates to a flat symmetric matrix, or to a skew one if `sign` is −1."""
     row, column = np.triu_indices(n, int(sign < 0))
     weights, entry = np.where(row == column, 0.5, _ROOT_HALF), np.arange(len(row))
@@ -26,7 +25,7 @@ def _triangle(n: int, sign: int) -> Sparse:
     return sparse((np.r_[weights, sign * weights], (places, np.tile(entry, 2))), (n * n, len(row)))
 
 
-def _expansion(cone: Cone) -> Sparse:
+def _expansion(cone: Cone) -> CSR:
     if isinstance(cone, Hermitian):
         return sp.hstack([_triangle(cone.size, 1), _triangle(cone.size, -1)])
     return _triangle(cone.size, 1) if isinstance(cone, PSD) else identity(dimension(cone))
@@ -41,15 +40,15 @@ def piece(cone: Cone) -> int:
     return dimension(cone) if isinstance(cone, PSD | Hermitian) else cone.shape[-1]
 
 
-def expansion(cones: Sequence[Cone]) -> Sparse:
+def expansion(cones: Sequence[Cone]) -> CSR:
     """The isometry from coordinates to flat blocks. A Hermitian H is flat as Re H + Im H."""
     return sparse(sp.block_diag([_expansion(cone) for cone in cones]))
 
 
-def folding(cones: Sequence[Cone]) -> Sparse:
+def folding(cones: Sequence[Cone]) -> CSR:
     """The map on flat blocks that adds each real matrix's lower triangle to its upper one."""
 
-    def fold(cone: Cone) -> Sparse:
+    def fold(cone: Cone) -> CSR:
         places = np.arange(math.prod(cone.shape)).reshape(cone.shape)
         places = np.minimum(places, places.T) if isinstance(cone, PSD) else places
         return selection(places.ravel(), places.size).T
@@ -57,7 +56,7 @@ def folding(cones: Sequence[Cone]) -> Sparse:
     return sparse(sp.block_diag([fold(cone) for cone in cones]))
 
 
-def embedding(n: int) -> Sparse:
+def embedding(n: int) -> CSR:
     """From the coordinates of a Hermitian H to those of [[Re H, −Im H], [Im H, Re H]]."""
     quarters = np.arange(4 * n * n).reshape(2, n, 2, n).swapaxes(1, 2).ravel()
     real, imaginary = _triangle(n, 1), _triangle(n, -1)

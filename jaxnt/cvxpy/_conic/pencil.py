@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from jax import lax
 
-from ..._common import AnyArray, backend, cached_property
-from ..._linalg import take
-from .maps import Map, Values, join
-from .sparse import Sparse, occupied, product, selection, sparse
+from ..._common import AnyArray, cached_property
+from ..._linalg import backend, take
+from ..._sparse import CSR, Map, Values, join, occupied, product, selection, sparse
 
 # Rows are padded to the longest, unless that makes this many times more terms.
 _MOST_PADDING = 4
@@ -23,7 +22,7 @@ class Pencil:
     Row k of `terms`, times p[parameter[k]], is added to its row `row[k]`.
     """
 
-    terms: Sparse
+    terms: CSR
     row: np.ndarray
     parameter: np.ndarray
     rows: int
@@ -48,7 +47,7 @@ class Pencil:
         return terms.data, (self.row[terms.row], terms.col, self.parameter[terms.row])
 
     @cached_property
-    def constant(self) -> Sparse:
+    def constant(self) -> CSR:
         """The matrix when all parameters are zero."""
         kept = np.flatnonzero(self.parameter == 0)
         return sparse(selection(self.row[kept], self.rows).T @ self.terms[kept])
@@ -65,7 +64,7 @@ class Pencil:
         return self.parameter[occupied(self.terms)]
 
     @property
-    def pattern(self) -> Sparse:
+    def pattern(self) -> CSR:
         """Positive in the entries that can be nonzero."""
         return sparse(selection(self.row, self.rows).T @ abs(self.terms))
 
@@ -105,15 +104,15 @@ class Pencil:
         shape = self.columns, self.rows, self.parameters
         return Pencil.build(data, (column, row, parameter), shape)
 
-    def times(self, right: Sparse) -> "Pencil":
+    def times(self, right: CSR) -> "Pencil":
         terms = product(self.terms, right)
         return Pencil(terms, self.row, self.parameter, self.rows, self.parameters)
 
-    def after(self, left: Sparse) -> "Pencil":
+    def after(self, left: CSR) -> "Pencil":
         """`left` times this matrix."""
         return self.T.times(left.T).T
 
-    def plus(self, constant: Sparse) -> "Pencil":
+    def plus(self, constant: CSR) -> "Pencil":
         (data, index), new = self._entries(), constant.tocoo()
         index = [*map(np.concatenate, zip(index, (new.row, new.col, 0 * new.row), strict=True))]
         shape = self.rows, self.columns, self.parameters

@@ -1,39 +1,38 @@
-"""Sparse linear algebra, for the work that is done once when a model is built."""
+"""Building and combining SciPy's sparse arrays."""
 
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+import scipy
 
-from ..._common import EPS
-from ..._settings import SUM_ROUNDING
+from .._common import EPS
+from .._settings import SUM_ROUNDING
 
 # SciPy's sparse arrays, whose own annotations do not survive arithmetic.
-Sparse = Any
+CSR = Any
 
 # Columns of an inverse that are dense at one time.
 _COLUMNS_AT_ONCE = 256
 
 
-def sparse(matrix: Any, shape: tuple[int, int] | None = None) -> Sparse:
+def sparse(matrix: Any, shape: tuple[int, int] | None = None) -> CSR:
     """A matrix with no stored zeros, from anything that `csr_array` takes."""
-    result = sp.csr_array(matrix, shape=shape, dtype=float, copy=True)
+    result = scipy.sparse.csr_array(matrix, shape=shape, dtype=float, copy=True)
     result.eliminate_zeros()
     return result
 
 
-def identity(size: int) -> Sparse:
+def identity(size: int) -> CSR:
     return selection(np.arange(size), size)
 
 
-def selection(indices: np.ndarray, size: int) -> Sparse:
+def selection(indices: np.ndarray, size: int) -> CSR:
     """The matrix of x ↦ x[indices]."""
     count = len(indices)
     return sparse((np.ones(count), (np.arange(count), indices)), (count, size))
 
 
-def diagonal(values: np.ndarray) -> Sparse:
+def diagonal(values: np.ndarray) -> CSR:
     places = np.arange(len(values))
     return sparse((values, (places, places)), (len(values), len(values)))
 
@@ -42,12 +41,12 @@ def others(indices: np.ndarray, size: int) -> np.ndarray:
     return np.setdiff1d(np.arange(size), indices)
 
 
-def occupied(matrix: Sparse) -> np.ndarray:
+def occupied(matrix: CSR) -> np.ndarray:
     """Which rows hold anything."""
     return np.diff(sparse(matrix).indptr) > 0
 
 
-def product(a: Sparse, b: Sparse) -> Sparse:
+def product(a: CSR, b: CSR) -> CSR:
     """a b, with exact zeros where terms cancel."""
     value = a @ b
     return sparse(value.multiply(abs(value) > SUM_ROUNDING * (abs(a) @ abs(b))))
@@ -60,25 +59,25 @@ def largest(values: np.ndarray, owner: np.ndarray, count: int) -> np.ndarray:
     return found
 
 
-def row_maxima(matrix: Sparse) -> np.ndarray:
+def row_maxima(matrix: CSR) -> np.ndarray:
     entries = matrix.tocoo()
     return largest(abs(entries.data), entries.row, matrix.shape[0])
 
 
-def row_sizes(matrix: Sparse) -> np.ndarray:
+def row_sizes(matrix: CSR) -> np.ndarray:
     """Each row's largest magnitude, or 1 for a row of zeros."""
     sizes = row_maxima(matrix)
     return np.where(sizes > 0, sizes, 1)
 
 
-def inverse(matrix: Sparse) -> Sparse:
+def inverse(matrix: CSR) -> CSR:
     size = matrix.shape[0]
     if matrix.nnz == size:
         return sparse(matrix.T.power(-1) if size else matrix)
     scale = diagonal(1 / row_sizes(matrix))
-    factors, parts = splu((scale @ matrix).tocsc()), []
+    factors, parts = scipy.sparse.linalg.splu((scale @ matrix).tocsc()), []
     for start in range(0, size, _COLUMNS_AT_ONCE):
         rows = factors.solve(identity(size)[start : start + _COLUMNS_AT_ONCE].toarray().T, "T").T
         noise = EPS * abs(rows).max(1, keepdims=True)
         parts.append(sparse(np.where(abs(rows) > noise, rows, 0)))
-    return sparse(sp.vstack(parts) @ scale)
+    return sparse(scipy.sparse.vstack(parts) @ scale)

@@ -1,15 +1,20 @@
-"""Solving rows of a matrix, each for one variable. The choice of pivots is made here."""
+"""Eliminating linear equalities: solving rows of a matrix, each for one variable.
 
-from typing import Any, NamedTuple
+Pivots that change no other entry are taken first, which keeps the result sparse. The rank of what
+is left is decided by QR with column pivoting, so it does not depend on the order of the rows.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-import scipy.linalg
+import scipy
 
-from .budget import Budget, TooLarge
-from .sparse import (
-    Sparse,
+from .csr import (
+    CSR,
     diagonal,
     inverse,
+    largest,
     others,
     product,
     row_maxima,
@@ -20,7 +25,7 @@ from .sparse import (
 
 # A pivot taken for the sake of sparsity is at least this share of its row, to limit growth.
 _SPARSE_PIVOT = 0.1
-# Smaller pivots are not taken. Their rows stay in the problem, where the solver judges them.
+# Smaller pivots are not taken, and their rows are left to the caller.
 _LEAST_PIVOT = 1e-7
 # Sparse pivots can chain through a plant's dynamics, and leave its powers in the basis. A quadratic
 # objective squares that growth, so beyond this the pivots are chosen for size alone.
@@ -29,13 +34,37 @@ _MOST_GROWTH = 1e2
 _SOLVING_NOISE = 1e-14
 
 
+class TooLarge(ValueError):
+    """Some work is past a size limit."""
+
+
+# Told the shape of a dense matrix that is about to be factored. It may raise `TooLarge`.
+SizeCheck = Callable[[int, int], None]
+
+
 def _pivoted_qr(matrix: np.ndarray) -> Any:
     """R, and the order of the columns."""
     return scipy.linalg.qr(matrix, mode="r", pivoting=True)
 
 
+def _pivot_columns(rows: np.ndarray, priority: np.ndarray) -> np.ndarray:
+    """A column for each of these independent rows. A higher priority wins, if it is not tiny."""
+    chosen, levels = [], np.unique(priority)[::-1]
+    # With orthonormal rows, a column's size says how good a pivot it is.
+    rows = np.linalg.qr(rows.T)[0].T if len(levels) > 1 else rows
+    for level in levels[:-1]:
+        if not len(rows):
+            break
+        candidates = np.flatnonzero(priority >= level)
+        Q, R, order = cast(Any, scipy.linalg.qr(rows[:, candidates], pivoting=True))
+        count = (abs(np.diagonal(R)) >= _SPARSE_PIVOT * np.linalg.norm(rows, axis=0).max()).sum()
+        chosen.append(candidates[order[:count]])
+        rows = Q[:, count:].T @ rows
+    return np.concatenate([*chosen, _pivoted_qr(rows)[1][: len(rows)]] if len(rows) else chosen)
+
+
 def _pivots(
-    matrix: Sparse, budget: Budget, least: np.ndarray, sparsest: bool
+    matrix: CSR, check_size: SizeCheck, least: np.ndarray, priority: np.ndarray, sparsest: bool
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The rows and columns of a large, invertible square part of `matrix`, and `factored`."""
     entries = sparse(diagonal(1 / row_sizes(matrix)) @ matrix).tocoo()
@@ -44,7 +73,9 @@ def _pivots(
     # An entry that is alone in its row or its column is a pivot that changes no other entry.
     while sparsest:
         in_row, in_column = np.bincount(row)[row], np.bincount(column)[column]
-        found = np.flatnonzero(((in_row == 1) | (in_column == 1)) & (abs(value) >= _SPARSE_PIVOT))
+        leads = priority[column] == largest(priority[column], row, matrix.shape[0])[row]
+        alone = (in_row == 1) | (in_column == 1)
+        found = np.flatnonzero(alone & leads & (abs(value) >= _SPARSE_PIVOT))
         if not len(found):
             break
         for line in (row, column):
@@ -59,40 +90,40 @@ def _pivots(
         (row_names, row), (column_names, column) = (
             np.unique(line, return_inverse=True) for line in (row, column)
         )
-        budget.factorise(len(row_names), len(column_names))
+        check_size(len(row_names), len(column_names))
         rest = sparse((value, (row, column))).toarray()
         R, order = _pivoted_qr(rest.T * (_LEAST_PIVOT / least[row_names]))
         best = order[: (abs(np.diagonal(R)) > _LEAST_PIVOT).sum()]
         factored = len(best) > 1
         if len(best):
-            order = _pivoted_qr(rest[best])[1]
             rows.append(row_names[best])
-            columns.append(column_names[order[: len(best)]])
+            columns.append(column_names[_pivot_columns(rest[best], priority[column_names])])
     return np.concatenate(rows), np.concatenate(columns), factored
 
 
-class Exchange(NamedTuple):
+class Substitution(NamedTuple):
     """Given the entries `rows` of r = G x, x = `solver` r + `basis` w for some w."""
 
     rows: np.ndarray
-    solver: Sparse
-    basis: Sparse
+    solver: CSR
+    basis: CSR
     # Whether substitution was not enough. A factorisation can leave noise in the place of zeros.
     factored: bool
 
     @classmethod
-    def build(cls, G: Sparse, allowed: np.ndarray, budget: Budget, least: Any = 0) -> "Exchange":
+    def build(
+        cls, G: CSR, allowed: np.ndarray, check_size: SizeCheck, least: Any = 0, priority: Any = 0
+    ) -> "Substitution":
         """Solve as many as possible of the rows where `allowed` holds, each for one variable.
 
-        No row gives a pivot below its `least` times its size.
+        No row gives a pivot below its `least` times its size. Variables of a higher
+        `priority`, which is not negative, are solved for first.
         """
-        candidates, least = (
-            np.flatnonzero(allowed),
-            np.maximum(least, np.full(len(allowed), _LEAST_PIVOT)),
-        )
+        candidates, priority = np.flatnonzero(allowed), np.broadcast_to(priority, G.shape[1])
+        least = np.maximum(least, np.full(len(allowed), _LEAST_PIVOT))[candidates]
 
-        def attempt(sparsest: bool) -> Exchange:
-            rows, columns, factored = _pivots(G[candidates], budget, least[candidates], sparsest)
+        def attempt(sparsest: bool) -> Substitution:
+            rows, columns, factored = _pivots(G[candidates], check_size, least, priority, sparsest)
             return _solved(G, candidates[rows], columns, factored)
 
         with np.errstate(over="ignore", invalid="ignore"):
@@ -108,17 +139,17 @@ class Exchange(NamedTuple):
         return stable if better else chained
 
 
-def _solved(G: Sparse, rows: np.ndarray, columns: np.ndarray, factored: bool) -> Exchange:
+def _solved(G: CSR, rows: np.ndarray, columns: np.ndarray, factored: bool) -> Substitution:
     count, n = G.shape
     solver = selection(columns, n).T @ inverse(G[rows][:, columns]) @ selection(rows, count)
     kept = selection(others(columns, n), n).T
     basis = kept - product(solver, G @ kept)
     # One refinement, so that what depends on these rows cancels however they are conditioned.
     basis = sparse(basis - solver @ product(G, basis))
-    return Exchange(rows, sparse(solver), _without_noise(G[rows], basis), factored)
+    return Substitution(rows, sparse(solver), _without_noise(G[rows], basis), factored)
 
 
-def _without_noise(G: Sparse, basis: Sparse) -> Sparse:
+def _without_noise(G: CSR, basis: CSR) -> CSR:
     """A basis of G's null space, without the small entries that no row of G needs.
 
     Noise in place of a zero would seem to hold a variable that nothing holds. Its size cannot tell
@@ -139,7 +170,7 @@ def _without_noise(G: Sparse, basis: Sparse) -> Sparse:
         small[small] = ~needed
 
 
-def _growth(G: Sparse, exchange: Exchange) -> float:
+def _growth(G: CSR, substitution: Substitution) -> float:
     """The most by which an error in w, or in a row of unit size, can grow in x."""
-    both = exchange.basis, exchange.solver @ diagonal(row_sizes(G))
+    both = substitution.basis, substitution.solver @ diagonal(row_sizes(G))
     return float(np.max([abs(matrix.data).max(initial=0) for matrix in both]))

@@ -2,19 +2,20 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
+import scipy
 from jax import lax
 
-from ..._common import AnyArray, backend, cached_property, usual_promotion
-from ..._linalg import take
-from ..._settings import SUM_ROUNDING
-from .sparse import Sparse, diagonal, occupied, sparse
+from .._common import AnyArray, cached_property, usual_promotion
+from .._linalg import backend, take, widen
+from .._settings import SUM_ROUNDING
+from .csr import CSR, diagonal, occupied, sparse
 
 # The parameters' values, each as `[..., size]`. The first is the constant 1.
 Values = Sequence[AnyArray]
@@ -68,7 +69,7 @@ def _place(x: AnyArray, places: np.ndarray, size: int) -> AnyArray:
     return place(x)
 
 
-def _gathered(matrix: Sparse, x: AnyArray) -> AnyArray:
+def _gathered(matrix: CSR, x: AnyArray) -> AnyArray:
     """With a gather for each row's first term, one for its second, and so on."""
     entries, starts = matrix.tocoo(), matrix.indptr
     shape, line = (
@@ -82,7 +83,14 @@ def _gathered(matrix: Sparse, x: AnyArray) -> AnyArray:
     )
 
 
-def _multiplied(matrix: Sparse, x: AnyArray) -> AnyArray:
+def _scattered(matrix: CSR, x: AnyArray, zeros: AnyArray) -> AnyArray:
+    """`matrix` times the first axis of `x`. With the batch last, the scatter moves whole rows."""
+    entries = matrix.tocoo()
+    terms = x[entries.col] * widen(entries.data, x)
+    return zeros.at[entries.row].add(terms, indices_are_sorted=True)
+
+
+def _multiplied(matrix: CSR, x: AnyArray) -> AnyArray:
     """In a form that is as fast when it is transposed."""
     (rows, columns), zeros = matrix.shape, _zero(x) + jnp.zeros(matrix.shape[0], x.dtype)
     if not matrix.nnz:
@@ -95,13 +103,12 @@ def _multiplied(matrix: Sparse, x: AnyArray) -> AnyArray:
         return _multiplied(matrix[:, read], take(x, (..., read)))
     if rows * columns <= _ZEROS_PER_ENTRY * matrix.nnz:
         return jnp.matmul(x, matrix.toarray().T, precision=lax.Precision.HIGHEST)
-    # With the batch last, the scatter moves whole rows.
-    entries = matrix.tocoo()
-    terms = jnp.moveaxis(x[..., entries.col] * entries.data, -1, 0)
-    return jnp.moveaxis(jnp.moveaxis(zeros, -1, 0).at[entries.row].add(terms), 0, -1)
+    return jnp.moveaxis(
+        _scattered(matrix, jnp.moveaxis(x, -1, 0), jnp.moveaxis(zeros, -1, 0)), 0, -1
+    )
 
 
-def apply(matrix: Sparse, x: AnyArray) -> AnyArray:
+def apply(matrix: CSR, x: AnyArray) -> AnyArray:
     """`matrix` times the last axis of `x`."""
     (rows, columns), batch = matrix.shape, x.shape[:-1]
     if backend(x) is np:
@@ -141,7 +148,7 @@ class Map:
     """A constant matrix as a function. What calls derive from it is worked out once."""
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix: Sparse = sparse(matrix)
+        self.matrix: CSR = sparse(matrix)
         self.nnz: int = self.matrix.nnz
         self._slices: dict[tuple[int, ...], list[tuple[Map, list[int]]]] = {}
 
@@ -156,6 +163,12 @@ class Map:
     def __call__(self, x: AnyArray) -> AnyArray:
         return apply(self.matrix, x)
 
+    def on_rows(self, x: AnyArray) -> AnyArray:
+        """The matrix times `x`, `[columns, batch]`. An infinity reaches only rows that use it."""
+        if backend(x) is np:
+            return self.matrix @ x
+        return _scattered(self.matrix, x, jnp.zeros((self.matrix.shape[0], x.shape[1]), x.dtype))
+
     def _sliced(self, widths: tuple[int, ...]) -> list[tuple["Map", list[int]]]:
         """Its columns for each value that it uses, and which values those read."""
         matrix, stops = self.matrix.tocsc(), np.cumsum(widths)
@@ -164,7 +177,7 @@ class Map:
         # The constant goes along with the first parameter, which saves a pass over the result.
         first = [0, *used[:1]] if parts[0].nnz or not used else used[:1]
         reads = [first, *([i] for i in used[1:])]
-        return [(Map(sp.hstack([parts[i] for i in read])), read) for read in reads]
+        return [(Map(scipy.sparse.hstack([parts[i] for i in read])), read) for read in reads]
 
     def at(self, values: Values) -> AnyArray:
         """The matrix times the joined `values`, with the batch axes of only those that it uses."""
@@ -180,6 +193,31 @@ class Map:
 
 # Entries compared in one pass. Shorter sets are padded to this, so it bounds the memory wasted.
 _WIDTH = 8
+
+
+class Multilinear:
+    """From terms (out, weight, i, j, ...), the map with result[out] = Σ weight·a[i]·b[j]···.
+
+    Its arguments and its result are `[rows, batch]`.
+    """
+
+    def __init__(self, size: int, arguments: int, terms: Sequence[Any] | np.ndarray) -> None:
+        table = np.array(terms, float).reshape(-1, 2 + arguments)
+        self.size, self._terms = size, table[np.argsort(table[:, 0], kind="stable")]
+        out, weights, *indices = self._terms.T
+        self._indices = [index.astype(np.int32) for index in indices]
+        self._sums = Map(
+            sparse((weights, (out.astype(int), np.arange(len(out)))), (size, len(out)))
+        )
+
+    def __call__(self, *arrays: AnyArray) -> AnyArray:
+        factors = (array[index] for array, index in zip(arrays, self._indices, strict=True))
+        return self._sums.on_rows(functools.reduce(operator.mul, factors))
+
+    def transposed(self, size: int) -> "Multilinear":
+        """The result and the first argument, which has `size` rows, change places."""
+        out, weights, first, *others = self._terms.T
+        return Multilinear(size, len(self._indices), np.stack([first, weights, out, *others], 1))
 
 
 class Largest:

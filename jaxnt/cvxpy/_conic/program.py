@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import AnyArray
-from .._cones import Cone, Nonnegative, Squares
-from ._algebra.budget import Budget
-from ._algebra.maps import Map, Values
-from ._algebra.pencil import Pencil
-from ._algebra.sparse import Sparse, largest
+from ..._common import AnyArray
+from ..._cones import Cone, Nonnegative, Squares
+from ..._sparse import CSR, Map, Values, largest, selection, sparse
+from .budget import Budget
+from .pencil import Pencil
 
 
 class Constraints(NamedTuple):
@@ -69,11 +68,16 @@ class Sources(NamedTuple):
     def unknown(cls, rows: int) -> "Sources":
         return cls(np.full(rows, -1), (), np.zeros(0, bool), np.zeros(0))
 
-    def after(self, change: Sparse) -> "Sources":
+    def after(self, change: CSR) -> "Sources":
         """Those of the rows that `change` makes, each from one constraint."""
         entries = change.tocoo()
         row = largest(self.row[entries.col] + 1, entries.row, change.shape[0])
         return self._replace(row=row.astype(int) - 1)
+
+    @property
+    def by_constraint(self) -> CSR:
+        """The matrix that adds up each constraint's rows, and last those of CVXPY's own."""
+        return selection(self.row % (len(self.names) + 1), len(self.names) + 1).T
 
     @property
     def in_single(self) -> np.ndarray:
@@ -94,6 +98,17 @@ class Program(NamedTuple):
     constraints: Constraints
     sources: Sources
 
+    @property
+    def constant_h(self) -> np.ndarray:
+        """h when all parameters are zero."""
+        return self.h.matrix[:, [0]].toarray().ravel()
+
+    @property
+    def reads(self) -> CSR:
+        """Positive where a row of G x + h depends on one of the joined values."""
+        G, h = self.constraints.G, self.h.matrix
+        return abs(h) + sparse((abs(G.terms).sum(1), (G.row, G.parameter)), h.shape)
+
 
 class Noise(NamedTuple):
     """What has been left out of each problem. Rows are those before any reduction."""
@@ -102,7 +117,7 @@ class Noise(NamedTuple):
     excused: AnyArray  # by how much each row may be missed, for an erased constant
     dropped: AnyArray  # the rows
     any_: AnyArray  # whether anything was
-    # Which of the user's constraints, and last whether CVXPY's own rows, are enforced in doubt.
+    # The constraints that are enforced although they may be noise, as `among` gives them.
     doubted: AnyArray
 
 

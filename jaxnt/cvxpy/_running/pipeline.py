@@ -1,4 +1,14 @@
-"""One call of a layer: from its values in float64 to all that it has found."""
+"""One call of a layer, from its values in float64 to its variables and their status.
+
+    1. reduce    put the values into the cone program, and that into standard form   _reductions/
+    2. solve     run the solver's own pipeline                                       jaxnt/_solver/
+    3. restore   undo the reductions, and move the variables into their domains      _answer/
+    4. check     measure the answer on the model as it was written                   _answer/
+    5. retry     solve again with nothing left out as noise, where that may help     retry.py
+
+All that no parameter affects was done when the `Bridge` was built. `Stages` compiles steps 1, 3
+and 4 where their arrays are traced. `Solver` takes the same steps on a bridge, with no parameters.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,15 +18,16 @@ import jax
 import numpy as np
 
 from ..._api import FlatProblem, flat_residual, solve_flat, widened
-from ..._common import AnyArray, backend, is_traced
-from ..._solution import Solution
+from ..._common import AnyArray, is_traced
+from ..._linalg import backend
+from ..._solution import Solution, bare_solution
+from ..._sparse import fixed
 from ..._status import Status
-from .._algebra.maps import fixed
 from .._reading.options import Options, is_smoothed, tolerance
 from .._solution import LayerSolution, Restart, Standard, WarmSolution, layer_solution
 from .parameters import Given
-from .retry import ModelAttempt, retried
-from .stages import Stages, where_solved
+from .retry import ModelAttempt, retried, where_solved
+from .stages import Stages
 
 
 class Starts(NamedTuple):
@@ -43,28 +54,34 @@ class _Once(NamedTuple):
 
 
 def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) -> _Once:
-    smoothing, restart = starts
+    bridge, (smoothing, restart) = stages.bridge, starts
+    options = options | {"smoothing": smoothing}
+
+    # 1. Reduce.
+    problem = stages.problem(given)
+
+    # 2. Solve. A start for another form, such as another method's, is of no use.
     earlier = None
-    # A start for another form, such as another method's, is of no use.
-    if restart is not None and restart.form == str(stages.bridge):
-        unused: Any = [None] * 8
-        earlier = Solution(*restart.point, *unused)
-    options, problem = options | {"smoothing": smoothing}, stages.problem(given)
-    unbounded = stages.bridge.form.unbounded
+    if restart is not None and restart.form == str(bridge):
+        earlier = bare_solution(*restart.point)
+    unbounded = bridge.form.unbounded
     found = solve_flat(
         problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
     )
-    answer: Any = Standard(found.X, found.y, found.S), found.status
+    point, claim = Standard(found.X, found.y, found.S), found.status
     if backend(*given.arrays) is np and not is_traced(found.y):
-        answer = jax.tree.map(np.asarray, answer)
-    settings = {
-        "tol": tolerance(options, given.dtype),
-        "smoothed": is_smoothed(options),
-        "accept_inaccurate": options.get("accept_inaccurate", False),
-    }
-    return _Once(
-        stages, given, problem, found, answer[0], stages.results(given, *answer, **settings)
+        point, claim = jax.tree.map(np.asarray, (point, claim))
+
+    # 3. Restore, and 4. check.
+    attempt = stages.results(
+        given,
+        point,
+        claim,
+        tol=tolerance(options, given.dtype),
+        smoothed=is_smoothed(options),
+        accept_inaccurate=options.get("accept_inaccurate", False),
     )
+    return _Once(stages, given, problem, found, point, attempt)
 
 
 def _solve(
@@ -79,6 +96,7 @@ def _solve(
 
     given = dataclasses.replace(given, arrays=widened(given.arrays))
     first = _solve_once(stages, given, starts, options)
+    # 5. Retry.
     return retried(first.attempt._replace(results=read(first)), as_written), first.point
 
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from ..._cones import PSD, Cone, Hermitian
+from ..._sparse import TooLarge
 
 # The most numbers in one dense array: 4 GiB, and the solver holds several copies.
 _MOST_NUMBERS = 2**29
@@ -16,10 +17,6 @@ _ADVICE = (
     "jaxnt is a dense solver for batches of small problems. Use a sparse one, such as Clarabel or "
     "SCS, with problem.solve(solver=cvxpy.CLARABEL) or through cvxpylayers."
 )
-
-
-class TooLarge(ValueError):
-    pass
 
 
 def _entries(cones: Sequence[Cone]) -> int:

@@ -4,6 +4,9 @@ Numerical code takes its array functions from `xp` and its loops from this modul
 unless this thread is `on_numpy`. Such code never writes `x += y`, which on NumPy would change an
 array that others hold.
 
+Code outside a job mixes known and traced arrays. It asks `backend` which library some arrays need,
+and runs the solver's own functions on them `computing_on` those arrays.
+
 On a GPU each test of a loop or a branch copies a flag to the host and waits for it. A loop of
 known length does not. So where a test only saves work, it can be cheaper to do the work. `Forms`
 holds that choice for the platform that a program is traced for.
@@ -21,7 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._common import unstable
+from .._common import AnyArray, unstable
 
 
 class _Namespace(threading.local):
@@ -68,6 +71,16 @@ def on_numpy() -> Iterator[None]:
 def on_jax() -> contextlib.AbstractContextManager[None]:
     """For code that traces. A signal's handler may call it in the middle of a solve on NumPy."""
     return _computing_with(jnp)
+
+
+def backend(*arrays: AnyArray) -> Any:
+    """NumPy if it will do. It needs no compilation, and keeps constants constant in `jit`."""
+    return np if all(isinstance(x, np.ndarray | np.generic | float) for x in arrays) else jnp
+
+
+def computing_on(*arrays: AnyArray) -> contextlib.AbstractContextManager[None]:
+    """Have `xp` and the loops follow the `backend` of these arrays."""
+    return on_numpy() if backend(*arrays) is np else on_jax()
 
 
 State = TypeVar("State")

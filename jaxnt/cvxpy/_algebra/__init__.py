@@ -1,1 +1,0 @@
-"""Sparse maps, the coordinates of cones, and what dense work may cost."""
