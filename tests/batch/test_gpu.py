@@ -178,7 +178,7 @@ def test_more_problems_than_a_tile_holds(accelerator, monkeypatch):
 @pytest.mark.parametrize("hard", [0, 0.01, 1])
 def test_a_rescue_in_line_takes_small_tiles(hard):
     A, v = toy_data(400, order=3, hard=hard)
-    assert plan.choose("gpu", Toy().rescue, 3, len(v)).tile == 25
+    assert plan.choose("gpu", Toy().fallback, 3, len(v)).tile == 25
     found = jax.jit(lambda *data: tiles.run_in_line(Toy(), "gpu", data))(*Data(A[None], v))
     check(Toy().name_results(found), A, v)
 

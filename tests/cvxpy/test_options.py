@@ -170,9 +170,15 @@ def test_many_rows_alone_are_not_too_large(rng):
 def test_a_change_in_cvxpy_is_named(monkeypatch):
     from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 
-    monkeypatch.delattr(ParamConeProg, "split_solution")
+    owner = next(kind for kind in ParamConeProg.__mro__ if "split_solution" in vars(kind))
+    monkeypatch.delattr(owner, "split_solution")
     with pytest.raises(RuntimeError, match="written for CVXPY 1.9.*split_solution"):
         Layer(*fit(5))
+
+
+def test_a_backend_without_matrices_is_refused():
+    with pytest.raises(ValueError, match="canon_backend cannot be DIFFENGINE"):
+        Layer(*fit(5), canon_backend="DIFFENGINE")
 
 
 def test_equal_solvers_share_cvxpys_reductions():

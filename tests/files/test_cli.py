@@ -18,9 +18,8 @@ import jaxnt
 from jaxnt import Status
 from jaxnt._api import request
 from jaxnt._api.repeats import Repeats
-from jaxnt._cli import files, slices
+from jaxnt._cli import demo, files, slices
 from jaxnt._cli.command import main
-from jaxnt._cli.demo import demo
 from jaxnt._runtime import store, threshold
 
 from ..conftest import ROOT

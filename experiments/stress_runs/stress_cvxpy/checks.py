@@ -87,7 +87,7 @@ def _holds(family: Family, model: Parametrised, planted: Planted, found: Answers
     values = np.array([model.problem.objective.value, found.objective[i]], float)
     size = planted.objective_unit[i] + abs(planted.optimum[i])
     return bool((abs(values - planted.optimum[i]) <= TOLERANCE * size).all()) and all(
-        np.all(row.residual <= allowed) for row, allowed in rows
+        np.all(abs(row.residual) <= allowed) for row, allowed in rows
     )
 
 
@@ -129,7 +129,7 @@ def examine_computed(model: Computed, way: str) -> tuple[Status, Verdicts]:
     if optimal:
         tolerance = SINGLE_TOLERANCE if model.data[0].real.dtype == np.float32 else TOLERANCE
         size = max(1, *(abs(x).max() for x in model.data))
-        misses = (np.max(row.residual) for row in problem.constraints)
+        misses = (np.max(abs(row.residual)) for row in problem.constraints)
         # The size of the variables is the solver's own choice, so it excuses no miss.
         solved = all(miss <= size * tolerance for miss in misses)
         value: Any = problem.objective.value

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 
 _VERSION = getattr(cp, "__version__", "of this version")
 _CHANGED = (
-    f"jaxnt.cvxpy was written for CVXPY 1.9, and CVXPY {_VERSION} lacks an interface that it "
-    "uses ({}). Install cvxpy~=1.9.4, or a newer jaxnt."
+    f"jaxnt.cvxpy was written for CVXPY 1.9 and 1.10, and CVXPY {_VERSION} lacks an interface that it "
+    "uses ({}). Install cvxpy~=1.10.0, or a newer jaxnt."
 )
 
 try:
@@ -196,6 +196,9 @@ class Interface(ConicSolver):
 class _Reader(Interface):
     """Ends CVXPY's chain of reductions, and needs no values for the parameters."""
 
+    # From CVXPY 1.10 on, a program may otherwise come without the tensors that `Canonical` reads.
+    REQUIRES_PARAM_TENSORS = True
+
     def apply(self, problem: Any) -> tuple[Any, Any]:
         with _unstable():
             return self._prepare_data_and_inv_data(problem)[1:]
@@ -226,6 +229,8 @@ class Canonical:
     def __init__(
         self, problem: cp.Problem, quadratic: bool, gp: bool, canon_backend: str | None
     ) -> None:
+        if canon_backend == "DIFFENGINE":
+            raise ValueError("canon_backend cannot be DIFFENGINE, which gives a layer no matrices")
         # A problem caches its last reduction, so the caller's own is left alone.
         problem = cp.Problem(problem.objective, problem.constraints)
         data: Any = problem.get_problem_data(
