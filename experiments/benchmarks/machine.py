@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from jaxnt._runtime.execution import execution_mode
+from jaxnt._runtime.modes import execution_mode
 from jaxnt._runtime.workers import cores
 
 

@@ -24,7 +24,7 @@ from ..generators.planted import KINDS, Planted
 # The solver's default tolerance, and what the optimum and a certificate are held to.
 TOLERANCE = 1e-8
 OPTIMUM_TOLERANCE = 1e-6
-# Problems that are adrift take every search of the careful pass, so there are fewer of them.
+# Problems that are adrift take every search of the fallback, so there are fewer of them.
 _RARER = 10
 _CONES = ("PSD", "Hermitian", "SecondOrder", "Nonnegative", "Free", "Exponential")
 

@@ -1,9 +1,17 @@
 """The entry points: `solve`, `solve_lmi` and the diagnostics, from their arguments to a job."""
 
-from .arguments import Cones, batch_axes, broadcast, check_cones, matrix_order, named_blocks
+from .arguments import (
+    Arguments,
+    Cones,
+    batch_axes,
+    broadcast,
+    check_cones,
+    matrix_order,
+    named_blocks,
+)
 from .diagnostics import derivative_residual, flat_residual, iteration_bound
 from .lmi import LMISolution, lmi_request, solve_lmi, swap_primal_and_dual
 from .precision import as_array, convert, in_float64, widened
-from .problem import Arguments, FlatProblem, Layout
+from .problem import FlatProblem, Layout
 from .repeats import Call, Moves, Repeatable, Repeats, WholeCall
 from .solve import raise_unless_optimal, solve, solve_flat, solve_request

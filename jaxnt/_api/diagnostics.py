@@ -14,10 +14,10 @@ from .._methods import FullNT, FullStepMethod
 from .._settings import FALLBACK
 from .._solution import Solution
 from .._solver import BoundJob, BoundOperands
-from .arguments import Cones
+from .arguments import Arguments, Cones, Sense
 from .lmi import LMISolution, lmi_arguments, standard_solution
 from .precision import in_float64
-from .problem import Arguments, FlatProblem, Sense
+from .problem import FlatProblem
 from .solve import check_symmetric, smoothing_operand, tolerance
 
 
@@ -78,11 +78,13 @@ def derivative_residual(
         db: A change of b, or the cotangent of y. For an LMI, a change of c or the cotangent of x.
             With neither, X or x gets a fixed random cotangent.
     """
-    others, is_lmi = (solution, smoothing, dC, db), isinstance(solution, LMISolution)
+    others = (solution, smoothing, dC, db)
+    is_lmi = isinstance(solution, LMISolution)
     if isinstance(solution, LMISolution):
         if not (isinstance(sense, str) and sense == "=="):
             raise ValueError("sense is for a Solution; solve_lmi has none")
-        arguments, solution = lmi_arguments(C, A, b, cones, P, others), standard_solution(solution)
+        arguments = lmi_arguments(C, A, b, cones, P, others)
+        solution = standard_solution(solution)
     elif isinstance(solution, Solution):
         if P is not None:
             raise ValueError("P is for an LMISolution; solve has none")
@@ -92,7 +94,8 @@ def derivative_residual(
         raise TypeError(f"solution must be a Solution or an LMISolution, got {came}")
 
     def residual(arguments: Arguments, solution: Solution, mu: Any, dC: Any, db: Any) -> AnyArray:
-        problem, rng = FlatProblem.build(arguments), np.random.default_rng(0)
+        problem = FlatProblem.build(arguments)
+        rng = np.random.default_rng(0)
         if dC is None and db is None and is_lmi:
             db = rng.normal(size=problem.m)
         elif dC is None and db is None:

@@ -9,8 +9,8 @@ from .._common import AnyArray, Blocks, flag
 from .._linalg import backend
 from .._solution import History, PerProblem, Solution, bare_solution, summarise
 from .._status import Status
-from .arguments import Cones, dual_cones
-from .problem import Arguments, FlatProblem
+from .arguments import Arguments, Cones, dual_cones
+from .problem import FlatProblem
 from .request import Request
 from .solve import raise_unless_optimal, solve_flat
 

@@ -1,7 +1,6 @@
 """From checked arguments to what the solver takes: flat float64 vectors, with slack variables."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,23 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common import EPS, AnyArray, Blocks, cached_property, is_traced, usual_promotion
-from .._cones import (
-    PSD,
-    Algebra,
-    Cone,
-    Coordinates,
-    Free,
-    Group,
-    Hermitian,
-    Nonnegative,
-    Squares,
-    reach,
-)
+from .._cones import Algebra, Cone, Coordinates, Free, Group, Hermitian, Nonnegative, Squares, reach
 from .._kkt import Storage, Zeros
 from .._linalg import backend
 from .._runtime import Job, Operands, Results, blas, eigh, run_job
-from .arguments import Cones, batch_axes, broadcast, check_cones, matrix_order, named_blocks
-from .precision import as_array, convert, readable, widened
+from .arguments import Arguments, batch_axes, broadcast, named_blocks
+from .precision import as_array, readable, widened
 
 
 @dataclass(frozen=True)
@@ -131,7 +119,7 @@ def factor(P: AnyArray, eps: float) -> AnyArray:
     """
     if backend(P) is jnp:
         return _factor_compiled(jax.lax.stop_gradient(P), eps)[0]
-    with blas.within_allowance():
+    with blas.within_limit():
         L, convex = _factor(P, eps)
     if not convex.all():
         first = np.argwhere(~convex)[0].tolist() if P.ndim > 2 else []
@@ -142,107 +130,12 @@ def factor(P: AnyArray, eps: float) -> AnyArray:
     return L
 
 
-Sense = str | Sequence[str]
-
-# The coefficient of a constraint's slack variable.
-_SLACK_SIGNS = {"==": 0, "<=": 1, ">=": -1}
-# The most numbers in an array of m × (N + m): 2 GiB, and the solver holds several such arrays.
-_MOST_NUMBERS = 2**28
-
-
-def _slack_signs(sense: Any, m: int) -> tuple[int, ...]:
-    senses = [sense] * m if isinstance(sense, str) else sense
-    expected = (
-        f"sense must be '==', '<=' or '>=', or a list of {m} of them, one for each constraint"
-    )
-    if not isinstance(senses, list | tuple | np.ndarray) or len(senses) != m:
-        raise ValueError(f"{expected}, got {sense!r}")
-    for entry in [sense] if isinstance(sense, str) else senses:
-        if not isinstance(entry, str) or entry not in _SLACK_SIGNS:
-            raise ValueError(f"{expected}, got {entry!r}")
-    return tuple(_SLACK_SIGNS[entry] for entry in senses)
-
-
 def _slack_columns(signs: np.ndarray) -> np.ndarray:
     """A's block for the slack variables, of which each inequality has one."""
     rows = np.flatnonzero(signs)
     columns = np.zeros((len(signs), len(rows)))
     columns[rows, np.arange(len(rows))] = signs[rows]
     return columns
-
-
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=("C", "A", "b", "P"),
-    meta_fields=("cones", "single", "signs", "batch", "dtype"),
-)
-@dataclass(frozen=True)
-class Arguments:
-    """A problem whose shapes have been checked, as arrays in the precision of the call."""
-
-    C: list[AnyArray]
-    A: list[AnyArray]
-    b: AnyArray
-    P: AnyArray | None  # the dual objective loses ½yᵀPy
-    cones: tuple[Cone, ...]
-    single: bool  # whether the caller gave one block, rather than a list of them
-    signs: tuple[int, ...]  # of each constraint's slack
-    batch: tuple[int, ...]
-    dtype: np.dtype
-
-    @classmethod
-    def check(
-        cls,
-        C: Any,
-        A: Any,
-        b: Any,
-        cones: Cones,
-        sense: Sense,
-        others: Any = None,
-        names: Sequence[str] = ("C", "A", "b"),
-        P: Any = None,
-    ) -> "Arguments":
-        """`others` are the call's remaining array arguments. Errors use `names` for the data."""
-        check_cones(cones)
-        C_name, A_name, b_name = names
-        named_C, named_A = named_blocks(C_name, C, cones), named_blocks(A_name, A, cones)
-        named_P = {} if P is None else {"P": P}
-        arrays, dtype = convert({**named_C, **named_A, b_name: b, **named_P}, is_traced(others))
-        single = cones is None or isinstance(cones, Cone)
-        if cones is None:
-            complex_ = jnp.iscomplexobj(arrays[C_name]) or jnp.iscomplexobj(arrays[A_name])
-            cones = (Hermitian if complex_ else PSD)(matrix_order(C_name, arrays[C_name]))
-        cones = (cones,) if isinstance(cones, Cone) else tuple(cones)
-
-        b = arrays[b_name]
-        if b.ndim == 0:
-            raise ValueError(f"{b_name} must have shape [..., m], got a scalar")
-        m = b.shape[-1]
-        batches = {b_name: batch_axes(b_name, b, (m,), "")}
-        for cone, cost, rows in zip(cones, named_C, named_A, strict=True):
-            if m == 0 and arrays[rows].shape == (0,):
-                arrays[rows] = arrays[rows].reshape(0, *cone.shape)
-            complex_ = isinstance(cone, Hermitian)
-            batches[cost] = batch_axes(cost, arrays[cost], cone.shape, f"for {cone}", complex_)
-            reason = f"for {cone} and {b_name} of shape {b.shape}"
-            batches[rows] = batch_axes(rows, arrays[rows], (m, *cone.shape), reason, complex_)
-        if P is not None:
-            batches["P"] = batch_axes("P", arrays["P"], (m, m), f"for {b_name} of shape {b.shape}")
-        Cs, As = [arrays[name] for name in named_C], [arrays[name] for name in named_A]
-        P, batch = arrays.get("P") if m else None, broadcast(batches)
-        return cls(Cs, As, b, P, cones, single, _slack_signs(sense, m), batch, dtype)
-
-    def within_limit(self) -> "Arguments":
-        m, quadratic = len(self.signs), self.P is not None
-        entries = sum(math.prod(cone.shape) for cone in self.cones)
-        entries += sum(map(abs, self.signs)) + m * quadratic
-        if m * (entries + m) > _MOST_NUMBERS:
-            raise ValueError(
-                f"The problem is too large: m = {m:,} constraints on N = {entries:,} entries need "
-                f"dense arrays of m × (N + m) = {m * (entries + m):,} numbers, and the limit is "
-                f"{_MOST_NUMBERS:,}. Remove redundant constraints, or use a sparse solver."
-            )
-        return self
 
 
 @dataclass(frozen=True)
@@ -276,12 +169,14 @@ class FlatProblem:
             Cs, As = [*Cs, np.full(slacks.shape[1], cost)], [*As, slacks]
         if P is not None:
             P = (P + P.mT) / 2
-            Cs, As = [*Cs, np.zeros(m)], [*As, factor(P, float(np.finfo(dtype).eps))]
+            Cs = [*Cs, np.zeros(m)]
+            As = [*As, factor(P, float(np.finfo(dtype).eps))]
         layout = _layout(cones, slacks, P)
         C, A = layout.flatten(Cs), layout.flatten(As)
         if m == 0:
             # The constraint 0 = 0 spares every kernel the empty case.
-            A, b = np.zeros((*A.shape[:-2], 1, A.shape[-1])), np.zeros((*b.shape[:-1], 1))
+            A = np.zeros((*A.shape[:-2], 1, A.shape[-1]))
+            b = np.zeros((*b.shape[:-1], 1))
         known = _known(A)
         storage = Storage() if known is None else Zeros.of(layout.groups(), known)
         return cls(C, A, b, cones, arguments.single, m, slacks, arguments.batch, dtype, P, storage)

@@ -168,7 +168,9 @@ class Call(NamedTuple):
             return None
         constants = [None if isinstance(x, _ARRAYS) else x for x in leaves]
         types = [(x.shape, x.dtype, getattr(x, "weak_type", False), self.moves(x)) for x in arrays]
-        entry, mode, precision = self.entry, execution_mode(), jax.dtypes.canonicalize_dtype(float)
+        entry = self.entry
+        mode = execution_mode()
+        precision = jax.dtypes.canonicalize_dtype(float)
         try:
             key = Key((_typed((entry.options, constants)), mode, precision, structure, *types))
         except TypeError:

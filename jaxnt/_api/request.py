@@ -18,8 +18,9 @@ from .._cones import Group
 from .._kkt import Storage
 from .._runtime import from_words, handed_back, numpy_results, to_words, watched
 from .._status import is_solved
+from .arguments import Arguments
 from .precision import in_float64
-from .problem import Arguments, FlatProblem
+from .problem import FlatProblem
 from .repeats import Call, Moves, Repeatable, Repeats
 from .tiny_rows import warn_of_noise
 
@@ -140,7 +141,8 @@ class Request(NamedTuple):
         if doubts:
             found = None
         elif fixed_A and math.prod(problem.A.shape[:-2]) == 1:
-            known, kind = table.setdefault("sparsities", {}), (problem.groups, problem.storage)
+            known = table.setdefault("sparsities", {})
+            kind = (problem.groups, problem.storage)
             if kind not in known and len(known) == _MOST_SPARSITIES:
                 return None
             found = known.setdefault(kind, _KnownZeros(*kind)), to_words(np.asarray(problem.A))

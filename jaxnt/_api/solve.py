@@ -1,4 +1,8 @@
-"""The public `solve`."""
+"""The public `solve`.
+
+`Request` checks and flattens its arguments, and `solve_flat` describes the work as a job. The
+runtime cuts the batch into tiles, and hands each to the pipeline in `_solver/pipeline.py`.
+"""
 
 from dataclasses import fields
 from typing import Any
@@ -16,8 +20,8 @@ from .._settings import DEFAULT_TOLERANCES
 from .._solution import History, Solution
 from .._solver import NO_STATUS, SolveOperands
 from .._status import SolveError, Status, is_solved
-from .arguments import Cones
-from .problem import Arguments, FlatProblem, Sense
+from .arguments import Arguments, Cones, Sense
+from .problem import FlatProblem
 from .request import Request
 
 
@@ -98,7 +102,8 @@ def smoothing_operand(problem: FlatProblem, smoothing: Any) -> AnyArray | None:
     if smoothing is None:
         return None
     mu = problem.array("smoothing", smoothing, ())
-    known, expected = isinstance(mu, np.ndarray), "a positive number, or 0 or None for none"
+    known = isinstance(mu, np.ndarray)
+    expected = "a positive number, or 0 or None for none"
     if known and mu.ndim == 0 and number("smoothing", mu, expected, lambda x: x >= 0) == 0:
         return None
     # Without a cone there is no barrier to weigh.

@@ -41,7 +41,8 @@ def _only_rounding(
     sizes: np.ndarray, constants: Callable[[], np.ndarray], dtype: np.dtype
 ) -> np.ndarray:
     """The places whose coefficients are rounding beside the largest, with no constant but that."""
-    largest, share = sizes.max(-1, keepdims=True), noise_share(dtype == np.float32)
+    largest = sizes.max(-1, keepdims=True)
+    share = noise_share(dtype == np.float32)
     tiny = (is_tiny(sizes, largest, share) & (sizes > SMALLEST_SHARE * largest)).any(0)
     if tiny.any():
         tiny = tiny & is_tiny(constants().reshape(-1, len(tiny)), largest.max(), share).any(0)

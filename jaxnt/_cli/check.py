@@ -87,7 +87,10 @@ def _results(
     measure: Callable[[Row], Measured], rows: Sequence[Row], seconds: float
 ) -> Generator[Any]:
     """The device's name, and then for each row its `Measured` or the reason that it has none."""
-    start, left, named, accelerator = time.monotonic(), list(rows), False, False
+    start = time.monotonic()
+    left = list(rows)
+    named = False
+    accelerator = False
 
     def patience() -> float:
         # A row that hangs must leave time for the rest. A slow CPU may take what it needs.

@@ -75,7 +75,8 @@ def _draw(rng: np.random.Generator, row: Row) -> _Batch:
     if row.problems == "hard":
         *data, status = _hard(rng, count)
     else:
-        data, status = families.family(row.problems)(rng, count), np.full(count, Status.OPTIMAL)
+        data = families.family(row.problems)(rng, count)
+        status = np.full(count, Status.OPTIMAL)
     C, A, b = (x.astype(row.dtype) for x in data)
     return _Batch(C, A, b, status)
 

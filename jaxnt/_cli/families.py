@@ -53,7 +53,8 @@ def random_rotations(rng: Generator, batch: int) -> np.ndarray:
 
 def rotation(rng: Generator, batch: int) -> Batch:
     """Registration of eight noisy points, each with its own matrix weight."""
-    truth, points = random_rotations(rng, batch), rng.normal(size=(batch, 8, 3))
+    truth = random_rotations(rng, batch)
+    points = rng.normal(size=(batch, 8, 3))
     targets = points @ truth.mT + 0.1 * rng.normal(size=points.shape)
     # These rows times z are R·point − target.
     rows = np.concatenate([np.kron(points[:, :, None], np.eye(3)), -targets[..., None]], -1)

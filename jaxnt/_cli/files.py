@@ -1,9 +1,10 @@
 """`jaxnt solve`."""
 
+import json
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +16,6 @@ from .._methods import Method
 from .._solution import Solution
 from .._status import Status
 from .console import Exit, complain, discard_output
-from .report import json_lines, text_lines
 from .slices import Arrays, solve_in_slices
 
 
@@ -38,7 +38,7 @@ def solve_files(
             code = max(code, Exit.BAD_INPUT)
             continue
         printed = _print((json_lines if as_json else text_lines)(file, results, seconds))
-        code = max(code, printed, _verdict(file, results["status"]))
+        code = max(code, printed, _exit_code(file, results["status"]))
         if out is not None:
             prefix = f"{number}/" if len(files) > 1 else ""
             saved |= {prefix + name: x for name, x in (results | {"file": np.array(file)}).items()}
@@ -140,8 +140,51 @@ def _print(lines: Iterable[str]) -> Exit:
     return Exit.SOLVED
 
 
-def _verdict(file: str, status: np.ndarray) -> Exit:
+def _exit_code(file: str, status: np.ndarray) -> Exit:
     if invalid := np.count_nonzero(status == Status.INVALID_INPUT):
         complain(f"{file}: a NaN or an infinity in {invalid} of {status.size} problems")
         return Exit.BAD_INPUT
     return Exit.SOLVED if np.all(status == Status.OPTIMAL) else Exit.NOT_SOLVED
+
+
+def json_lines(file: str, results: Arrays, seconds: float) -> Iterator[str]:
+    """One object for each problem, in row-major order. A batch shares its time equally."""
+
+    def finite(value: float) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    columns = [results[name].flat for name in ("status", "objective", "error", "iterations")]
+    for status, objective, error, iterations in zip(*columns, strict=True):
+        record = {
+            "file": file,
+            "status": Status(status).name.lower(),
+            "objective": finite(objective),
+            "error": finite(error),
+            "iterations": int(iterations),
+            "seconds": seconds / results["status"].size,
+        }
+        yield json.dumps(record, allow_nan=False)
+
+
+def text_lines(file: str, results: Arrays, seconds: float) -> Iterator[str]:
+    """A summary, then advice on each way in which problems failed."""
+    status, error, iterations = results["status"], results["error"], results["iterations"]
+    counts = {Status(s): n for s, n in zip(*np.unique(status, return_counts=True), strict=True)}
+    if not status.size:
+        yield f"{file}: no problems"
+    elif status.size == 1:
+        yield (
+            f"{file}: {Status(status.item()).name.lower()}, "
+            f"objective {results['objective'].item():.9g}, error {error.item():.1e}, "
+            f"{iterations.item()} iterations, {seconds:.2f} s"
+        )
+    else:
+        tally = ", ".join(f"{count} {kind.name.lower()}" for kind, count in counts.items())
+        yield (
+            f"{file}: {status.size} problems: {tally}; worst error {error.max():.1e}, "
+            f"{iterations.min()} to {iterations.max()} iterations, {seconds:.2f} s"
+        )
+    for kind in (kind for kind in counts if kind != Status.OPTIMAL):
+        first = np.argwhere(status == kind)[0].tolist()
+        where = f"{kind.name.lower()}, first at {first}: " if status.size > 1 else ""
+        yield f"  {where}{kind.message}"

@@ -205,15 +205,15 @@ class Algebra(Coordinates, abc.ABC):
 
     @abc.abstractmethod
     def clearance(self, frame: FrameMap, values: Eigenvalues) -> PerBlock:
-        """How far z is from a point where `split` has a kink."""
+        """How far z is from a point where `split` has no derivative."""
 
     @abc.abstractmethod
     def bend(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
         """The second derivative of `split`'s x, along the point's motion and along dx − ds."""
 
     @abc.abstractmethod
-    def violation(self, kernels: Kernels, x: Pair, allowance: Array) -> PerPair:
-        """How far a pair is outside the cone and its dual. Below `allowance` it may be 0.
+    def violation(self, kernels: Kernels, x: Pair, ignored: Array) -> PerPair:
+        """How far a pair is outside the cone and its dual. Below `ignored` it may be 0.
 
         A symmetric cone takes any stack of points.
         """

@@ -55,5 +55,5 @@ class HalfLine(Symmetric):
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         return abs(x[0])
 
-    def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
+    def violation(self, kernels: Kernels, x: Packed, ignored: Array) -> PerBlock:
         return xp.maximum(-x[0], 0)

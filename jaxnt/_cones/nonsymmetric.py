@@ -170,7 +170,7 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
             lambda z, mu: combine(split(self, z, mu).jacobian, dz), (z, point.mu), (tangent, dmu)
         )[1]
 
-    def violation(self, kernels: Kernels, x: Pair, allowance: Array) -> PerPair:
+    def violation(self, kernels: Kernels, x: Pair, ignored: Array) -> PerPair:
         x, s = self._sides(x[:, :, 0], x[:, :, 1])
         distances = self.distance(materialise(xp.stack([x, self.from_dual(s)], 2)))
         return distances[:, ::-1] if self.mirrored else distances

@@ -154,7 +154,8 @@ class PowerRows(Nonsymmetric):
         mismatch = xp.log(square / y**2) - 2 * alpha * xp.log(x / y)
 
         inside = 1 - _ROUNDINGS * np.finfo(z.dtype).eps
-        g, dual_g = inside * _mean(x, y, alpha), inside * _mean(u / alpha, v / beta, alpha)
+        g = inside * _mean(x, y, alpha)
+        dual_g = inside * _mean(u / alpha, v / beta, alpha)
         point = vector(x, y, xp.clip(height, -g, g))
         dual = vector(u, v, xp.clip(dual_height, -dual_g, dual_g))
         whole, tilt = w + 2 * mu, 1 + height**2 / square

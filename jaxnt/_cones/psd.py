@@ -179,7 +179,8 @@ class RealMatrices(Symmetric):
             L, R = factors[:, :, 0], factors[:, :, 1]
         else:
             # Any R with S = R Rᵀ will do. With this one, Lᵀ R has nearly orthogonal columns.
-            L, pushed = kernels.cholesky(self._matrix(x)), kernels.matmul(self._matrix(s), near)
+            L = kernels.cholesky(self._matrix(x))
+            pushed = kernels.matmul(self._matrix(s), near)
             inverse = kernels.inverse_cholesky(kernels.matmul(adjoint(near), pushed))
             R = kernels.matmul(pushed, adjoint(inverse))
         Q, values = kernels.left_singular(kernels.matmul(adjoint(L), R), accuracy)
@@ -269,7 +270,8 @@ class RealMatrices(Symmetric):
         M = repeat(effort, raise_power, self._matrix(scaled))
         # No eigenvalue is further from their mean than this (Wolkowicz and Styan), which makes the
         # bound exact when they are all equal, as they tend to be near a solution.
-        powers, identity = materialise(self._vector(M).astype(x.dtype)), self.identity(x)
+        powers = materialise(self._vector(M).astype(x.dtype))
+        identity = self.identity(x)
         mean = dot(powers, identity) / self.size
         spread = xp.maximum(dot(powers, powers) - self.size * mean**2, 0)
         bound = mean + xp.sqrt((1 - 1 / self.size) * spread)
@@ -277,9 +279,9 @@ class RealMatrices(Symmetric):
             bound = xp.sqrt(bound)
         return unit * bound
 
-    def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
+    def violation(self, kernels: Kernels, x: Packed, ignored: Array) -> PerBlock:
         # A Cholesky factor settles the matter for almost every answer, without eigenvalues.
-        shifted = self._matrix(x + self.identity(x) * allowance)
+        shifted = self._matrix(x + self.identity(x) * ignored)
         inside = xp.isfinite(kernels.cholesky(shifted)[-1, -1])
 
         def measure() -> PerBlock:

@@ -126,7 +126,7 @@ class Lorentz(Symmetric):
         x = _turn(x)
         return (abs(x[0]) + norm(x[1:])) * _ROOT_HALF
 
-    def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
+    def violation(self, kernels: Kernels, x: Packed, ignored: Array) -> PerBlock:
         # In the caller's terms, ‖u‖ − t, which is √2 times the eigenvalue.
         x = _turn(x)
         return xp.maximum(norm(x[1:]) - x[0], 0)

@@ -183,7 +183,8 @@ class Space:
 
     def symmetrise(self, flat: Float[Array, "*batch raw"]) -> Float[Array, "*batch raw"]:
         """The part that counts, of data in the caller's layout."""
-        batch, stops = flat.shape[:-1], np.cumsum([g.kind.raw * g.blocks for g in self.groups])
+        batch = flat.shape[:-1]
+        stops = np.cumsum([g.kind.raw * g.blocks for g in self.groups])
         parts = [
             kind.symmetrise(part.reshape(*batch, blocks, kind.raw)).reshape(part.shape)
             for (kind, blocks, *_), part in zip(
@@ -282,7 +283,7 @@ class Space:
         return materialise((_join(list(alpha)), _join(list(beta))))
 
     def clearance(self, frame: Frame) -> Scalar:
-        """How far Z is from a point where `split` has a kink, given its `eigen_frame`."""
+        """How far Z is from a point where `split` has no derivative, given its `eigen_frame`."""
         parts = zip(self.groups, frame.maps, self._split(frame.values, "rank"), strict=True)
         return functools.reduce(xp.minimum, (g.algebra.clearance(*v).min(0) for g, *v in parts))
 
@@ -397,6 +398,6 @@ class Space:
             self._each_in(frame, lambda k, *v: k.affine_depth(self.kernels, *v, effort), x)
         )
 
-    def violation(self, pair: Float[Array, "dim 2 *batch"], allowance: Scalar) -> Scalar:
-        """How far X is outside the cone, and S outside its dual. Below `allowance` it may be 0."""
-        return self._largest(lambda kind, x: kind.violation(self.kernels, x, allowance), pair)
+    def violation(self, pair: Float[Array, "dim 2 *batch"], ignored: Scalar) -> Scalar:
+        """How far X is outside the cone, and S outside its dual. Below `ignored` it may be 0."""
+        return self._largest(lambda kind, x: kind.violation(self.kernels, x, ignored), pair)

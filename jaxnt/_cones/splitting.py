@@ -15,7 +15,7 @@ from .._linalg import constant, fori_loop, materialise, root, total, xp
 from .algebra import Packed, PerBlock
 from .barrier import Barrier, Basis, combine, project, vector
 
-# The least μ/‖z‖², by precision. A kink is rounded off over its square root. Only second
+# The least μ/‖z‖², by precision. A corner is rounded off over its square root. Only second
 # derivatives are formed in float32, where the range of the numbers sets the limit.
 _LEAST_MU = {64: 1e-40, 32: 1e-12}
 # The root lies between μ and 1/μ, but for factors that are no larger than logarithms.
@@ -45,8 +45,10 @@ def _root(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
     def narrow(trip: Array, state: _Bracket) -> _Bracket:
         value = materialise(function(state.t))
         rising = value > 0
-        low, below = xp.where(rising, state.low, state.t), xp.where(rising, state.below, value)
-        high, above = xp.where(rising, state.t, state.high), xp.where(rising, value, state.above)
+        low = xp.where(rising, state.low, state.t)
+        below = xp.where(rising, state.below, value)
+        high = xp.where(rising, state.t, state.high)
+        above = xp.where(rising, value, state.above)
         chord = low + (high - low) * (below / (below - above))
         t = xp.where(trip < _BISECTIONS, xp.sqrt(low * high), chord)
         return _Bracket(t, low, high, below, above)
@@ -74,7 +76,8 @@ def split(barrier: Barrier, z: Packed, mu: Array | None) -> Split:
     """It can be differentiated in z and μ, to any order."""
     size = abs(z).max(0)
     size = constant(size if mu is None else xp.maximum(size, xp.sqrt(mu)))
-    unit, least = xp.where(size > 0, size, 1), _LEAST_MU[np.finfo(z.dtype).bits]
+    unit = xp.where(size > 0, size, 1)
+    least = _LEAST_MU[np.finfo(z.dtype).bits]
     mu = xp.full_like(unit, least) if mu is None else xp.maximum(mu / unit / unit, least)
     z, mu = materialise((z / unit, mu))
 
@@ -92,6 +95,6 @@ def split(barrier: Barrier, z: Packed, mu: Array | None) -> Split:
     U, image = _shrink(materialise(project(L, normal)))
     L = materialise(total(*xp.broadcast_arrays(L[:, :, None], U[None]), axis=1))
     jacobian = total(*xp.broadcast_arrays(L[:, None], L[None]), axis=2)
-    # dx/dμ is the Jacobian times s/μ = F″x. On a half-line it is 1/|z|, and so it shows a kink.
+    # dx/dμ is the Jacobian times s/μ = F″x. On a half-line it is 1/|z|, so it shows weak activity.
     drift = materialise(combine(L, materialise(project(L, diagonal * x) + image * depth)) / mu)
     return Split(size * x, size * s, jacobian, size / xp.sqrt(total(drift, drift)))

@@ -93,5 +93,5 @@ class Residual(Symmetric):
     def depth(self, kernels: Kernels, frame: Array, pair: Packed, effort: int) -> PerBlock:
         return xp.zeros_like(pair[0])
 
-    def violation(self, kernels: Kernels, x: Packed, allowance: Array) -> PerBlock:
+    def violation(self, kernels: Kernels, x: Packed, ignored: Array) -> PerBlock:
         return xp.zeros_like(x[0])

@@ -68,14 +68,13 @@ class Terms:
 
     @classmethod
     def build(cls, kind: RealMatrices, pattern: Bool[np.ndarray, "dim m"]) -> "Terms":
-        (i, j, owner), (entry, holder), m = (
-            positions(kind, pattern),
-            np.nonzero(pattern),
-            pattern.shape[1],
-        )
+        i, j, owner = positions(kind, pattern)
+        entry, holder = np.nonzero(pattern)
+        m = pattern.shape[1]
 
         def run(own: np.ndarray) -> _TermRun:
-            (term, has_term), (held, has_entry) = tabulate(owner, own), tabulate(holder, own)
+            term, has_term = tabulate(owner, own)
+            held, has_entry = tabulate(holder, own)
             return _TermRun(own, i[term], j[term], has_term, entry[held], has_entry)
 
         return cls(
@@ -161,11 +160,9 @@ class Formula(NamedTuple):
 
         def factors(run: _TermRun, c: Array) -> tuple[Array, Array]:
             """Real matrices with left · rightᵀ = Re B + Im B."""
-            ij, ji, halves = (
-                np.r_[run.i, run.j],
-                np.r_[run.j, run.i],
-                xp.concatenate([c, c.conj()]) / 2,
-            )
+            ij = np.r_[run.i, run.j]
+            ji = np.r_[run.j, run.i]
+            halves = xp.concatenate([c, c.conj()]) / 2
             left = xp.concatenate([take(U, (slice(None), ij)) * halves for U, _ in pairs], 1)
             right = xp.concatenate([take(V, (slice(None), ji)) for _, V in pairs], 1)
             if xp.iscomplexobj(left):

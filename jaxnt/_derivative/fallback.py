@@ -100,7 +100,8 @@ def _polished(problem: Problem, given: Point, mu: Scalar | None, active: Mask) -
 
     rival = Polished.rough(given, xp.full_like(given.tau, np.inf))
     # On the central path both stay.
-    tries, start = len(_TILTS) if mu is None else 1, _Polishes(np.int32(0), rival, active)
+    tries = len(_TILTS) if mu is None else 1
+    start = _Polishes(np.int32(0), rival, active)
     return while_loop(lambda s: (s.number < tries) & s.running.any(), attempt, start).best.point
 
 
@@ -132,7 +133,8 @@ def respond(
     """The caller's dX and dy for a `change` of C and b, and their error if that is asked for."""
     problem = presolved.problem
     space, point = problem.space, _polished(problem, given, mu, active)
-    Z, residuals = materialise(point.X - point.S), problem.residuals(point)
+    Z = materialise(point.X - point.S)
+    residuals = problem.residuals(point)
     size = xp.maximum(residuals.size, EPS * norm(Z)) * (_DISTURBANCE * _REACH)
     noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
     R, r = presolved.data(*change)

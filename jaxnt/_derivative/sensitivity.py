@@ -163,7 +163,9 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         )
         smoothing = finite_part(operands.smoothing)[0] if self.smoothed else None
         at = _Perturbation(space.pack(X), y, space.pack(S), smoothing, space.pack(dC), db, solved)
-        doubt, flags, kept = xp.zeros_like(y[0]), xp.zeros(solved.shape, np.int32), solved
+        doubt = xp.zeros_like(y[0])
+        flags = xp.zeros(solved.shape, np.int32)
+        kept = solved
         if self.is_fallback:
             dX, dy, doubt = self._fall_back(prepared, operands, at)
             # Where there is no derivative, an overflow must not spread to data that is shared.
@@ -272,7 +274,8 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
             U = _bend(self.groups, motion, dX, dS)
         C_terms, b_terms = [tangents.dC], [tangents.db]
         if tA is not None:
-            C_terms, b_terms = [*C_terms, -combine(tA, dy)], [*b_terms, -apply(tA, dX)]
+            C_terms = [*C_terms, -combine(tA, dy)]
+            b_terms = [*b_terms, -apply(tA, dX)]
         if tangents.P is not None:
             b_terms = [*b_terms, -times(tangents.P, dy)]
         if U is not None:

@@ -126,7 +126,8 @@ def _read_costs(lines: Lines, m: int, cones: Sequence[Cone]) -> np.ndarray:
                 "an entry. If it continues the vector, put the vector in braces"
             )
         costs += [_cost(line, word) for word in words]
-        width, braced = width or len(words), braced or line.text.startswith(("{", "(", "["))
+        width = width or len(words)
+        braced = braced or line.text.startswith(("{", "(", "["))
         braced = braced and not line.text.endswith(("}", ")", "]"))
     return np.array(costs)
 
@@ -171,7 +172,8 @@ def _read_matrices(lines: Lines, m: int, cones: Sequence[Cone]) -> list[np.ndarr
     complex_ = os.fsdecode(lines.path).lower().endswith((".dat-c", ".dat-c.gz"))
     for line in lines:
         k, block, i, j, value = _entry(line, m, cones)
-        last, complex_ = max(last, k), complex_ or isinstance(value, complex)
+        last = max(last, k)
+        complex_ = complex_ or isinstance(value, complex)
         stride = cones[block].size if isinstance(cones[block], PSD) else 0
         if not stride and i != j:
             if value:

@@ -39,8 +39,8 @@ _RHO = 1e-6
 # A system that needs more passes is left to `RankRevealing`.
 _MAX_PASSES = 12
 _USUAL_PASSES = 3
-# A hasty solve keeps more of its regularisation. That spares passes, and holds a step back from
-# directions in which the solution is not unique, where it would only drift towards a kink.
+# An inexact Newton step keeps more of its regularisation. That spares passes. It also holds the
+# step back where the solution is not unique, since there it would only drift to the face's edge.
 _INEXACT_RHO, _INEXACT_PASSES = 1e-5, 2
 # Corrections that agree this closely, pass after pass, come from equations with no solution.
 _REPEATING = 1e-3
@@ -94,10 +94,8 @@ class Linearisation(NamedTuple):
         """`inexact` marks the problems that can do with a rough solution."""
         space, assembly, rho, passes = problem.space, problem.A.assembly, _RHO, _MAX_PASSES
         if inexact is not None:
-            rho, passes = (
-                xp.where(inexact, _INEXACT_RHO, rho),
-                xp.where(inexact, _INEXACT_PASSES, passes),
-            )
+            rho = xp.where(inexact, _INEXACT_RHO, rho)
+            passes = xp.where(inexact, _INEXACT_PASSES, passes)
         alpha, beta = space.shares(frame, mu)
         damping, u, v = 1 / (alpha + rho * beta), frame.values, frame.values
         if assembly is not None and assembly.terms:

@@ -70,9 +70,11 @@ class NewtonSystem(NamedTuple):
     @classmethod
     def build(cls, problem: Problem, frame: Frame, active: Mask) -> "NewtonSystem":
         """Factor the Schur matrix. Problems that are not `active` never cause extra work."""
-        kernels, dropped = problem.space.kernels, problem.dropped.astype(problem.b.dtype)
+        kernels = problem.space.kernels
+        dropped = problem.dropped.astype(problem.b.dtype)
         if problem.A.assembly is not None:
-            framed, factor = Framed(problem.A, frame), problem.A.factor(frame, dropped)
+            framed = Framed(problem.A, frame)
+            factor = problem.A.factor(frame, dropped)
             return cls(problem, frame, framed, factor, active, xp.zeros_like(active))
         constraints, summands = problem.A.schur(frame)
         framed = Framed(problem.A, frame, constraints)
@@ -80,7 +82,8 @@ class NewtonSystem(NamedTuple):
             factor = factored(kernels, summands, dropped)
             return cls(problem, frame, framed, factor, active, xp.zeros_like(active))
         schur = summed(kernels, summands, dropped)
-        inverse, sizes = kernels.inverse_cholesky(schur), xp.diagonal(schur).T
+        inverse = kernels.inverse_cholesky(schur)
+        sizes = xp.diagonal(schur).T
         well_conditioned = (sizes * norm(inverse) ** 2).max(0) < _CONDITION_LIMIT
         # Degenerate problems make the Schur matrix singular to rounding near μ = 1e-7, while
         # the constraints themselves keep their rank until about 1e-14.

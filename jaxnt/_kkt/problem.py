@@ -171,7 +171,8 @@ class Problem(NamedTuple):
         if self.absolute:
             error = xp.maximum(infeasibility, complementarity)
             return xp.where(xp.isnan(error), np.inf, error)
-        primal, dual = dot(self.C, point.X) / tau, dot(self.b, point.y) / tau
+        primal = dot(self.C, point.X) / tau
+        dual = dot(self.b, point.y) / tau
         if self.space.has_squares:
             squares = self.space.quadratic(point.X) / tau**2
             primal, dual = primal + squares, dual - squares

@@ -61,7 +61,8 @@ class RankRevealing(NamedTuple):
         cls, problem: Problem, frame: Frame, mu: Scalar | None, error: Scalar
     ) -> "RankRevealing":
         """`error` is the point's, relative to its size."""
-        kernels, (alpha, beta) = problem.space.kernels, problem.space.shares(frame, mu)
+        kernels = problem.space.kernels
+        alpha, beta = problem.space.shares(frame, mu)
         constraints = problem.A.in_frame(frame)
         dim, m, _ = constraints.shape
         noise = xp.maximum(_LEAST_REAL, ROUNDINGS * problem.eps)
@@ -81,8 +82,8 @@ class RankRevealing(NamedTuple):
         roots = xp.sqrt(xp.where(alpha > 0, beta / alpha, 0))
         coupled = roots[:, None] * kernels.matmul(constraints, basis)
         # The rows below give full rank, and touch only directions whose right side is zero.
-        idle = xp.concatenate([coupled, xp.where(real[:, None], 0, W)])
-        columns = xp.concatenate([xp.where(seen, 0, idle), diagonal_matrix(seen.astype(W.dtype))])
+        padded = xp.concatenate([coupled, xp.where(real[:, None], 0, W)])
+        columns = xp.concatenate([xp.where(seen, 0, padded), diagonal_matrix(seen.astype(W.dtype))])
         inverse = kernels.inverse_gram_factor(materialise(columns))
         return cls(
             problem, frame, constraints, alpha, beta, basis, materialise(loose), inverse, ~seen
@@ -93,7 +94,8 @@ class RankRevealing(NamedTuple):
         space, alpha, beta = self.problem.space, self.alpha, self.beta
         weights = materialise(xp.where(alpha > 0, beta / alpha, 0))
         framed = space.kernels.matmul(self.constraints, self.basis)
-        R, along = space.to_frame(self.frame, R), matvec(adjoint(self.basis), r)
+        R = space.to_frame(self.frame, R)
+        along = matvec(adjoint(self.basis), r)
 
         def refine(_: Array, solution: tuple[Vector, Multipliers]) -> tuple[Vector, Multipliers]:
             dX, eta = solution

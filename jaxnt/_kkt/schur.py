@@ -222,7 +222,8 @@ class Assembly(NamedTuple):
         """The ties of one block, and that block's share in the other rows."""
         tie: Tie = self.structure.ties[index]
         (stack, own, square), kernels = self.ties[index], space.kernels
-        kind, G = space.groups[tie.part.group].algebra, _frame_of(tie.part, frame).maps[0]
+        kind = space.groups[tie.part.group].algebra
+        G = _frame_of(tie.part, frame).maps[0]
         # In an orthogonal frame the squares' weights are still all equal.
         if weights is None:
             # With no guess to start from, Jacobi's method would be the slower.
@@ -231,7 +232,8 @@ class Assembly(NamedTuple):
             w = materialise(row * column)
         else:
             scale = (abs(G[:, :1]) ** 2).sum(0)
-            Q, w = G / xp.sqrt(scale), take(weights.entries, tie.part.entries[:, 0]) * scale[0] ** 2
+            Q = G / xp.sqrt(scale)
+            w = take(weights.entries, tie.part.entries[:, 0]) * scale[0] ** 2
         gamma = h[tie.squares[0]] * (square / own[:1]) ** 2
         Q, scales = materialise((Q, 1 / xp.sqrt(w + gamma)))
 
@@ -263,7 +265,8 @@ class Assembly(NamedTuple):
         )
         shares = self._by_terms(space, frame, weights) + self._by_gram(frame, weights)
         if self.products is not None:
-            cells, numbers = matvec(self.products, h, transpose=True), _cells(structure).numbers
+            cells = matvec(self.products, h, transpose=True)
+            numbers = _cells(structure).numbers
             shares.append(Scattered(cells, numbers[order[:, None], order]))
             if structure.local.size:
                 eliminated.append(local := self._local(space, cells, numbers, diagonal))

@@ -86,7 +86,8 @@ def _filled(pattern: Nonzeros, dim: int) -> Nonzeros:
     """The first `dim` entries, once the free ones have been eliminated."""
     if dim == len(pattern):
         return pattern
-    labels, (entry, owner) = _components(pattern[dim:]), np.nonzero(pattern[:dim])
+    labels = _components(pattern[dim:])
+    entry, owner = np.nonzero(pattern[:dim])
     union = np.zeros((dim, pattern.shape[1]), bool)
     union[entry, labels[owner]] = True
     return union[:, labels]
@@ -146,7 +147,9 @@ def _term_counts(space: Space, part: Part, pattern: Nonzeros) -> Int[np.ndarray,
 
 
 def _sparse_cost(space: Space, part: Part, pattern: Nonzeros) -> float:
-    kind, m, own = space.groups[part.group].kind, pattern.shape[1], pattern[part.entries.ravel()]
+    kind = space.groups[part.group].kind
+    m = pattern.shape[1]
+    own = pattern[part.entries.ravel()]
     if kind.entrywise:
         return _TERM * (float((own.sum(1) ** 2).sum()) + m**2)
     if not isinstance(kind, RealMatrices) or part.entries.shape[1] > 1:
@@ -222,10 +225,8 @@ class Structure:
                 cost = cost + min(gram, sparse)
             # Constraints with equally many terms lie side by side.
             widths = sum(_term_counts(conic, part, rest) for part in by_terms) + 0 * order
-            order, shares = (
-                order[np.argsort(widths, kind="stable")],
-                (by_terms, by_entries, by_gram),
-            )
+            order = order[np.argsort(widths, kind="stable")]
+            shares = (by_terms, by_entries, by_gram)
             return cls(conic, pattern, *storage, ties, local, order, *shares, float(cost))
 
         # A row of zeros is local too, but only beside entrywise variables is anything eliminated.

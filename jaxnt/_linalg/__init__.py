@@ -3,7 +3,6 @@
 Every array here and in the layers above has its own axes first and its batch axes last.
 """
 
-from .blocked import Adder, Grid, pick
 from .dispatch import (
     Forms,
     backend,
@@ -47,7 +46,7 @@ from .sparse import (
     take_or_zero,
 )
 from .stock import BATCHES_DEADLOCK
-from .summands import Gram, Known, Scattered, Summand, factored, summed
+from .summands import Adder, Gram, Grid, Known, Scattered, Summand, factored, pick, summed
 from .vectors import (
     Mask,
     Multipliers,

@@ -28,7 +28,8 @@ def orthogonalise(columns: Matrix) -> tuple[Matrix, Matrix]:
     """
     rows, n, _ = columns.shape
     packed, weights = stock.reflections(columns)
-    below, identity = np.tri(rows, n, -1, bool)[..., None], jnp.eye(rows, n)[..., None]
+    below = np.tri(rows, n, -1, bool)[..., None]
+    identity = jnp.eye(rows, n)[..., None]
     V = jnp.where(below, packed, identity)
     lower = jnp.where(below[:n], stock.gram(V) * weights, identity[:n])
     T = adjoint(stock.invert_lower(lower)) * weights

@@ -87,6 +87,8 @@ State = TypeVar("State")
 
 
 class Forms(NamedTuple):
+    """The forms of code that suit a platform."""
+
     guided: bool = True  # whether the compiler needs barriers and written-out sums to fuse well
     lockstep: bool = False  # whether tests are dear, and the whole batch keeps one pace
 
@@ -122,7 +124,7 @@ def trips() -> int:
 
 
 def materialise(value: State) -> State:
-    """Have `value` computed once. XLA would fuse it into each reader and compute it for each."""
+    """An optimisation barrier. Without it, XLA would compute `value` again in each reader."""
     if not guided():
         return value
     if jax.__version_info__ < (0, 12):

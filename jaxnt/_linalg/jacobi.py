@@ -53,13 +53,15 @@ def _overlaps(a: Parts, b: Parts, axis: int = 1) -> Parts:
 def _rotate(halves: tuple[_Columns, _Columns]) -> tuple[_Columns, _Columns]:
     """Make each left column orthogonal to its right partner, then change partners."""
     (left, left_squares), (right, right_squares) = halves
-    overlap, difference = materialise(_overlaps(left, right)), (right_squares - left_squares) / 2
+    overlap = materialise(_overlaps(left, right))
+    difference = (right_squares - left_squares) / 2
     # `tiny` turns 0/0, from columns that are already orthogonal, into no rotation.
     radius = jnp.sqrt(difference**2 + overlap.inner(overlap)) + jnp.finfo(difference.dtype).tiny
     tangent = materialise(
         overlap.map(lambda x: x / (difference + jnp.copysign(radius, difference)))
     )
-    cosine, moved = materialise(1 / jnp.sqrt(1 + tangent.inner(tangent))), tangent.inner(overlap)
+    cosine = materialise(1 / jnp.sqrt(1 + tangent.inner(tangent)))
+    moved = tangent.inner(overlap)
     tangent = tangent.map(lambda x: x[:, None])
     turned = left.minus(tangent.conjugate().times(right)), right.plus(tangent.times(left))
     left, right = (
@@ -98,7 +100,8 @@ def left_singular(B: Matrix, accuracy: float) -> Decomposition:
         halves = lax.fori_loop(0, half, lambda _, halves: _rotate(_rotate(halves)), halves)
         # The rounds only update the lengths, so they are measured again.
         new = _Columns.of(materialise(select(running, _joined(*halves).entries, old.entries)))
-        down, across = new.entries.map(lambda x: x[:, None]), new.entries.map(lambda x: x[None])
+        down = new.entries.map(lambda x: x[:, None])
+        across = new.entries.map(lambda x: x[None])
         overlaps = _overlaps(down, across, axis=2)
         excess = overlaps.inner(overlaps) - accuracy**2 * new.squares[:, None] * new.squares
         return _Sweeps(count + 1, new, materialise(jnp.where(apart, excess, 0)).max((0, 1)) > 0)

@@ -172,10 +172,8 @@ class Sparse:
 
     def reduce(self, axis: int, function: Callable[[Array, np.ndarray], Array]) -> Array:
         """`function` of each table of values, padded with zeros, and their other indices."""
-        (tables, source), other = (
-            self.places.sums[axis],
-            (self.places.row, self.places.column)[axis],
-        )
+        tables, source = self.places.sums[axis]
+        other = (self.places.row, self.places.column)[axis]
         parts = [
             function(take_or_zero(self.values, np.where(used, terms, -1)), other[terms])
             for terms, used in tables

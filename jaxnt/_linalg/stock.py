@@ -63,9 +63,11 @@ def congruence(G: Matrix, M: Matrix) -> Matrix:
     n, shape = len(G), np.broadcast_shapes(G.shape, M.shape)
     own = [axis for axis in range(2, G.ndim) if G.shape[axis] > 1]
     order = (*own, 0, *(axis for axis in range(2, G.ndim) if axis not in own), 1)
-    G, M = G.transpose(order), xp.broadcast_to(M, shape).transpose(order)
+    G = G.transpose(order)
+    M = xp.broadcast_to(M, shape).transpose(order)
     lead = M.shape[: len(own)]
-    G, wide = G.reshape(*lead, n, n), materialise(M.reshape(*lead, n, -1))
+    G = G.reshape(*lead, n, n)
+    wide = materialise(M.reshape(*lead, n, -1))
     half = product(materialise(G.mT.conj()), wide).reshape(*lead, -1, n)
     return product(half, G).reshape(M.shape).transpose(np.argsort(order))
 

@@ -1,17 +1,149 @@
-"""A positive definite matrix as a sum, whose parts can be formed whole or a block at a time."""
+"""A positive definite matrix as a sum, and Cholesky's method on it, whole or a block at a time.
+
+On lanes, each block of the upper triangle is formed just before it is factored, while it lies in
+the fastest cache. The loops are the same for any size, so the program's length is too.
+"""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .blocked import Adder, Blocked, Grid, gram_adder
+from . import lanes
 from .dispatch import materialise, xp
 from .kernels import Factorisation, Kernels
 from .sparse import take_or_zero
-from .vectors import Matrix, diagonal_matrix, take
+from .vectors import Matrix, adjoint, diagonal_matrix, take
+
+# A product keeps one row of a block in registers, and 8 would need all of AVX2's.
+_WIDEST = 7
+
+# From I ≤ J and a sum so far, to that sum with more added to it, for the block (I, J).
+Adder = Callable[[Array, Array, Matrix], Matrix]
+
+pick = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_slice = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+
+
+def _put(stack: Array, block: Array, index: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(
+        *materialise((stack, block)), index, 0, allow_negative_indices=False
+    )
+
+
+class Grid(NamedTuple):
+    """Equal bands that cover `length` rows. The last begins with rows that it only repeats."""
+
+    length: int
+
+    @property
+    def bands(self) -> int:
+        return math.ceil(self.length / _WIDEST)
+
+    @property
+    def width(self) -> int:
+        return math.ceil(self.length / self.bands)
+
+    @property
+    def rows(self) -> Int[np.ndarray, "bands width"]:
+        """With −1 for the repeated ones."""
+        rows = np.arange(self.bands * self.width).reshape(self.bands, -1)
+        last = rows[-1] - (rows.size - self.length)
+        return np.r_[rows[:-1], [np.where(last >= rows[-1, 0], last, -1)]]
+
+    def band(self, x: Array, band: Array, axis: int = 0) -> Array:
+        # A slice that would pass the end is moved back.
+        return _slice(x, band * self.width, self.width, axis)
+
+    def block(self, M: Array, row: Array, column: Array) -> Array:
+        return self.band(self.band(M, row), column, 1)
+
+
+def _place(row: Array, column: Array) -> Array:
+    """Where a block of an upper triangle lies, if that is stored column by column."""
+    return (column * (column + 1) >> 1) + row
+
+
+def _count(low: Array | int, high: Array | int, step: Callable, state: Array) -> Array:
+    return lax.fori_loop(jnp.int32(low), jnp.int32(high), step, state)
+
+
+def gram_adder(grid: Grid, columns: Matrix, sign: int) -> Adder:
+    terms = min(_WIDEST, len(columns))
+    stages, rest = divmod(len(columns), terms)
+
+    def add(row: Array, column: Array, block: Matrix) -> Matrix:
+        def add_rows(rows: Matrix, block: Matrix) -> Matrix:
+            products = lanes.matmul(adjoint(grid.band(rows, row, 1)), grid.band(rows, column, 1))
+            return block + products if sign > 0 else block - products
+
+        block = add_rows(columns[-rest:], block) if rest else block
+        return _count(0, stages, lambda k, x: add_rows(_slice(columns, k * terms, terms), x), block)
+
+    return add
+
+
+class Blocked(NamedTuple):
+    """Lᵀ for a Cholesky factor L, but with the inverses of L's blocks on the diagonal."""
+
+    blocks: Float[Array, "places width width tile"]
+
+    @classmethod
+    def factor(cls, grid: Grid, tile: int, adders: Sequence[Adder]) -> "Blocked":
+        """Of the sum that the `adders` make. It has NaN unless that is positive definite."""
+        shape, own = (grid.width, grid.width, tile), jnp.asarray(grid.rows >= 0)
+        identity = np.eye(grid.width)[..., None]
+
+        def form(column: Array, row: Array, U: Array) -> Array:
+            def subtract(k: Array, block: Matrix) -> Matrix:
+                left, right = (pick(U, _place(k, j)) for j in (row, column))
+                return block - lanes.matmul(adjoint(left), right)
+
+            block = jnp.zeros(shape)
+            for add in adders:
+                block = add(row, column, block)
+            counts = pick(own, row)[:, None] & pick(own, column)
+            block = jnp.where(counts[..., None], block, (row == column) * identity)
+            block = _count(0, row, subtract, block)
+            block = lax.cond(
+                row == column,
+                lambda: lanes.inverse_cholesky(block),
+                lambda: lanes.matmul(pick(U, _place(row, row)), block),
+            )
+            return _put(U, block, _place(row, column))
+
+        def form_column(column: Array, U: Array) -> Array:
+            return _count(0, column + 1, functools.partial(form, column), U)
+
+        empty = jnp.zeros((grid.bands * (grid.bands + 1) // 2, *shape))
+        return cls(_count(0, grid.bands, form_column, empty))
+
+    def solve(self, r: Array) -> Array:
+        U, grid = self.blocks, Grid(len(r))
+
+        def forward(column: Array, x: Array) -> Array:
+            def subtract(row: Array, part: Matrix) -> Matrix:
+                return part - lanes.matmul(adjoint(pick(U, _place(row, column))), pick(x, row))
+
+            part = _count(0, column, subtract, pick(x, column))
+            return _put(x, lanes.matmul(pick(U, _place(column, column)), part), column)
+
+        def backward(done: Array, x: Array) -> Array:
+            def subtract(column: Array, part: Matrix) -> Matrix:
+                return part - lanes.matmul(pick(U, _place(row, column)), pick(x, column))
+
+            row = grid.bands - 1 - done
+            part = _count(row + 1, grid.bands, subtract, pick(x, row))
+            return _put(x, lanes.matmul(adjoint(pick(U, _place(row, row))), part), row)
+
+        x = take_or_zero(r.reshape(len(r), -1, r.shape[-1]), grid.rows)
+        x = _count(0, grid.bands, backward, _count(0, grid.bands, forward, x))
+        return take(x.reshape(-1, *r.shape[1:]), np.flatnonzero(grid.rows >= 0))
 
 
 class Summand(Protocol):
@@ -63,7 +195,8 @@ class Scattered(NamedTuple):
 
 
 def _diagonal_adder(grid: Grid, diagonal: Float[Array, "m tile"]) -> Adder:
-    diagonal, on_diagonal = materialise(diagonal), np.eye(grid.width, dtype=bool)
+    diagonal = materialise(diagonal)
+    on_diagonal = np.eye(grid.width, dtype=bool)
     return lambda row, column, block: (
         block + xp.where(on_diagonal[..., None] & (row == column), grid.band(diagonal, row), 0)
     )

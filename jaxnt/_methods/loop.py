@@ -90,14 +90,14 @@ def _best_ray(
     """The best ray after a step of `run` to `point`, its errors, and the least error of `point`."""
     errors = problem.ray_errors(point, residuals)
     error, least = xp.minimum(*errors), xp.minimum(*run.rays)
-    nearer, kept = error < least, (run.so_far.ray, run.rays)
+    better, kept = error < least, (run.so_far.ray, run.rays)
     if problem.settings.certificate_mu < np.inf:
         # Past the goal a step can leave the cone, so a point waits for the next step to succeed.
         earlier = problem.ray_errors(run.point, run.residuals)
         confirmed = moved & (xp.minimum(*earlier) < _RAY_GOAL)
         kept = select(confirmed, (run.point, earlier), kept)
-        nearer = nearer & (least >= _RAY_GOAL)
-    return *select(nearer, (point, errors), kept), error
+        better = better & (least >= _RAY_GOAL)
+    return *select(better, (point, errors), kept), error
 
 
 def _recorded(

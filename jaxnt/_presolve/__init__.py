@@ -1,7 +1,10 @@
-"""From the caller's problem to one that the methods can solve, and back."""
+"""Step 1 of the pipeline: from the caller's problem to one that the methods can solve, and back.
 
-from .bounds import INACTIVE, Bounds, Sides
-from .clipping import ClippedBounds
+reduction.py does what needs only A, and normalisation.py what each problem has to itself. The rest
+recognise data that would mislead those two: far bounds, badly scaled rows and rounding noise.
+"""
+
+from .bounds import INACTIVE, Bounds, ClippedBounds, Sides
 from .dependence import independent_rows
 from .noise import (
     LARGEST,

@@ -1,7 +1,7 @@
 """Bounds that lie far from everything else, up to infinitely far.
 
 Such a bound would set the scale of the whole problem, and leave no digits for the rest. So it is
-left out, and checked afterwards: an answer that keeps it is an answer to the whole problem.
+clipped or left out, and checked afterwards: an answer that keeps it answers the whole problem.
 
 A bound on y is a block of C that lies inside its cone. A bound on X is a constraint with a slack
 variable of its own. Either way the origin keeps it, and its *distance* is how far from there it is.
@@ -109,7 +109,10 @@ class Bounds(NamedTuple):
         entries = xp.where(infinite.entries & half_lines & (C > 0), np.inf, depths)
         y_scale = xp.where((entries == 0) & (lengths > 0), space.block_norms(C) / lengths, 0)
 
-        slacks, rows, spans, lengths = None, xp.zeros_like(b), xp.zeros_like(b), norm(A)
+        slacks = None
+        rows = xp.zeros_like(b)
+        spans = xp.zeros_like(b)
+        lengths = norm(A)
         if space.half_lines.any():
             held, own = materialise(_held(A)), sums(A, axis=1)
             fits = data.slacks & (own * matvec(held, b) > 0)
@@ -137,7 +140,8 @@ class Bounds(NamedTuple):
     def far(self) -> Sides:
         """The finite bounds that are far beyond the rest of the data."""
         # One block alone is the whole problem, and no bound on it.
-        pairs, several = zip(self.distances, self.scales, strict=True), self.data.space.blocks > 1
+        pairs = zip(self.distances, self.scales, strict=True)
+        several = self.data.space.blocks > 1
         return Sides(*((d > FAR * scale) & (d < np.inf) & several for d, scale in pairs))
 
     def nearest(self, chosen: Sides) -> Sides:
@@ -185,7 +189,8 @@ class Bounds(NamedTuple):
 
     def with_infinite_slacks(self, X: Vector, S: Vector, is_point: Mask) -> tuple[Vector, Vector]:
         """With no multiplier for an infinite bound, and no slack unless it `is_point`."""
-        entries, slacks = self.infinite.entries, self.slack_entries(self.infinite.rows)
+        entries = self.infinite.entries
+        slacks = self.slack_entries(self.infinite.rows)
         slack = xp.where(is_point, _INFINITE_SLACK, 0)
         X = xp.where(entries, 0, xp.where(slacks, slack, X))
         return X, xp.where(slacks, 0, xp.where(entries, slack, S))
@@ -255,3 +260,60 @@ class Bounds(NamedTuple):
         """The whole problem's response to dC and db, from the response to `reduce_change`."""
         dX = xp.where(self.spare(out), self.slack_values(out, dX, db), dX)
         return dX, xp.where(out.rows, self._slack_multipliers(out, dC), dy)
+
+
+# A bound is put at this many times the size that the solution is expected to have.
+_ROOM = 100
+# It holds nothing back if it is this many times further than the solution.
+_CLEAR = 2
+
+
+class ClippedBounds(NamedTuple):
+    """A problem as it was given, the same with its far bounds moved in, and which those are.
+
+    Leaving a bound out changes A, and so all the work that a batch shares. Clipping it changes only
+    C or b, so the first pass does that. An optimum that stays well inside a clipped bound is an
+    optimum of the given problem too, with the same derivative.
+    """
+
+    given: Bounds
+    near: Bounds
+    moved: Sides
+
+    @classmethod
+    def build(cls, given: Bounds, sizes: Sides, factor: float) -> "ClippedBounds":
+        """Move the bounds that are `factor` times beyond these sizes of y and X, if not 0."""
+
+        def side(datum: Vector, distance: Vector, span: Vector, size: Vector) -> tuple[Vector, ...]:
+            moved = (distance > factor * size) & (size > 0)
+            datum = datum * xp.where(moved & (span > 0), _ROOM * size / span, 1)
+            return datum, xp.where(moved, _ROOM * size, distance), moved
+
+        data = given.data
+        sides = map(side, (data.C, data.b), given.distances, given.spans, sizes)
+        (C, b), distances, moved = zip(*sides, strict=True)
+        near = given._replace(data=data._replace(C=C, b=b), distances=Sides(*distances))
+        return cls(given, near, Sides(*moved))
+
+    @property
+    def data(self) -> Data:
+        return self.near.data
+
+    def without_multipliers(
+        self, X: Vector, y: Multipliers, S: Vector
+    ) -> tuple[Vector, Multipliers, Vector]:
+        """A point with no multipliers for the bounds that were moved."""
+        entries, rows = self.moved
+        slacks = self.given.slack_entries(rows)
+        return xp.where(entries, 0, X), xp.where(rows, 0, y), xp.where(slacks, 0, S)
+
+    def holds_back(self, X: Vector, y: Multipliers) -> Mask:
+        """Whether a bound that was moved is near this point."""
+        clear = self.near.inactive(X, y, _CLEAR)
+        return Sides(*(moved & ~far for moved, far in zip(self.moved, clear, strict=True))).any()
+
+    def slacks(self, bounds: Bounds, X: Vector, y: Multipliers, S: Vector) -> tuple[Vector, Vector]:
+        """X and S with the slacks that the moved bounds have in `bounds`: `given`, or `near`."""
+        (_, C, A, b), (entries, rows) = bounds.data, self.moved
+        X = xp.where(bounds.slack_entries(rows), bounds.slack_values(self.moved, X, b), X)
+        return X, xp.where(entries, C - matvec(A, y), S)

@@ -83,14 +83,14 @@ def independent_rows(rows: AnyArray, threshold: float) -> AnyArray:
 
 
 def _gram_factor(
-    kernels: Kernels, A: AnyMatrix, idle: Array, pattern: np.ndarray | None
+    kernels: Kernels, A: AnyMatrix, diagonal: Array, pattern: np.ndarray | None
 ) -> Factorisation:
     if pattern is None or (coupling := pattern.sum(1) > 1).all() or not coupling.any():
-        return factored(kernels, [Gram(dense(A))], idle)
+        return factored(kernels, [Gram(dense(A))], diagonal)
     # An entry that is in one constraint adds only to the diagonal.
-    shared = entries(A, np.flatnonzero(coupling)[:, None], np.arange(len(idle)))
+    shared = entries(A, np.flatnonzero(coupling)[:, None], np.arange(len(diagonal)))
     alone = A * xp.asarray(1.0 - coupling)[:, None, None]
-    return factored(kernels, [Gram(shared)], idle + sums(alone, alone))
+    return factored(kernels, [Gram(shared)], diagonal + sums(alone, alone))
 
 
 class Dependence(NamedTuple):
@@ -109,14 +109,14 @@ class Dependence(NamedTuple):
     ) -> "Dependence":
         """`pattern`, if it is known, marks the entries that can be nonzero."""
 
-        def careful() -> Dependence:
+        def by_elimination() -> Dependence:
             remainders, combinations, picked = eliminate(materialise(dense(A)), threshold)
             return cls(norm(remainders), combinations, picked, ~picked)
 
         _, m, tile = A.shape
         # A small shared A is reduced only once, which is not worth a longer compilation.
         if tile == 1 and m < LEAST_CONSTRAINTS:
-            return careful()
+            return by_elimination()
         # Cholesky is several times faster where rows are zero or plainly independent.
         picked, factor = sums(A, A) > 0, None
         if kernels.in_blocks(m, tile):
@@ -129,8 +129,10 @@ class Dependence(NamedTuple):
             inverse = kernels.inverse_cholesky(gram)
             size, combinations = norm(norm(inverse)), inverse.swapaxes(0, 1)
         plain = size < xp.minimum(_PLAINLY_INDEPENDENT, 1 / threshold)
-        quick = cls(1.0 * picked, combinations, picked, xp.zeros_like(picked))
-        found = cond(plain.all(), lambda: quick, lambda: select(plain, quick, careful()))
+        by_cholesky = cls(1.0 * picked, combinations, picked, xp.zeros_like(picked))
+        found = cond(
+            plain.all(), lambda: by_cholesky, lambda: select(plain, by_cholesky, by_elimination())
+        )
         return found._replace(factor=factor and (factor, plain))
 
     def solve(self, r: Multipliers) -> Multipliers:

@@ -35,7 +35,8 @@ _LEAST_PULL = 1e-3
 def _fit(reduction: ReducedConstraints, C: Vector, columns: Vector) -> tuple[Multipliers, Scalar]:
     """A y that explains much of C, and the size of the rest, which is a guess at that of S."""
     y = reduction.multipliers(C)
-    whole, rest = norm(columns * C), norm(columns * (C - matvec(reduction.A, y)))
+    whole = norm(columns * C)
+    rest = norm(columns * (C - matvec(reduction.A, y)))
     useful = materialise((rest < whole) & (norm(y) < _LARGEST_FIT * norm(C)))
     size = xp.where(useful, xp.maximum(rest, _LEAST_SLACK * whole), whole)
     return xp.where(useful, y, 0), size
@@ -103,7 +104,8 @@ class Presolved(NamedTuple):
         space, dropped = reduction.space.conic, ~reduction.dependence.picked
         one = xp.ones_like(b[0])
         # DIMACS errors are relative to these.
-        C_size, b_size = 1 + reduction.space.largest_entry(C), 1 + abs(b).max(0)
+        C_size = 1 + reduction.space.largest_entry(C)
+        b_size = 1 + abs(b).max(0)
         C, b, offset = reduction.reduce(C, b)
         b = xp.where(dropped, 0, b)
         first_columns = reduction.columns[: space.dim]
@@ -111,7 +113,10 @@ class Presolved(NamedTuple):
         constraints = functools.partial(
             ScaledConstraints, space, reduction.A, reduction.support, reduction.assembly
         )
-        columns, rows, X_unit, S_unit = one / first_columns, one / reduction.rows, one, one
+        columns = one / first_columns
+        rows = one / reduction.rows
+        X_unit = one
+        S_unit = one
         y = xp.zeros_like(b)
         if normalise:
             columns = select(

@@ -22,7 +22,9 @@ from .tiles import flatten, rows, run_tiles
 @functools.partial(jax.jit, static_argnums=0)
 def _gather(job: Job, operands: list[Array], problems: Array) -> list[Array]:
     """These problems' operands. Only A is kept shared."""
-    batch, owns, flat = job.batch(operands), job.batches(operands), flatten(job, operands)
+    batch = job.batch(operands)
+    owns = job.batches(operands)
+    flat = flatten(job, operands)
     parts = [take(x, rows(problems, batch, own)) for x, own in zip(flat, owns, strict=True)]
     return [flat[0] if len(flat[0]) == 1 else parts[0], *parts[1:]]
 
@@ -48,7 +50,8 @@ def _scatter(
 def _fill(operands: list[Array], outputs: Any, job: Job, pending: np.ndarray) -> list[Array]:
     """`outputs`, with the job's results for the problems of the flat mask `pending`."""
     plan = plans.padded(job, job.constraint_count(operands), int(pending.sum()))
-    generic, scalars = job.without_scalars(), np.array(job.scalar_values(), float)
+    generic = job.without_scalars()
+    scalars = np.array(job.scalar_values(), float)
 
     def run_tile(problems: np.ndarray, outputs: Any) -> list[Array]:
         results = _program(generic, plan, scalars, _gather(generic, operands, problems))

@@ -23,9 +23,9 @@ from jaxtyping import Array
 
 from .._common import unstable
 from .cpu_client import has_own_client
-from .execution import Mode
 from .host import Pass
 from .job import Job
+from .modes import Mode
 
 # Python runs pending handlers as a function starts, before its `try`, but not as it resumes from a
 # `yield from`. That is this argument of the instruction RESUME,

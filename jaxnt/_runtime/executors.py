@@ -53,7 +53,8 @@ def _tile(job: Job, operands: Sequence[Any]) -> int:
 
 def is_brief(job: Job, operands: Sequence[Any]) -> bool:
     """Whether NumPy does all the work in one tile, and so far sooner than a compiler could."""
-    count, numbers = math.prod(job.batch(operands)), job.sizes(job.constraint_count(operands))[1]
+    count = math.prod(job.batch(operands))
+    numbers = job.sizes(job.constraint_count(operands))[1]
     return count <= _tile(job, operands) and numbers <= _TILE_NUMBERS
 
 
@@ -153,7 +154,7 @@ class Threads:
             return A, []
 
         def prepare(A: np.ndarray) -> tuple[jax.Array, list[jax.Array]]:
-            with running_modes(), blas.within_allowance():
+            with running_modes(), blas.within_limit():
                 return placed(A), preparation(A, self.eps)
 
         return self.last_A.result(prepare, A)
@@ -166,7 +167,9 @@ class Threads:
         chosen: np.ndarray | None = None,
     ) -> None:
         """Write the results of all problems, or of those whose flat numbers are `chosen`."""
-        batch, size, count = self.batch, self.size, self.count if chosen is None else len(chosen)
+        batch = self.batch
+        size = self.size
+        count = self.count if chosen is None else len(chosen)
         flat = list(map(np.ndarray.reshape, operands, self.flat_shapes))
         places = [outputs[i] for i in self.order]
         if len(batch) != 1:

@@ -10,12 +10,11 @@ import numpy as np
 
 from .._common import forked, is_traced, logger, refuse_if_forked, unstable
 from .cache import NoRoom
-from .execution import Mode
 from .executors import OnNumPy, Threads, is_brief
 from .gather import with_fallback
 from .job import Job
+from .modes import Mode, threshold_for
 from .programs import Programs, Shape, in_memory, programs
-from .threshold import threshold_for
 from .workers import most_threads
 
 # JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
@@ -83,7 +82,8 @@ class Pass:
     def __init__(self, job: Job, mode: Mode, operands: Sequence[Any], count: int) -> None:
         self.job, self.count, self.has_fallback = job, count, job.fallback is not None
         self.mode: Mode = mode
-        self.on_numpy, self.threads = OnNumPy(job, operands), Threads(job, operands, count)
+        self.on_numpy = OnNumPy(job, operands)
+        self.threads = Threads(job, operands, count)
         self.held: Programs | None = None
 
     def hold(self, why: str) -> None:

@@ -1,4 +1,7 @@
-"""Kernels, forms of loop and tile size for each platform."""
+"""Kernels, forms of loop and tile size for each platform.
+
+A tile is the set of problems that go through the solver together, as the last axis of its arrays.
+"""
 
 from typing import NamedTuple
 

@@ -27,9 +27,9 @@ from . import plan as plans
 from .accelerator import run_padded
 from .cache import make_room
 from .callback import call_back, can_call_back, keeping_exceptions
-from .execution import Mode, execution_mode, in_mode
 from .host import check_within_reach, default_device, on_host, prefers_host, run_on_host
 from .job import Job, Operands, Results
+from .modes import Mode, execution_mode, in_mode
 from .results import stays_in_numpy
 from .sharding import choose_split, run_split
 from .tiles import run_in_line

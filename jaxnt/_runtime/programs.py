@@ -126,7 +126,8 @@ def _chunk(job: Job, plan: Plan, operands: tuple[Any, ...]) -> _Function:
     leaves, structure = jax.tree.flatten(prepared)
 
     def chunk(numbers: jax.Array, shared: list[jax.Array], *operands: jax.Array) -> list[jax.Array]:
-        used, set_job = numbers[0].astype(np.int32), job.with_scalars(numbers[1:])
+        used = numbers[0].astype(np.int32)
+        set_job = job.with_scalars(numbers[1:])
         results = run_tiles(set_job, plan, operands, used, structure.unflatten(shared))
         scalars = [x.astype(np.float64) for x in results if is_scalar(x.shape[1:], x.dtype)]
         others = [x for x in results if not is_scalar(x.shape[1:], x.dtype)]

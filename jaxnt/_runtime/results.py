@@ -13,9 +13,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._common import forked, own_transfers, staging
-from .execution import execution_mode
 from .host import default_device, prefers_host
 from .job import Job
+from .modes import execution_mode
 
 Tree = TypeVar("Tree")
 

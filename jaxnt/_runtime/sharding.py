@@ -12,8 +12,8 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array
 
 from .._common import is_traced, staging, unstable
-from .execution import execution_mode
 from .job import Job
+from .modes import execution_mode
 
 # A batch that was not sharded is spread over CPU devices once each would get this many problems.
 _LEAST_SHARE = 64
@@ -38,7 +38,8 @@ def _along(batch: tuple[int, ...], names: tuple[Any, ...], devices: int) -> tupl
 
 
 def choose_split(job: Job, operands: Sequence[Any]) -> BatchSplit | None:
-    batch, context = job.batch(operands), jax.sharding.get_abstract_mesh()
+    batch = job.batch(operands)
+    context = jax.sharding.get_abstract_mesh()
     if context.manual_axes or math.prod(batch) <= 1:
         return None
     shardings = [jax.typeof(x).sharding for x in operands if not _off_mesh(x)]
@@ -56,9 +57,9 @@ def choose_split(job: Job, operands: Sequence[Any]) -> BatchSplit | None:
 
     # CPU devices stand in for cores. Accelerators are the caller's to assign, with a mesh.
     devices = [device for device in jax.local_devices() if device.platform == "cpu"]
-    pinned = unstable.option("jax_default_device") is not None
+    has_default = unstable.option("jax_default_device") is not None
     worthwhile = job.spreads and len(devices) > 1 and max(batch) >= _LEAST_SHARE * len(devices)
-    if pinned or not worthwhile or execution_mode() in ("numpy", "counted") or not staging():
+    if has_default or not worthwhile or execution_mode() in ("numpy", "counted") or not staging():
         return None
     return BatchSplit(
         Mesh(np.array(devices), ("problems",)), _along(batch, ("problems",), len(devices))

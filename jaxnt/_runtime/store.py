@@ -127,7 +127,8 @@ def _read(path: Path) -> bytes | None:
 
 def _write(path: Path, content: bytes) -> None:
     """Write an entry whole or not at all. A full or read-only folder only loses the entry."""
-    draft, body = path.with_name(f".{path.name}.{secrets.token_hex(8)}"), zlib.compress(content, 1)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}")
+    body = zlib.compress(content, 1)
     with contextlib.suppress(OSError):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

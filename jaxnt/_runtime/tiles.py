@@ -60,7 +60,9 @@ def _tile_solver(
     job: Job, plan: Plan, operands: Sequence[Array], shared: Any
 ) -> Callable[[Array], list[Array]]:
     """The function from a tile's flat problem numbers to its results."""
-    batch, owns, results = job.batch(operands), job.batches(operands), job.results_for(operands)
+    batch = job.batch(operands)
+    owns = job.batches(operands)
+    results = job.results_for(operands)
     flat = flatten(job, operands)
     all_A, *_ = flat
     if shared is None and len(all_A) == 1:
@@ -140,7 +142,8 @@ def redo_tiles(
 
 def run_in_line(job: Job, platform: str, operands: Sequence[Array]) -> list[Array]:
     """The job and its fallback, with no help from the host."""
-    m, count = job.constraint_count(operands), max(math.prod(job.batch(operands)), 1)
+    m = job.constraint_count(operands)
+    count = max(math.prod(job.batch(operands)), 1)
     results = run_tiles(job, plans.choose(platform, job, m, count), operands)
     if job.fallback is None:
         return results

@@ -34,7 +34,8 @@ def _cpu_groups(process: Path) -> Iterator[Path]:
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for line in (process / "mountinfo").read_text().splitlines():
         mount, _, system = line.partition(" - ")
-        (root, place), (kind, *_, options) = mount.split()[3:5], system.split()
+        root, place = mount.split()[3:5]
+        kind, *_, options = system.split()
         if kind in groups and (kind == "cgroup2" or "cpu" in options.split(",")):
             # A container may be told its group's name on the host, and see only that group.
             inside = groups[kind].is_relative_to(root) and ".." not in groups[kind].parts
@@ -130,7 +131,7 @@ class _Blas:
             if not self.users:
                 self._release()
 
-    def within_allowance(self) -> contextlib.AbstractContextManager[None]:
+    def within_limit(self) -> contextlib.AbstractContextManager[None]:
         """BLAS takes every core that it sees, so it has its threads only if a solve may too."""
         return self.on_one_thread() if cores() < visible_cores() else contextlib.nullcontext()
 
@@ -191,7 +192,7 @@ class _Shared:
 def spread(work: Callable[[int], None], items: Sequence[int]) -> None:
     """Call `work` on each item. However this ends, no call is still running."""
     if len(items) == 1 or cores() == 1:
-        with blas.within_allowance():
+        with blas.within_limit():
             for item in items:
                 work(item)
         return

@@ -183,7 +183,8 @@ def _jvp(
 def _transpose(cotangents: Sequence[Any], *operands: Any, function: _Function) -> list[Any]:
     linear = list(map(unstable.is_linear, operands))
     types = [unstable.linear_type(x) for x in compress(operands, linear)]
-    known, used = [not own for own in linear], [not unstable.is_zero(x) for x in cotangents]
+    known = [not own for own in linear]
+    used = [not unstable.is_zero(x) for x in cotangents]
 
     def transposed(*arrays: AnyArray) -> Sequence[AnyArray]:
         given = _merged(known, arrays, [None] * len(known))

@@ -4,8 +4,9 @@ Start with pipeline.py.
 """
 
 from .attempt import NO_STATUS
-from .iteration_bound import BoundJob, BoundOperands
 from .job import (
+    BoundJob,
+    BoundOperands,
     Prepared,
     ProblemJob,
     Reason,

@@ -52,7 +52,8 @@ def path_end(problem: Problem, point: Point, active: Mask) -> Point:
     """
     space, residuals = problem.space, problem.residuals(point)
     frame = space.nt_frame(point.X, point.S, _FRAME_ACCURACY)
-    system, R = NewtonSystem.build(problem, frame, active), space.to_frame(frame, residuals.dual)
+    system = NewtonSystem.build(problem, frame, active)
+    R = space.to_frame(frame, residuals.dual)
     DX, dy = system.solve(residuals.primal, R, -space.diagonal(frame.values))
     dX, dS = system.unscale(DX, dy, residuals.dual)
     end = Point.plain(point.X + dX, point.y + dy, point.S + dS)
@@ -66,7 +67,8 @@ def central_point(problem: Problem, point: Point, mu: Scalar, active: Mask) -> P
     def centre(state: _Centering) -> _Centering:
         steps, point, running = state
         frame = space.nt_frame(point.X, point.S, _FRAME_ACCURACY)
-        system, residuals = NewtonSystem.build(problem, frame, running), problem.residuals(point)
+        system = NewtonSystem.build(problem, frame, running)
+        residuals = problem.residuals(point)
         target = materialise(space.aim(frame, space.diagonal(mu / frame.values - frame.values), mu))
         DX, dy = system.solve(residuals.primal, space.to_frame(frame, residuals.dual), target)
         dX, dS = system.unscale(DX, dy, residuals.dual)

@@ -109,7 +109,8 @@ def _worst_row(
     terms = matvec(sizes, X, transpose=True)
     primal, own, terms = (v / row_units for v in (primal, abs(b), terms))
     worst = _row_error(primal, own, terms, norm(A), norm(X), tol)
-    own, terms = space.magnitudes(abs(C)), space.magnitudes(matvec(sizes, y) + tol * abs(S))
+    own = space.magnitudes(abs(C))
+    terms = space.magnitudes(matvec(sizes, y) + tol * abs(S))
     return xp.maximum(worst, _row_error(dual, own, terms, row_norms(A), norm(y), tol))
 
 
@@ -143,7 +144,8 @@ def _normalised(
     A certificate is divided by its gain, and its other side is zero.
     """
     (space, C, _, b), (X, y, S) = data, point
-    no_primal, no_dual = claim == Status.PRIMAL_INFEASIBLE, claim == Status.DUAL_INFEASIBLE
+    no_primal = claim == Status.PRIMAL_INFEASIBLE
+    no_dual = claim == Status.DUAL_INFEASIBLE
     if space.has_squares:
         squares = widen(space.squares(), X)
         X = xp.where(squares & (no_primal | no_dual), 0, X)
@@ -205,7 +207,8 @@ def check_answer(
     # The DIMACS errors. A ray solves the equations with b = 0 and C = 0.
     r_b = materialise(matvec(A, X, transpose=True) - xp.where(ray, 0, b))
     R_C = materialise(matvec(A, y) + S - xp.where(ray, 0, C))
-    primal_residual, dual_residual = norm(r_b) / b_size, norm(R_C) / C_size
+    primal_residual = norm(r_b) / b_size
+    dual_residual = norm(R_C) / C_size
     expected = 0 if smoothing is None else space.rank * smoothing
     gap = xp.maximum(abs(primal - dual - expected), abs(space.complementarity(X, S) - expected))
     gap = xp.where(ray, 0, gap / gap_size)

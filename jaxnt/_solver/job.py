@@ -1,4 +1,4 @@
-"""What the jobs that solve, differentiate and bound a tile of problems have in common."""
+"""What the jobs that solve and differentiate a tile have in common, and the one that bounds it."""
 
 import dataclasses
 import enum
@@ -9,15 +9,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from .._common import EPS, AnyArray
 from .._cones import Group, RealMatrices, Space
 from .._kkt import Data, Storage, Structure
 from .._linalg import AnyMatrix, Kernels, Mask, entrywise, materialise, select, sums, xp
-from .._presolve import Bounds, ReducedConstraints, Sides
-from .._runtime import Effort, Job, Operands, Results
+from .._methods import FullStepMethod
+from .._presolve import Bounds, Presolved, ReducedConstraints, Sides
+from .._runtime import Effort, Field, Job, Operands, Results
 from .._settings import FALLBACK, FIRST_PASS, Settings
 
 # Presolve squares the constraints. One that overflowed or vanished there would be lost.
@@ -157,7 +160,8 @@ class ProblemJob(Job[Operands, Results]):
     def _effort(self, length: float, steps: float) -> Effort:
         """Given the `Effort` of a first pass on one real matrix."""
         cones = sum(group.kind.length for group in self.groups)
-        length, steps = length * self.settings.relative_length, steps * self.settings.relative_steps
+        length = length * self.settings.relative_length
+        steps = steps * self.settings.relative_steps
         return Effort(length * ((1 + cones) / 2 + _SPARSE_LENGTH * self.gathers), steps)
 
     def describe(self, operands: Sequence[AnyArray]) -> str:
@@ -198,3 +202,46 @@ def bounded_or_huge_data(prepared: Prepared, C: Array, b: Array) -> tuple[Bounds
     C, b = select(valid, (bounds.data.C, bounds.data.b), (data.C, data.b))
     distances = Sides(*(xp.where(valid, v, 0) for v in bounds.distances))
     return bounds._replace(data=data._replace(C=C, b=b), distances=distances), valid | finite
+
+
+class BoundOperands(NamedTuple):
+    A: Field
+    C: Field
+    b: Field
+
+
+class Bound(NamedTuple):
+    iterations: Field
+
+
+@dataclass(frozen=True)
+class BoundJob(ProblemJob[BoundOperands, Bound]):
+    """The most iterations that a full-step method can take."""
+
+    noun = "bound"
+
+    method: FullStepMethod
+    tol: float
+
+    @property
+    def ranks(self) -> BoundOperands:
+        return BoundOperands(A=2, C=1, b=1)
+
+    @property
+    def structured(self) -> bool:
+        return False
+
+    @property
+    def fallback(self) -> None:
+        return None
+
+    def results(self, m: int, dtype: DTypeLike) -> Bound:
+        return Bound(jax.ShapeDtypeStruct((), np.int32))
+
+    def run(self, prepared: Prepared, operands: BoundOperands) -> Bound:
+        data, _ = packed_data(prepared, operands.C, operands.b)
+        assert prepared.reduction is not None
+        presolved = Presolved.build(
+            prepared.reduction, data.C, data.b, self.eps, self.settings, self.method.scale
+        )
+        return Bound(self.method._bound(presolved.problem, self.tol))

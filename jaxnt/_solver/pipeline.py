@@ -199,7 +199,8 @@ def _with_clipped_bounds(
         passed = _Passed(answer._replace(X=X, S=S), progress, flags)
         passed = select(state.running, passed, state.passed)._replace(progress=progress)
 
-        inactive, sizes = clipped.near.inactive(answer.X, y, INACTIVE), bounds.sizes(answer.X, y)
+        inactive = clipped.near.inactive(answer.X, y, INACTIVE)
+        sizes = bounds.sizes(answer.X, y)
         to_clip = Sides(*(far & (size > 0) for far, size in zip(inactive, sizes, strict=True)))
         sizes = Sides(*map(xp.where, (far.any(0) for far in to_clip), sizes, state.sizes))
         is_guide = is_one_of(answer.status, Status.OPTIMAL, Status.INACCURATE)
@@ -290,7 +291,8 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         start = _Start(task, prepared.reduction, earlier)
         if self.can_have_bounds:
             bounds, valid = bounded_or_huge_data(prepared, operands.C, operands.b)
-            data, passed = bounds.data, _with_bounds(start, bounds, valid & allowed, progress)
+            data = bounds.data
+            passed = _with_bounds(start, bounds, valid & allowed, progress)
         else:
             data, valid = packed_data(prepared, operands.C, operands.b)
             passed = _first_pass(start, data, valid & allowed, progress)

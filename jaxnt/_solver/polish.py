@@ -135,7 +135,9 @@ def polish(
     `mu` is the smoothing. `provisional` marks the problems that will be polished again if this
     fails, and so can do with inexact steps.
     """
-    space, settings, rounding = problem.space, problem.settings, rounding_level(problem)
+    space = problem.space
+    settings = problem.settings
+    rounding = rounding_level(problem)
 
     def improve(state: _Polishing) -> _Polishing:
         steps, Z, y, best, previous, stalls, defect, frame, running = state
@@ -156,7 +158,8 @@ def polish(
         if settings.exhaustive:
             # Norms cannot choose between strict points at rounding level, so the later one wins.
             better = better | new.strict & (error < rounding)
-            previous, stalls = xp.minimum(error, previous), xp.where(halved, 0, stalls + 1)
+            previous = xp.minimum(error, previous)
+            stalls = xp.where(halved, 0, stalls + 1)
             # One step more than the norms ask for gives small rows their own last digits.
             finished = best.strict & new.strict & ~halved
             diverged = (exactness.residual > _DIVERGED) & (steps >= _GRACE)
@@ -186,7 +189,8 @@ def polish(
         return _Polishing(steps + 1, Z, y, best, previous, stalls, defect, frame, running)
 
     Z = materialise(start.X - start.S)
-    unknown, none = xp.full_like(rival.error, np.inf), xp.zeros(active.shape, np.int32)
+    unknown = xp.full_like(rival.error, np.inf)
+    none = xp.zeros(active.shape, np.int32)
     no_frame = zeros_for(space.eigen_frame, Z)
     first = _Polishing(np.int32(0), Z, start.y, rival, unknown, none, unknown, no_frame, active)
     return while_loop(lambda state: state.running.any(), improve, first).best

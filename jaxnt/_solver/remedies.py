@@ -188,7 +188,8 @@ class ShiftOrigin(Restart):
     name = "shift the origin"
 
     def trigger(self, search: Search, trial: Trial) -> Mask:
-        kept, tried = search.kept, search.in_force[self.name] | search.in_force[Penalise.name]
+        kept = search.kept
+        tried = search.in_force[self.name] | search.in_force[Penalise.name]
         is_guide = (kept.status == Status.OPTIMAL) | (kept.error < NEARLY_SOLVED)
         is_guide = is_guide & ~is_certificate(kept.status)
         is_far = (self.original.bounds.outlying(kept.y) != 0).any(0)
@@ -245,7 +246,8 @@ class Penalise(Restart):
         S = select(in_y & in_X & ~ray, data.C - matvec(data.A, y), S)
 
         optimal = new.status == Status.OPTIMAL
-        error, rounded = xp.where(optimal, 0, new.error), (task.allow_rounding != 0) & optimal
+        error = xp.where(optimal, 0, new.error)
+        rounded = (task.allow_rounding != 0) & optimal
         rows = self.original.scaled_rows.without(bounds.spare(bounds.infinite))
         new = check_answer(
             data, (X, y, S), new.status, error, None, task.tol, search.variant.eps, rounded, rows

@@ -73,7 +73,8 @@ class Search(NamedTuple):
     def first(cls, original: Original, remedies: Iterable[str], valid: Mask) -> "Search":
         """With far bounds left out, and float32's rounding taken for zero."""
         task, data = original.task, original.bounds.data
-        no, count = xp.zeros_like(valid), xp.zeros_like(original.start.steps)
+        no = xp.zeros_like(valid)
+        count = xp.zeros_like(original.start.steps)
         zeros = Sides(xp.zeros_like(data.C), xp.zeros_like(data.b))
         no_bounds = Sides(*(side != 0 for side in zeros))
         eps = xp.full(valid.shape, task.eps, np.float64)
@@ -88,7 +89,8 @@ class Search(NamedTuple):
             equilibrated=~no,
             costless=count + NO_STATUS,
         )
-        nothing, in_force = Answer.invalid(data), dict.fromkeys(remedies, no)
+        nothing = Answer.invalid(data)
+        in_force = dict.fromkeys(remedies, no)
         return cls(variant, in_force, nothing, no, no_bounds, nothing, original.start, count, valid)
 
     def changed(self, **changes: Any) -> "Search":
@@ -126,10 +128,12 @@ def try_variant(original: Original, search: Search) -> Trial:
 
     no_C = variant.costless == Status.DUAL_INFEASIBLE
     no_b = variant.costless == Status.PRIMAL_INFEASIBLE
-    given, posed = given.without_cost(no_C, no_b), seen.without_cost(no_C, no_b)
+    given = given.without_cost(no_C, no_b)
+    posed = seen.without_cost(no_C, no_b)
     origin = xp.where(no_C, 0, variant.origin)
 
-    data, rows = posed.without(left_out), original.scaled_rows.without(seen.spare(left_out))
+    data = posed.without(left_out)
+    rows = original.scaled_rows.without(seen.spare(left_out))
     method = task.method
     presolved = rows.presolve(data, task.eps, original.held, method._scales, variant.equilibrated)
     start = method._cold_start(presolved.problem)
@@ -156,7 +160,8 @@ def _checked(
     An attempt has a ray and a point, and is read in three ways: as it claims, as it claims but with
     the ray's vanishing parts set to zero, and as a point whatever it claims.
     """
-    whole, scaled_rows = given.finite, scaled_rows.without(given.spare(given.infinite))
+    whole = given.finite
+    scaled_rows = scaled_rows.without(given.spare(given.infinite))
     claim, error = attempt.outcome.status, attempt.outcome.error
     own_error = attempt.presolved.problem.own_error(attempt.outcome.best)
     rounded = False

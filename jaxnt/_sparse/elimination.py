@@ -72,7 +72,8 @@ def _pivots(
     rows, columns = [row[:0]], [column[:0]]
     # An entry that is alone in its row or its column is a pivot that changes no other entry.
     while sparsest:
-        in_row, in_column = np.bincount(row)[row], np.bincount(column)[column]
+        in_row = np.bincount(row)[row]
+        in_column = np.bincount(column)[column]
         leads = priority[column] == largest(priority[column], row, matrix.shape[0])[row]
         alone = (in_row == 1) | (in_column == 1)
         found = np.flatnonzero(alone & leads & (abs(value) >= _SPARSE_PIVOT))
@@ -119,7 +120,8 @@ class Substitution(NamedTuple):
         No row gives a pivot below its `least` times its size. Variables of a higher
         `priority`, which is not negative, are solved for first.
         """
-        candidates, priority = np.flatnonzero(allowed), np.broadcast_to(priority, G.shape[1])
+        candidates = np.flatnonzero(allowed)
+        priority = np.broadcast_to(priority, G.shape[1])
         least = np.maximum(least, np.full(len(allowed), _LEAST_PIVOT))[candidates]
 
         def attempt(sparsest: bool) -> Substitution:

@@ -72,11 +72,10 @@ def _place(x: AnyArray, places: np.ndarray, size: int) -> AnyArray:
 def _gathered(matrix: CSR, x: AnyArray) -> AnyArray:
     """With a gather for each row's first term, one for its second, and so on."""
     entries, starts = matrix.tocoo(), matrix.indptr
-    shape, line = (
-        (np.diff(starts).max(), matrix.shape[0]),
-        np.arange(matrix.nnz) - starts[entries.row],
-    )
-    sources, weights = np.zeros(shape, np.int32), np.zeros(shape, x.dtype)
+    shape = (np.diff(starts).max(), matrix.shape[0])
+    line = np.arange(matrix.nnz) - starts[entries.row]
+    sources = np.zeros(shape, np.int32)
+    weights = np.zeros(shape, x.dtype)
     sources[line, entries.row], weights[line, entries.row] = entries.col, entries.data
     return functools.reduce(
         jnp.add, (take(x, (..., k)) * w for k, w in zip(sources, weights, strict=True))
@@ -92,7 +91,8 @@ def _scattered(matrix: CSR, x: AnyArray, zeros: AnyArray) -> AnyArray:
 
 def _multiplied(matrix: CSR, x: AnyArray) -> AnyArray:
     """In a form that is as fast when it is transposed."""
-    (rows, columns), zeros = matrix.shape, _zero(x) + jnp.zeros(matrix.shape[0], x.dtype)
+    rows, columns = matrix.shape
+    zeros = _zero(x) + jnp.zeros(matrix.shape[0], x.dtype)
     if not matrix.nnz:
         return zeros
     if np.diff(matrix.indptr).max() == 1:
@@ -114,11 +114,10 @@ def apply(matrix: CSR, x: AnyArray) -> AnyArray:
     if backend(x) is np:
         return (matrix @ x.reshape(math.prod(batch), columns).T).T.reshape(*batch, rows)
     matrix, counts = sparse(matrix), np.diff(sparse(matrix).indptr)
-    short, size = (
-        counts <= _WIDEST_GATHERED,
-        np.count_nonzero(counts) * len(np.unique(matrix.indices)),
-    )
-    width, long = counts.max(where=short, initial=0), np.count_nonzero(~short)
+    short = counts <= _WIDEST_GATHERED
+    size = np.count_nonzero(counts) * len(np.unique(matrix.indices))
+    width = counts.max(where=short, initial=0)
+    long = np.count_nonzero(~short)
     saved = size - long * columns - _ZEROS_PER_TERM * width * rows
     if counts.max(initial=0) <= 1 or not width or saved < _LEAST_GATHERED:
         return _multiplied(matrix, x)

@@ -1,6 +1,7 @@
 """A CVXPY model as a JAX function of its parameters."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -25,8 +26,7 @@ from ._reductions.noise import warn_of_rounding
 from ._running import pipeline
 from ._running.parameters import checked
 from ._running.pipeline import Starts, finished
-from ._running.retry import where_solved
-from ._running.stages import Stages, known
+from ._running.stages import Stages, known, where_solved
 from ._solution import LayerSolution, Restart, WarmSolution, restart_of
 from ._storing import from_plain, from_second_release, to_plain
 
@@ -109,10 +109,8 @@ class Layer:
     ) -> None:
         gp = bool(gp)
         _check_model(problem, parameters, variables, gp)
-        options, sign = (
-            solve_options(solver_args),
-            -1 if isinstance(problem.objective, cp.Maximize) else 1,
-        )
+        options = solve_options(solver_args)
+        sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         named = tuple(Parameter(p.name(), p.shape, p.is_complex()) for p in parameters)
         model = read_problem(problem, parameters, variables, True, gp, canon_backend)
         self._build(Description(named, sign, gp, options, model, None))
@@ -219,7 +217,8 @@ class Layer:
     def _as_solve(
         self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = None
     ) -> Call | None:
-        finish, restart = functools.partial(finished, warm_start), self._restart(warm_start)
+        finish = functools.partial(finished, warm_start)
+        restart = self._restart(warm_start)
         return self._repeated(self._unseen, finish, moves, values, solver_args, restart)
 
     def _repeated(
@@ -246,7 +245,8 @@ class Layer:
 
         has_gradient = any(map(moves, jax.tree.leaves((values, smoothing, restart))))
         patience = _PATIENCE if has_gradient else _PATIENCE_IF_PLAIN
-        options, unsolved = (work.__name__, list(fixed_args.items())), lambda found: found.unsolved
+        options = (work.__name__, list(fixed_args.items()))
+        unsolved = operator.attrgetter("unsolved")
         entry = Repeatable(self._repeats, "a layer", whole, options, patience, unsolved, accept)
         return Call.of(entry, moves, tuple(values), smoothing, restart)
 

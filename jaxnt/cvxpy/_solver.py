@@ -26,8 +26,8 @@ from ._reading.options import (
 )
 from ._reading.translation import read_data
 from ._reductions.noise import slight_contradiction, warn_of_rounding
-from ._running.bridge import Bridge
-from ._running.retry import ModelAttempt, retried
+from ._running.bridge import Bridge, ModelAttempt
+from ._running.pipeline import retried
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -44,7 +44,8 @@ def _attempt(bridge: Bridge, options: Options) -> ModelAttempt:
     """Its results are the answer, the iterations and the `_MEASURES`."""
     instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
     stages = bridge.reducing.stages(instance)
-    (C, b), A = bridge.form.forward(stages[-1]), bridge.A.blocks(stages[-1])
+    C, b = bridge.form.forward(stages[-1])
+    A = bridge.A.blocks(stages[-1])
     problem = FlatProblem.build(Arguments.check(split(bridge.cones, C), A, b, bridge.cones, "=="))
     solve = functools.partial(solve_flat, allow_rounding=True, unbounded=bridge.form.unbounded)
     with numpy_results():

@@ -2,7 +2,6 @@
 
 from ._constraints import find_constraints
 from ._layer import SDPLayer
-from ._relaxations import maxcut, shor
-from ._rounding import rank_one
+from ._relaxations import maxcut, rank_one, shor
 
 __all__ = ["SDPLayer", "find_constraints", "maxcut", "rank_one", "shor"]

@@ -96,7 +96,8 @@ def find_constraints(samples: Any) -> np.ndarray:
     i, j = np.triu_indices(n)
     products = np.pad(z[:, i] * z[:, j], ((0, max(len(i) - len(z), 0)), (0, 0)))
     U, values, V = np.linalg.svd(products, full_matrices=False)
-    values, floor = values / values[0], _ROUNDINGS * float(np.finfo(dtype).eps)
+    values = values / values[0]
+    floor = _ROUNDINGS * float(np.finfo(dtype).eps)
     rank = _rank(values, floor)
     if rank == len(i):
         return np.zeros((0, n, n), dtype)

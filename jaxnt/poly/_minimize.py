@@ -80,7 +80,7 @@ def minimize(
     lifted = [[model.lift(p) for p in part] for part in given]
     order = None if order is None else whole("order", order, 1)
     if any(map(is_tensor, jax.tree.leaves(lifted))):
-        from ..torch._poly import on_tensors  # PyTorch is optional.
+        from ..torch._solve import on_tensors  # PyTorch is optional.
 
         return on_tensors(_minimize, lifted, {"order": order, **options}, throw)
     minimum = _minimize(*lifted, order=order, **options)

@@ -96,7 +96,8 @@ def call(
     leaves = list(map(place.data, leaves))
     device = solving_device(place.device)
     tensors = {i: _readable(x, device) for i, x in enumerate(leaves) if isinstance(x, Tensor)}
-    positions, recorded = list(tensors), any(map(needs_gradient, tensors.values()))
+    positions = list(tensors)
+    recorded = any(map(needs_gradient, tensors.values()))
     # The backward pass must not see a later change to a NumPy array either.
     constants = {
         i: x.copy() if recorded and isinstance(x, np.ndarray) else x

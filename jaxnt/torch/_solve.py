@@ -1,6 +1,6 @@
-"""`solve`, `solve_lmi` and `derivative_residual` on tensors."""
+"""`solve`, `solve_lmi`, `derivative_residual` and `poly.minimize` on tensors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -84,7 +84,8 @@ def solve_lmi(
     c: Any, F0: Any, F: Any, cones: Cones = None, *, throw: bool = False, **options: Any
 ) -> LMISolution:
     """`jaxnt.solve_lmi`, with tensors for its arrays, as in `jaxnt.torch.solve`."""
-    throw, place = flag("throw", throw), Placement.of(c, F0, F, options.get("P"))
+    throw = flag("throw", throw)
+    place = Placement.of(c, F0, F, options.get("P"))
     F, c = shared(F, c, cones)
     return _checked(call(_SOLVE_LMI, (c, F0, F, cones), options, place), throw, options)
 
@@ -94,3 +95,13 @@ def derivative_residual(solution: Solution | LMISolution, *data: Any, **options:
     """`jaxnt.derivative_residual`, with tensors for its arrays. It has no gradient itself."""
     place = Placement.of(solution)
     return call(jaxnt_derivative_residual, detached((solution, *data)), detached(options), place)
+
+
+@uncompiled
+def on_tensors(
+    minimize: Callable[..., Any], parts: Sequence[Any], options: Mapping[str, Any], throw: bool
+) -> Any:
+    minimum = call(minimize, parts, options, Placement.of(parts))
+    if throw:
+        raise_unless_optimal(SimpleNamespace(status=minimum.status.numpy(force=True)))
+    return minimum

@@ -6,7 +6,7 @@ import pytest
 
 from jaxnt._api import request
 from jaxnt._api.repeats import Repeats
-from jaxnt._runtime import cache, host, programs, store, threshold
+from jaxnt._runtime import cache, host, modes, programs, store
 
 
 def _in_way(way):
@@ -33,7 +33,7 @@ def restart(monkeypatch):
     def forget():
         monkeypatch.setattr(cache, "_programs", cache.Recent())
         monkeypatch.setattr(request, "_repeats", Repeats())
-        threshold.threshold_for.cache_clear()
+        modes.threshold_for.cache_clear()
         host._kept.cache_clear()
 
     monkeypatch.setattr(store, "folder", lambda: None)

@@ -31,7 +31,7 @@ def test_one_program_serves_all_batches_functions_and_settings(made):
     assert [job.is_fallback for job in made] == [False]
 
 
-def test_the_rescue_is_compiled_when_a_problem_needs_it(made):
+def test_the_fallback_is_compiled_when_a_problem_needs_it(made):
     jitted = jax.jit(lambda *data: toy(*data))
     for hard, expected in [(0, [False]), (0.5, [False, True])]:
         data = toy_data(3, 40, hard=hard)
@@ -54,7 +54,7 @@ def test_a_loop_uses_the_same_programs(made, inner):
         assert [job.is_fallback for job in made] == expected
 
 
-def test_an_export_has_the_rescue_in_line():
+def test_an_export_has_the_fallback_in_line():
     data = toy_data(70)
     assert "callback" not in exported_text(toy, *data)
     check(jax.export.export(jax.jit(toy))(*data).call(*data), *data)
@@ -90,7 +90,7 @@ def test_float64_on_a_thread_without_x64():
         jax.config.update("jax_enable_x64", True)
 
 
-def test_the_callers_checks_do_not_see_the_quick_pass():
+def test_the_callers_checks_do_not_see_the_first_pass():
     data = toy_data(40)
     placed = jax.device_put(data)
     with jax.debug_nans(True), jax.transfer_guard("disallow"):

@@ -12,7 +12,8 @@ from experiments.generators import families, planted
 from experiments.stress_runs import stress
 from experiments.stress_runs.stress_gradients import suite
 from jaxnt._api import repeats
-from jaxnt._api.problem import Arguments, FlatProblem
+from jaxnt._api.arguments import Arguments
+from jaxnt._api.problem import FlatProblem
 from jaxnt._derivative.sensitivity import SensitivityJob
 from jaxnt._linalg.dispatch import materialise
 from jaxnt._runtime import accelerator as on_accelerator
@@ -176,7 +177,7 @@ def test_more_problems_than_a_tile_holds(accelerator, monkeypatch):
 
 
 @pytest.mark.parametrize("hard", [0, 0.01, 1])
-def test_a_rescue_in_line_takes_small_tiles(hard):
+def test_a_fallback_in_line_takes_small_tiles(hard):
     A, v = toy_data(400, order=3, hard=hard)
     assert plan.choose("gpu", Toy().fallback, 3, len(v)).tile == 25
     found = jax.jit(lambda *data: tiles.run_in_line(Toy(), "gpu", data))(*Data(A[None], v))

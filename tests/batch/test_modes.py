@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt._runtime import executors, programs, store, threshold
+from jaxnt._runtime import executors, modes, programs, store
 from jaxnt._runtime.job import Effort
 
 from ..problems import dense, exported_text
@@ -22,14 +22,14 @@ SMALL = toy_data(3, order=3, hard=0)
 
 @pytest.fixture
 def on_numpy(monkeypatch, made):
-    """Whether each tile that NumPy ran was a rescue's. `CALLS` small calls cost a compilation."""
+    """Whether each tile that NumPy ran was a fallback's. `CALLS` small calls cost a compilation."""
     tiles, fill = [], executors.OnNumPy.fill
     monkeypatch.setattr(
         executors.OnNumPy,
         "fill",
         lambda self, *x: tiles.append(self.job.is_fallback) or fill(self, *x),
     )
-    trips = threshold._COMPILING / threshold._STEP / (CALLS + 0.5)
+    trips = modes._COMPILING / modes._STEP / (CALLS + 0.5)
     monkeypatch.setattr(Toy, "effort", Effort(1.0, trips))
     monkeypatch.setattr(executors, "trips", iter(np.arange(10**5) * trips).__next__)
     return tiles
@@ -68,7 +68,7 @@ def test_a_large_batch_is_compiled_at_once(on_numpy, made):
 
 
 def test_problems_that_are_foreseen_count_too(on_numpy, made):
-    with threshold.foreseeing(3 * 2 * CALLS):
+    with modes.foreseeing(3 * 2 * CALLS):
         check(toy(*SMALL), *SMALL)
     assert len(made) == 1 and not on_numpy
 
@@ -96,7 +96,7 @@ def test_a_stored_program_is_seen_on_disk(made, restart, monkeypatch, tmp_path, 
         restart()
 
 
-def test_under_jit_only_the_quick_pass_is_compiled_at_once(on_numpy, made):
+def test_under_jit_only_the_first_pass_is_compiled_at_once(on_numpy, made):
     data = toy_data(3, order=3, hard=1)
     jitted = jax.jit(lambda *data: toy(*data))
     check(jitted(*data), *data)
@@ -106,7 +106,7 @@ def test_under_jit_only_the_quick_pass_is_compiled_at_once(on_numpy, made):
     assert [job.is_fallback for job in made] == [True]
 
 
-def test_in_a_jitted_loop_too_a_rescue_starts_on_numpy(on_numpy, made):
+def test_in_a_jitted_loop_too_a_fallback_starts_on_numpy(on_numpy, made):
     A, v = toy_data(3, order=3, hard=1)
     check(jax.jit(lambda v: jax.lax.map(lambda v: toy(A, v), v))(v), A, v)
     assert not made and on_numpy == [True] * 3

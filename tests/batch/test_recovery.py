@@ -5,7 +5,7 @@ import pytest
 
 import jaxnt
 from jaxnt._common import unstable
-from jaxnt._runtime import cache, cpu_client, programs, store, threshold
+from jaxnt._runtime import cache, cpu_client, modes, programs, store
 from jaxnt._runtime.store import folder
 
 from .toy import check, toy, toy_data
@@ -27,7 +27,7 @@ def test_a_failed_compilation_is_tried_again(compiled, restart, monkeypatch, jit
 
 
 def test_without_room_for_a_program_numpy_goes_on(auto, made, monkeypatch):
-    monkeypatch.setattr(threshold, "_COMPILING", 0)
+    monkeypatch.setattr(modes, "_COMPILING", 0)
     monkeypatch.setattr(cache, "_others", None)
     monkeypatch.setattr(cache, "_mappings", lambda: 65_000)
     monkeypatch.setattr(cache, "_mapping_limit", lambda: 65_530)

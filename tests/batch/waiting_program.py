@@ -22,7 +22,7 @@ A, V = toy_data(600, hard=0.01)
 
 
 def many_in_one_program():
-    """They are independent, so XLA gives one to each of its threads. A rescue compiles in one."""
+    """They are independent, so XLA gives one to each of its threads. A fallback compiles in one."""
     scales = np.arange(1.0, 17)
     found = jax.jit(lambda v: [toy(A, jnp.sin(v) * scale) for scale in scales])(V)
     for each, scale in zip(found, scales, strict=True):

@@ -69,7 +69,7 @@ def test_a_solve_runs_the_plan_of_a_gpu_and_counts_its_trips():
         found = jaxnt.solve(jnp.asarray(costs), np.eye(2)[None], np.ones(1))
     np.testing.assert_allclose(found.primal_objective, [1, 3], atol=1e-6)
     assert max(trips.values()) >= found.iterations.max()
-    assert rescued == {"SolveJob": 0}
+    assert rescued == {"solve": 0}
 
 
 def test_a_configuration_may_leave_out_the_models_but_not_the_families(tmp_path):

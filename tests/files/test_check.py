@@ -6,8 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from jaxnt._cli import check_rows
-from jaxnt._cli.check import check
+from jaxnt._cli import check, check_rows
 from jaxnt._cli.check_rows import Measured, Row
 from jaxnt._cli.command import main
 

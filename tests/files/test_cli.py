@@ -20,7 +20,7 @@ from jaxnt._api import request
 from jaxnt._api.repeats import Repeats
 from jaxnt._cli import demo, files, slices
 from jaxnt._cli.command import main
-from jaxnt._runtime import store, threshold
+from jaxnt._runtime import modes, store
 
 from ..conftest import ROOT
 
@@ -241,7 +241,7 @@ def test_a_small_file_compiles_nothing(solve, monkeypatch, caplog):
     monkeypatch.setenv("JAXNT_EXECUTION", "auto")
     monkeypatch.setattr(store, "folder", lambda: None)
     monkeypatch.setattr(request, "_repeats", Repeats())
-    threshold.threshold_for.cache_clear()
+    modes.threshold_for.cache_clear()
     cones = [jaxnt.PSD(2), jaxnt.Nonnegative(3)]
     jaxnt.write_sdpa("blocks.dat-s", [C, [4, 5, 6]], [A, [[1, 1, 1]]], [1], cones)
     np.savez("batch.npz", C=C, A=A, b=np.arange(1.0, 8)[:, None])

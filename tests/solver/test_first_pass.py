@@ -1,4 +1,4 @@
-"""Far bounds and kinks, which are common in models, must not cost a careful pass."""
+"""Far bounds and kinks, which are common in models, must not cost a fallback."""
 
 import jax
 import numpy as np
@@ -33,12 +33,12 @@ def projection(scores, cap):
 @pytest.mark.parametrize("cap", [1e5, 1e9, 1e30, np.inf])
 def test_idle_bounds(cap, rng):
     scores, weights = rng.normal(size=(2, 3, N))
-    with counting() as careful:
+    with counting() as fallbacks:
         found = projection(scores, cap)
         loss = jax.grad(lambda *v: (projection(*v).X[0][:, :N] * weights).sum(), (0, 1))
         d_scores, d_cap = loss(scores, cap)
     expected = on_the_simplex(scores)
-    assert (found.status == Status.OPTIMAL).all() and careful.forward == careful.backward == 0
+    assert (found.status == Status.OPTIMAL).all() and fallbacks.forward == fallbacks.backward == 0
     assert_close(found.X[0][:, :N], expected, 1e-11)
     np.testing.assert_allclose(found.X[0][:, N:], min(cap, 1e30) - expected, rtol=1e-14)
     held = expected > 0
@@ -57,19 +57,19 @@ def test_a_far_bound_that_holds_is_not_moved():
 def test_a_solution_far_smaller_than_its_bounds(rng):
     root, c = rng.normal(size=(5, 5)), 1e-7 * rng.normal(size=(3, 5))
     P, F = root @ root.T + np.eye(5), np.c_[np.eye(5), -np.eye(5)]
-    with counting() as careful:
+    with counting() as fallbacks:
         found = jaxnt.solve_lmi(c, np.ones(10), F, Nonnegative(10), P=P, throw=True)
     assert_close(1e7 * found.x, -1e7 * np.linalg.solve(P, c.T).T, 1e-10)
-    assert careful.forward == 0
+    assert fallbacks.forward == 0
 
 
 def test_ties_at_the_threshold(rng):
     scores = np.c_[np.full((3, 4), 0.25), np.zeros((3, 6)), -rng.uniform(0.1, 1, (3, N - 10))]
-    with counting() as careful:
+    with counting() as fallbacks:
         found = projection(scores, 0.5)
         # Whichever side of the kink is taken, Σ p does not move.
         gradient = jax.grad(lambda scores: projection(scores, 0.5).X[0][:, :N].sum())(scores)
-    assert (found.status == Status.OPTIMAL).all() and careful.forward == careful.backward == 0
+    assert (found.status == Status.OPTIMAL).all() and fallbacks.forward == fallbacks.backward == 0
     assert_close((found.X[0][:, :N], gradient), (on_the_simplex(scores), 0 * scores), 1e-11)
 
 
@@ -79,7 +79,7 @@ def test_a_near_tie_that_the_tolerance_does_not_resolve(gap, share, rng):
     cost = np.c_[np.tile([-3, -2, -1 - gap, -1], (3, 1)), rng.uniform(0, 1, (3, N - 4))]
     A = np.block([[np.eye(N), np.eye(N)], [np.ones(N), np.zeros(N)]])
     b = np.r_[np.ones(N), 2 + share]
-    with counting() as careful:
+    with counting() as fallbacks:
         found = jaxnt.solve(np.c_[cost, 0 * cost], A, b, Nonnegative(2 * N))
-    assert (found.status == Status.OPTIMAL).all() and careful.forward == 0
+    assert (found.status == Status.OPTIMAL).all() and fallbacks.forward == 0
     assert_close(found.X[:, :N], np.tile(np.r_[1, 1, share, np.zeros(N - 3)], (3, 1)), 1e-11)

@@ -8,7 +8,8 @@ import jaxnt
 from experiments.benchmarks.fallbacks import counting
 from experiments.generators import families
 from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder, Status
-from jaxnt._api.problem import Arguments, FlatProblem
+from jaxnt._api.arguments import Arguments
+from jaxnt._api.problem import FlatProblem
 from jaxnt._cones.squares import Squares
 from jaxnt._linalg.dispatch import on_numpy
 from jaxnt._linalg.sparse import Places, matvec, maxima, stored, sums

@@ -10,7 +10,7 @@ import jaxnt
 from jaxnt import SolveError, Status
 from jaxnt._api import request
 from jaxnt._api.repeats import Repeats
-from jaxnt._runtime import store, threshold
+from jaxnt._runtime import modes, store
 from jaxnt.torch import _autograd, _memory, solve, solve_lmi
 
 from ..batch.forking import in_child, needs_fork
@@ -27,7 +27,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr(store, "folder", lambda: None)
     monkeypatch.setattr(request, "_PATIENCE", 1)
     monkeypatch.setattr(request, "_repeats", Repeats())
-    threshold.threshold_for.cache_clear()
+    modes.threshold_for.cache_clear()
 
 
 def costs(seed, dtype=torch.float64):

@@ -12,7 +12,8 @@ from torch.utils.checkpoint import checkpoint
 
 import jaxnt
 from jaxnt import PSD
-from jaxnt._api.problem import Arguments, FlatProblem
+from jaxnt._api.arguments import Arguments
+from jaxnt._api.problem import FlatProblem
 from jaxnt.torch import _memory, solve
 
 from .problems import BATCH, A, B, N, arrays, assert_same, costs, gradient, loss

@@ -99,8 +99,8 @@ def faint_inequality(rng):
     return C, A, b
 
 
-@pytest.mark.parametrize("make, rescued", [(far_cost, 0), (faint_inequality, BATCH)])
-def test_awkward_scales_forward_and_backward(make, rescued, rng):
+@pytest.mark.parametrize("make, redone", [(far_cost, 0), (faint_inequality, BATCH)])
+def test_awkward_scales_forward_and_backward(make, redone, rng):
     C, A, b = make(rng)
 
     def point(b):
@@ -108,9 +108,9 @@ def test_awkward_scales_forward_and_backward(make, rescued, rng):
         return found.X, found.y
 
     def with_tangent():
-        with counting() as careful:
+        with counting() as fallbacks:
             found = jax.block_until_ready(jax.jvp(point, (b,), (direction,)))
-        assert careful.forward == careful.backward == rescued
+        assert fallbacks.forward == fallbacks.backward == redone
         return found
 
     direction = b * rng.normal(size=b.shape)

@@ -50,7 +50,7 @@ def section(config: Config) -> str:
     return (
         f"## First answers\n\nSeconds after the imports, in a new process with no cache.{median} "
         f"The problems are dense-{n}, or for CVXPY max-cut on {n} nodes, and a gradient is of "
-        f"{BATCH} of them. The hard problem is degenerate, and takes the careful pass in a "
+        f"{BATCH} of them. The hard problem is degenerate, and takes the fallback in a "
         f"training step that is already compiled.\n\n{table}"
     )
 

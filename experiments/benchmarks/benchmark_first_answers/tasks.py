@@ -25,7 +25,7 @@ from ..fallbacks import counting
 
 # The problems of a gradient, a layer's call or a training step.
 BATCH = 32
-# About one degenerate problem in ten needs the careful pass.
+# About one degenerate problem in ten needs the fallback.
 _CANDIDATES = 256
 
 
@@ -88,7 +88,7 @@ def _torch_layer(rng: Generator, n: int) -> float:
 
 
 def _hard_problem(rng: Generator, n: int) -> float:
-    """The first training step in which a problem needs the careful pass."""
+    """The first training step in which a problem needs the fallback."""
     C, A, b = families.dense(rng, BATCH, n)
     batch, cones = (C, np.repeat(A[None], BATCH, 0), b), [jaxnt.PSD(n)]
     step = jax.jit(jax.value_and_grad(lambda *data: (jaxnt.solve(*data).X ** 2).sum()))
@@ -97,11 +97,11 @@ def _hard_problem(rng: Generator, n: int) -> float:
     for candidate in zip(C, A, b, strict=True):
         for array, hard in zip(batch, candidate, strict=True):
             array[0] = hard
-        with counting() as careful:
+        with counting() as fallbacks:
             seconds = _seconds(lambda: step(*batch))
-        if careful.forward:
+        if fallbacks.forward:
             return seconds
-    raise RuntimeError("no problem needed the careful pass")
+    raise RuntimeError("no problem needed the fallback")
 
 
 def _file(rng: Generator, n: int) -> float:

@@ -15,7 +15,7 @@ from ... import harness
 from ...generators.cvxpy_models import Model
 from ..benchmark.peers import versions
 from ..benchmark.timing import Timing, race
-from ..fallbacks import Counts, counting
+from ..fallbacks import Fallbacks, counting
 from ..machine import describe
 from . import models, rivals
 from .rivals import Rival
@@ -33,15 +33,15 @@ _HEADER = (
     "lead over Clarabel and SCS",
     "lead over the fastest peer",
     "with gradient / solve",
-    "careful, forward",
-    "careful, backward",
+    "fallback, forward",
+    "fallback, backward",
     "optimal",
     "values differ by",
 )
 _METHOD = """\
 jaxnt solves the whole batch through `Layer.solve` inside `jit`, in float64 at tolerance 1e-8. Its
 time is the best of {0.rounds} calls after the first. The gradient is for a random cotangent of the
-model's variable. "Careful" is the share of problems that take the careful pass.
+model's variable. "Fallback" is the share of problems that take it.
 
 A peer solves the first {0.peer_problems} problems twice through CVXPY, or as many as it begins in
 {0.peer_seconds:g} s. It is timed by its own clock on one core, and credited with all cores.
@@ -73,7 +73,7 @@ class Figures(NamedTuple):
     m: int
     microseconds: float
     with_gradient: float  # microseconds too
-    careful: Counts
+    fallbacks: Fallbacks
     optimal: float  # the share
     optima: np.ndarray
     peers: dict[str, Rival]
@@ -101,8 +101,8 @@ class Figures(NamedTuple):
         return f"{times[best] / self.microseconds:.3g}x {best}"
 
     def row(self) -> list[Any]:
-        batch, careful = self.case.batch, self.careful
-        shares = careful.forward / batch, careful.backward / batch, self.optimal
+        batch, fallbacks = self.case.batch, self.fallbacks
+        shares = fallbacks.forward / batch, fallbacks.backward / batch, self.optimal
         return [
             *(self.case.model, batch, self.form, self.m, f"{self.microseconds:,.0f}"),
             *(self.lead(_DEFAULTS), self.lead(self.peers)),
@@ -134,7 +134,7 @@ def measure(case: Case, model: Model, config: Config) -> Figures:
     cotangent = rng.normal(size=(case.batch, *model.variables[0].shape))
     forward, both = jax.jit(solve), jax.jit(with_gradient)
     alone = Timing("solve", lambda: forward(*values), case.batch, jitted=True)
-    with counting() as careful:
+    with counting() as fallbacks:
         pulled = Timing("gradient", lambda: both(cotangent, *values), case.batch, jitted=True)
     race([alone, pulled], config.rounds)
 
@@ -146,7 +146,7 @@ def measure(case: Case, model: Model, config: Config) -> Figures:
     form, m, *_ = repr(layer).removeprefix("Layer(").split(", ")
     form, m = form.removesuffix(" form"), int(m.removeprefix("m = "))
     times, optimal = (alone.microseconds, pulled.microseconds), np.mean(status == Status.OPTIMAL)
-    return Figures(case, form, m, *times, careful, float(optimal), optima, peers)
+    return Figures(case, form, m, *times, fallbacks, float(optimal), optima, peers)
 
 
 def _page(config: Config, machine: str, found: list[Figures]) -> str:

@@ -31,7 +31,7 @@ _HEADER = [
     "host synchronisations",
     "traffic, MB a problem",
     "peak memory, MB",
-    "rescued",
+    "fallbacks",
 ]
 
 
@@ -62,16 +62,16 @@ def _peak_bytes(program: jax.stages.Compiled) -> int:
 
 def _rows(config: Config, name: str, subject: Subject) -> Iterator[list[Any]]:
     solve, data, weights, worst_error = subject
-    trips, rescued = Trips(), Counter[str]()
-    with counting_on_cpu(trips, rescued):
+    trips, redone = Trips(), Counter[str]()
+    with counting_on_cpu(trips, redone):
         _, pullback, found = jax.vjp(solve, *data, has_aux=True)
         jax.block_until_ready(pullback(weights))
     if not (error := worst_error(found)) <= _WORST_ERROR:
         raise RuntimeError(f"the GPU's plan leaves an error of {error:.1e} on {name}")
 
     for task, job, function, arguments in (
-        ("solve", "SolveJob", lambda *data: solve(*data)[1], data),
-        ("backward pass", "SensitivityJob", lambda back, W: back(W), (pullback, weights)),
+        ("solve", "solve", lambda *data: solve(*data)[1], data),
+        ("backward pass", "derivative", lambda back, W: back(W), (pullback, weights)),
     ):
         for device in config.devices:
             program = _compile(function, arguments, device)
@@ -81,7 +81,7 @@ def _rows(config: Config, name: str, subject: Subject) -> Iterator[list[Any]]:
                 *(f"{totals[key]:,.0f}" for key in ("launches", "library calls", "waits")),
                 f"{totals['bytes'] / len(weights) / 1e6:.2f}",
                 f"{_peak_bytes(program) / 1e6:,.0f}",
-                rescued[job],
+                redone[job],
             ]
 
 

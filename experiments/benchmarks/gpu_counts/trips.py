@@ -70,7 +70,7 @@ def marking(trips: Trips | None = None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def counting_on_cpu(trips: Trips, rescued: Counter[str]) -> Iterator[None]:
+def counting_on_cpu(trips: Trips, redone: Counter[str]) -> Iterator[None]:
     """Have jobs outside `jit` run as they would inside it on a GPU, and count as they go."""
     jit = functools.partial(jax.jit, compiler_options=programs.COMPILER_OPTIONS)
 
@@ -82,7 +82,7 @@ def counting_on_cpu(trips: Trips, rescued: Counter[str]) -> Iterator[None]:
         with marking(trips):
             results = jit(functools.partial(tiles.run_tiles, job, gpu_plan(job)))(operands)
             left = np.asarray(results[-1]) != 0
-            rescued[type(job).__name__] += int(left.sum())
+            redone[job.noun] += int(left.sum())
             # A fallback that is never counted is one that never ran.
             if job.fallback is not None and left.any():
                 redo = functools.partial(tiles.redo_tiles, job.fallback, gpu_plan(job.fallback))

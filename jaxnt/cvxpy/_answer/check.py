@@ -95,7 +95,8 @@ class ModelCheck:
     def __init__(self, program: Program, solver: Map, dropped: np.ndarray) -> None:
         self.program, self.solver, self.dropped = program, solver, dropped
         self.round_off, sources = RoundOff(program), program.sources
-        self.signed, self.typed = _signed_rows(program.constraints), typed_rows(program)
+        self.signed = _signed_rows(program.constraints)
+        self.typed = typed_rows(program)
         rows = program.constraints
         in_blocks = ~(rows.is_equality | rows.is_bound | rows.is_square) & (sources.row >= 0)
         self.varying_in_blocks = in_blocks & rows.G.varying
@@ -136,11 +137,14 @@ class ModelCheck:
         self, instance: Instance, r: AnyArray, lengths: AnyArray, objective: AnyArray
     ) -> AnyArray:
         """A size that x must have: to meet the rows that hold it, or to reach its objective."""
-        values, h, constraints = instance.values, abs(instance.h), self.program.constraints
+        values = instance.values
+        h = abs(instance.h)
+        constraints = self.program.constraints
         xp, known = backend(r, objective), lengths > 0
         holds = ~constraints.is_bound | (instance.h < 0) | (_UNSEEN * abs(r) < h)
         reach = xp.where(holds & known, h, 0) / xp.where(known, lengths, 1)
-        gain, slope = abs(objective - self.program.d.at(values)[..., 0]), _worst(abs(instance.c))
+        gain = abs(objective - self.program.d.at(values)[..., 0])
+        slope = _worst(abs(instance.c))
         travel = xp.where(slope > 0, gain, 0) / xp.where(slope > 0, slope, 1)
         bend = _worst(xp.where(constraints.is_square, lengths, 0)) ** 2
         if self.program.P.terms.nnz:
@@ -198,7 +202,8 @@ class ModelCheck:
     ) -> _Balance:
         values, c, (x, z, _, _) = instance.values, instance.c, point
         P, constraints = self.program.P, self.program.constraints
-        sizes, xp = [abs(value) for value in values], backend(claim, rows.terms)
+        sizes = [abs(value) for value in values]
+        xp = backend(claim, rows.terms)
         # A square's multiplier is a residual, and has the rounding of one.
         weights = abs(z) + xp.where(constraints.is_square, SUM_ROUNDING / tol * rows.terms, 0)
         # A dropped row that is forgiven may have any multiplier, except in a certificate.
@@ -207,7 +212,8 @@ class ModelCheck:
         force_terms = self.G_size.T.measure(sizes, weights)
         gradient, terms = c, abs(c) + force_terms
         if P.terms.nnz:
-            gradient, terms = c + P.measure(values, x), terms + self.P_size.measure(sizes, abs(x))
+            gradient = c + P.measure(values, x)
+            terms = terms + self.P_size.measure(sizes, abs(x))
         return _Balance(gradient, force, force_terms, terms)
 
     def _gap(
@@ -262,7 +268,8 @@ class ModelCheck:
         decides = rows.dropped & fails
         if self.varying_in_blocks.any():
             # These are never dropped, and the solver may have enforced a tiny one or overlooked it.
-            sizes, share = rows.lengths + abs(h), noise_share(instance.single.any())
+            sizes = rows.lengths + abs(h)
+            share = noise_share(instance.single.any())
             tiny = is_tiny(sizes, self.largest(sizes)[..., self.program.sources.row], share)
             binds = abs(z) * rows.lengths > max(tol, share) * _worst(balance.terms)[..., None]
             decides = decides | self.varying_in_blocks & tiny & (binds | fails)

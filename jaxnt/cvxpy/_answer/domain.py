@@ -1,6 +1,6 @@
 """Moving variables into their bounds and their atoms' domains, where only an error left them out.
 
-The move is no larger than the verdict forgives, comes before it, and has no derivative. Results
+The move is no larger than the check forgives, comes before it, and has no derivative. Results
 that are to be rounded to float32 are moved once more, after it.
 """
 
@@ -55,7 +55,8 @@ class Domain:
         constraints, n = program.constraints, program.constraints.G.columns
         signed, strict, is_diagonal = _signed(constraints)
         bounds = selection(np.flatnonzero(constraints.is_bound), constraints.G.rows)
-        rows, padding = sparse(sp.vstack([bounds, signed])), np.zeros(constraints.bounds, bool)
+        rows = sparse(sp.vstack([bounds, signed]))
+        padding = np.zeros(constraints.bounds, bool)
         G, strict = constraints.G.after(rows), np.r_[padding, strict]
         # Beside a power cone, CVXPY states the domain in inequalities of its own.
         has_powers = any(isinstance(cone, Power) for cone in constraints.cones)
@@ -81,7 +82,8 @@ class Domain:
         links = (counts == 2) & (G.pattern @ arguments > 0) & (np.arange(G.rows) < len(padding))
         sums = np.flatnonzero((is_atom & ((counts > 1) | G.varying)) | links)
         self._sums = G.after(selection(sums, G.rows))
-        self._sums_h, self._sums_inactive = Map(rows[sums]), Map(inactive[sums])
+        self._sums_h = Map(rows[sums])
+        self._sums_inactive = Map(inactive[sums])
         self._sums_strict = strict[sums]
         self._entries, row = self._sums.entries()
         self._by_sum = Map(selection(row, len(sums)).T)
@@ -149,7 +151,9 @@ class ActiveBounds:
     def mend(self, h: AnyArray, point: ModelPoint) -> ModelPoint:
         if not self.variable.nnz:
             return point
-        x, slack, xp = fixed(point.x), self.slack(fixed(point.slack)), backend(point.x, h)
+        x = fixed(point.x)
+        slack = self.slack(fixed(point.slack))
+        xp = backend(point.x, h)
         miss = -self.h(fixed(h)) - self.variable(x)
         noise = SUM_ROUNDING * abs(x).max(-1, keepdims=True)
         near = (abs(slack) <= abs(miss)) & (abs(miss) <= noise)

@@ -20,7 +20,8 @@ _ROOT_HALF = math.sqrt(0.5)
 def _triangle(n: int, sign: int) -> CSR:
     """From coordinates to a flat symmetric matrix, or to a skew one if `sign` is −1."""
     row, column = np.triu_indices(n, int(sign < 0))
-    weights, entry = np.where(row == column, 0.5, _ROOT_HALF), np.arange(len(row))
+    weights = np.where(row == column, 0.5, _ROOT_HALF)
+    entry = np.arange(len(row))
     places = np.r_[row * n + column, column * n + row]
     return sparse((np.r_[weights, sign * weights], (places, np.tile(entry, 2))), (n * n, len(row)))
 

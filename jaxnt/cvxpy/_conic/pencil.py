@@ -131,7 +131,8 @@ class Pencil:
     @cached_property
     def _by_term(self) -> tuple[Map, Map, Map]:
         """The maps to each term's weight and to its value, and that which sums the terms."""
-        weights, rows = selection(self.parameter, self.parameters), selection(self.row, self.rows)
+        weights = selection(self.parameter, self.parameters)
+        rows = selection(self.row, self.rows)
         return Map(weights), Map(self.terms), Map(rows.T)
 
     def dense(self, values: Values) -> AnyArray:
@@ -176,5 +177,6 @@ class Pencil:
         def term(coefficients: AnyArray, i: AnyArray, j: AnyArray) -> AnyArray:
             return coefficients * take(weights, (..., i)) * take(x, (..., j))
 
-        first, rest = term(*(table[0] for table in tables)), [table[1:] for table in tables]
+        first = term(*(table[0] for table in tables))
+        rest = [table[1:] for table in tables]
         return lax.scan(lambda total, line: (total + term(*line), None), first, rest)[0]

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 
 _VERSION = getattr(cp, "__version__", "of this version")
 _CHANGED = (
-    f"jaxnt.cvxpy was written for CVXPY 1.9 and 1.10, and CVXPY {_VERSION} lacks an interface that it "
-    "uses ({}). Install cvxpy~=1.10.0, or a newer jaxnt."
+    f"jaxnt.cvxpy was written for CVXPY 1.9 and 1.10, and CVXPY {_VERSION} lacks an interface "
+    "that it uses ({}). Install cvxpy~=1.10.0, or a newer jaxnt."
 )
 
 try:
@@ -168,7 +168,8 @@ class Interface(ConicSolver):
     ) -> SolverOutput:
         with _unstable():
             n, dimensions = len(data[s.C]), _dimensions(data[self.DIMS])
-            P, d = data.get(s.P, sp.csr_array((n, n))), np.asarray(data[s.OFFSET]).item()
+            P = data.get(s.P, sp.csr_array((n, n)))
+            d = np.asarray(data[s.OFFSET]).item()
             program = ConeData(
                 P, data[s.C], d, -data[s.A], data[s.B], dimensions, _runs(data[s.PARAM_PROB])
             )
@@ -239,8 +240,10 @@ class Canonical:
         with _unstable():
             self._chain, self._inverse_data = data[1:]
             self._stuffed = stuffed = data[0][s.PARAM_PROB]
-            self.variables, self.rows = int(stuffed.x.size), int(stuffed.constr_size or 0)
-            self.dimensions, self.runs = _dimensions(stuffed.cone_dims), _runs(stuffed)
+            self.variables = int(stuffed.x.size)
+            self.rows = int(stuffed.constr_size or 0)
+            self.dimensions = _dimensions(stuffed.cone_dims)
+            self.runs = _runs(stuffed)
             self.constraints, self.cost, self.quadratic = stuffed.A, stuffed.q, stuffed.P
             self.one = int(stuffed.total_param_size)  # where the vector has its 1
             reductions = self._chain.reductions

@@ -35,7 +35,8 @@ def _cones(dimensions: Dimensions) -> tuple[Cone, ...]:
 def _budget(variables: int, dimensions: Dimensions, infinite: int) -> Budget:
     """One that has seen the smallest standard form that the counts allow."""
     cones = _cones(dimensions._replace(nonnegative=max(dimensions.nonnegative - infinite, 0)))
-    rows, free = sum(map(dimension, cones)), max(variables - dimensions.zero, 0)
+    rows = sum(map(dimension, cones))
+    free = max(variables - dimensions.zero, 0)
     budget = Budget(variables, dimensions.zero + rows)
     # A matrix of even order may stand for a Hermitian one, which has a quarter of its entries.
     cones = [PSD(c.size // 2) if isinstance(c, PSD) and c.size % 2 == 0 else c for c in cones]
@@ -79,7 +80,8 @@ def _matrix_of(function: Callable[[np.ndarray], np.ndarray], size: int) -> CSR:
 
 def _symmetrisation(parameter: Any) -> CSR:
     """The projection on the symmetric or Hermitian matrices, if `parameter` is one."""
-    same, signs = identity(parameter.size), (1, -1)[: 1 + parameter.is_complex()]
+    same = identity(parameter.size)
+    signs = (1, -1)[: 1 + parameter.is_complex()]
     if not any(parameter.attributes[name] for name in _MIRRORED):
         return identity(len(signs) * parameter.size)
     places = np.arange(parameter.size).reshape(parameter.shape).swapaxes(-1, -2)
@@ -118,7 +120,8 @@ def _program(canonical: Canonical, lowering: CSR) -> Program:
         (0, 0) if canonical.quadratic is None else canonical.quadratic
     )
     P = _symmetric(value, (*np.divmod(place, n), parameter), n, width)
-    cost, dimensions = sparse(sparse(canonical.cost) @ lowering), canonical.dimensions
+    cost = sparse(sparse(canonical.cost) @ lowering)
+    dimensions = canonical.dimensions
     constraints = Constraints(G, dimensions.zero, _cones(dimensions))
     sources = read_sources(canonical.runs, False)
     return Program(P, Map(cost[:n]), Map(cost[n:]), Map(h), constraints, sources)

@@ -25,8 +25,7 @@ from ..._sparse import (
     sparse,
 )
 from .._conic.budget import Budget
-from .._conic.program import Constraints, Instance, ModelPoint, Program
-from .chain import Reduction
+from .._conic.program import Constraints, Instance, ModelPoint, Program, Reduction
 
 # Right-hand sides that agree this well do so within any tolerance that float64 can reach.
 _CONSISTENT = 1e-11

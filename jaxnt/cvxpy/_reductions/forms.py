@@ -60,7 +60,7 @@ class Form(abc.ABC):
 
     @abc.abstractmethod
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
-        """C and b. Each idle bound is one entry of either, which is infinite."""
+        """C and b. Each inactive bound is one entry of either, which is infinite."""
 
     @abc.abstractmethod
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
@@ -131,7 +131,8 @@ class Primal(Form):
         self.slack, self.variables, self.solver, self.kept = map(
             Map, (slack, variables, solver, kept)
         )
-        self.multipliers, self.places = Map(slack[self.zeros :]), Map(kept @ self.bounds.matrix)
+        self.multipliers = Map(slack[self.zeros :])
+        self.places = Map(kept @ self.bounds.matrix)
 
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
         c, h = instance.c, instance.h

@@ -6,8 +6,7 @@ import scipy.sparse as sp
 from ..._cones import PSD, Hermitian, Nonnegative
 from ..._sparse import CSR, Map, identity, product, selection, sparse
 from .._conic.blocks import dimension, embedding
-from .._conic.program import Constraints, Instance, ModelPoint, Program
-from .chain import Reduction
+from .._conic.program import Constraints, Instance, ModelPoint, Program, Reduction
 
 
 def _is_embedded(E: CSR, program: Program, rows: np.ndarray) -> bool:
@@ -44,7 +43,8 @@ class NativeCones(Reduction):
         if not cones:
             # The solver needs a cone, so a program without one gets the row 1 ≥ 0.
             total = sparse(sp.vstack([total, sparse((1, G.rows))]))
-            h, cones = sp.vstack([h, selection(np.array([0]), G.parameters)]), [Nonnegative(1)]
+            h = sp.vstack([h, selection(np.array([0]), G.parameters)])
+            cones = [Nonnegative(1)]
         constraints = Constraints(G.after(total), zeros, tuple(cones))
         self._multipliers = Map(total.T)
         self.reduced = program._replace(

@@ -39,8 +39,7 @@ from ..._sparse import (
 )
 from .._conic.blocks import dimension
 from .._conic.pencil import Pencil
-from .._conic.program import Constraints, Instance, ModelPoint, Noise, Program, Sources
-from .chain import Reduction
+from .._conic.program import Constraints, Instance, ModelPoint, Noise, Program, Reduction, Sources
 from .equalities import Equalities
 
 # Noise is parted from what is meant by a gap, which reaches up to this power of its share. Sizes
@@ -86,11 +85,16 @@ class TinyRows:
     """The rows with constant coefficients that are tiny on both sides."""
 
     def __init__(self, program: Program) -> None:
-        sources, G, h = program.sources, program.constraints.G, abs(program.constant_h)
-        owner, count, sizes = sources.row + 1, len(sources.names) + 1, row_maxima(G.constant)
+        sources = program.sources
+        G = program.constraints.G
+        h = abs(program.constant_h)
+        owner = sources.row + 1
+        count = len(sources.names) + 1
+        sizes = row_maxima(G.constant)
         whole = np.maximum(largest(sizes, owner, count), np.r_[0, sources.cancelled])[owner]
         constants = largest(np.where(h <= FAR**2 * whole, h, 0), owner, count)[owner]
-        share, homogeneous = noise_share(sources.in_single), ~occupied(program.h.matrix)
+        share = noise_share(sources.in_single)
+        homogeneous = ~occupied(program.h.matrix)
         known = (owner > 0) & (sizes > 0) & ~G.varying & ~program.constraints.is_square
         graded = largest(_in_gap(sizes, whole, share), owner, count)[owner] > 0
         tiny = is_tiny(sizes, whole, share) & is_tiny(h, np.maximum(whole, constants), share)
@@ -110,7 +114,8 @@ def typed_rows(program: Program) -> np.ndarray:
 
 def without(program: Program, rows: np.ndarray, columns: np.ndarray | None = None) -> Program:
     """With no constant coefficient in these rows, nor in these columns but for their own bounds."""
-    G, left_out = program.constraints.G, diagonal(rows) @ program.constraints.G.constant
+    G = program.constraints.G
+    left_out = diagonal(rows) @ program.constraints.G.constant
     if columns is not None:
         others = diagonal(~rows & ~program.constraints.is_simple)
         left_out = left_out + others @ G.constant @ diagonal(columns)
@@ -154,7 +159,8 @@ class Erasure(Reduction):
         self.reduced = reduced = equalities.reduced
         self._equalities, self._G = equalities, G.magnitude
         # CVXPY's own rows belong to a last constraint, in which nothing is noise.
-        count, own = len(sources.names), (sources.row >= 0) & ~program.constraints.is_square
+        count = len(sources.names)
+        own = (sources.row >= 0) & ~program.constraints.is_square
         self._own, self._owner = own, np.where(own, sources.row, count)
         self._by_constraint = Largest(np.where(own, sources.row, -1), count + 1)
         self._single, self._cancelled = np.r_[sources.single, False], np.r_[sources.cancelled, 0]
@@ -164,11 +170,13 @@ class Erasure(Reduction):
         weights = np.minimum(row_sizes(equalities.basis.matrix), 1)
         self._terms, self._by_row = _term_sizes(G, weights, own, _matrix_rows(program.constraints))
         self._row = row = equalities.kept.matrix.indices
-        self._empty, self._is_equality = ~occupied(reduced.G.pattern), reduced.is_equality
+        self._empty = ~occupied(reduced.G.pattern)
+        self._is_equality = reduced.is_equality
         self._conic = ~reduced.is_equality & ~reduced.is_square
         # A constant that is plainly meant shows that its row is too.
         plain = (row_maxima(h[:, :1]) > noise_share(True)) & ~occupied(h[:, 1:])
-        left, before = row_maxima(reduced.G.constant), row_maxima(G.constant)[row]
+        left = row_maxima(reduced.G.constant)
+        before = row_maxima(G.constant)[row]
         shrunk = reduced.is_bound & ~self._empty & is_tiny(left, before, noise_share(False))
         varying = reduced.G.varying & (reduced.is_equality | reduced.is_bound)
         self._gated = (own & ~plain)[row] & (varying | shrunk)
@@ -180,7 +188,8 @@ class Erasure(Reduction):
         self._tiny_columns = _TinyColumns(program)
         self._voids = bool((self._gated & reduced.is_equality).any())
 
-        one, none = [np.ones(1), np.zeros(G.parameters - 1)], np.zeros(G.parameters, bool)
+        one = [np.ones(1), np.zeros(G.parameters - 1)]
+        none = np.zeros(G.parameters, bool)
         self.needed = bool(
             self._gated.any()
             or self._tiny_columns.possible
@@ -212,7 +221,8 @@ class Erasure(Reduction):
         """The rows whose coefficients are noise. It reads no constant, or problems that share a
         matrix would cease to."""
         owner, terms = self._owner[self._row], terms[..., self._row]
-        share, whole = share[owner], backend(whole).maximum(whole[..., owner], self._shrunk)
+        share = share[owner]
+        whole = backend(whole).maximum(whole[..., owner], self._shrunk)
         graded = self._by_kept(1.0 * _in_gap(sizes, whole, share))[..., owner] > 0
         # Terms that cancel exactly here may leave noise in the matrix, which XLA sums otherwise.
         rounded = (sizes > SMALLEST_SHARE * whole) | (terms > SMALLEST_SHARE * whole)
@@ -233,14 +243,17 @@ class Erasure(Reduction):
         if not cancelling.any():
             return None
         rows, xp = np.flatnonzero(cancelling), backend(terms, *values)
-        chosen, units = selection(rows, len(self._row)), terms[..., self._row[rows], None]
+        chosen = selection(rows, len(self._row))
+        units = terms[..., self._row[rows], None]
         scaled = self.reduced.G.after(chosen).dense(values) / xp.where(units > 0, units, 1)
         independent = independent_rows(scaled, float(noise_share(True)))
         return Map(chosen.T)(1.0 * ~independent) > 0
 
     def forward(self, instance: Instance) -> Instance:
         values, h, inactive = fixed(instance.values), instance.h, instance.inactive
-        sizes, equalities, reduced = [abs(x) for x in values], self._equalities, self.reduced
+        sizes = [abs(x) for x in values]
+        equalities = self._equalities
+        reduced = self.reduced
         written = fixed(instance.written)
         share, whole, constants, doubt, rows = self._doubts(sizes, written, instance.single)
         xp, owner = backend(h, doubt), self._owner[self._row]
@@ -254,7 +267,9 @@ class Erasure(Reduction):
         # A row that has variables left could have met its own constant, so that is not excused.
         excused = 2 * equalities.kept(passed_on) + xp.where(self._empty, abs(fixed(h)), 0)
         excused = xp.where(erased, excused, 0)
-        changed, dropped, void = erased & (h != 0), np.zeros(len(self._row), bool), None
+        changed = erased & (h != 0)
+        dropped = np.zeros(len(self._row), bool)
+        void = None
         doubted = self._varies
         if doubted.any():
             doubted = doubted & (whole > 0) & (whole <= share) & (constants == 0)
@@ -301,7 +316,8 @@ class _TinyColumns:
 
     def __call__(self, values: Values, single: np.ndarray) -> AnyArray:
         """The constraints that have one, as `among` gives them."""
-        sizes, cost = [abs(value) for value in values], abs(self._c.at(values))
+        sizes = [abs(value) for value in values]
+        cost = abs(self._c.at(values))
         xp, share = backend(*values), float(noise_share(single.any()))
         lengths = self._G.measure(sizes, xp.ones(self._G.columns))
         # A row that is noise as a whole says nothing of its variables.

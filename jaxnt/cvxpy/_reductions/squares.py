@@ -28,8 +28,7 @@ from ..._sparse import (
 )
 from .._conic.budget import Budget
 from .._conic.pencil import Pencil
-from .._conic.program import Constraints, Instance, ModelPoint, Program
-from .chain import Reduction
+from .._conic.program import Constraints, Instance, ModelPoint, Program, Reduction
 
 
 def _root(P: CSR, budget: Budget) -> CSR:
@@ -88,7 +87,9 @@ class SumOfSquares(Reduction):
         change = sparse(sp.vstack([selection(others(rows, G.rows), G.rows), L @ solver]))
         G = G.times(kept.T)
         self._G, self._h = G.after(solver), Map(solver @ program.h.matrix)
-        self._variables, self._multipliers, self._defined = Map(kept.T), Map(change.T), len(rows)
+        self._variables = Map(kept.T)
+        self._multipliers = Map(change.T)
+        self._defined = len(rows)
         direct = sp.vstack([sparse((G.rows - len(rows), G.columns)), L @ kept.T])
         cones = (*cones, Squares(self.count)) if self.count else cones
         left = kept @ diagonal(varies)
@@ -133,7 +134,8 @@ class Compression(Reduction):
         self.reduced = constraints
         fixed = np.flatnonzero(constraints.is_square & ~G.varying)
         Q = _range(G.constant[fixed], budget, fill) if len(fixed) else identity(0)
-        self._squares, self.lost = Map(diagonal(constraints.is_square)), len(fixed) - Q.shape[1]
+        self._squares = Map(diagonal(constraints.is_square))
+        self.lost = len(fixed) - Q.shape[1]
         if self.lost:
             left = selection(others(fixed, G.rows), G.rows)
             self._change = Map(sp.vstack([left, Q.T @ selection(fixed, G.rows)]))

@@ -10,8 +10,7 @@ from scipy.sparse.linalg import lsqr
 from ..._presolve import noise_share
 from ..._settings import FAR
 from ..._sparse import Map, diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
-from .._conic.program import Constraints, Instance, ModelPoint, Program
-from .chain import Reduction
+from .._conic.program import Constraints, Instance, ModelPoint, Program, Reduction
 from .noise import among, is_typed, without
 
 # A column is rescaled from well above the share at which the solver would take it for noise.
@@ -29,7 +28,8 @@ def _columns(program: Program) -> tuple[np.ndarray, np.ndarray]:
     G, entries = program.constraints.G, program.constraints.G.constant.tocoo()
     row, column, sizes, n = entries.row, entries.col, abs(entries.data), G.columns
     shares = np.where(alone[row], 0, sizes / row_sizes(G.constant)[row])
-    weight, cost = largest(shares, column, n), row_maxima(program.c.matrix)
+    weight = largest(shares, column, n)
+    cost = row_maxima(program.c.matrix)
     pull = np.maximum(cost / cost.max(initial=1), np.sqrt(row_maxima(program.P.pattern)))
     tiny = (weight > 0) & (np.maximum(weight, pull) <= _TINY) & ~G.T.varying
     if not tiny.any():
@@ -83,7 +83,9 @@ class Rescaling(Reduction):
             units = _fitted(program)
         self.left_out = doubted & ~occupied(program.c.matrix) & hinted
         held = occupied(G.constant @ diagonal(doubted)) & ~constraints.is_simple & ~dropped
-        self.reduced, self.doubted, self._maps = program, among(program.sources, held), None
+        self.reduced = program
+        self.doubted = among(program.sources, held)
+        self._maps = None
         units, factors = np.where(self.left_out, 1, units), np.ones(G.rows)
         simple = constraints.is_simple & ~dropped
         factors[simple] = 1 / units[G.constant[np.flatnonzero(simple)].indices]

@@ -15,13 +15,11 @@ from .._answer.check import Checked, ModelCheck
 from .._answer.domain import ActiveBounds, Domain
 from .._answer.objective import Objective
 from .._conic.blocks import merge
-from .._conic.program import Instance, Model, ModelPoint, Noise
-from .._reductions.chain import Chain
+from .._conic.program import Chain, Instance, Model, ModelPoint, Noise
 from .._reductions.native_cones import NativeCones
 from .._reductions.noise import Erasure, TinyRows, without
 from .._reductions.squares import SumOfSquares
 from .._reductions.units import Rescaling
-from .retry import ModelAttempt
 from .route import choose_route, safest_route
 
 
@@ -31,6 +29,16 @@ class ModelAnswer(NamedTuple):
     x: AnyArray
     z: AnyArray
     objective: AnyArray
+
+
+class ModelAttempt(NamedTuple):
+    """Every array has the batch axes first."""
+
+    results: Any
+    status: AnyArray
+    retry: AnyArray | None  # which problems need solving as written; None if none ever can
+    ambiguous: AnyArray  # the constraints that deserve a warning, as `among` gives them
+    changed: AnyArray  # those that deserve one if the status as written is another
 
 
 def _without_erasure(chain: Chain) -> Chain:
@@ -88,7 +96,8 @@ class Bridge:
 
     def __str__(self) -> str:
         cones = ", ".join(f"{type(cone).__name__}({cone.size})" for cone in self.form.own_cones)
-        A, P = "constant" if self.A.shared else "parametrised", ", parametrised P" if self.P else ""
+        A = "constant" if self.A.shared else "parametrised"
+        P = ", parametrised P" if self.P else ""
         return f"{self.form.name} form, m = {self.m}, {cones}, {A} A{P}"
 
     def instance(
@@ -139,7 +148,9 @@ class Bridge:
             checked: The result of the check, if that is known already.
         """
         instance = stages[0]
-        claim, values, (X, y, S) = self.form.status(claim), instance.values, self.flat(found)
+        claim = self.form.status(claim)
+        values = instance.values
+        X, y, S = self.flat(found)
         point = self._point(stages, (X, y, S), (claim == Status.PRIMAL_INFEASIBLE)[..., None])
         point = point._replace(x=self._domain.entered(instance, point.x, tol, EPS))
         if smoothed:
@@ -159,7 +170,8 @@ class Bridge:
             point = point._replace(x=self._domain.entered(instance, point.x, tol, eps))
         point = self.tidying.back(instance, point)
         ambiguous = checked.ambiguous if noise is None else checked.ambiguous | noise.doubted
-        answer, retry = ModelAnswer(point.x, point.z, value), self._to_retry(checked, noise)
+        answer = ModelAnswer(point.x, point.z, value)
+        retry = self._to_retry(checked, noise)
         return ModelAttempt(answer, checked.status, retry, ambiguous, checked.dropped), checked
 
     def _to_retry(self, checked: Checked, noise: Noise | None) -> AnyArray | None:

@@ -84,14 +84,15 @@ class Infinities:
 
     def inactive(self, signs: Values) -> tuple[AnyArray, AnyArray]:
         """Which bounds are +∞, and whether none is −∞. `signs` are those of the infinite values."""
-        net, count = self.signs.at(signs), self.signs.magnitude.at([abs(s) for s in signs])
+        net = self.signs.at(signs)
+        count = self.signs.magnitude.at([abs(s) for s in signs])
         return count > 0, (net == count).all(-1, keepdims=True)
 
 
 def finite_values(
     flats: Sequence[AnyArray], infinities: Infinities, ignored: np.ndarray
 ) -> tuple[Values, AnyArray, AnyArray]:
-    """The values, the idle bounds, and which problems are valid.
+    """The values, the inactive bounds, and which problems are valid.
 
     The `ignored` of the joined values may be anything. Values that are not finite become zeros, or
     NaNs would reach the gradients of shared ones.
@@ -99,12 +100,14 @@ def finite_values(
     one = np.ones(1)
     values, signs, valid, start = [one], [0 * one], [one > 0], 1
     for flat in flats:
-        own, xp = slice(start, start := start + flat.shape[-1]), backend(flat)
+        own = slice(start, start := start + flat.shape[-1])
+        xp = backend(flat)
         good = finite = xp.isfinite(flat)
         sign = np.zeros(flat.shape[-1], flat.dtype)
         if infinities.allowed[own].any():
             infinite = xp.isinf(flat) & infinities.allowed[own]
-            good, sign = finite | infinite, xp.where(infinite, xp.sign(fixed(flat)), 0)
+            good = finite | infinite
+            sign = xp.where(infinite, xp.sign(fixed(flat)), 0)
         valid.append((good | ignored[own] if ignored[own].any() else good).all(-1, keepdims=True))
         values.append(xp.where(finite, flat, 0))
         signs.append(sign)

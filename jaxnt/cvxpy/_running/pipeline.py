@@ -4,13 +4,14 @@
     2. solve     run the solver's own pipeline                                       jaxnt/_solver/
     3. restore   undo the reductions, and move the variables into their domains      _answer/
     4. check     measure the answer on the model as it was written                   _answer/
-    5. retry     solve again with nothing left out as noise, where that may help     retry.py
+    5. retry     solve again with nothing left out as noise, where that may help     `retried`
 
 All that no parameter affects was done when the `Bridge` was built. `Stages` compiles steps 1, 3
 and 4 where their arrays are traced. `Solver` takes the same steps on a bridge, with no parameters.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,16 +19,18 @@ import jax
 import numpy as np
 
 from ..._api import FlatProblem, flat_residual, solve_flat, widened
-from ..._common import AnyArray, is_traced
+from ..._common import AnyArray, is_traced, usual_promotion
+from ..._common.unstable import known_value
 from ..._linalg import backend
+from ..._runtime import execution_mode, in_mode
 from ..._solution import Solution, bare_solution
 from ..._sparse import fixed
-from ..._status import Status
+from ..._status import Status, is_conclusive
 from .._reading.options import Options, is_smoothed, tolerance
 from .._solution import LayerSolution, Restart, Standard, WarmSolution, layer_solution
+from .bridge import ModelAttempt
 from .parameters import Given
-from .retry import ModelAttempt, retried, where_solved
-from .stages import Stages
+from .stages import Stages, where_solved
 
 
 class Starts(NamedTuple):
@@ -114,7 +117,8 @@ def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Sol
 def derivative_residual(stages: Stages, options: Options, given: Given, starts: Starts) -> AnyArray:
     def read(once: _Once) -> AnyArray:
         dC, db = once.stages.cotangents(once.given, once.point)
-        dC, db = once.problem.flatten("dC", dC), once.problem.vector("db", db)
+        dC = once.problem.flatten("dC", dC)
+        db = once.problem.vector("db", db)
         return flat_residual(once.problem, once.found, starts.smoothing, dC, db)
 
     final, _ = _solve(stages, given, starts, options, read)
@@ -127,3 +131,41 @@ def finished(warm_start: Any, solution: WarmSolution) -> LayerSolution:
         return solution
     fields = (getattr(solution, field.name) for field in dataclasses.fields(LayerSolution))
     return layer_solution(tuple(fields), solution.restart, False)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(mask: AnyArray) -> AnyArray:
+    """Over the axes of `vmap` too, under which a branch on each problem would run for all."""
+    return mask.any()
+
+
+_anywhere.def_vmap(lambda size, batched, mask: (_anywhere(mask), False))
+
+
+@usual_promotion()
+def _merged(first: ModelAttempt, second: ModelAttempt) -> ModelAttempt:
+    # The first status was checked on the model as written, unless it says unbounded.
+    better = is_conclusive(second.status) | (first.status == Status.DUAL_INFEASIBLE)
+    taken = first.retry & better
+    results, status = jax.tree.map(functools.partial(where_solved, taken), second[:2], first[:2])
+    decided = is_conclusive(first.status) & (status != first.status)
+    ambiguous = first.ambiguous | (first.changed & decided[..., None])
+    return first._replace(results=results, status=status, ambiguous=ambiguous)
+
+
+def retried(first: ModelAttempt, as_written: Callable[[AnyArray], ModelAttempt]) -> ModelAttempt:
+    """`as_written` solves the problems of a mask. Under `jit` it runs only if there are any."""
+    if first.retry is None:
+        return first
+
+    def again() -> ModelAttempt:
+        # It is seldom needed, so under `jit` too its solver is compiled only once that pays.
+        with in_mode("counted" if execution_mode() == "auto" else execution_mode()):
+            return _merged(first, as_written(first.retry))
+
+    needed = known_value(first.retry)
+    needed = known_value(_anywhere(first.retry)) if needed is None else needed.any()
+    if needed is not None:
+        return again() if np.asarray(needed) else first
+    # Without a checkpoint, every gradient would fill the unused branch's residuals with zeros.
+    return jax.lax.cond(_anywhere(first.retry), jax.checkpoint(again), lambda: first)

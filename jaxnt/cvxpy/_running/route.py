@@ -14,8 +14,7 @@ from ..._sparse import TooLarge, join, selection
 from .._conic.blocks import folding, split
 from .._conic.budget import Budget
 from .._conic.pencil import Pencil
-from .._conic.program import Constraints, Instance, Program
-from .._reductions.chain import Chain
+from .._conic.program import Chain, Constraints, Instance, Program
 from .._reductions.equalities import Equalities
 from .._reductions.forms import Dual, Form, primal_form, smaller_form
 from .._reductions.noise import Erasure
@@ -80,7 +79,8 @@ class ConstraintMatrix:
         if not isinstance(storage, Pattern):
             return A, owner
         if not self._by_rows:
-            (row, column), moved = A.pattern.nonzero(), np.zeros((A.rows, storage.width), int)
+            row, column = A.pattern.nonzero()
+            moved = np.zeros((A.rows, storage.width), int)
             moved[row, storage.columns[row, column]] = owner[0, column]
             owner = moved
         return A.moved(storage.columns, storage.width), owner
@@ -91,7 +91,7 @@ class ConstraintMatrix:
         return _voided(A.dense(instance.values), instance, owner)
 
 
-# A form with more rows makes each rescue dearer, so its iterations must be this much cheaper.
+# A form with more rows makes the fallback dearer, so its iterations must be this much cheaper.
 _LEAST_GAIN = 1.4
 
 

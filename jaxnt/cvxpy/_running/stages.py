@@ -21,9 +21,8 @@ from ..._status import Status, is_solved
 from .._answer.check import Checked
 from .._conic.blocks import split
 from .._conic.program import Description, Instance, Model, Output
-from .bridge import Bridge
+from .bridge import Bridge, ModelAttempt
 from .parameters import Given, Infinities, finite_values, flatten, logarithm
-from .retry import ModelAttempt, where_solved
 
 Result = TypeVar("Result")
 
@@ -74,6 +73,12 @@ def known(value: AnyArray) -> AnyArray | None:
     return value if getattr(value, "is_fully_addressable", True) else None
 
 
+def where_solved(mask: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyArray:
+    """`where`, for a mask that has only the batch axes."""
+    mask = mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))
+    return backend(mask, value, otherwise).where(mask, value, otherwise)
+
+
 class Stages:
     """A model's way into the solver and out of it. With `conic`, its squares become a cone."""
 
@@ -103,7 +108,8 @@ class Stages:
         flats = flatten(self._parameters, given.arrays)
         single = np.repeat(np.array(given.single, bool), [flat.shape[-1] for flat in flats])
         if self._gp:
-            flats, single = flats + [logarithm(flat) for flat in flats], np.tile(single, 2)
+            flats = flats + [logarithm(flat) for flat in flats]
+            single = np.tile(single, 2)
         values, inactive, valid = finite_values(flats, self._infinities, self._ignored)
         instance = self.bridge.instance(values, inactive, np.r_[False, single])
         valid = valid if given.wanted is None else valid & given.wanted
@@ -127,7 +133,8 @@ class Stages:
         return problem if A is None or P is not None else problem.with_A(A, bridge.A.storage)
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
-        flat, size = output.matrix(z if output.dual else x), math.prod(output.shape)
+        flat = output.matrix(z if output.dual else x)
+        size = math.prod(output.shape)
         return flat[..., :size] + 1j * flat[..., size:] if output.complex_ else flat
 
     def results(
@@ -157,7 +164,9 @@ class Stages:
         smoothed: bool,
         accept_inaccurate: bool,
     ) -> tuple[ModelAttempt, Checked]:
-        stages, xp, eps = self._reduced(given)[0], backend(found[1]), np.finfo(given.dtype).eps
+        stages = self._reduced(given)[0]
+        xp = backend(found[1])
+        eps = np.finfo(given.dtype).eps
         attempt, checked = self.bridge.answer(
             stages, found, claim, tol, smoothed, float(eps), checked
         )
@@ -187,7 +196,8 @@ class Stages:
         bridge, stages = self.bridge, self._reduced(given)[0]
 
         def weighed(X: AnyArray, y: AnyArray, S: AnyArray) -> AnyArray:
-            (x, z, _, _), rng = bridge.restore(stages, X, y, S), np.random.default_rng(0)
+            x, z, _, _ = bridge.restore(stages, X, y, S)
+            rng = np.random.default_rng(0)
             total = jnp.zeros((), y.dtype)
             for matrix, dual, _, _ in self.outputs:
                 weights = (matrix.T(rng.normal(size=matrix.matrix.shape[0]))).astype(y.dtype)

@@ -1,4 +1,4 @@
-"""One attempt in one frame: the relaxation, a point from its moments, and the verdict."""
+"""One attempt in one frame: the relaxation, a point from its moments, and its check."""
 
 import functools
 from typing import NamedTuple
@@ -79,7 +79,8 @@ def _search(
     points = descend(system, tiled, start, _PENALTY, _STEPS, problem.accuracy)
 
     powers = system.powers(points.u)
-    values, terms = system.values(tiled, powers), system.values(abs(tiled), abs(powers))
+    values = system.values(tiled, powers)
+    terms = system.values(abs(tiled), abs(powers))
     worst = (violation(system, values) / (1 + terms[1:])).max(0, initial=0)
     worst = xp.nan_to_num(worst, nan=np.inf).reshape(_STARTS, -1)
     eligible = worst <= xp.maximum(problem.accuracy, worst.min(0))
@@ -114,7 +115,9 @@ def attempt(
     shared: AnyArray | None = None,
 ) -> Estimate:
     """`shared` holds the coefficients once, if all have the same constraints and frame."""
-    system, xp, first = problem.system, backend(coefficients), problem.system.starts[1]
+    system = problem.system
+    xp = backend(coefficients)
+    first = problem.system.starts[1]
     view = in_frame(system, coefficients, frame)
     framed, sizes = view.framed, view.sizes
     constraints = (framed if shared is None else in_frame(system, shared, frame).framed)[first:]
@@ -143,7 +146,8 @@ def attempt(
         gap = xp.maximum(as_given, abs(check.rise - unit * moments.bound)) + doubt
         return solved & check.feasible & check.sharp & (gap <= check.allowed)
 
-    mean, slopes = xp.where(solved, moments.mean, 0), xp.where(solved, moments.slopes, 0)
+    mean = xp.where(solved, moments.mean, 0)
+    slopes = xp.where(solved, moments.slopes, 0)
     products = xp.where(solved, moments.products, np.eye(system.n)[..., None])
     point = _first_point(problem, framed, mean, slopes)
     check = check_point(problem, view, point.u)
@@ -154,7 +158,8 @@ def attempt(
         (point, check),
     )
 
-    squares, ratios = products[np.arange(system.n), np.arange(system.n)], sizes[0] / sizes
+    squares = products[np.arange(system.n), np.arange(system.n)]
+    ratios = sizes[0] / sizes
     slopes = slopes * ratios[system.owner] * system.powers(frame.scale)[system.own]
     answer = Estimate(
         xp.where(valid, frame.centre + frame.scale * point.u, 0),

@@ -64,7 +64,9 @@ def _variation(system: System, view: View, u: AnyArray, reach: AnyArray) -> AnyA
 
 def check_point(problem: PolyProblem, view: View, u: AnyArray) -> PointCheck:
     """A claim must hold on the caller's polynomials to their rounding, and in the frame too."""
-    system, xp, (centre, scale) = problem.system, backend(view.framed, u), view.frame
+    system = problem.system
+    xp = backend(view.framed, u)
+    centre, scale = view.frame
     x = centre + scale * u
     powers, reach = system.powers(x), radius(x, view.frame)
     values = system.values(view.coefficients, powers)

@@ -122,10 +122,13 @@ def _reach(system: System, coefficients: AnyArray, doubt: AnyArray) -> tuple[Any
     xp, tables = backend(coefficients), _tables(system)
     sure = abs(coefficients) > doubt
     power, size, sign = _leading(system, xp.where(sure, coefficients, 0))
-    appears, lead, sizes = power > 0, xp.log2(size), abs(coefficients) + doubt
+    appears = power > 0
+    lead = xp.log2(size)
+    sizes = abs(coefficients) + doubt
     share = (1 / xp.maximum(power, 1)).reshape(-1, power.shape[-1])
     # With each leading power at 2^level, a term is at its own size − offset + weight·level.
-    weight, offset = tables.exponents(share), tables.exponents(share * lead.reshape(share.shape))
+    weight = tables.exponents(share)
+    offset = tables.exponents(share * lead.reshape(share.shape))
     crosses = (abs(weight - 1) > _SAME_WEIGHT) & (sure | (weight < 1)) & (sizes > 0)
     levels = (xp.log2(sizes) - offset) / (1 - weight)
     level = system.largest(xp.where(crosses & ~_is_offset(system), levels, -xp.inf))

@@ -44,12 +44,10 @@ class _State(NamedTuple):
 
 def _merit(system: System, values: AnyArray, state: _State) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The augmented Lagrangian, the next multipliers, and the constraints that are active."""
-    xp, g, penalty, multipliers = (
-        backend(values),
-        values[1:],
-        state.penalty,
-        state.point.multipliers,
-    )
+    xp = backend(values)
+    g = values[1:]
+    penalty = state.penalty
+    multipliers = state.point.multipliers
     active = system.is_equality | (multipliers > penalty * g)
     g = xp.where(active, g, multipliers / penalty)
     merit = values[0] + (g * (penalty * g / 2 - multipliers)).sum(0)
@@ -62,7 +60,8 @@ def _step(system: System, coefficients: AnyArray, accuracy: float, state: _State
     merit, multipliers, active = _merit(system, system.values(coefficients, powers), state)
     weights = xp.concatenate([xp.ones_like(u[:1]), -multipliers])
     gradients = system.gradients(coefficients, powers)
-    gradient, normals = (weights[:, None] * gradients).sum(0), active[:, None] * gradients[1:]
+    gradient = (weights[:, None] * gradients).sum(0)
+    normals = active[:, None] * gradients[1:]
     H = system.hessian(coefficients, weights, powers)
     if system.count > 1:
         H = H + state.penalty * linear.product(normals.swapaxes(0, 1), normals)

@@ -33,7 +33,8 @@ def _first_frame(
     system, order = problem.system, problem.order
     if system.count == 1:
         return frame_of(system, objective), form_of(system, order, Equations())
-    known, blank = problem.known[: system.equalities], np.zeros((len(objective), 1))
+    known = problem.known[: system.equalities]
+    blank = np.zeros((len(objective), 1))
     if not known.any():
         frame = frame_of(system, joined(blank * np.ones(constraints.shape[1]), constraints))
         return frame, form_of(system, order, Equations())
@@ -56,7 +57,8 @@ def _second_frame(
     near = xp.maximum(near, first.spread)
     near = xp.where(system.movable, near, xp.maximum(near, abs(first.x)))
     second = AffineFrame(xp.where(system.movable, first.x, 0), power_of_two(xp.log2(near)))
-    gap, solved = first.check.value - first.bound, is_solved(first.status)
+    gap = first.check.value - first.bound
+    solved = is_solved(first.status)
     loose = (first.status == Status.OPTIMAL) & (gap > _DOUBT * first.margin) & first.check.feasible
     wanted = ~first.certified & ~loose & first.minimal
 

@@ -24,7 +24,8 @@ def _blocks(relaxation: Relaxation) -> tuple[list[Cone], list[np.ndarray]]:
     """The cones, and for each an array of its shape that numbers its entries."""
     cones, places, first = [], [], 0
     for size in (size for size in relaxation.sizes if size > 1):
-        place, upper = np.zeros((size, size), np.int32), np.triu_indices(size)
+        place = np.zeros((size, size), np.int32)
+        upper = np.triu_indices(size)
         place[upper] = place.T[upper] = first + np.arange(len(upper[0]))
         cones.append(PSD(size))
         places.append(place)
@@ -92,11 +93,9 @@ class MomentForm:
         self.slopes = Multilinear(len(system.terms) - system.starts[1], 2, constraint)
 
     def _read_moments(self, relaxation: Relaxation) -> None:
-        system, at, terms = (
-            relaxation.system,
-            relaxation.at,
-            scipy.sparse.coo_array(relaxation.expand),
-        )
+        system = relaxation.system
+        at = relaxation.at
+        terms = scipy.sparse.coo_array(relaxation.expand)
         self.expand = Multilinear(len(at), 1, np.stack([terms.row, terms.data, terms.col], 1))
         self.objective = np.array([at[monomial] for monomial in system.supports[0]], np.int32)
         terms = scipy.sparse.coo_array(relaxation.expand[self.objective])

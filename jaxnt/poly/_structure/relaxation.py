@@ -105,7 +105,8 @@ class Relaxation:
         The highest go first. A relation that the others nearly imply is left out, which can only
         loosen the relaxation. The monomial 1 goes only if the relations say that 1 = 0.
         """
-        supports, at = self.system.supports, {monomial: a for a, monomial in enumerate(monomials)}
+        supports = self.system.supports
+        at = {monomial: a for a, monomial in enumerate(monomials)}
         multiples = list(self._multiples(list(self._known), monomials, degree))
         if not multiples:
             return list(monomials), identity(len(monomials))
@@ -121,7 +122,8 @@ class Relaxation:
             what = "numbers in its equalities"
             RelaxationTooLarge.check(self.system.n, self.order, rows * columns, _MAX_SOLVED, what)
 
-        everywhere, degrees = np.ones(len(multiples), bool), np.array(list(map(len, monomials)))
+        everywhere = np.ones(len(multiples), bool)
+        degrees = np.array(list(map(len, monomials)))
         solved = Substitution.build(relations, everywhere, check_size, self._accuracy, degrees)
         free = np.flatnonzero(~occupied(solved.solver))
         return [monomials[int(a)] for a in free], solved.basis
@@ -150,10 +152,8 @@ class Relaxation:
         """
         vectors, squares, count, entry = [], [], 0, 0
         for owner, basis, kept, expand in self._blocks:
-            pairs, reduced = (
-                _pairs(range(len(kept))),
-                dict(zip(basis, expand.toarray(), strict=True)),
-            )
+            pairs = _pairs(range(len(kept)))
+            reduced = dict(zip(basis, expand.toarray(), strict=True))
             for p, factor in self._multiples(self._varying, basis, self._degree(owner)):
                 for t, monomial in self._terms(p):
                     row = reduced[times(factor, monomial)]

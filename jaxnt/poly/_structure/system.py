@@ -47,7 +47,8 @@ def _shifted(support: Iterable[Monomial], moved: set[int]) -> tuple[Monomial, ..
 
 def _movable(supports: Supports, symmetry: Symmetry) -> set[int]:
     """The variables whose origin can move at no cost to a symmetry or to the Newton polytope."""
-    moved, own = {i for i in range(supports.n) if not symmetry.kind((i,))}, supports.monomials[0]
+    moved = {i for i in range(supports.n) if not symmetry.kind((i,))}
+    own = supports.monomials[0]
     present = set(own)
     widening = moved & {i for m in own for i, _, lower in lowered(m) if lower not in present}
     if len(supports.monomials) > 1 or not widening:
@@ -61,7 +62,9 @@ class System:
     """Arrays have the problems last: coefficients are `[terms, batch]`, points `[n, batch]`."""
 
     def __init__(self, given: Supports) -> None:
-        self.n, self.equalities, self.count = given.n, given.equalities, len(given.monomials)
+        self.n = given.n
+        self.equalities = given.equalities
+        self.count = len(given.monomials)
         self.symmetry = _symmetry(given)
         self.moved = moved = _movable(given, self.symmetry)
         self.movable = np.array([[i in moved] for i in range(self.n)])
@@ -87,7 +90,8 @@ class System:
             for k, kept, taken in binomial_terms(m, moved)
         ]
         needed = graded(row[-1] for rows in (self.terms, slopes, bends, shifts) for row in rows)
-        at, width = {m: i for i, m in enumerate(needed)}, max(1, *self.degrees)
+        at = {m: i for i, m in enumerate(needed)}
+        width = max(1, *self.degrees)
         self._factors = np.array([m + (self.n,) * (width - len(m)) for m in needed], np.int32).T
         self.own = np.array([at[m] for _, m in self.terms], np.int32)
 

@@ -1,17 +1,60 @@
-"""The compile threshold: when compiling a shape of problem pays.
+"""NumPy or a compiled program, on the CPU: the caller's choice, and the compile threshold.
 
-A shape runs on NumPy until that has cost about as much as compiling would. Whatever calls follow,
-the whole is then at most twice what the better of the two ways would have cost. Costs are reckoned
-from counts, in the seconds of a typical core, and never read from a clock. So a program takes the
-same ways, and gives the same bits, each time that it is run.
+By default a shape runs on NumPy until that has cost about as much as compiling would. Whatever
+calls follow, the whole is then at most twice what the better choice would have cost. Costs are
+reckoned from counts, in the seconds of a typical core, and never read from a clock. So a program
+makes the same choices, and gives the same bits, each time that it is run.
 """
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Iterator
+from typing import Any, Literal, TypeAlias, get_args
+
+import jax
 
 from .programs import Shape
+
+Choice: TypeAlias = Literal["auto", "numpy", "compiled"]
+# "counted" is "auto" inside a `jit` of jaxnt's own, where the caller has asked for no compilation.
+Mode: TypeAlias = Choice | Literal["counted"]
+
+
+# Unlike a plain variable, this is part of the key of every cached trace.
+_mode = jax.make_user_context(None)
+
+
+def _checked(name: str, mode: Any) -> Mode:
+    if not isinstance(mode, str) or mode not in get_args(Choice):
+        raise ValueError(f"{name} must be 'auto', 'numpy' or 'compiled', got {mode!r}")
+    return mode  # pyright: ignore[reportReturnType]
+
+
+@contextlib.contextmanager
+def execution(way: Choice) -> Iterator[None]:
+    """Choose how the solves of this thread and this block run on the CPU.
+
+    Exports, meshes and accelerators are always compiled. Outside `jit`, a small batch that is
+    committed to no device runs on the CPU unless `way` is "compiled". The environment variable
+    JAXNT_EXECUTION chooses for a whole process.
+
+    Args:
+        way: With "numpy" the solver is never compiled, and with "compiled" always. With "auto", a
+            shape of problem runs on NumPy until compiling pays, or is compiled at once under `jit`.
+    """
+    with _mode(_checked("way", way)):
+        yield
+
+
+def in_mode(mode: Mode) -> contextlib.AbstractContextManager[Any]:
+    return _mode(mode)
+
+
+def execution_mode() -> Mode:
+    return _mode.value or _checked("JAXNT_EXECUTION", os.environ.get("JAXNT_EXECUTION") or "auto")
+
 
 # For code of `Effort.length` 1: compiling it, loading it, and Python's time for a step of a loop.
 _COMPILING, _LOADING, _STEP = 9.0, 0.6, 4e-4
