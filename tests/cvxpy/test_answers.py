@@ -72,7 +72,7 @@ def test_rounding_is_forgiven_only_at_a_size_that_is_forced():
         instance = bridge.instance([np.ones(1)], np.zeros(2, bool))
         point = ModelPoint(np.full(2, 1e15), np.array([1.0, 0]), np.zeros(2), np.zeros(1, bool))
         claim, zero = np.int32(Status.OPTIMAL), np.zeros(())
-        return bridge._check.judge(claim, instance, point, zero, zero, 1e-8).status
+        return bridge._check.run(claim, instance, point, zero, zero, 1e-8).status
 
     assert checked(1e15) == Status.OPTIMAL
     assert checked(1) == checked(-1e15) == Status.NUMERICAL_ERROR
