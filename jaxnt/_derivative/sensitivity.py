@@ -48,8 +48,6 @@ _ACCURACY = 1e-8
 _ABOVE_RESIDUAL = 30
 # or to this share of their terms.
 _SOLVED = 1e-13
-# Nearly dependent rows make dy huge. It counts with this weight, or it would hide an error in dX.
-_MULTIPLIERS = 1e-3
 # Rebuilding a point from X and S adds rounding errors of up to this many times its residual.
 _REBUILT = 8
 # The `Effort` of the first pass.
@@ -234,7 +232,8 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         dX, dy, defect = system.solve(r, R, at.solved & (flags == 0), _ACCURACY)
 
         # 4. Check, and 5. flag for the fallback.
-        terms = norm(xp.concatenate([dX, _MULTIPLIERS * dy, R, r]))
+        # Nearly dependent rows make dy huge, and among the terms it would hide an error in dX.
+        terms = norm(xp.concatenate([dX, R, r]))
         holds = defect <= (_SOLVED + _ABOVE_RESIDUAL * exactness.residual) * terms
         flags = flags | as_flags({Reason.ILL_CONDITIONED: (flags == 0) & ~holds})
         dX, dy, _ = presolved.restore(dX, dy, dX, at.dC, at.db)

@@ -25,9 +25,8 @@ _FRAME_ACCURACY = 1e-3
 _CAUTIOUS, _BOLD = 0.75, 0.99
 # The predictor's length only sets σ, so a rough bound will do.
 _PREDICTOR_EFFORT = 1
-# A shorter step, or a smaller μ, means that precision has run out.
+# A shorter step means that precision has run out.
 _LEAST_STEP = 1e-6
-_LEAST_MU = 1e-30
 
 
 class PredictorCorrector(Method):
@@ -109,4 +108,4 @@ class PredictorCorrector(Method):
 
         delta = proximity(values, mu)
         record = Record(mu * (1 - alpha * (1 - sigma)), delta, delta, alpha, xp.zeros_like(mu))
-        return Step(new, warm, record, ~((alpha > _LEAST_STEP) & (mu > _LEAST_MU)))
+        return Step(new, warm, record, ~(alpha > _LEAST_STEP))

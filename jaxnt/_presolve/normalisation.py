@@ -26,8 +26,6 @@ from .reduction import ReducedConstraints
 
 # However well the constraints explain C, this share of its size is left for S.
 _LEAST_SLACK = 1e-2
-# A y this much larger than C comes from nearly dependent constraints, and is no guide.
-_LARGEST_FIT = 1e3
 # Beside squares that nothing else stretches, the normalised b is no smaller than this.
 _LEAST_PULL = 1e-3
 
@@ -37,7 +35,7 @@ def _fit(reduction: ReducedConstraints, C: Vector, columns: Vector) -> tuple[Mul
     y = reduction.multipliers(C)
     whole = norm(columns * C)
     rest = norm(columns * (C - matvec(reduction.A, y)))
-    useful = materialise((rest < whole) & (norm(y) < _LARGEST_FIT * norm(C)))
+    useful = materialise(rest < whole)
     size = xp.where(useful, xp.maximum(rest, _LEAST_SLACK * whole), whole)
     return xp.where(useful, y, 0), size
 

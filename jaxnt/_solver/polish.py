@@ -42,10 +42,8 @@ _WEAKLY_ACTIVE = 1e-10
 _GRACE = 2
 # A problem's last polish begins with this many inexact steps, since they are often enough.
 _INEXACT_STEPS = 4
-# An exhaustive polish ends after this many steps that have not halved its least error,
+# An exhaustive polish ends after this many steps that have not halved its least error.
 _PATIENCE = 5
-# or at once if, past its first steps, the residual is this share of the point.
-_DIVERGED = 0.1
 # A step need only be right to the square root of the accuracy that it aims for.
 _STEP_ACCURACY = 1e-3
 
@@ -156,14 +154,11 @@ def polish(
         # Decide whether to keep it, and whether to go on.
         better, halved = new.beats(best), error < previous / 2
         if settings.exhaustive:
-            # Norms cannot choose between strict points at rounding level, so the later one wins.
-            better = better | new.strict & (error < rounding)
             previous = xp.minimum(error, previous)
             stalls = xp.where(halved, 0, stalls + 1)
             # One step more than the norms ask for gives small rows their own last digits.
             finished = best.strict & new.strict & ~halved
-            diverged = (exactness.residual > _DIVERGED) & (steps >= _GRACE)
-            failed = diverged | (stalls >= _PATIENCE) | (steps >= settings.polish_steps)
+            failed = (stalls >= _PATIENCE) | (steps >= settings.polish_steps)
         else:
             previous, finished = error, new.strict & (error <= max(_POLISHED, rounding))
             counted = steps

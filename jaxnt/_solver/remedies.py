@@ -124,7 +124,7 @@ def _other_side(attempt: Attempt) -> Int[Array, " tile"]:
 
 
 class RestoreBounds(Retry):
-    """Take far bounds back in: the nearest that were broken, later all as near, and at last all."""
+    """Take far bounds back in: those as near as the nearest that was broken, and at last all."""
 
     name = "restore bounds"
 
@@ -137,13 +137,11 @@ class RestoreBounds(Retry):
     def change(self, search: Search, trial: Trial) -> Search:
         omitted, retries, broken = search.variant.omitted, search.variant.retries, search.broken
         nearest = trial.bounds.nearest(select(broken.any(), broken, omitted))
-        only_broken = broken.any() & (retries == 0)
-
-        def still_omitted(omitted: Array, nearest: Array, broken: Array) -> Array:
-            restored = nearest & (broken | ~only_broken)
-            return omitted & ~restored & (retries + 1 < _MOST_RETRIES)
-
-        return self._retried(search, omitted=Sides(*map(still_omitted, omitted, nearest, broken)))
+        is_last = retries + 1 >= _MOST_RETRIES
+        pairs = zip(omitted, nearest, strict=True)
+        return self._retried(
+            search, omitted=Sides(*(out & ~near & ~is_last for out, near in pairs))
+        )
 
 
 class KeepUnits(Retry):

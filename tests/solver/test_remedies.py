@@ -57,11 +57,20 @@ def rows_that_only_look_redundant():
     return found.status == Status.OPTIMAL and np.allclose(found.X, [2**20 + 1, 2**20])
 
 
-def values_that_nothing_holds():
-    """Only x₀ − x₁ counts, and x₀ may be anywhere from 0 to x₂ = 1e15."""
-    F = np.array([[1.0, -1, 0, -1, 1], [-1, 1, 0, 0, 0], [0, 0, -1, 1, 0]])
-    found = jaxnt.solve_lmi([1.0, -1, -1], [-0.3, 2, 1e15, 0, 0], F, Nonnegative(5))
-    return found.status == Status.OPTIMAL and found.x[0] - found.x[1] >= 0.3 - 1e-8
+def values_that_nothing_holds(count=32):
+    """Only differences of the first three count. The first lies between 0 and the fourth, 1e15."""
+    rng = np.random.default_rng(0)
+    G, h, F = (
+        rng.normal(size=(count, 8, 3)),
+        rng.uniform(1, 2, (count, 8)),
+        np.zeros((count, 4, 11)),
+    )
+    G = G - G.mean(-1, keepdims=True)
+    F[:, :3, :8], F[:, 3, 8:10], F[:, 0, 9:] = G.mT, [-1, 1], [-1, 1]
+    c = np.c_[np.vecmat(rng.random((count, 8)), G), -np.ones(count)]
+    found = jaxnt.solve_lmi(c, np.c_[h, np.tile([1e15, 0, 0], (count, 1))], F, Nonnegative(11))
+    holds = (h + np.matvec(G, found.x[:, :3])).min(-1) >= -1e-8
+    return ((found.status == Status.OPTIMAL) & holds).sum()
 
 
 # Each tells whether its problem was solved, or how many of its problems were.
@@ -96,7 +105,10 @@ def test_the_log_counts_the_problems_and_names_the_reason(transform, caplog):
     reasons, used = caplog.messages
     assert reasons.startswith("1 of 3 problems take the solve's fallback: ")
     assert reasons.endswith("far bounds (1)")
-    assert used == "the solve's fallback has used these remedies: restore bounds (1)"
+    assert (
+        used
+        == "the solve's fallback has used these remedies: drop the cost (1), restore bounds (1)"
+    )
 
 
 def test_the_derivative_has_its_own_count():
