@@ -225,9 +225,9 @@ def _make_real(
     """Drop the rounding that a computed Hermitian matrix has on its diagonal, and refuse more."""
     largest = np.zeros(owners.max(initial=0) + 1)
     np.maximum.at(largest, owners, abs(values))
-    for index in np.flatnonzero(diagonal & (abs(np.imag(values)) > _ROUNDING * largest[owners]))[
-        :1
-    ]:
+    is_complex = diagonal & (abs(np.imag(values)) > _ROUNDING * largest[owners])
+    if is_complex.any():
+        index = int(is_complex.argmax())
         cause = f"a diagonal entry of a Hermitian matrix must be real, got {values[index]}"
         raise refusal(path, numbers[index], cause)
     values[diagonal] = np.real(values[diagonal])

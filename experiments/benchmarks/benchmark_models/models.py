@@ -3,7 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -34,7 +34,7 @@ def sum_of_squares(variables: int, degree: int) -> Model:
         G = rng.normal(size=(batch, n, n))
         return [(G @ G.mT / n + 0.1 * np.eye(n)).reshape(batch, -1) @ gather.T]
 
-    return Model(cp.Problem(cp.Maximize(bound), [matching]), [p], [bound], draw)
+    return Model(cp.Problem(cp.Maximize(bound), cast(Any, [matching])), [p], [bound], draw)
 
 
 def performance_estimation(steps: int) -> Model:
@@ -75,7 +75,8 @@ def diamond(d: int) -> Model:
 def tomography(qubits: int) -> Model:
     """The state nearest to the frequencies of Pauli measurements."""
     single = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]])
-    kets, d, shots = np.ones((1, 1)), 2**qubits, 500
+    kets: Any = np.ones((1, 1))
+    d, shots = 2**qubits, 500
     for _ in range(qubits):
         kets = np.kron(kets, single / np.linalg.norm(single, axis=1, keepdims=True))
     effects = (kets.conj()[:, :, None] * kets[:, None]).reshape(len(kets), -1)

@@ -162,7 +162,7 @@ class Pencil:
             return self.apply(values, x)
         holder = np.repeat(np.arange(len(values)), [value.shape[-1] for value in values])
         read = np.unique(holder[parameter])
-        weights = join(*(values[k] for k in read))
+        weights = join(*(values[int(k)] for k in read))
         parameter = np.searchsorted(np.flatnonzero(np.isin(holder, read)), parameter)
         if math.prod(weights.shape[:-1]) < math.prod(x.shape[:-1]):
             # Problems that share the matrix must not each get a copy of its values.
