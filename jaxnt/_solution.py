@@ -34,6 +34,7 @@ class History(eqx.Module):
 def summarise(
     name: str, status: AnyArray, objective: AnyArray, error: AnyArray, iterations: AnyArray
 ) -> str:
+    """A result's `repr`: one line, for one problem or for a batch."""
     if is_traced(status, objective):
         return f"{name}(traced, batch {status.shape})"
     if hasattr(status, "detach"):  # PyTorch's tensors

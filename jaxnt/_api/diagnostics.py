@@ -136,4 +136,4 @@ def flat_residual(
     with np.errstate(all="ignore"):
         size = size + ZERO * X * (xp.where(dC > 0, dC / S, 0) + xp.where(db > 0, db / b, 0))
         error = xp.where(size > 0, difference / size, 0)
-    return xp.maximum(estimate.doubt, ERROR_WEIGHT * error)
+    return xp.maximum(estimate.error_estimate, ERROR_WEIGHT * error)

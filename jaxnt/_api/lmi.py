@@ -100,6 +100,7 @@ def lmi_request(
 
 
 def _finish(problem: FlatProblem, *, warm_start: LMISolution | None, **options: Any) -> LMISolution:
+    """Solve the standard form, and give its solution the names of the LMI."""
     earlier = None
     if warm_start is not None:
         if not isinstance(warm_start, LMISolution):

@@ -19,6 +19,7 @@ def readable(array: AnyArray) -> bool:
 
 
 def as_array(name: str, value: Any) -> AnyArray:
+    """An array of numbers, NumPy's if its values can be read. Errors call it `name`."""
     expected = f"{name} must be an array of numbers"
     if hasattr(value, "toarray"):
         value = value.toarray()

@@ -21,6 +21,8 @@ from .precision import as_array, readable, widened
 
 @dataclass(frozen=True)
 class Layout:
+    """Where each of the caller's blocks lies in a flat vector. Equal blocks lie side by side."""
+
     cones: tuple[Cone, ...]
 
     @cached_property
@@ -159,6 +161,7 @@ class FlatProblem:
 
     @classmethod
     def build(cls, arguments: Arguments) -> "FlatProblem":
+        """Widen and flatten the data, and add the blocks for slacks and for P."""
         Cs, As, b, P = widened((arguments.C, arguments.A, arguments.b, arguments.P))
         cones, dtype, m = arguments.cones, arguments.dtype, len(arguments.signs)
         slacks, cost = _slack_columns(np.array(arguments.signs, int)), 0.0
@@ -273,5 +276,6 @@ def _known(A: AnyArray) -> np.ndarray | None:
 
 
 def _layout(cones: tuple[Cone, ...], slacks: np.ndarray, P: AnyArray | None) -> Layout:
+    """The caller's cones, then the hidden blocks: one of slacks, and one of squares for P."""
     hidden = [Nonnegative(slacks.shape[1])] if slacks.shape[1] else []
     return Layout((*cones, *hidden, *([] if P is None else [Squares(P.shape[-1])])))

@@ -74,10 +74,12 @@ class Request(NamedTuple):
     is_lmi: bool = False
 
     def arguments(self, *traced: Any) -> Arguments:
+        """The checked arguments. `traced` are other values that count for the precision."""
         others = self.smoothing, self.warm_start, traced
         return self.check(*self.data, *self.form, others).within_limit()
 
     def results(self, arguments: Arguments, examined: _Seen = ()) -> Any:
+        """The solution. `examined` is what `_examine` found, if this is part of a program."""
         finish, options, is_lmi = self.finish, self.options, self.is_lmi
 
         def solved(arguments: Arguments, examined: _Seen, smoothing: Any, start: Any) -> Any:
@@ -105,6 +107,7 @@ class Request(NamedTuple):
         return handed_back(results, arguments.dtype)
 
     def as_call(self, moves: Moves) -> Call | None:
+        """This call, in the form that can go as one program."""
         # The program must not keep this call's arrays, nor see a later change to a list.
         form = tuple(tuple(x) if isinstance(x, list) else x for x in self.form)
         blank = self._replace(data=(), form=form, smoothing=None, warm_start=None)
@@ -136,9 +139,9 @@ class Request(NamedTuple):
         data = _zeros(first), A if fixed_A else _zeros(A), _zeros(last), P
         arguments = self._replace(data=data).arguments(self.data)
         with jax.enable_x64(True):
-            problem, found, doubts = FlatProblem.build(arguments), (), []
-        warn_of_noise(problem, self.is_lmi, lambda *doubt: doubts.append(doubt))
-        if doubts:
+            problem, found, warned = FlatProblem.build(arguments), (), []
+        warn_of_noise(problem, self.is_lmi, lambda *warning: warned.append(warning))
+        if warned:
             found = None
         elif fixed_A and math.prod(problem.A.shape[:-2]) == 1:
             known = table.setdefault("sparsities", {})

@@ -57,6 +57,7 @@ def _known(x: AnyArray) -> np.ndarray:
 def warn_of_noise(
     problem: FlatProblem, is_lmi: bool = False, warn: Callable[[str, int], None] = warn_of_tiny
 ) -> None:
+    """Warn of constraints and variables whose coefficients all look like rounding errors."""
     if not problem.m or 0 in problem.batch or (A := _sample(problem.A)) is None:
         return
     with np.errstate(all="ignore"):  # Data that is not finite gets a status of its own.

@@ -137,6 +137,8 @@ def can_call_host() -> bool:
 def _lower(
     expand: Callable[..., Any], guard: Callable[..., Any], context: Any, *values: Any, **rest: Any
 ) -> Any:
+    """The rule that `job_lowering` describes."""
+
     def plain(avals: Sequence[Any]) -> list[Any]:
         return [
             x.update(manual_axis_type=x.manual_axis_type.update(varying=frozenset())) for x in avals

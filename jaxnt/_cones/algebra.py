@@ -208,7 +208,7 @@ class Algebra(Coordinates, abc.ABC):
         """How far z is from a point where `split` has no derivative."""
 
     @abc.abstractmethod
-    def bend(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
+    def second_derivative(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
         """The second derivative of `split`'s x, along the point's motion and along dx − ds."""
 
     @abc.abstractmethod

@@ -35,6 +35,8 @@ class Exponential(Triples):
 
 
 class ExponentialRows(Nonsymmetric):
+    """The exponential cone as the solver sees it: its barrier, and what follows from that."""
+
     @property
     def centre(self) -> Float[np.ndarray, "3 1"]:
         return np.array(_CENTRE)[:, None]

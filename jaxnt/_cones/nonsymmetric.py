@@ -159,7 +159,7 @@ class Nonsymmetric(Algebra, Barrier, abc.ABC):
     def clearance(self, frame: _Boundary, values: Eigenvalues) -> PerBlock:
         return frame.clearance
 
-    def bend(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
+    def second_derivative(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
         tangents = (xp.zeros_like(dx) if t is None else t for t in (point.dx, point.ds))
         z, tangent, dz = (
             xp.subtract(*self._sides(*pair)) for pair in ((point.x, point.s), tangents, (dx, ds))

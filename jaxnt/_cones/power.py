@@ -69,6 +69,8 @@ def _mean(x: Array, y: Array, alpha: AnyArray) -> Array:
 
 @dataclass(frozen=True)
 class PowerRows(Nonsymmetric):
+    """The power cone as the solver sees it: its barrier, and what follows from that."""
+
     alphas: tuple[float, ...]
 
     @property

@@ -72,6 +72,8 @@ def _hyperbolic_norm(x: Raw) -> PerBlock:
 
 
 class Lorentz(Symmetric):
+    """The Jordan algebra of the second-order cone."""
+
     length = 1.0
 
     @property

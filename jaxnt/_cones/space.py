@@ -71,7 +71,10 @@ def _spread(maps: FrameMap, x: Vector, frame: Frame) -> FrameMap:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Space:
-    """Free variables, if there are any, form the last group; `conic` leaves them out."""
+    """The product of all cones. It applies each group's algebra to its part of a packed vector.
+
+    Free variables, if there are any, form the last group, and `conic` leaves them out.
+    """
 
     groups: tuple[Group, ...]
     kernels: Kernels = STOCK
@@ -287,12 +290,14 @@ class Space:
         parts = zip(self.groups, frame.maps, self._split(frame.values, "rank"), strict=True)
         return functools.reduce(xp.minimum, (g.algebra.clearance(*v).min(0) for g, *v in parts))
 
-    def bend(self, point: Motion, dX: Vector, dS: Vector) -> Vector:
+    def second_derivative(self, point: Motion, dX: Vector, dS: Vector) -> Vector:
         """The second derivative of `split`'s X, along the point's motion and along dX − dS."""
         vectors = point.x, point.s, point.dx, point.ds, dX, dS
         blocks = ([None] * len(self.groups) if v is None else self._split(v) for v in vectors)
         return _join(
-            g.algebra.bend(self.kernels, Motion(x, s, point.mu, tx, ts, point.dmu), dx, ds)
+            g.algebra.second_derivative(
+                self.kernels, Motion(x, s, point.mu, tx, ts, point.dmu), dx, ds
+            )
             for g, x, s, tx, ts, dx, ds in zip(self.groups, *blocks, strict=True)
         )
 
@@ -358,7 +363,7 @@ class Space:
         if factor is not None:
             both = factor[:, None] * factor
             known = [share and Known(share.whole(self.kernels) * both) for share in known]
-        # Before it is settled, XLA can still read each group's part without a copy.
+        # Before the barrier, XLA can still read each group's part without a copy.
         framed = self._to_frame(frame, A, support, factor)
         return materialise(framed), self.gram(framed, support, known)
 

@@ -82,7 +82,7 @@ class Symmetric(Algebra):
     def clearance(self, frame: FrameMap, values: Eigenvalues) -> PerBlock:
         return abs(values).min(0)
 
-    def bend(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
+    def second_derivative(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
         # The u with (x + s)∘u = −(δx∘ds + δs∘dx), from differentiating x∘s = μI twice.
         frame, values = self.decompose(kernels, point.x + point.s, None)
         pairs = [(t, d) for t, d in ((point.dx, ds), (point.ds, dx)) if t is not None]

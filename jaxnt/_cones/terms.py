@@ -63,6 +63,8 @@ def positions(kind: RealMatrices, pattern: Bool[np.ndarray, "dim m"]) -> tuple[n
 
 @dataclass(frozen=True, eq=False)
 class Terms:
+    """The terms of every constraint on one block, in runs of constraints with about as many."""
+
     kind: RealMatrices
     runs: list[_TermRun]
 
@@ -156,6 +158,7 @@ class Formula(NamedTuple):
         )
 
     def whole(self, kernels: Kernels) -> Float[Array, "m m tile"]:
+        """The matrix, formed for one pair of runs at a time."""
         terms, coefficients, pairs = self
 
         def factors(run: _TermRun, c: Array) -> tuple[Array, Array]:

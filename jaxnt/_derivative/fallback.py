@@ -67,7 +67,7 @@ class _Trials(NamedTuple):
     shift: Vector  # how far the disturbance moves Z
     dX: Vector
     dy: Multipliers
-    doubt: Scalar
+    estimate: Scalar
 
 
 def _relative(difference: Array, size: Scalar) -> Scalar:
@@ -170,16 +170,18 @@ def respond(
             _relative(dy - state.dy, norm(state.dy) + norm(floors[1])),
         )
         residual = _relative(defect[None], norm(xp.concatenate([R, r])))
-        doubt = xp.maximum(state.doubt, xp.where(first, residual, ERROR_WEIGHT * moved / _REACH))
+        estimate = xp.maximum(
+            state.estimate, xp.where(first, residual, ERROR_WEIGHT * moved / _REACH)
+        )
         found = select(first, (dX, dy), (state.dX, state.dy))
-        return _Trials(state.number + 1, probed.shift, *found, doubt)
+        return _Trials(state.number + 1, probed.shift, *found, estimate)
 
     # The derivative in A is made of the X and y that were given.
     given_Z = given.X - given.S
-    doubt = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
-    doubt = xp.where(_overlooks_datum(problem, point, residuals), np.inf, doubt)
+    estimate = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
+    estimate = xp.where(_overlooks_datum(problem, point, residuals), np.inf, estimate)
     shift, dX, dy = (xp.zeros_like(v) for v in (Z, *change))
-    start = _Trials(np.int32(0), shift, dX, dy, doubt)
+    start = _Trials(np.int32(0), shift, dX, dy, estimate)
     trials = xp.where(estimates_error, len(_SIGNS), 1)
     end = while_loop(lambda state: state.number < trials, trial, start)
-    return end.dX, end.dy, xp.where(xp.isnan(end.doubt), np.inf, end.doubt)
+    return end.dX, end.dy, xp.where(xp.isnan(end.estimate), np.inf, end.estimate)

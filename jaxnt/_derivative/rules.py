@@ -53,6 +53,7 @@ def _assemble(
     dC: Array,
     moved: Sensitivity,
 ) -> dict[str, Array]:
+    """The tangents of all results, given those of X and y."""
     space, solved = Space(job.groups), answer.status == Status.OPTIMAL
     dS = space.symmetrise(dC - job.storage.combine(operands.A, moved.dy))
     # At an optimum, the objectives do not feel the solution's own movement.

@@ -51,10 +51,12 @@ _SOLVED = 1e-13
 # Rebuilding a point from X and S adds rounding errors of up to this many times its residual.
 _REBUILT = 8
 # The `Effort` of the first pass.
-_LENGTH, _TRIPS = 0.4, 6
+_LENGTH, _LOOP_STEPS = 0.4, 6
 
 
 class SensitivityOperands(NamedTuple):
+    """A problem, its solution, and a change of C and b."""
+
     A: Field
     C: Field
     b: Field
@@ -70,9 +72,13 @@ class SensitivityOperands(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
+    """How X and y respond to that change."""
+
     dX: Field
     dy: Field
-    doubt: Field  # with `SensitivityJob.estimates_error`, what `derivative_residual` reports
+    error_estimate: (
+        Field  # with `SensitivityJob.estimates_error`, what `derivative_residual` reports
+    )
     flags: Field  # from the first pass, a bit for each `Reason`
 
 
@@ -109,8 +115,8 @@ def _fitted(presolved: Presolved, X: Vector, S: Vector) -> Point:
     return point._replace(y=point.y + presolved.reduction.multipliers(left) / presolved.multiplier)
 
 
-def _bend(groups: tuple[Group, ...], point: Motion, dX: Array, dS: Array) -> Array:
-    """`Space.bend`, for arrays that are laid out as a job's operands are."""
+def _second_derivative(groups: tuple[Group, ...], point: Motion, dX: Array, dS: Array) -> Array:
+    """`Space.second_derivative`, for arrays that are laid out as a job's operands are."""
     space = Space(groups, UNTILED_KERNELS)
     conic = space.conic
     vectors = point.x, point.s, point.dx, point.ds, dX, dS
@@ -121,13 +127,15 @@ def _bend(groups: tuple[Group, ...], point: Motion, dX: Array, dS: Array) -> Arr
 
     X, S, tX, tS, dX, dS = jax.tree.map(packed, vectors)
     mu, dmu = jax.tree.map(lambda v: xp.broadcast_to(v, shape[:-1]).ravel(), (point.mu, point.dmu))
-    U = conic.bend(Motion(X, S, mu, tX, tS, dmu), dX, dS)
+    U = conic.second_derivative(Motion(X, S, mu, tX, tS, dmu), dX, dS)
     U = xp.pad(U, ((0, space.dim - conic.dim), (0, 0)))
     return space.unpack(U).T.reshape(shape).astype(X.dtype)
 
 
 @dataclass(frozen=True)
 class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
+    """The linear map, as a job for the runtime. A problem that is not OPTIMAL gives zeros."""
+
     noun = "derivative"
 
     quadratic: bool
@@ -151,7 +159,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
 
     @property
     def effort(self) -> Effort:
-        return self._effort(_LENGTH, _TRIPS)
+        return self._effort(_LENGTH, _LOOP_STEPS)
 
     def run(self, prepared: Prepared, operands: SensitivityOperands) -> Sensitivity:
         space, solved = prepared.space, operands.status == Status.OPTIMAL
@@ -161,20 +169,20 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         )
         smoothing = finite_part(operands.smoothing)[0] if self.smoothed else None
         at = _Perturbation(space.pack(X), y, space.pack(S), smoothing, space.pack(dC), db, solved)
-        doubt = xp.zeros_like(y[0])
+        error_estimate = xp.zeros_like(y[0])
         flags = xp.zeros(solved.shape, np.int32)
         kept = solved
         if self.is_fallback:
-            dX, dy, doubt = self._fall_back(prepared, operands, at)
+            dX, dy, error_estimate = self._fall_back(prepared, operands, at)
             # Where there is no derivative, an overflow must not spread to data that is shared.
             finite_response = representable(xp.concatenate([dX, dy]), self.eps).all(0)
             finite_change = representable(xp.concatenate([dC, db]), self.eps).all(0)
             kept = solved & (finite_response | ~finite_change)
-            doubt = xp.where(solved & finite_response, doubt, np.inf)
+            error_estimate = xp.where(solved & finite_response, error_estimate, np.inf)
         else:
             dX, dy, flags = self._run_first(prepared, operands, at)
         dX, dy = (xp.where(kept, v, 0) for v in (space.unpack(dX), dy))
-        return Sensitivity(dX, dy, doubt, xp.where(solved, flags, 0))
+        return Sensitivity(dX, dy, error_estimate, xp.where(solved, flags, 0))
 
     @property
     def _inactive(self) -> float:
@@ -246,16 +254,19 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         bounds, _ = bounded_data(prepared, operands.C, operands.b)
         eps = xp.where(operands.as_given, EPS, self.eps)
         omitted = bounds.inactive(at.X, at.y, self._inactive)
-        data, spare = bounds.without(omitted), bounds.spare(omitted)
-        scaled_rows = BadlyScaledRows.find(bounds.data).without(spare)
+        data, unused = bounds.without(omitted), bounds.unused(omitted)
+        scaled_rows = BadlyScaledRows.find(bounds.data).without(unused)
         presolved = scaled_rows.presolve(data, eps, self.storage.held)
-        point = _fitted(presolved, xp.where(spare, 0, at.X), xp.where(spare, data.C, at.S))
+        point = _fitted(presolved, xp.where(unused, 0, at.X), xp.where(unused, data.C, at.S))
         mu = None if at.smoothing is None else presolved.mu(at.smoothing)
         change = bounds.reduce_change(omitted, at.dC, at.db)
-        dX, dy, doubt = respond(presolved, point, mu, change, at.solved, self.estimates_error)
-        return *bounds.restore_change(omitted, dX, dy, at.dC, at.db), doubt
+        dX, dy, error_estimate = respond(
+            presolved, point, mu, change, at.solved, self.estimates_error
+        )
+        return *bounds.restore_change(omitted, dX, dy, at.dC, at.db), error_estimate
 
     def transpose(self, operands: SensitivityOperands, cotangents: Sensitivity) -> dict[str, Array]:
+        """The map is symmetric, so reverse mode runs the same job."""
         found = run_job(self, operands._replace(dC=cotangents.dX, db=cotangents.dy))
         return {"dC": found.dX, "db": found.dy}
 
@@ -270,7 +281,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         if tangents.X is not None or tangents.S is not None:
             point = operands.X, operands.S, operands.smoothing
             motion = Motion(*point, tangents.X, tangents.S, tangents.smoothing)
-            U = _bend(self.groups, motion, dX, dS)
+            U = _second_derivative(self.groups, motion, dX, dS)
         C_terms, b_terms = [tangents.dC], [tangents.db]
         if tA is not None:
             C_terms = [*C_terms, -combine(tA, dy)]

@@ -49,6 +49,8 @@ _SMALL_MU = 1e-8
 
 
 class Direction(NamedTuple):
+    """A solution of the linearised conditions."""
+
     dX: Vector
     dy: Multipliers
     defect: Scalar  # the size of what is left of the equations
@@ -78,6 +80,8 @@ def _separated(
 
 
 class Linearisation(NamedTuple):
+    """The linearised conditions at one point, regularised and factored."""
+
     problem: Problem
     frame: Frame
     constraints: Framed

@@ -58,6 +58,8 @@ class _NewtonRefinement(NamedTuple):
 
 
 class NewtonSystem(NamedTuple):
+    """The system at one iterate, reduced to the Schur matrix Tr(Ā_i Ā_j) and factored."""
+
     problem: Problem
     frame: Frame
     constraints: Framed

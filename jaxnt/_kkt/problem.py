@@ -50,6 +50,8 @@ class Point(NamedTuple):
 
 
 class Residuals(NamedTuple):
+    """What a point leaves of the primal and the dual equation."""
+
     primal: Multipliers  # r_b = τb − A(X)
     dual: Vector  # R_C = τC − Σ y_i A_i − S
 
@@ -145,6 +147,8 @@ class Framed(NamedTuple):
 
 
 class Problem(NamedTuple):
+    """The presolved problem: minimise Tr(CX) subject to A(X) = b, with all data near 1."""
+
     space: Space
     C: Vector
     A: ScaledConstraints

@@ -46,6 +46,8 @@ _PASSES = 3
 
 
 class RankRevealing(NamedTuple):
+    """The linearised conditions at one point, with their singular directions set apart."""
+
     problem: Problem
     frame: Frame
     constraints: Float[Array, "dim m tile"]

@@ -56,6 +56,7 @@ class _Cells(NamedTuple):
 
 @functools.lru_cache(64)
 def _cells(structure: Structure) -> _Cells:
+    """Which products of A's entries add to which entry of the Schur matrix."""
     pattern, (dim, m) = np.zeros_like(structure.pattern), structure.pattern.shape
     rows = np.r_[structure.order, structure.local[structure.local >= 0]]
     for part in structure.by_entries:
@@ -115,6 +116,7 @@ class Schur(NamedTuple):
     rows: Float[Array, "m tile"]
 
     def solve(self, r: Multipliers) -> Multipliers:
+        """Block substitution: forward through the eliminated sets, the dense part, and back."""
         rows = stacked_like(self.rows, r)
         r = materialise(r / rows)
         halves = [materialise(each.whiten(take_or_zero(r, each.rows))) for each in self.eliminated]
@@ -144,6 +146,7 @@ class Assembly(NamedTuple):
 
     @classmethod
     def build(cls, space: Space, structure: Structure, A: AnyMatrix) -> "Assembly":
+        """Gather the entries of A that `structure` will read."""
         order, terms, products = structure.order, [], None
         for part, own in zip(structure.by_terms, structure.terms, strict=True):
 
@@ -168,6 +171,7 @@ class Assembly(NamedTuple):
         return cls(structure, terms, products, stacks, ties)
 
     def _by_terms(self, space: Space, frame: Frame, weights: Weights | None) -> list[Summand]:
+        """The shares of matrix blocks whose constraints have few entries."""
         shares, kernels, structure = [], space.kernels, self.structure
         for part, terms, coefficients in zip(
             structure.by_terms, structure.terms, self.terms, strict=True
@@ -184,6 +188,7 @@ class Assembly(NamedTuple):
         return shares
 
     def _by_gram(self, frame: Frame, weights: Weights | None) -> list[Summand]:
+        """The shares of blocks whose constraints are taken as dense."""
         shares = []
         for part, (space, A, support) in zip(self.structure.by_gram, self.stacks, strict=True):
             own = _frame_of(part, frame)
@@ -201,6 +206,7 @@ class Assembly(NamedTuple):
     def _local(
         self, space: Space, cells: Array, numbers: np.ndarray, diagonal: Array
     ) -> _Eliminated:
+        """Factor each local set, and find how it couples to the dense rows."""
         local, order = self.structure.local, self.structure.order
         own = xp.where((local < 0)[..., None], 1, take(diagonal, np.maximum(local, 0)))
         blocks = take_or_zero(cells, numbers[local[:, None], local])

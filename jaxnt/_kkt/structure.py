@@ -53,6 +53,8 @@ class Part(NamedTuple):
 
 
 class Tie(NamedTuple):
+    """The constraints X_ij − u_ij = M_ij of one block, where the u_ij are squares."""
+
     part: Part
     rows: Int[np.ndarray, " dim"]  # the constraint of each of the block's entries
     squares: Int[np.ndarray, " dim"]  # and the square in that constraint
@@ -172,6 +174,8 @@ def dense_cost(space: Space, m: int, shared: bool) -> float:
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class Structure:
+    """A plan for the Schur matrix: which constraints are eliminated, and how each block adds."""
+
     space: Space
     pattern: Nonzeros  # without free variables
     places: Places | None  # how the caller's A is stored,

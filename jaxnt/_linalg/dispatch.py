@@ -97,11 +97,11 @@ class Forms(NamedTuple):
 _forms = jax.make_user_context(Forms())
 
 
-class _Trips(threading.local):
+class _Steps(threading.local):
     count = 0
 
 
-_trips = _Trips()
+_steps = _Steps()
 
 
 @contextlib.contextmanager
@@ -118,9 +118,9 @@ def in_lockstep() -> bool:
     return not is_numpy() and _forms.value.lockstep
 
 
-def trips() -> int:
+def loop_steps() -> int:
     """How many steps this thread's `while_loop`s have taken on NumPy: a measure of its work."""
-    return _trips.count
+    return _steps.count
 
 
 def materialise(value: State) -> State:
@@ -139,7 +139,7 @@ def while_loop(
     if not is_numpy():
         return lax.while_loop(going, step, state)
     while going(state):
-        state, _trips.count = step(state), _trips.count + 1
+        state, _steps.count = step(state), _steps.count + 1
     return state
 
 

@@ -13,6 +13,8 @@ from .vectors import Decomposition, Matrix, adjoint, dense_matvec
 
 
 class Factorisation(Protocol):
+    """A factored positive definite matrix."""
+
     def solve(self, r: Array) -> Array:
         """For one right-hand side or a stack of them."""
         ...
@@ -28,6 +30,8 @@ class Triangle(NamedTuple):
 
 
 class Factor(NamedTuple):
+    """A factorisation that solves by two products."""
+
     inverse: Matrix  # of a Cholesky factor
 
     def solve(self, r: Array) -> Array:

@@ -14,6 +14,8 @@ _LARGEST_WHOLE = 48
 
 
 def _or_nan(routine: Callable[[np.ndarray], Any]) -> Callable[[Any], Any]:
+    """`routine`, but with NaN for each matrix on which it would raise an error."""
+
     def guarded(M: np.ndarray) -> Any:
         try:
             return routine(M)

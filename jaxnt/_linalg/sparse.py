@@ -137,7 +137,7 @@ def paired_rows(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sparse:
-    """A matrix for each problem of a tile, or one for all."""
+    """A matrix with a fixed pattern, and with values for each problem of a tile or for all."""
 
     values: Float[Array, "count #tile"]
     places: Places = dataclasses.field(metadata={"static": True})

@@ -124,6 +124,7 @@ class Blocked(NamedTuple):
         return cls(_count(0, grid.bands, form_column, empty))
 
     def solve(self, r: Array) -> Array:
+        """Forward and back substitution, a band at a time."""
         U, grid = self.blocks, Grid(len(r))
 
         def forward(column: Array, x: Array) -> Array:
@@ -147,6 +148,8 @@ class Blocked(NamedTuple):
 
 
 class Summand(Protocol):
+    """A term of the sum, which can form itself whole or add itself to one block."""
+
     def whole(self, kernels: Kernels) -> Float[Array, "m m #tile"]: ...
 
     def adder(self, grid: Grid) -> Adder: ...

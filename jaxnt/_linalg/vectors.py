@@ -160,6 +160,8 @@ def dense_matvec(
 
 
 class Parts(NamedTuple):
+    """Real or complex numbers. XLA vectorises the latter only if their parts lie apart."""
+
     real: Array
     imaginary: Any = None  # None if they are real
 

@@ -38,6 +38,7 @@ class AdaptiveNT(FullStepMethod):
     def _theta(
         self, problem: Problem, point: Point, memory: Memory, residuals: Residuals, active: Mask
     ) -> Scalar:
+        """Bisect on trial feasibility steps, which all use one factorisation."""
         system = NewtonSystem.build(problem, memory.frame, active)
         least = self._least_theta(problem.space.rank)
 

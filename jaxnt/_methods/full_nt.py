@@ -31,10 +31,12 @@ _LARGEST_START = 1e24
 # The iterates are the paper's to this relative accuracy. Each step corrects the last one's error.
 _FRAME_ACCURACY = 1e-10
 # The steps of all loops in a solve: this over θ if θ is fixed, and otherwise about the second.
-_TRIPS_BY_THETA, _ADAPTIVE_TRIPS = 120, 600
+_STEPS_BY_THETA, _ADAPTIVE_STEPS = 120, 600
 
 
 class Memory(NamedTuple):
+    """What one main iteration hands to the next."""
+
     frame: Frame
     mu: Scalar
     slack: Scalar  # max(nζ², ‖r_b⁰‖, ‖R_C⁰‖)·ν/ε: the run is due to end when it is below 1
@@ -106,8 +108,8 @@ class FullStepMethod(Method):
         shrink = -math.log1p(-self._least_theta(rank))
         return max(math.ceil(math.log(size / self._epsilon(tol)) / shrink), 1) + 1
 
-    def _usual_trips(self, rank: int) -> float:
-        return _TRIPS_BY_THETA / self._least_theta(rank) if self._fixed_length else _ADAPTIVE_TRIPS
+    def _usual_loop_steps(self, rank: int) -> float:
+        return _STEPS_BY_THETA / self._least_theta(rank) if self._fixed_length else _ADAPTIVE_STEPS
 
     def _cold_start(self, problem: Problem) -> Point:
         y = xp.zeros_like(problem.b)
@@ -142,6 +144,7 @@ class FullStepMethod(Method):
     def _step(
         self, problem: Problem, point: Point, memory: Memory, residuals: Residuals, active: Mask
     ) -> Step:
+        """One main iteration of the paper's Figure 1."""
         theta = self._theta(problem, point, memory, residuals, active)
         mu, slack = (1 - theta) * memory.mu, (1 - theta) * memory.slack
         # (14), plus the closing step below.

@@ -22,6 +22,8 @@ _SUPERLINEAR = 75
 
 
 class Goal(NamedTuple):
+    """The error at which a method stops."""
+
     error: Scalar | float
     superlinear: (
         Scalar | float
@@ -29,6 +31,8 @@ class Goal(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """What a run has found so far."""
+
     best: Point  # the iterate with the least error, divided by τ
     error: Scalar
     ray: Point  # the iterate that came nearest to proving infeasibility

@@ -22,6 +22,8 @@ class Record(NamedTuple):
 
 
 class Step(NamedTuple):
+    """The result of one main iteration."""
+
     point: Point
     memory: Any  # whatever else the method carries from one iteration to the next
     record: Record
@@ -56,7 +58,7 @@ class Method(eqx.Module):
         """The default for `max_steps`."""
 
     @abc.abstractmethod
-    def _usual_trips(self, rank: int) -> float:
+    def _usual_loop_steps(self, rank: int) -> float:
         """About how many steps a solve's loops take, the inner ones included."""
 
     @abc.abstractmethod

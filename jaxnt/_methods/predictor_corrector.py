@@ -17,7 +17,7 @@ from .method import Method, Record, Step, proximity
 
 # Ill-posed problems take up to about 60 iterations, and a failed solve is tried again.
 _STEP_LIMIT = 200
-_USUAL_TRIPS = 35
+_USUAL_LOOP_STEPS = 35
 # An inexact frame only perturbs the direction: the residuals still shrink exactly.
 _FRAME_ACCURACY = 1e-3
 # The share of the way to the boundary that a step takes: the first after a blocked step, rising
@@ -38,8 +38,8 @@ class PredictorCorrector(Method):
     def _step_limit(self, rank: int, tol: float) -> int:
         return _STEP_LIMIT
 
-    def _usual_trips(self, rank: int) -> float:
-        return _USUAL_TRIPS
+    def _usual_loop_steps(self, rank: int) -> float:
+        return _USUAL_LOOP_STEPS
 
     def _cold_start(self, problem: Problem) -> Point:
         identity = xp.broadcast_to(problem.space.identity(problem.C), problem.C.shape)
@@ -53,6 +53,7 @@ class PredictorCorrector(Method):
     def _step(
         self, problem: Problem, point: Point, memory: Mask, residuals: Residuals, active: Mask
     ) -> Step:
+        """Factor once, solve for the predictor, and solve again for the corrected step."""
         space, (X, y, S, tau, kappa), warm = problem.space, point, memory
         frame = space.nt_frame(X, S, _FRAME_ACCURACY)
         system = NewtonSystem.build(problem, frame, active)
@@ -82,6 +83,7 @@ class PredictorCorrector(Method):
         # A warm start's residuals are large beside its μ, so they are removed in full.
         eta = xp.where(warm, 1, 1 - sigma)
 
+        # The corrector aims at σμ, and allows for the predictor's second-order term.
         row, column = space.pairs(frame.values)
         second_order = space.second_order(frame, DX, -V - DX)
         aim = sigma * mu
@@ -92,6 +94,7 @@ class PredictorCorrector(Method):
         t = growth(DX, dy)
         DX, dy, dkappa = materialise((DX + t * DX_t, dy + t * dy_t, kappa_target - kappa * t))
 
+        # The step length α, as a share of the way to the boundary.
         depth = xp.maximum(system.depth(DX, target - DX), xp.maximum(-t, -dkappa / kappa))
         share = _CAUTIOUS + (_BOLD - _CAUTIOUS) / xp.maximum(depth, 1)
         alpha = materialise(share / xp.maximum(depth, share))

@@ -44,7 +44,7 @@ _INFINITE_SLACK = 1e30
 
 
 class Sides(NamedTuple):
-    """Something for the bounds on y, at each of their entries, and for those on X."""
+    """A pair of arrays, shaped like C and like b: for the bounds on y, and for those on X."""
 
     entries: Array
     rows: Array
@@ -92,6 +92,8 @@ def _violation(space: Space, S: Vector) -> Vector:
 
 
 class Bounds(NamedTuple):
+    """A problem, and how far from the origin each of its bounds lies."""
+
     data: Data  # with ±1 in the place of each infinite bound
     distances: Sides  # zero for what is no bound
     spans: Sides  # the distances in `data`
@@ -102,6 +104,7 @@ class Bounds(NamedTuple):
     def find(cls, data: Data, infinite: Sides) -> "Bounds":
         """`infinite` marks the numbers in C and b whose signs stand for infinities."""
         space, C, A, b = data
+        # Bounds on y: blocks of C that lie inside their cone.
         lengths = space.block_norms(row_norms(A))
         depths = space.blockwise(_depth, C)
         depths = xp.where((depths > 0) & (lengths > 0), depths / lengths, 0)
@@ -109,6 +112,7 @@ class Bounds(NamedTuple):
         entries = xp.where(infinite.entries & half_lines & (C > 0), np.inf, depths)
         y_scale = xp.where((entries == 0) & (lengths > 0), space.block_norms(C) / lengths, 0)
 
+        # Bounds on X: rows with a slack whose coefficient has the sign of b.
         slacks = None
         rows = xp.zeros_like(b)
         spans = xp.zeros_like(b)
@@ -129,6 +133,7 @@ class Bounds(NamedTuple):
 
     @property
     def infinite(self) -> Sides:
+        """The bounds that are infinitely far."""
         return Sides(*(distance == np.inf for distance in self.distances))
 
     @property
@@ -152,7 +157,7 @@ class Bounds(NamedTuple):
 
         return Sides(*map(within, self.distances, chosen))
 
-    def remote(self, X: Vector, y: Multipliers, factor: float) -> Mask:
+    def is_far_out(self, X: Vector, y: Multipliers, factor: float) -> Mask:
         """Whether far bounds let this point lie `factor` times beyond the rest of the data.
 
         There the rounding of a constraint's terms can hide a contradiction.
@@ -161,7 +166,7 @@ class Bounds(NamedTuple):
         on_y, on_X = (far.any(0) & (size > factor * xp.maximum(s, 1)) for far, size, s in triples)
         return on_y | on_X
 
-    def outlying(self, y: Multipliers) -> Multipliers:
+    def far_entries(self, y: Multipliers) -> Multipliers:
         """The entries of y that far bounds have let go far beyond the rest of the data."""
         distances = self.distances.entries
         nearest = xp.where(distances > 0, distances, np.inf).min(0)
@@ -175,6 +180,7 @@ class Bounds(NamedTuple):
         return self.find(Data(space, C, A, b), infinite)
 
     def sizes(self, X: Vector, y: Multipliers) -> Sides:
+        """The norms of y, and of X without its slacks."""
         return Sides(norm(y), norm(xp.where(self.slack_entries(self.distances.rows > 0), 0, X)))
 
     def inactive(self, X: Vector, y: Multipliers, factor: float) -> Sides:
@@ -183,6 +189,7 @@ class Bounds(NamedTuple):
         return Sides(*(distance > factor * size for distance, size in pairs))
 
     def slack_entries(self, rows: Bool[Array, "m tile"]) -> Bool[Array, "dim tile"]:
+        """The entries of X that are the slacks of these rows."""
         if self.slacks is None:
             return xp.zeros(self.data.C.shape, bool)
         return (self.slacks != 0) & (matvec(_held(self.data.A), materialise(1.0 * rows)) > 0)
@@ -195,16 +202,16 @@ class Bounds(NamedTuple):
         X = xp.where(entries, 0, xp.where(slacks, slack, X))
         return X, xp.where(slacks, 0, xp.where(entries, slack, S))
 
-    def spare(self, out: Sides) -> Bool[Array, "dim tile"]:
+    def unused(self, out: Sides) -> Bool[Array, "dim tile"]:
         """The entries that are in no constraint, once the bounds `out` are gone."""
         return out.entries | self.slack_entries(out.rows)
 
     def without(self, out: Sides) -> Data:
         """The problem without these bounds. Their entries stay, at a cost that sends them to 0."""
-        (space, C, A, b), spare = self.data, self.spare(out)
+        (space, C, A, b), unused = self.data, self.unused(out)
         cost = xp.where(self.far.entries | self.infinite.entries, 0, abs(C)).max(0)
-        C = xp.where(spare, xp.where(cost > 0, cost, 1) * space.identity(C), C)
-        return Data(space, C, xp.where(spare[:, None] | out.rows, 0, A), xp.where(out.rows, 0, b))
+        C = xp.where(unused, xp.where(cost > 0, cost, 1) * space.identity(C), C)
+        return Data(space, C, xp.where(unused[:, None] | out.rows, 0, A), xp.where(out.rows, 0, b))
 
     def without_cost(self, in_C: Mask, in_b: Mask) -> "Bounds":
         """The same feasible set for X, where `in_C`, or for y, where `in_b`, at no cost."""
@@ -218,7 +225,7 @@ class Bounds(NamedTuple):
         """What the slacks of the rows `out` must be, for A(X) = b."""
         if self.slacks is None:
             return xp.zeros_like(X)
-        left = b - matvec(self.data.A, xp.where(self.spare(out), 0, X), transpose=True)
+        left = b - matvec(self.data.A, xp.where(self.unused(out), 0, X), transpose=True)
         return self.slacks * matvec(_held(self.data.A), xp.where(out.rows, left, 0))
 
     def _slack_multipliers(self, out: Sides, S: Vector) -> Multipliers:
@@ -252,13 +259,13 @@ class Bounds(NamedTuple):
     def reduce_change(self, out: Sides, dC: Vector, db: Multipliers) -> tuple[Vector, Multipliers]:
         """A change of the data, as one of `without(out)`, for a point that is far inside those."""
         dC = dC - matvec(self.data.A, self._slack_multipliers(out, dC))
-        return xp.where(self.spare(out), 0, dC), xp.where(out.rows, 0, db)
+        return xp.where(self.unused(out), 0, dC), xp.where(out.rows, 0, db)
 
     def restore_change(
         self, out: Sides, dX: Vector, dy: Multipliers, dC: Vector, db: Multipliers
     ) -> tuple[Vector, Multipliers]:
         """The whole problem's response to dC and db, from the response to `reduce_change`."""
-        dX = xp.where(self.spare(out), self.slack_values(out, dX, db), dX)
+        dX = xp.where(self.unused(out), self.slack_values(out, dX, db), dX)
         return dX, xp.where(out.rows, self._slack_multipliers(out, dC), dy)
 
 

@@ -41,6 +41,7 @@ def _fit(reduction: ReducedConstraints, C: Vector, columns: Vector) -> tuple[Mul
 
 
 def _or_one(size: Scalar) -> Scalar:
+    """A unit from a size, which may be zero or infinite."""
     return xp.where((size > 0) & (size < np.inf), size, 1)
 
 

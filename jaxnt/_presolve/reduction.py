@@ -46,6 +46,7 @@ def _pseudoinverse(elimination: Elimination) -> Constraints:
 
 
 def _flush(value: Array, terms: Array) -> Array:
+    """`value`, with exact zeros where its `terms` have cancelled."""
     return xp.where(abs(value) > SUM_ROUNDING * terms, value, 0)
 
 
@@ -81,6 +82,7 @@ class ReducedConstraints(NamedTuple):
     ) -> "ReducedConstraints":
         """`eps` is the rounding unit of the caller's data. `held` is as in `Space.support`."""
         threshold = least_remainder(eps)
+        # Scale the variable and the rows, so that one threshold serves for all.
         columns = equilibrate(space, A)
         lengths = norm(A * columns[:, None])
         # A zero row takes the largest of the scales, so that its b is not overlooked.
@@ -90,6 +92,7 @@ class ReducedConstraints(NamedTuple):
         )
         A = materialise(A * columns[:, None] * rows)
 
+        # Solve some of the rows for the free variables.
         free, dim = None, space.conic.dim
         if dim < space.dim:
             A = materialise(dense(A))
@@ -99,6 +102,7 @@ class ReducedConstraints(NamedTuple):
             free = _FreeVariables(A[:dim], A[dim:], _pseudoinverse(solved), left)
             A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
 
+        # Zero the rows that depend on others.
         dependence = Dependence.find(space.kernels, A, threshold, structure and structure.pattern)
         A = entrywise(lambda x, picked: xp.where(picked, x, 0), A, dependence.picked)
         if structure is not None:

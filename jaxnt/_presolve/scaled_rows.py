@@ -22,6 +22,8 @@ _LEAST_SHARE = 1e-6
 
 
 class BadlyScaledRows(NamedTuple):
+    """The inequalities whose coefficients are tiny beside their slack's, and better units."""
+
     units: Vector  # at the slack of such a row, the row's length over its coefficient; else 1
 
     @classmethod
@@ -42,6 +44,7 @@ class BadlyScaledRows(NamedTuple):
         return self.slacks.any(0)
 
     def without(self, entries: Bool[Array, "dim tile"]) -> "BadlyScaledRows":
+        """The same, but for the rows whose slacks are among these entries."""
         return BadlyScaledRows(xp.where(entries, 1, self.units))
 
     def presolve(

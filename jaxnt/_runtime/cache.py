@@ -182,6 +182,7 @@ def _mapping_limit() -> int:
 
 
 def _free_mappings() -> None:
+    """Drop the programs that were used least recently, until ours have only their share."""
     global _others
     limit, taken = _mapping_limit(), _mappings()
     _others = taken if _others is None else min(_others, taken)

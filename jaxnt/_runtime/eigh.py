@@ -29,6 +29,8 @@ class _Matrix(NamedTuple):
 
 
 class Spectrum(NamedTuple):
+    """Eigenvalues, and eigenvectors as columns."""
+
     values: Field
     vectors: Field
 

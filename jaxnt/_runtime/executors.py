@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._linalg import STOCK, on_numpy, trips
+from .._linalg import STOCK, loop_steps, on_numpy
 from . import plan as plans
 from .job import Job
 from .programs import Programs, Shape, is_scalar, placed, running_modes
@@ -30,6 +30,8 @@ def _bits(x: np.ndarray) -> np.ndarray:
 
 
 class LastSeen:
+    """What was last made of a shared A. A loop passes the same one call after call."""
+
     def __init__(self) -> None:
         self._kept: tuple[np.ndarray, Any] | None = None
 
@@ -77,7 +79,7 @@ class OnNumPy:
         self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray], problems: np.ndarray
     ) -> int:
         """Write the results of the tile with these flat numbers. Returns the steps that it took."""
-        job, batch, before = self.job, self.batch, trips()
+        job, batch, before = self.job, self.batch, loop_steps()
 
         def part(x: np.ndarray, own: tuple[int, ...], problems: np.ndarray) -> np.ndarray:
             chosen = x.reshape(math.prod(own), *x.shape[len(own) :])[rows(problems, batch, own)]
@@ -92,7 +94,7 @@ class OnNumPy:
             for output, result in zip(outputs, results, strict=True):
                 place = output.reshape(math.prod(batch), *output.shape[len(batch) :])
                 place[problems] = np.moveaxis(result, -1, 0)
-        return trips() - before
+        return loop_steps() - before
 
 
 # A chunk holds about this many of the numbers that `Job.sizes` counts: milliseconds of work,

@@ -143,6 +143,7 @@ def _pass(job: Job, mode: Mode, operands: Sequence[np.ndarray], count: int) -> P
 
 
 def run_on_host(job: Job, mode: Mode, operands: Sequence[Any]) -> list[np.ndarray]:
+    """The job's results as NumPy arrays, with its fallback done."""
     most_threads()  # A bad value is refused in every mode, and not only once threads are used.
     batch = job.batch(operands)
     outputs = [_aligned(batch + result.shape, result.dtype) for result in job.results_for(operands)]

@@ -25,7 +25,7 @@ class Effort(NamedTuple):
     # The length of its code, which sets both the time to compile it and Python's own time. A solve
     # on one real matrix has 1.
     length: float = 1.0
-    trips: float = 1.0  # how many steps of its loops a tile usually takes
+    loop_steps: float = 1.0  # how many steps of its loops a tile usually takes
 
 
 class Job(abc.ABC, Generic[Operands, Results]):

@@ -86,19 +86,19 @@ class CompileThreshold:
 
     def __init__(self, shape: Shape) -> None:
         self.shape, self.spent = shape, 0.0
-        self.length, self.trips = shape.job.effort
+        self.length, self.loop_steps = shape.job.effort
         m = shape.job.constraint_count(shape.operands)
         order, numbers = shape.job.sizes(m)
         self.arithmetic = self.length * _PROBLEM + numbers * (_NUMBER + _PRODUCT * (m + order))
         self.price = self.length * (_LOADING if shape.on_disk else _COMPILING)
 
-    def _cost(self, tiles: int, problems: int, trips: float) -> float:
-        return trips * (tiles * self.length * _STEP + problems * self.arithmetic)
+    def _cost(self, tiles: int, problems: int, loop_steps: float) -> float:
+        return loop_steps * (tiles * self.length * _STEP + problems * self.arithmetic)
 
-    def charge(self, problems: int, trips: int) -> None:
+    def charge(self, problems: int, loop_steps: int) -> None:
         """For one tile. Later ones are expected to take as many steps."""
-        self.trips = max(trips, 1)
-        self.spent += self._cost(1, problems, self.trips)
+        self.loop_steps = max(loop_steps, 1)
+        self.spent += self._cost(1, problems, self.loop_steps)
 
     def reset(self) -> None:
         """Start again, since the program has been paid for. One that failed to compile has not."""
@@ -111,7 +111,7 @@ class CompileThreshold:
         if not self.shape.job.is_fallback:
             tiles += tiles * _foreseen.problems // problems
             problems += _foreseen.problems
-        cost = self._cost(tiles, problems, self.trips)
+        cost = self._cost(tiles, problems, self.loop_steps)
         if self.spent + cost < self.price:
             return None
         return (

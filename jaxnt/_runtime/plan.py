@@ -60,6 +60,8 @@ _PLATFORMS = ("cpu", "gpu", "cuda", "rocm", "oneapi")
 
 
 class Plan(NamedTuple):
+    """How a job is compiled for one platform and one size of batch."""
+
     kernels: Kernels
     tile: int
     forms: Forms = Forms()

@@ -45,6 +45,7 @@ def _run(job: Job, *operands: Any) -> list[Array]:
 
 
 def run_job(job: Job[Operands, Results], operands: Operands) -> Results:
+    """The job's results for a batch, under any of JAX's transformations or none."""
     arrays = jax.tree.leaves(operands)
     if stays_in_numpy(job, arrays):
         return job.name_results(run_on_host(job, execution_mode(), arrays))
@@ -66,6 +67,7 @@ _compiled = jax.jit(_bind, static_argnums=0)
 
 @jax.disable_jit(False)
 def _evaluate(*operands: Any, job: Job, mode: Mode) -> list[Array]:
+    """Outside `jit`: run on the host or on an accelerator, as the data's place decides."""
     arrays = [x for x in operands if isinstance(x, jax.Array)]
     if any(len(x.sharding.device_set) > 1 for x in arrays):
         return _compiled(job, *operands)
@@ -89,6 +91,7 @@ def _types(*operands: Any, job: Job, mode: Mode) -> list[Any]:
 def _expand(
     *operands: Array, job: Job, mode: Mode, platforms: Sequence[str], here: bool
 ) -> list[Array]:
+    """Under `jit`: call back to the host if that is possible, or else compile the job in."""
     refuse_if_forked("compile")
     for platform in platforms:
         plans.check_platform(platform)

@@ -119,6 +119,7 @@ def is_scalar(shape: tuple[int, ...], dtype: np.dtype) -> bool:
 
 
 def _chunk(job: Job, plan: Plan, operands: tuple[Any, ...]) -> _Function:
+    """The function behind `Programs.chunk`."""
     A, *_ = operands
     prepared = (
         _prepared.eval_shape(job.prepare, plan.kernels, A, _EPS_TYPE) if A.shape[0] == 1 else None
@@ -140,6 +141,8 @@ _program = cached(_task)
 
 
 class Programs(NamedTuple):
+    """What the threads run for one `Shape`."""
+
     preparation: jax.stages.Compiled | None  # of a shared A, given it and the job's `eps`
     # Its arguments: the count of problems in use followed by the job's scalars, the preparation's
     # results, and the operands. It returns all that `is_scalar`, and then the other results.

@@ -20,6 +20,8 @@ _LEAST_SHARE = 64
 
 
 class BatchSplit(NamedTuple):
+    """How a batch is divided among devices."""
+
     mesh: Any
     spec: tuple[Any, ...]  # for each batch axis, the mesh axes that it is split over
 
@@ -38,6 +40,7 @@ def _along(batch: tuple[int, ...], names: tuple[Any, ...], devices: int) -> tupl
 
 
 def choose_split(job: Job, operands: Sequence[Any]) -> BatchSplit | None:
+    """How to divide this batch, or None to leave it whole."""
     batch = job.batch(operands)
     context = jax.sharding.get_abstract_mesh()
     if context.manual_axes or math.prod(batch) <= 1:

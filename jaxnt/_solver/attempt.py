@@ -80,6 +80,7 @@ class Attempt(NamedTuple):
         active: Mask,
         progress: Progress,
     ) -> "Attempt":
+        """Iterate from `start` and polish, except where presolve already has a certificate."""
         problem, reduction = presolved.problem, presolved.reduction
         tolerance = ray_tolerance(task.eps)
         _, reduced_b, _ = reduction.reduce(data.C, data.b)

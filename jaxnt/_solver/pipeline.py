@@ -62,6 +62,8 @@ _CLEAN_RAY = 2e-11
 
 
 class SolveOperands(NamedTuple):
+    """A flat problem, and what else a solve may be given."""
+
     A: Field
     C: Field
     b: Field
@@ -113,6 +115,7 @@ def _first_pass(
     progress: Progress,
     clipped: ClippedBounds | None = None,
 ) -> _Passed:
+    """Solve the `active` problems. `clipped` says which bounds of `data` have been moved."""
     task, reduction, earlier = start
     method = task.method
 
@@ -219,7 +222,7 @@ def _with_clipped_bounds(
 def _lost_digits(bounds: Bounds, answer: Answer) -> Mask:
     """Whether far bounds may have cost an answer its digits, or its status."""
     X, y, status = answer.X, answer.y, answer.status
-    distorted = bounds.inactive(X, y, INACTIVE).any() | bounds.remote(X, y, INACTIVE)
+    distorted = bounds.inactive(X, y, INACTIVE).any() | bounds.is_far_out(X, y, INACTIVE)
     failed = ~is_conclusive(status) & (status != Status.MAX_STEPS)
     return (status == Status.OPTIMAL) & distorted | failed & bounds.far.any()
 
@@ -242,6 +245,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     history: bool
 
     def run(self, prepared: Prepared, operands: SolveOperands) -> SolveResults:
+        """The first pass or the fallback, and then the results in the caller's layout."""
         tile = operands.C.shape[1:]
         smoothing, allowed = None, xp.ones(tile, bool)
         if self.smoothed:
@@ -343,4 +347,4 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
 
     @property
     def effort(self) -> Effort:
-        return self._effort(1, self.method._usual_trips(Space(self.groups).rank))
+        return self._effort(1, self.method._usual_loop_steps(Space(self.groups).rank))

@@ -190,11 +190,11 @@ class ShiftOrigin(Restart):
         tried = search.in_force[self.name] | search.in_force[Penalise.name]
         is_guide = (kept.status == Status.OPTIMAL) | (kept.error < NEARLY_SOLVED)
         is_guide = is_guide & ~is_certificate(kept.status)
-        is_far = (self.original.bounds.outlying(kept.y) != 0).any(0)
+        is_far = (self.original.bounds.far_entries(kept.y) != 0).any(0)
         return ~tried & is_guide & is_far & self._has_steps(search) & self.task.method._homogeneous
 
     def change(self, search: Search, trial: Trial) -> Search:
-        return self._restarted(search, origin=self.original.bounds.outlying(search.kept.y))
+        return self._restarted(search, origin=self.original.bounds.far_entries(search.kept.y))
 
     def accept(self, search: Search, old: Answer, new: Answer) -> Answer:
         decisive = is_decisive(self.original.bounds.data, new, self.task.tol)
@@ -229,7 +229,7 @@ class Penalise(Restart):
         weight = _PENALTY * xp.maximum(dot(abs(C), abs(X)) + dot(abs(b), abs(y)), 1)
         dC = weight * on_X * ratio(X, space.block_norms(X)) * (X != 0)
         db = -weight * on_y * xp.sign(y)
-        origin = xp.where(db == 0, self.original.bounds.outlying(y), 0)
+        origin = xp.where(db == 0, self.original.bounds.far_entries(y), 0)
         return self._restarted(search, penalty=Sides(dC, db), penalised=large, origin=origin)
 
     def accept(self, search: Search, old: Answer, new: Answer) -> Answer:
@@ -246,7 +246,7 @@ class Penalise(Restart):
         optimal = new.status == Status.OPTIMAL
         error = xp.where(optimal, 0, new.error)
         rounded = (task.allow_rounding != 0) & optimal
-        rows = self.original.scaled_rows.without(bounds.spare(bounds.infinite))
+        rows = self.original.scaled_rows.without(bounds.unused(bounds.infinite))
         new = check_answer(
             data, (X, y, S), new.status, error, None, task.tol, search.variant.eps, rounded, rows
         )

@@ -115,6 +115,7 @@ class Trial(NamedTuple):
 
 
 def try_variant(original: Original, search: Search) -> Trial:
+    """Apply the search's variant, take steps 1 to 3 of the pipeline, and check the result."""
     variant, bounds = search.variant, original.bounds
     task, (space, C, A, b) = original.task._replace(eps=variant.eps), bounds.data
     C, b = C + variant.penalty.entries, b + variant.penalty.rows
@@ -131,7 +132,7 @@ def try_variant(original: Original, search: Search) -> Trial:
     origin = xp.where(no_C, 0, variant.origin)
 
     data = posed.without(left_out)
-    rows = original.scaled_rows.without(seen.spare(left_out))
+    rows = original.scaled_rows.without(seen.unused(left_out))
     method = task.method
     presolved = rows.presolve(data, task.eps, original.held, method._scales, variant.equilibrated)
     start = method._cold_start(presolved.problem)
@@ -158,7 +159,7 @@ def _checked(
     An attempt has a ray and a point. Even if it claims a certificate, its point is checked too.
     """
     whole = given.finite
-    scaled_rows = scaled_rows.without(given.spare(given.infinite))
+    scaled_rows = scaled_rows.without(given.unused(given.infinite))
     claim, error = attempt.outcome.status, attempt.outcome.error
     own_error = attempt.presolved.problem.own_error(attempt.outcome.best)
     rounded = False

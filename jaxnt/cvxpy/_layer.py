@@ -35,6 +35,7 @@ _PATIENCE, _PATIENCE_IF_PLAIN = 80, 200
 
 
 def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
+    """Raise an error that names the cause, unless a layer can be made of these."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
     for name, leaves, kind in (
@@ -118,7 +119,7 @@ class Layer:
         if _squares_vary(self._native.bridge.program) and problem.objective.is_dcp(dpp=True):
             conic = read_problem(problem, parameters, variables, False, gp, canon_backend)
             self._description = self._description._replace(conic_model=conic)
-        warn_of_rounding(model.program.sources, self._native.bridge.doubted)
+        warn_of_rounding(model.program.sources, self._native.bridge.suspect)
         if verbose:
             print(self)
 

@@ -79,6 +79,7 @@ class Solver(Interface):
         return hash((type(self), frozenset(self._options)))
 
     def _solve(self, data: ConeData, options: dict[str, Any] | None, verbose: bool) -> SolverOutput:
+        """Build a bridge for this one problem, and take the steps of a layer's call."""
         options = for_precision(solve_options(options, self._options), _FLOAT64)
         start = time.perf_counter()
         try:
@@ -103,7 +104,7 @@ class Solver(Interface):
         if verbose:
             errors = ", ".join(f"{name} {value:.1e}" for name, value in measures.items())
             print(f"jaxnt: {status.name} after {steps} iterations; {errors}")
-        ambiguous = final.ambiguous | bridge.doubted
+        ambiguous = final.ambiguous | bridge.suspect
         if status == Status.PRIMAL_INFEASIBLE:
             ambiguous = ambiguous | slight_contradiction(program, z)
         warn_of_rounding(program.sources, ambiguous)

@@ -16,6 +16,8 @@ Terms = dict[Monomial, Any]
 
 
 class Component(NamedTuple):
+    """Variables that meet only each other, and the polynomials in them."""
+
     variables: list[int]
     equalities: int
     polynomials: list[Terms]  # the objective, equalities and inequalities, in its own numbering

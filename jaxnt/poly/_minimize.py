@@ -166,6 +166,7 @@ def _worst(status: AnyArray) -> AnyArray:
 
 @usual_promotion()
 def _minimize(*parts: Sequence[Polynomial], order: int | None, **options: Any) -> Minimum:
+    """Split the problem into components, solve those that are alike together, and join them."""
     n, leaves = parts[0][0].n, jax.tree.leaves(parts)
     batch, dtype = batch_shape(leaves), precision(leaves)
     (objective,), *constraints = ([nonzero_terms(p) for p in part] for part in parts)

@@ -31,7 +31,7 @@ def on_numpy(monkeypatch, made):
     )
     trips = modes._COMPILING / modes._STEP / (CALLS + 0.5)
     monkeypatch.setattr(Toy, "effort", Effort(1.0, trips))
-    monkeypatch.setattr(executors, "trips", iter(np.arange(10**5) * trips).__next__)
+    monkeypatch.setattr(executors, "loop_steps", iter(np.arange(10**5) * trips).__next__)
     return tiles
 
 

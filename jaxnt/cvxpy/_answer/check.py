@@ -55,6 +55,8 @@ def _signed_rows(constraints: Constraints) -> np.ndarray:
 
 
 class Checked(NamedTuple):
+    """What the check has found, for each problem."""
+
     status: AnyArray
     # The constraints in which the reading of a tiny row, or a guess at float32, decides the answer;
     ambiguous: AnyArray
@@ -87,9 +89,10 @@ class _Balance(NamedTuple):
 
 
 class ModelCheck:
-    """`solver` gives, from h, a point that meets the equalities that were solved.
+    """Checks answers on one program.
 
-    The rows `dropped` were left out of every problem, and are checked like all others.
+    `solver` gives, from h, a point that meets the equalities that were eliminated. The rows
+    `dropped` were left out of every problem, and are checked like all others.
     """
 
     def __init__(self, program: Program, solver: Map, dropped: np.ndarray) -> None:

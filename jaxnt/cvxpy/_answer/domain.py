@@ -51,6 +51,8 @@ def _signed(constraints: Constraints) -> tuple[CSR, np.ndarray, np.ndarray]:
 
 
 class Domain:
+    """The bounds that a program puts on single variables, and on the arguments of its atoms."""
+
     def __init__(self, program: Program) -> None:
         constraints, n = program.constraints, program.constraints.G.columns
         signed, strict, is_diagonal = _signed(constraints)
@@ -91,6 +93,7 @@ class Domain:
     def _limits(
         self, instance: Instance, x: AnyArray, tol: float, eps: float
     ) -> tuple[AnyArray, AnyArray]:
+        """The lower and upper limits of each variable that it is within the tolerance of."""
         xp = backend(x, instance.h, instance.inactive)
         size = abs(x).max(-1, keepdims=True, initial=0)
         limits = -self._h(instance.h) / self._slopes
@@ -103,6 +106,7 @@ class Domain:
         return self._lower(limits) + 0, 0 - self._upper(limits)
 
     def _pushed(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> AnyArray:
+        """x, moved so that each sum that is just outside its domain comes inside."""
         values, h, G = instance.values, self._sums_h(instance.h), self._sums
         xp = backend(x, h, instance.inactive)
         terms = G.magnitude.apply([abs(value) for value in values], abs(x)) + abs(h)

@@ -11,6 +11,8 @@ from .._conic.program import Program
 
 
 class Objective:
+    """Evaluates the objective of one program."""
+
     def __init__(self, program: Program) -> None:
         self.program, first = program, program.constraints.conic.stop
         self._residuals = program.constraints.G.rows_from(first), Map(program.h.matrix[first:])

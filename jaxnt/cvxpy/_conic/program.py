@@ -114,12 +114,12 @@ class Program(NamedTuple):
 class Noise(NamedTuple):
     """What has been left out of each problem. Rows are those before any reduction."""
 
-    void: AnyArray  # the reduced equalities whose coefficients count as zero, or None if none can
+    zeroed: AnyArray  # the reduced equalities whose coefficients count as zero, or None if none can
     excused: AnyArray  # by how much each row may be missed, for an erased constant
     dropped: AnyArray  # the rows
     any_: AnyArray  # whether anything was
     # The constraints that are enforced although they may be noise, as `among` gives them.
-    doubted: AnyArray
+    suspect: AnyArray
 
 
 class Instance(NamedTuple):
@@ -153,6 +153,8 @@ class Output(NamedTuple):
 
 
 class Model(NamedTuple):
+    """A program, the check on its size, and how to read the user's variables from its solution."""
+
     program: Program
     budget: Budget
     outputs: tuple[Output, ...] = ()
@@ -190,6 +192,8 @@ class Reduction(abc.ABC):
 
 
 class Chain(Reduction):
+    """Reductions that are applied one after another."""
+
     def __init__(self, steps: Sequence[Reduction]) -> None:
         self.steps = tuple(steps)
 

@@ -111,6 +111,8 @@ class ConeData(NamedTuple):
 
 
 class SolverOutput(NamedTuple):
+    """What a solve hands back to CVXPY."""
+
     status: str
     x: np.ndarray
     z: np.ndarray

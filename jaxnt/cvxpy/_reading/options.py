@@ -54,6 +54,7 @@ def _tightest(given: Mapping[str, Any]) -> float:
 
 
 def solve_options(given: Mapping[str, Any] | None, defaults: Options | None = None) -> Options:
+    """The options under jaxnt's names, with `defaults` for those that are not given."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"solver_args must be a dict or None, got {type(given).__name__}")
     options, wishes = {}, {}

@@ -101,6 +101,7 @@ def _lowering(canonical: Canonical, parameter: Any, logarithm: bool) -> CSR:
 
 
 def _program(canonical: Canonical, lowering: CSR) -> Program:
+    """CVXPY's tensors as a `Program`. `lowering` maps the joined values to its parameters."""
     n, rows, width = canonical.variables, canonical.rows, lowering.shape[1]
 
     def entries(tensor: Any) -> Any:

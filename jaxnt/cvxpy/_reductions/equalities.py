@@ -70,6 +70,7 @@ class Equalities(Reduction):
         rounding = rounding * np.clip(whole / sizes, 1, _SAME_UNITS)
         # One noisy row can make any other dependent.
         least = _PIVOT_MARGIN * np.maximum(rounding, noise_share(True) * rounding.any())
+        # `solver` gives the eliminated variables from the `solved` rows.
         solved, solver, basis, self.factored = Substitution.build(
             G.constant, chosen, budget.factorise, least
         )

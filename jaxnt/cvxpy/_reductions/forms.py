@@ -137,9 +137,9 @@ class Primal(Form):
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
         c, h = instance.c, instance.h
         shift = self.G.apply(instance.values, self.solver(h))
-        if instance.noise is not None and (void := instance.noise.void) is not None:
-            void = join(void.astype(h.dtype), np.zeros(self.G.rows - self.zeros, h.dtype))
-            shift = backend(void, shift).where(void > 0, 0, shift)
+        if instance.noise is not None and (zeroed := instance.noise.zeroed) is not None:
+            zeroed = join(zeroed.astype(h.dtype), np.zeros(self.G.rows - self.zeros, h.dtype))
+            shift = backend(zeroed, shift).where(zeroed > 0, 0, shift)
         b = self.kept(h) - shift
         C = flushed(self.variables.T(c), self.variables.T.magnitude(abs(c)))
         return C, _marked(self.places, instance.inactive, np.inf, b)

@@ -101,7 +101,7 @@ class TinyRows:
         self.dropped = known & tiny & ~graded & (homogeneous | (sizes > SMALLEST_SHARE * whole))
         # Nothing gives a scale to a constraint that is tiny throughout and has no constant.
         unscaled = largest(~homogeneous | G.varying, owner, count)[owner] == 0
-        self.doubted = among(sources, known & unscaled & (whole <= share) & ~self.dropped)
+        self.suspect = among(sources, known & unscaled & (whole <= share) & ~self.dropped)
 
 
 def typed_rows(program: Program) -> np.ndarray:
@@ -179,28 +179,30 @@ class Erasure(Reduction):
         before = row_maxima(G.constant)[row]
         shrunk = reduced.is_bound & ~self._empty & is_tiny(left, before, noise_share(False))
         varying = reduced.G.varying & (reduced.is_equality | reduced.is_bound)
-        self._gated = (own & ~plain)[row] & (varying | shrunk)
-        self._entries, rows = reduced.G.after(diagonal(self._gated)).entries()
-        self._by_gated = Largest(rows, len(row))
-        self._by_kept = Largest(np.where(self._gated, sources.row[row], -1), count + 1)
+        self._droppable = (own & ~plain)[row] & (varying | shrunk)
+        self._entries, rows = reduced.G.after(diagonal(self._droppable)).entries()
+        self._by_droppable = Largest(rows, len(row))
+        self._by_kept = Largest(np.where(self._droppable, sources.row[row], -1), count + 1)
         self._varies = largest(own & G.varying, self._owner, count + 1) > 0
         self._shrunk = np.where(shrunk, before, 0)
         self._tiny_columns = _TinyColumns(program)
-        self._voids = bool((self._gated & reduced.is_equality).any())
+        self._zeroes_equalities = bool((self._droppable & reduced.is_equality).any())
 
         one = [np.ones(1), np.zeros(G.parameters - 1)]
         none = np.zeros(G.parameters, bool)
         self.needed = bool(
-            self._gated.any()
+            self._droppable.any()
             or self._tiny_columns.possible
             or (own & (occupied(h[:, 1:]) | G.varying)).any()
-            or self._doubts(one, program.h.at(one), none)[3].any()
+            or self._scales(one, program.h.at(one), none)[3].any()
         )
 
-    def _doubts(self, sizes: Values, h: AnyArray, single: np.ndarray) -> tuple[AnyArray, ...]:
-        """Each constraint's share of noise, its coefficients' size and its constants'.
+    def _scales(self, sizes: Values, h: AnyArray, single: np.ndarray) -> tuple[AnyArray, ...]:
+        """What noise is measured against, and the constants that are noise.
 
-        Last, for each row, its constant if that is noise, and its largest term.
+        First, for each constraint: the share of its numbers that noise can be, the size of its
+        coefficients, and the size of its constants. Then, for each row: its constant if that is
+        noise, and its largest term.
         """
         xp, owner, h = backend(h, *sizes), self._owner, abs(h)
         share = noise_share(self._single | (self._reads @ single > 0))
@@ -214,19 +216,23 @@ class Erasure(Reduction):
             xp.minimum(constants[..., owner], FAR * rows),
             xp.maximum(constants, whole)[..., owner],
         )
-        doubt = xp.where(self._own & is_tiny(h, scale, share[owner]), h, 0)
-        return share, whole, constants, doubt, rows
+        tiny_constants = xp.where(self._own & is_tiny(h, scale, share[owner]), h, 0)
+        return share, whole, constants, tiny_constants, rows
 
-    def _dead(self, sizes: AnyArray, terms: AnyArray, share: AnyArray, whole: AnyArray) -> AnyArray:
-        """The rows whose coefficients are noise. It reads no constant, or problems that share a
-        matrix would cease to."""
+    def _zero_rows(
+        self, sizes: AnyArray, terms: AnyArray, share: AnyArray, whole: AnyArray
+    ) -> AnyArray:
+        """The rows whose coefficients are noise.
+
+        This reads no constant, so that problems which share a matrix still do.
+        """
         owner, terms = self._owner[self._row], terms[..., self._row]
         share = share[owner]
         whole = backend(whole).maximum(whole[..., owner], self._shrunk)
         graded = self._by_kept(1.0 * _in_gap(sizes, whole, share))[..., owner] > 0
         # Terms that cancel exactly here may leave noise in the matrix, which XLA sums otherwise.
         rounded = (sizes > SMALLEST_SHARE * whole) | (terms > SMALLEST_SHARE * whole)
-        return self._gated & ~graded & is_tiny(sizes, whole, share) & rounded
+        return self._droppable & ~graded & is_tiny(sizes, whole, share) & rounded
 
     def _redundant(self, values: Values, terms: AnyArray, single: np.ndarray) -> AnyArray | None:
         """The equalities that follow from others, up to float32's rounding of their terms.
@@ -234,9 +240,8 @@ class Erasure(Reduction):
         The solver finds such rows itself, unless terms cancel as in `K @ x == x`. It sees only what
         is left of those, beside which their rounding can look like a constraint.
         """
-        candidates = (
-            self._gated & self._is_equality & (self._reads @ single > 0)[self._owner[self._row]]
-        )
+        in_single = (self._reads @ single > 0)[self._owner[self._row]]
+        candidates = self._droppable & self._is_equality & in_single
         if not candidates.any():
             return None
         cancelling = candidates & self._G.cancelling([x.shape[-1] for x in values])[self._row]
@@ -250,48 +255,53 @@ class Erasure(Reduction):
         return Map(chosen.T)(1.0 * ~independent) > 0
 
     def forward(self, instance: Instance) -> Instance:
+        """Erase tiny constants, drop tiny rows, and record both in `Instance.noise`."""
         values, h, inactive = fixed(instance.values), instance.h, instance.inactive
         sizes = [abs(x) for x in values]
         equalities = self._equalities
         reduced = self.reduced
         written = fixed(instance.written)
-        share, whole, constants, doubt, rows = self._doubts(sizes, written, instance.single)
-        xp, owner = backend(h, doubt), self._owner[self._row]
-        # Noise in an equality's constant reaches other rows through the variable that it gives.
-        passed_on = xp.zeros_like(doubt)
+        share, whole, constants, tiny_constants, rows = self._scales(
+            sizes, written, instance.single
+        )
+        xp, owner = backend(h, tiny_constants), self._owner[self._row]
+
+        # Constants. Noise in an equality's reaches other rows through the variable that it gives.
+        passed_on = xp.zeros_like(tiny_constants)
         if equalities.offset.nnz:
-            passed_on = self._G.apply(sizes, equalities.offset.magnitude(doubt))
+            passed_on = self._G.apply(sizes, equalities.offset.magnitude(tiny_constants))
         # Twice, since the sum that gave h has rounding of its own.
-        negligible = abs(h) <= 2 * equalities.kept(doubt + passed_on)
+        negligible = abs(h) <= 2 * equalities.kept(tiny_constants + passed_on)
         erased = negligible & ((self._conic & (h < 0)) | (self._is_equality & self._empty))
         # A row that has variables left could have met its own constant, so that is not excused.
         excused = 2 * equalities.kept(passed_on) + xp.where(self._empty, abs(fixed(h)), 0)
         excused = xp.where(erased, excused, 0)
         changed = erased & (h != 0)
         dropped = np.zeros(len(self._row), bool)
-        void = None
-        doubted = self._varies
-        if doubted.any():
-            doubted = doubted & (whole > 0) & (whole <= share) & (constants == 0)
+        zeroed = None
+        suspect = self._varies
+        if suspect.any():
+            suspect = suspect & (whole > 0) & (whole <= share) & (constants == 0)
         if self._tiny_columns.possible:
-            doubted = doubted | self._tiny_columns(values, instance.single)
+            suspect = suspect | self._tiny_columns(values, instance.single)
 
-        if self._gated.any():
-            left = self._by_gated(abs(self._entries.at(values)))
-            dead = self._dead(left, rows, share, whole)
+        # Rows whose coefficients are noise. With no constant they say 0 = 0.
+        if self._droppable.any():
+            left = self._by_droppable(abs(self._entries.at(values)))
+            zero_rows = self._zero_rows(left, rows, share, whole)
             scale = xp.maximum(xp.maximum(whole, constants)[..., owner], self._shrunk)
-            silent = dead & (negligible | is_tiny(abs(h), scale, share[owner]))
-            contradicted = dead & ~silent & (left > 0) & self._is_equality
-            erased, dropped = erased | silent, silent | contradicted
+            trivial = zero_rows & (negligible | is_tiny(abs(h), scale, share[owner]))
+            contradicted = zero_rows & ~trivial & (left > 0) & self._is_equality
+            erased, dropped = erased | trivial, trivial | contradicted
             # Even as written, the solver may take such a row for 0 = h.
-            doubted = doubted | (self._by_kept(1.0 * contradicted) > 0)
-            inactive = inactive | silent[..., reduced.zeros : reduced.zeros + reduced.bounds]
+            suspect = suspect | (self._by_kept(1.0 * contradicted) > 0)
+            inactive = inactive | trivial[..., reduced.zeros : reduced.zeros + reduced.bounds]
             if (redundant := self._redundant(values, rows, instance.single)) is not None:
-                erased, changed = erased | redundant & ~dead, changed | redundant
-                dead = dead | redundant
-            void = dead[..., : reduced.zeros] if self._voids else None
+                erased, changed = erased | redundant & ~zero_rows, changed | redundant
+                zero_rows = zero_rows | redundant
+            zeroed = zero_rows[..., : reduced.zeros] if self._zeroes_equalities else None
         excused, dropped_rows = (equalities.kept.T(1.0 * x) for x in (excused, dropped))
-        noise = Noise(void, excused, dropped_rows > 0, (changed | dropped).any(-1), doubted)
+        noise = Noise(zeroed, excused, dropped_rows > 0, (changed | dropped).any(-1), suspect)
         return instance._replace(
             h=h - xp.where(erased, fixed(h), 0), inactive=inactive, noise=noise
         )

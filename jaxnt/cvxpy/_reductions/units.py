@@ -74,17 +74,17 @@ class Rescaling(Reduction):
 
     def __init__(self, program: Program, dropped: np.ndarray, hinted: bool) -> None:
         constraints, G = program.constraints, program.constraints.G
-        units, doubted = _columns(cleaned := without(program, dropped))
+        units, suspect = _columns(cleaned := without(program, dropped))
         left = cleaned.constraints.G.constant
         self.has_tiny_entries = bool(
             (abs((diagonal(1 / row_sizes(left)) @ left).data) <= _TINY).any()
         )
         if self.has_tiny_entries and not hinted:
             units = _fitted(program)
-        self.left_out = doubted & ~occupied(program.c.matrix) & hinted
-        held = occupied(G.constant @ diagonal(doubted)) & ~constraints.is_simple & ~dropped
+        self.left_out = suspect & ~occupied(program.c.matrix) & hinted
+        held = occupied(G.constant @ diagonal(suspect)) & ~constraints.is_simple & ~dropped
         self.reduced = program
-        self.doubted = among(program.sources, held)
+        self.suspect = among(program.sources, held)
         self._maps = None
         units, factors = np.where(self.left_out, 1, units), np.ones(G.rows)
         simple = constraints.is_simple & ~dropped

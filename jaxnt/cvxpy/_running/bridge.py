@@ -63,7 +63,7 @@ class Bridge:
         dropped = tiny.dropped & hinted
         units = Rescaling(residuals.reduced, dropped, hinted)
         self.tidying = Chain([cones, residuals, units])
-        self.doubted = tiny.doubted | units.doubted
+        self.suspect = tiny.suspect | units.suspect
         self.program = program = units.reduced
 
         cleaned = without(program, dropped, units.left_out)
@@ -169,7 +169,7 @@ class Bridge:
         if eps > EPS:
             point = point._replace(x=self._domain.entered(instance, point.x, tol, eps))
         point = self.tidying.back(instance, point)
-        ambiguous = checked.ambiguous if noise is None else checked.ambiguous | noise.doubted
+        ambiguous = checked.ambiguous if noise is None else checked.ambiguous | noise.suspect
         answer = ModelAnswer(point.x, point.z, value)
         retry = self._to_retry(checked, noise)
         return ModelAttempt(answer, checked.status, retry, ambiguous, checked.dropped), checked

@@ -41,6 +41,8 @@ class Starts(NamedTuple):
 
 
 class Solved(NamedTuple):
+    """What a layer's call has found."""
+
     solution: WarmSolution
     ambiguous: AnyArray  # the constraints that deserve a warning in any problem
 
@@ -57,6 +59,7 @@ class _Once(NamedTuple):
 
 
 def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) -> _Once:
+    """Steps 1 to 4."""
     bridge, (smoothing, restart) = stages.bridge, starts
     options = options | {"smoothing": smoothing}
 

@@ -25,16 +25,21 @@ from .._reductions.units import Slopes
 _SPARSE_SHARE = 0.5
 
 
-def _voided(A: AnyArray, instance: Instance, owner: np.ndarray) -> AnyArray:
-    """A without its void equalities. `owner` numbers each entry's from 1, and is 0 for none."""
-    void = None if instance.noise is None else instance.noise.void
-    if void is None or (isinstance(void, np.ndarray) and not void.any()):
+def _with_zeroed_rows(A: AnyArray, instance: Instance, owner: np.ndarray) -> AnyArray:
+    """A without the equalities that count as zero.
+
+    `owner` numbers each entry's equality from 1, and is 0 for none.
+    """
+    zeroed = None if instance.noise is None else instance.noise.zeroed
+    if zeroed is None or (isinstance(zeroed, np.ndarray) and not zeroed.any()):
         return A
-    marks = join(np.zeros(1, A.dtype), void.astype(A.dtype))
-    return backend(A, void).where(marks[..., owner] > 0, 0, A)
+    marks = join(np.zeros(1, A.dtype), zeroed.astype(A.dtype))
+    return backend(A, zeroed).where(marks[..., owner] > 0, 0, A)
 
 
 class ConstraintMatrix:
+    """The A of a standard form, in each of the layouts that the solver can take."""
+
     def __init__(self, form: Form, equalities: int) -> None:
         self._A, self._cones, self._by_rows = form.A, form.cones, form.equalities_are_rows
         self.shared = not form.A.varying.any()
@@ -43,7 +48,9 @@ class ConstraintMatrix:
         self._owner = numbers[:, None] if self._by_rows else numbers[None]
 
     def blocks(self, instance: Instance) -> list[AnyArray]:
-        return split(self._cones, _voided(self._A.dense(instance.values), instance, self._owner))
+        return split(
+            self._cones, _with_zeroed_rows(self._A.dense(instance.values), instance, self._owner)
+        )
 
     @cached_property
     def constant(self) -> list[np.ndarray]:
@@ -88,7 +95,7 @@ class ConstraintMatrix:
     def stored(self, instance: Instance) -> AnyArray:
         """As the solver stores it, which spares a batch of them several copies."""
         A, owner = self._stored
-        return _voided(A.dense(instance.values), instance, owner)
+        return _with_zeroed_rows(A.dense(instance.values), instance, owner)
 
 
 # A form with more rows makes the fallback dearer, so its iterations must be this much cheaper.
@@ -102,6 +109,8 @@ class _Reduced(NamedTuple):
 
 
 class Route(NamedTuple):
+    """Reductions, and the standard form that they lead to."""
+
     reduced: _Reduced
     form: Form
     A: ConstraintMatrix
@@ -110,6 +119,10 @@ class Route(NamedTuple):
 def _reduce(
     program: Program, budget: Budget, conic: bool, eliminate: bool = True, fill: bool = True
 ) -> _Reduced:
+    """The chain of reductions. A new one is added here.
+
+    Without `eliminate` the equalities stay, and without `fill` the squares stay sparse.
+    """
     equalities = Equalities(program, budget, eliminate)
     erasure = Erasure(program, equalities)
     steps: list[Any] = [equalities, erasure] if erasure.needed else [equalities]

@@ -116,6 +116,7 @@ class Stages:
         return self.bridge.reducing.stages(instance), valid
 
     def _standard_form(self, given: Given) -> tuple[AnyArray, ...]:
+        """C, A, b and P. A is None if it is constant."""
         bridge, ((*_, reduced), valid) = self.bridge, self._reduced(given)
         C, b = bridge.form.forward(reduced)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
@@ -125,6 +126,7 @@ class Stages:
         return C, A, b, P
 
     def problem(self, given: Given) -> FlatProblem:
+        """The solver's problem for these values."""
         bridge, (C, A, b, P) = self.bridge, self._before(given)
         # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
         blocks = bridge.A.constant if A is None or P is None else A
@@ -164,6 +166,7 @@ class Stages:
         smoothed: bool,
         accept_inaccurate: bool,
     ) -> tuple[ModelAttempt, Checked]:
+        """The user's variables and objective. A failure's are finite, and have no derivative."""
         stages = self._reduced(given)[0]
         xp = backend(found[1])
         eps = np.finfo(given.dtype).eps

@@ -26,6 +26,8 @@ _PROBES = (0.93, -0.71)
 
 
 class PointCheck(NamedTuple):
+    """The objective and the constraints at a point, and how closely they are known."""
+
     value: AnyArray
     rise: AnyArray  # from the frame's centre, which is free of the value's rounding
     rounding: AnyArray

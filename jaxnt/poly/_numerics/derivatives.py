@@ -23,6 +23,8 @@ _PENALTY, _ROUNDS = 1e6, 4
 
 
 class Minimiser(NamedTuple):
+    """The answer for one component, with what its derivative needs."""
+
     x: AnyArray
     multipliers: AnyArray
     value: AnyArray
@@ -49,6 +51,7 @@ def _wide(*arrays: AnyArray) -> list[AnyArray]:
 
 
 def _found(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Minimiser:
+    """The answer, with no rule for derivatives."""
     dtype = objective.dtype
     with _in_float64(is_traced(objective, constraints)):
         objective, constraints = _wide(objective, constraints)
@@ -136,6 +139,7 @@ def _jacobians(
 def _tangents(
     problem: PolyProblem, coefficients: AnyArray, found: Minimiser, change: AnyArray
 ) -> Minimiser:
+    """How the answer moves with a `change` of the coefficients."""
     with _in_float64(is_traced(coefficients, found)):
         given = _wide(coefficients, found.x, found.multipliers, found.scale, found.slopes)
         xp, minimal = backend(*given), found.minimal

@@ -27,6 +27,8 @@ _RIDGE = 1e-12  # picks the centre nearest the origin, where several are as good
 
 
 class AffineFrame(NamedTuple):
+    """The coordinates u of x = centre + scale·u."""
+
     centre: AnyArray  # [n, batch]
     scale: AnyArray  # powers of two, which round nothing
 

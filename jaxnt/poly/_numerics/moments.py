@@ -15,6 +15,8 @@ _ROUNDING = 4 * np.finfo(float).eps
 
 
 class Moments(NamedTuple):
+    """What the relaxation's solution says about the problem."""
+
     status: AnyArray
     bound: AnyArray
     error: AnyArray  # the solver's, which is relative
@@ -42,6 +44,7 @@ def _on_host(solution: Any) -> Any:
 def solve_moments(
     form: MomentForm, objective: AnyArray, constraints: AnyArray, options: Mapping[str, Any]
 ) -> Moments:
+    """Fill in the relaxation from the coefficients, solve it, and read the moments."""
     xp = backend(constraints)
     theta = xp.concatenate([np.ones((1, constraints.shape[-1])), constraints])
     data = form.data(theta).reshape(form.rows, form.entries, -1)

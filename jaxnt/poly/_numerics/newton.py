@@ -28,6 +28,8 @@ _ESCAPED = 1e6
 
 
 class LocalMinimum(NamedTuple):
+    """Where a descent has ended."""
+
     u: AnyArray
     multipliers: AnyArray  # λ, for the Lagrangian f − Σ λ_i g_i
     minimal: AnyArray  # whether it converged to a local minimum
@@ -55,6 +57,7 @@ def _merit(system: System, values: AnyArray, state: _State) -> tuple[AnyArray, A
 
 
 def _step(system: System, coefficients: AnyArray, accuracy: float, state: _State) -> _State:
+    """One damped Newton step, and an update of the multipliers if the step was short."""
     xp, (u, old, _) = backend(coefficients, state.point.u), state.point
     powers = system.powers(u)
     merit, multipliers, active = _merit(system, system.values(coefficients, powers), state)

@@ -30,6 +30,7 @@ _DOUBT = 100
 def _first_frame(
     problem: PolyProblem, objective: AnyArray, constraints: AnyArray
 ) -> tuple[AffineFrame, MomentForm]:
+    """The frame of the constraints, or without any the objective's, and its relaxation."""
     system, order = problem.system, problem.order
     if system.count == 1:
         return frame_of(system, objective), form_of(system, order, Equations())
@@ -110,6 +111,7 @@ def _better(first: Estimate, second: Estimate) -> Estimate:
 
 
 def answer(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Estimate:
+    """The better of one attempt in the first frame and, where it is wanted, one in a second."""
     system, coefficients = problem.system, joined(objective, constraints)
     frame, form = _first_frame(problem, objective, constraints)
     shared = None
