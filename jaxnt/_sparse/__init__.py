@@ -7,12 +7,12 @@ modules are named in full, so that they are loaded only when they are first used
 from .csr import (
     CSR,
     diagonal,
+    flushed_product,
     identity,
     inverse,
     largest,
     occupied,
     others,
-    product,
     row_maxima,
     row_sizes,
     selection,

@@ -46,7 +46,7 @@ def occupied(matrix: CSR) -> np.ndarray:
     return np.diff(sparse(matrix).indptr) > 0
 
 
-def product(a: CSR, b: CSR) -> CSR:
+def flushed_product(a: CSR, b: CSR) -> CSR:
     """a b, with exact zeros where terms cancel."""
     value = a @ b
     return sparse(value.multiply(abs(value) > SUM_ROUNDING * (abs(a) @ abs(b))))

@@ -13,10 +13,10 @@ import scipy
 from .csr import (
     CSR,
     diagonal,
+    flushed_product,
     inverse,
     largest,
     others,
-    product,
     row_maxima,
     row_sizes,
     selection,
@@ -145,9 +145,9 @@ def _solved(G: CSR, rows: np.ndarray, columns: np.ndarray, factored: bool) -> Su
     count, n = G.shape
     solver = selection(columns, n).T @ inverse(G[rows][:, columns]) @ selection(rows, count)
     kept = selection(others(columns, n), n).T
-    basis = kept - product(solver, G @ kept)
+    basis = kept - flushed_product(solver, G @ kept)
     # One refinement, so that what depends on these rows cancels however they are conditioned.
-    basis = sparse(basis - solver @ product(G, basis))
+    basis = sparse(basis - solver @ flushed_product(G, basis))
     return Substitution(rows, sparse(solver), _without_noise(G[rows], basis), factored)
 
 
@@ -165,7 +165,7 @@ def _without_noise(G: CSR, basis: CSR) -> CSR:
         kept = sparse((entries.data * ~small, (entries.row, entries.col)), basis.shape)
         if not small.any():
             return kept
-        shares = sparse(weights @ abs(product(G, kept)).power(-1.0))
+        shares = sparse(weights @ abs(flushed_product(G, kept)).power(-1.0))
         needed = abs(entries.data[small]) * shares[entries.row[small], entries.col[small]] >= 1
         if not needed.any():
             return kept

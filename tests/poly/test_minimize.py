@@ -1,5 +1,7 @@
 """Minima in closed form, and what `minimize` says where it cannot certify one."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -139,3 +141,15 @@ def test_known_coefficients_compile_nothing(rng):
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert not [event for event in events if "backend_compile" in event]
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_equalities_invent_no_relation_in_any_order(order, rng):
+    """Three quadrics through a root of small integers."""
+    v, root = variables(3), rng.integers(-2, 3, 3) * 1.0
+    monomials = [*v, *(a * b for i, a in enumerate(v) for b in v[i:])]
+    quadrics = [rng.integers(-9, 10, 9) @ np.array(monomials) for _ in range(3)]
+    distance = sum((u - at) ** 2 for u, at in zip(v, root + 0.01, strict=True))
+    for shuffled in itertools.permutations(quadrics):
+        found = minimize(distance, [p - float(p(root)) for p in shuffled], order=order)
+        assert found.certified and np.allclose(found.x, root, atol=1e-6)

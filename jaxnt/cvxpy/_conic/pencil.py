@@ -9,7 +9,7 @@ from jax import lax
 
 from ..._common import AnyArray, cached_property
 from ..._linalg import backend, take
-from ..._sparse import CSR, Map, Values, join, occupied, product, selection, sparse
+from ..._sparse import CSR, Map, Values, flushed_product, join, occupied, selection, sparse
 
 # Rows are padded to the longest, unless that makes this many times more terms.
 _MOST_PADDING = 4
@@ -105,7 +105,7 @@ class Pencil:
         return Pencil.build(data, (column, row, parameter), shape)
 
     def times(self, right: CSR) -> "Pencil":
-        terms = product(self.terms, right)
+        terms = flushed_product(self.terms, right)
         return Pencil(terms, self.row, self.parameter, self.rows, self.parameters)
 
     def after(self, left: CSR) -> "Pencil":

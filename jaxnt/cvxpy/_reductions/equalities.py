@@ -13,12 +13,12 @@ from ..._sparse import (
     Substitution,
     diagonal,
     flushed,
+    flushed_product,
     identity,
     inverse,
     largest,
     occupied,
     others,
-    product,
     row_maxima,
     row_sizes,
     selection,
@@ -80,8 +80,8 @@ class Equalities(Reduction):
         # Every equation between symmetric matrices has such rows.
         left = np.setdiff1d(np.flatnonzero(chosen), solved)
         self.independent = not len(left)
-        relations = selection(left, G.rows) - product(G.constant[left], solver)
-        relations -= product(relations, G.constant) @ solver
+        relations = selection(left, G.rows) - flushed_product(G.constant[left], solver)
+        relations -= flushed_product(relations, G.constant) @ solver
         exact = _cancels(relations, G.constant, DEPENDENT)
         implied = exact & _cancels(relations, h.matrix, _CONSISTENT)
         dependent, symmetric = exact, implied

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._cones import PSD, Hermitian, Nonnegative
-from ..._sparse import CSR, Map, identity, product, selection, sparse
+from ..._sparse import CSR, Map, flushed_product, identity, selection, sparse
 from .._conic.blocks import dimension, embedding
 from .._conic.program import Constraints, Instance, ModelPoint, Program, Reduction
 
@@ -14,8 +14,8 @@ def _is_embedded(E: CSR, program: Program, rows: np.ndarray) -> bool:
     G, size = program.constraints.G, len(rows)
     # EᵀE = 2I, so this is zero on the range of E alone.
     both = sp.hstack([identity(size), E]), sp.vstack([2 * identity(size), -E.T])
-    outside = product(*both) @ selection(rows, G.rows)
-    return not (G.after(outside).terms.nnz or product(outside, program.h.matrix).nnz)
+    outside = flushed_product(*both) @ selection(rows, G.rows)
+    return not (G.after(outside).terms.nnz or flushed_product(outside, program.h.matrix).nnz)
 
 
 class NativeCones(Reduction):

@@ -10,8 +10,18 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from ..._sparse import CSR, Multilinear, Substitution, TooLarge, identity, occupied, sparse
+from ..._sparse import (
+    CSR,
+    Multilinear,
+    Substitution,
+    TooLarge,
+    flushed_product,
+    identity,
+    occupied,
+    sparse,
+)
 from .monomials import Monomial, graded, newton_basis, times, up_to
 from .system import System
 
@@ -122,11 +132,22 @@ class Relaxation:
             what = "numbers in its equalities"
             RelaxationTooLarge.check(self.system.n, self.order, rows * columns, _MAX_SOLVED, what)
 
-        everywhere = np.ones(len(multiples), bool)
-        degrees = np.array(list(map(len, monomials)))
-        solved = Substitution.build(relations, everywhere, check_size, self._accuracy, degrees)
-        free = np.flatnonzero(~occupied(solved.solver))
-        return [monomials[int(a)] for a in free], solved.basis
+        # The monomial 1 is no unknown, and its column is the right-hand side.
+        first = int(monomials[0] == ())
+        G, h = relations[:, first:], relations[:, :first]
+        if not G.nnz:
+            return list(monomials[first:]), identity(len(monomials))[:, first:]
+        every, degrees = np.ones(len(multiples), bool), [len(m) for m in monomials[first:]]
+        solved = Substitution.build(G, every, check_size, self._accuracy, np.array(degrees))
+        constant = -flushed_product(solved.solver, h)
+        miss, size = (x.toarray() for x in (G @ constant + h, abs(G) @ abs(constant) + abs(h)))
+        consistent = (abs(miss) <= self._accuracy * size.max(initial=0)).all()
+        free = [*range(first), *(first + np.flatnonzero(~occupied(solved.solver)))]
+        expand = sparse(
+            scipy.sparse.block_array([[identity(first), None], [constant, solved.basis]])
+        )
+        gone = 0 if consistent else first
+        return [monomials[int(a)] for a in free[gone:]], expand[:, gone:]
 
     def _terms(self, p: int) -> list[tuple[int, Monomial]]:
         """Where in θ each of a constraint's coefficients is. The moment matrix has the 1."""
