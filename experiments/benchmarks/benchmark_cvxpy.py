@@ -20,7 +20,7 @@ from .benchmark.timing import race
 from .layer_timing import Config, Entry, direct_max_cut, jax_entry, symmetrised
 
 # The `solver` argument of each of cvxpylayers' backends.
-_BACKENDS = {"default": None, "Moreau": "MOREAU"}
+_BACKENDS = {"diffcp": "DIFFCP", "Moreau": "MOREAU"}
 _HEADER = (
     "model",
     "solver",

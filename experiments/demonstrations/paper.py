@@ -78,7 +78,7 @@ def measure(
     first_dual = np.linalg.norm(C - zeta * np.eye(n), axis=(1, 2))
     logarithm = np.log(np.maximum(n * zeta**2, np.maximum(first_primal, first_dual)) / epsilon)
     return Run(
-        met.any(1),
+        np.asarray(met.any(1)),
         iterations,
         np.ceil(logarithm / -math.log1p(-theta)),
         iterations + np.where(taken, history.centering_steps, 0).sum(1),

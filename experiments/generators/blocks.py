@@ -33,7 +33,7 @@ def flatten(cones: Cones, blocks: Sequence[Any]) -> np.ndarray:
     parts = []
     for cone, block in zip(cones, blocks, strict=True):
         block = np.asarray(block)
-        part = block.reshape(*block.shape[: block.ndim - len(cone.shape)], -1)
+        part: Any = block.reshape(*block.shape[: block.ndim - len(cone.shape)], -1)
         parts += [part.real, part.imag] if isinstance(cone, Hermitian) else [part]
     return np.concatenate(parts, -1).astype(np.float64)
 

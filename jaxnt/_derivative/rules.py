@@ -18,7 +18,13 @@ from .._linalg import xp
 from .._runtime import run_job
 from .._solver import SolveJob, SolveOperands, SolveResults
 from .._status import Status
-from .sensitivity import Sensitivity, SensitivityJob, SensitivityOperands, times, total
+from .sensitivity import (
+    Sensitivity,
+    SensitivityJob,
+    SensitivityOperands,
+    quadratic_product,
+    sum_present,
+)
 
 
 def _conic(job: SensitivityJob, S: Array) -> Array:
@@ -33,10 +39,12 @@ def _right_sides(
 ) -> tuple[Array, ...]:
     """dC and db with dA folded in, and dC again with dμ folded in too."""
     dA, dmu = tangents.A, tangents.smoothing
-    dC = total(answer.X, tangents.C, None if dA is None else -job.storage.combine(dA, answer.y))
-    db = total(answer.y, tangents.b, None if dA is None else -job.storage.apply(dA, answer.X))
+    dC = sum_present(
+        answer.X, tangents.C, None if dA is None else -job.storage.combine(dA, answer.y)
+    )
+    db = sum_present(answer.y, tangents.b, None if dA is None else -job.storage.apply(dA, answer.X))
     if tangents.P is not None:
-        db = db - times(tangents.P, answer.y)
+        db = db - quadratic_product(tangents.P, answer.y)
     if dmu is None:
         return dC, db, dC
     # μ weighs the barrier, whose gradient is −X⁻¹ = −S/μ.
@@ -60,7 +68,7 @@ def _assemble(
     db, dmu = tangents.b, tangents.smoothing
     primal = dual = (answer.X * dC).sum(-1) + (0 if db is None else (answer.y * db).sum(-1))
     if tangents.P is not None:
-        primal = dual = primal - (answer.y * times(tangents.P, answer.y)).sum(-1) / 2
+        primal = dual = primal - (answer.y * quadratic_product(tangents.P, answer.y)).sum(-1) / 2
     if job.smoothed:
         # On the central path they do, and differ by nμ.
         primal = primal + (_conic(job, answer.S) * moved.dX).sum(-1)

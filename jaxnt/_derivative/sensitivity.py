@@ -94,7 +94,7 @@ class _Perturbation(NamedTuple):
     solved: Mask
 
 
-def total(like: Array, *terms: Array | None) -> Array:
+def sum_present(like: Array, *terms: Array | None) -> Array:
     """The sum of the terms that are present, in the shape of `like`."""
     present = [term for term in terms if term is not None]
     return (
@@ -104,7 +104,7 @@ def total(like: Array, *terms: Array | None) -> Array:
     )
 
 
-def times(P: Array, y: Array) -> Array:
+def quadratic_product(P: Array, y: Array) -> Array:
     return xp.einsum("...ij,...j->...i", P, y, precision=lax.Precision.HIGHEST)
 
 
@@ -287,10 +287,10 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
             C_terms = [*C_terms, -combine(tA, dy)]
             b_terms = [*b_terms, -apply(tA, dX)]
         if tangents.P is not None:
-            b_terms = [*b_terms, -times(tangents.P, dy)]
+            b_terms = [*b_terms, -quadratic_product(tangents.P, dy)]
         if U is not None:
             U = xp.where(operands.status[..., None] == Status.OPTIMAL, U, 0)
             C_terms, b_terms = [*C_terms, -U], [*b_terms, -apply(A, U)]
-        sides = operands._replace(dC=total(dX, *C_terms), db=total(dy, *b_terms))
+        sides = operands._replace(dC=sum_present(dX, *C_terms), db=sum_present(dy, *b_terms))
         found = run_job(self, sides)
-        return {"dX": total(dX, found.dX, U), "dy": found.dy}
+        return {"dX": sum_present(dX, found.dX, U), "dy": found.dy}

@@ -16,7 +16,7 @@ from .._presolve import BadlyScaledRows, Bounds, noise_entries
 from .._status import Status, is_certificate
 from .attempt import Progress, Task
 from .check import Answer
-from .remedies import REMEDIES, Remedy, Restart, Retry
+from .remedies import REMEDIES, Reformulation, Remedy, Retry
 from .search import Original, Search, Trial, try_variant
 
 
@@ -29,7 +29,7 @@ def fall_back(
     original = Original(task, bounds, BadlyScaledRows.find(data), noise, held, progress)
     remedies = [remedy(original) for remedy in REMEDIES]
     retries = [remedy for remedy in remedies if isinstance(remedy, Retry)]
-    restarts = [remedy for remedy in remedies if isinstance(remedy, Restart)]
+    restarts = [remedy for remedy in remedies if isinstance(remedy, Reformulation)]
 
     def one_round(search: Search) -> Search:
         trial = try_variant(original, search)

@@ -1,7 +1,7 @@
 """What the fallback can try after an attempt, in the order in which it does.
 
-To add a remedy, write a `Retry` or a `Restart` and put it in `REMEDIES`. If it changes the problem
-in a new way, give `Variant` a field for that, and have `try_variant` read it.
+To add a remedy, write a `Retry` or a `Reformulation` and list it in `REMEDIES`. If it changes the
+problem in a new way, give `Variant` a field for that, and have `try_variant` read it.
 """
 
 import abc
@@ -72,7 +72,7 @@ class Retry(Remedy):
         return search.changed(retries=search.variant.retries + 1, costless=costless, **changes)
 
 
-class Restart(Remedy):
+class Reformulation(Remedy):
     """A new search, on a changed problem. Its best answer competes for `Search.kept`."""
 
     def _restarted(self, search: Search, **changes: Any) -> Search:
@@ -156,7 +156,7 @@ class KeepUnits(Retry):
         return self._retried(search, equilibrated=xp.zeros_like(search.running))
 
 
-class KeepNoise(Restart):
+class KeepNoise(Reformulation):
     """Take float32 data as it was given, if it has no answer without what looked like rounding."""
 
     name = "keep the rounding"
@@ -177,7 +177,7 @@ class KeepNoise(Restart):
         return select(is_conclusive(new.status) | ~has_answer, new, old)
 
 
-class ShiftOrigin(Restart):
+class ShiftOrigin(Reformulation):
     """Move the origin of y out to a far bound, if the optimum rests on one.
 
     Beside such a y, the entries of ordinary size have few digits left.
@@ -201,7 +201,7 @@ class ShiftOrigin(Restart):
         return select((new.status == Status.OPTIMAL) | decisive, new, old)
 
 
-class Penalise(Restart):
+class Penalise(Reformulation):
     """Put a slight cost on huge terms, to tell a size that the data forces from one of our choice.
 
     The check forgives a row the rounding of its terms. But variables that nothing holds end in the

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 
 from .._common import EPS
 from .._kkt import Data
-from .._linalg import Mask, Multipliers, Scalar, Vector, dot, for_each, select, xp
+from .._linalg import Mask, Multipliers, Scalar, Vector, dot, for_each, norm, select, xp
 from .._presolve import BadlyScaledRows, Bounds, Sides
 from .._status import Status, is_certificate
 from .attempt import NO_STATUS, Attempt, Progress, Task
@@ -22,6 +22,8 @@ from .check import Answer, LargeTerms, check_answer
 _DECISIVE = 100
 # unless the normalised problem holds there to this many roundings of the data.
 _FEASIBLE_ROUNDINGS = 1e4
+# In a normalised ray, a part this far below the whole is on its way to zero.
+_VANISHING = 1e-9
 
 
 class Original(NamedTuple):
@@ -138,7 +140,7 @@ def try_variant(original: Original, search: Search) -> Trial:
     start = method._cold_start(presolved.problem)
     attempt = Attempt.make(task, data, presolved, start, search.running, search.progress)
 
-    def restore(ray: Mask) -> tuple[tuple[Vector, Multipliers, Vector], Sides]:
+    def restore(attempt: Attempt, ray: Mask) -> tuple[tuple[Vector, Multipliers, Vector], Sides]:
         weight = xp.where(ray, 0.0, 1.0)
         (X, y, S), broken = posed.restore(omitted, *attempt.point(ray), weight)
         return (X, y + weight * origin, S), broken
@@ -152,11 +154,12 @@ def _checked(
     given: Bounds,
     scaled_rows: BadlyScaledRows,
     attempt: Attempt,
-    restore: Callable[[Mask], tuple[tuple[Vector, Multipliers, Vector], Sides]],
+    restore: Callable[[Attempt, Mask], tuple[tuple[Vector, Multipliers, Vector], Sides]],
 ) -> tuple[Answer, Sides]:
     """The attempt's answer to the `given` problem, and the omitted bounds that it breaks.
 
-    An attempt has a ray and a point. Even if it claims a certificate, its point is checked too.
+    An attempt has a ray and a point, and is read in three ways: as it claims, as it claims but with
+    the ray's vanishing parts set to zero, and as a point whatever it claims.
     """
     whole = given.finite
     scaled_rows = scaled_rows.without(given.unused(given.infinite))
@@ -166,8 +169,9 @@ def _checked(
     if task.smoothing is None and task.method._scales:
         rounded = (task.allow_rounding != 0) & (own_error <= task.tol)
 
-    def check(claim: Array) -> tuple[Answer, Sides]:
-        (X, y, S), broken = restore(is_certificate(claim))
+    def check(reading: tuple[Array, Scalar]) -> tuple[Answer, Sides]:
+        claim, vanishing = reading
+        (X, y, S), broken = restore(_cleared(attempt, vanishing), is_certificate(claim))
         # Each certificate has one side only.
         entries = broken.entries & (claim != Status.DUAL_INFEASIBLE)
         broken = Sides(entries, broken.rows & (claim != Status.PRIMAL_INFEASIBLE))
@@ -178,7 +182,10 @@ def _checked(
         return answer.failed(broken.any()), broken
 
     no_ray = xp.where(is_certificate(claim), int(Status.NUMERICAL_ERROR), claim)
-    claimed, as_point = for_each(check, xp.stack([claim, no_ray]))
+    readings = xp.stack([claim, claim, no_ray]), xp.array([0, _VANISHING, 0])
+    claimed, cleared, as_point = for_each(check, readings)
+    only_cleared = is_certificate(cleared[0].status) & ~is_certificate(claimed[0].status)
+    claimed = select(only_cleared, cleared, claimed)
     # Past `tol`, a method can find a ray in data that is only feasible to within its rounding.
     proved = is_decisive(whole, claimed[0], task.tol) & (own_error > _FEASIBLE_ROUNDINGS * task.eps)
     return select((as_point[0].status == Status.OPTIMAL) & ~proved, as_point, claimed)
@@ -188,3 +195,15 @@ def is_decisive(data: Data, answer: Answer, tol: Scalar | float) -> Mask:
     """Whether it is a certificate by which every point breaks some row by far more than `tol`."""
     terms = dot(abs(data.C), abs(answer.X)) + dot(abs(data.b), abs(answer.y))
     return is_certificate(answer.status) & (_DECISIVE * tol * terms < 1)
+
+
+def _cleared(attempt: Attempt, share: Scalar) -> Attempt:
+    """With zeros for its ray's vanishing blocks, which may be in far larger units than the rest."""
+    ray, space = attempt.outcome.ray, attempt.presolved.problem.space
+
+    def clear(v: Array, sizes: Array) -> Array:
+        return xp.where(sizes < share * norm(v), 0, v)
+
+    X, S = (clear(v, space.block_norms(v)) for v in (ray.X, ray.S))
+    ray = ray._replace(X=X, y=clear(ray.y, abs(ray.y)), S=S)
+    return attempt._replace(outcome=attempt.outcome._replace(ray=ray))

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._api import Call
 from .._common import AnyArray, forked, refuse_if_forked
 from .._runtime import execution, execution_mode
-from ._memory import as_array, as_tensors, jax_on
+from ._memory import as_tensors, jax_on, to_array
 from ._passes import Pullback, differentiable, jitted, traced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -54,7 +54,7 @@ class _Node(torch.autograd.Function):
         # What the backward pass keeps is its own, so the caller may change any tensor in place.
         recorded = any(call.wanted)
         with jax_on(call.device):
-            arrays = [as_array(tensor, copy=recorded) for tensor in inputs]
+            arrays = [to_array(tensor, copy=recorded) for tensor in inputs]
             if recorded:
                 results, pullback = call.linearise(arrays)
                 # Hung on a saved tensor, JAX's residuals are freed when PyTorch frees its own.
@@ -97,7 +97,7 @@ class _Node(torch.autograd.Function):
             found = apply(afresh, call.device, [*ctx.saved_tensors[1:], *present])
         else:
             with jax_on(call.device):
-                gradients = pullback(completed(map(as_array, present)))
+                gradients = pullback(completed(map(to_array, present)))
                 found = as_tensors(gradients, present, call.device, copy=False)
         rest = iter(found)
         return None, *(next(rest) if wanted else None for wanted in call.wanted)

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._api import Call, Moves
+from .._api import Call, Moves, as_array
 from .._common import AnyArray
 from ._autograd import AsCall, apply, needs_gradient
-from ._memory import HOST, as_array, solving_device
+from ._memory import HOST, solving_device
 
 
 def _is_inexact(tensor: Tensor) -> bool:

@@ -63,7 +63,7 @@ def _copied(tensor: Tensor) -> Tensor:
     return fresh
 
 
-def as_array(tensor: Tensor, copy: bool = False) -> AnyArray:
+def to_array(tensor: Tensor, copy: bool = False) -> AnyArray:
     """On the host this is a NumPy array, whose zeros the solver can see and which needs no jit."""
     tensor = tensor.detach()
     tensor = _copied(tensor) if copy or _is_lazy(tensor) else tensor

@@ -64,7 +64,7 @@ def direct(W, d, **options):
 @pytest.mark.thorough
 def test_agrees_with_cvxpylayers(rng, name):
     model = models.MODELS[name](N)
-    peer = CvxpyLayer(*model[:3], solver_args={"eps": 1e-11, "mode": "dense"})
+    peer = CvxpyLayer(*model[:3], solver=cp.DIFFCP, solver_args={"eps": 1e-11, "mode": "dense"})
     # cvxpylayers reads one triangle of a symmetric parameter, and jaxnt its symmetric part.
     assert_same(Layer(*model[:3]), lambda C: peer(hermitian_part(C)), model.draw(rng, BATCH), 1e-6)
 

@@ -64,7 +64,7 @@ def test_values_and_gradients_are_those_of_the_jax_layer(layer):
 
 
 def test_it_stands_in_for_cvxpylayers(layer):
-    peer = pytest.importorskip("cvxpylayers.torch").CvxpyLayer(*model())
+    peer = pytest.importorskip("cvxpylayers.torch").CvxpyLayer(*model(), solver="DIFFCP")
     expected = results(peer, solver_args={"eps": 1e-10, "mode": "dense"})
     assert_same(results(layer, solver_args={"eps": 1e-8, "mode": "dense"}), expected, 1e-5)
 

@@ -104,16 +104,16 @@ def test_a_tensor_is_exported_while_its_device_is_current(monkeypatch):
     monkeypatch.setattr(_memory, "HOST", torch.device("meta"))
     monkeypatch.setattr(torch.cuda, "device", device)
     monkeypatch.setattr(_memory.jax.dlpack, "from_dlpack", lambda tensor: list(current))
-    assert _memory.as_array(torch.ones(2)) == [torch.device("cpu")] and not current
+    assert _memory.to_array(torch.ones(2)) == [torch.device("cpu")] and not current
 
 
 def test_a_slice_reaches_the_device_aligned(monkeypatch):
     monkeypatch.setattr(_memory, "HOST", torch.device("meta"))
     monkeypatch.setattr(_memory, "_exported", lambda tensor: tensor)
     whole = torch.arange(12.0).reshape(4, 3)
-    assert _memory.as_array(whole).data_ptr() == whole.data_ptr()
+    assert _memory.to_array(whole).data_ptr() == whole.data_ptr()
     for part in (whole[1:], whole[2], whole[1, 2], whole.T):
-        found = _memory.as_array(part)
+        found = _memory.to_array(part)
         assert found.data_ptr() % 16 == 0 and found.is_contiguous() and found.equal(part)
 
 

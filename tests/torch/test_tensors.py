@@ -40,7 +40,7 @@ def test_nothing_is_recorded_without_gradients(mode):
 
 def test_memory_is_shared_both_ways():
     tensor = torch.arange(12.0).reshape(3, 4).T[1:]
-    assert _memory.as_array(tensor).ctypes.data == tensor.data_ptr()
+    assert _memory.to_array(tensor).ctypes.data == tensor.data_ptr()
     array = jax.numpy.arange(2.0 * _memory._COPIED_NUMBERS)
     first, second = _memory.as_tensors([array, array], [], _memory.HOST, copy=False)
     assert first.data_ptr() == array.unsafe_buffer_pointer() != second.data_ptr()

@@ -164,7 +164,7 @@ def diffcp(C: Any, A: Any, b: Any, form: str, cotangent: np.ndarray) -> Run:
 
 def _independent(A: np.ndarray) -> np.ndarray:
     """Which constraints to keep for a solver that needs them independent."""
-    R = np.linalg.qr(A.reshape(len(A), -1).T, mode="r")
+    R: Any = np.linalg.qr(A.reshape(len(A), -1).T, mode="r")
     return abs(R.diagonal()) > 1e-10 * abs(R).max()
 
 

@@ -1,7 +1,7 @@
 """Answers from a layer or a solver, and their check on the user's own expressions."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import cvxpy as cp
 import numpy as np
@@ -62,7 +62,7 @@ def by_solver(solver: Any, family: Family, data: Data, count: int) -> Answers:
         status[i] = _STATUSES.get(problem.status, Status.NUMERICAL_ERROR)
         if variable.value is not None and problem.solution is not None:
             # CVXPY recomputes `problem.value` from x. This is the value that the solver gave.
-            x[i], objective[i] = variable.value.ravel(), problem.solution.opt_val
+            x[i], objective[i] = np.ravel(cast(Any, variable.value)), problem.solution.opt_val
     return Answers(status, x, objective)
 
 

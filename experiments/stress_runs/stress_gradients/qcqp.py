@@ -113,7 +113,7 @@ def _can_be_definite(S: np.ndarray, N: np.ndarray) -> np.ndarray:
         scaled = (root @ N @ root.mT).reshape(*N.shape[:2], n * n)
         gradient = scaled[..., :: n + 1].sum(-1)
         gradient[:, -1] += 1 / mu
-        R = np.linalg.qr(scaled.mT, "r")
+        R: Any = np.linalg.qr(scaled.mT, "r")
         step = np.linalg.solve(R, np.linalg.solve(R.mT, gradient[..., None]))[..., 0]
         values = np.linalg.eigvalsh(np.vecmat(step, scaled).reshape(-1, n, n))
         lengths = _STEP_LENGTHS[:, None] / np.maximum(1, -values[:, 0] / _TO_BOUNDARY)

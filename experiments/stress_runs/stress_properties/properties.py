@@ -113,7 +113,7 @@ def _losses(what: str, batch: Batch, narrow: Found, wide: Found) -> list[str]:
 def float32_is_only_a_format(rng: Generator, entry: str, batch: Batch) -> list[str]:
     """That holds for an objective whose terms cancel, too: a large Aᵀy is added, with bᵀy = 0."""
     y = planted.orthogonal(
-        rng.normal(size=batch.b.shape)[:, None], batch.b + ~batch.b.any(1)[:, None]
+        rng.normal(size=batch.b.shape)[:, None], batch.b + ~batch.b.any(1, keepdims=True)
     )
     batch = batch._replace(c=batch.c + 10 ** rng.uniform(0, 3) * np.vecmat(y[:, 0], batch.a))
     return _losses("with a cancelling objective", batch, *_in_float32(entry, batch))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._common import AnyArray
 from ..._linalg import backend
-from ..._status import Status
+from ..._status import Status, is_solved
 from .._structure import MomentForm
 from . import linear
 from .check import ROUNDING, PointCheck, check_point, violation
@@ -43,10 +43,6 @@ class Estimate(NamedTuple):
     certified: AnyArray
     scale: AnyArray
     spread: AnyArray  # how far from x the moments lie, as a root mean square
-
-
-def is_solved(status: AnyArray) -> AnyArray:
-    return (status == Status.OPTIMAL) | (status == Status.INACCURATE)
 
 
 @functools.cache
@@ -127,7 +123,7 @@ def attempt(
     objective = xp.where(valid, framed[:first], np.nan)
     moments: Moments = solve_moments(form, objective, constraints, dict(problem.options))
 
-    solved, status = is_solved(moments.status), moments.status
+    solved, status = is_solved(moments.status, accept_inaccurate=True), moments.status
     at_centre = system.powers(frame.centre)
     offset = system.values(coefficients, at_centre)[0]
     rounding = ROUNDING * system.values(abs(coefficients), abs(at_centre))[0]

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._common import AnyArray
 from ..._linalg import backend, cond, is_numpy, select
-from ..._status import Status
+from ..._status import Status, is_solved
 from .._structure import Equations, MomentForm, RelaxationTooLarge, form_of
-from .attempt import Estimate, attempt, is_solved, refuted
+from .attempt import Estimate, attempt, refuted
 from .check import radius
 from .frames import AffineFrame, frame_of, in_frame, power_of_two
 from .problem import PolyProblem, joined, redo
@@ -59,7 +59,7 @@ def _second_frame(
     near = xp.where(system.movable, near, xp.maximum(near, abs(first.x)))
     second = AffineFrame(xp.where(system.movable, first.x, 0), power_of_two(xp.log2(near)))
     gap = first.check.value - first.bound
-    solved = is_solved(first.status)
+    solved = is_solved(first.status, accept_inaccurate=True)
     loose = (first.status == Status.OPTIMAL) & (gap > _DOUBT * first.margin) & first.check.feasible
     wanted = ~first.certified & ~loose & first.minimal
 
@@ -95,7 +95,7 @@ def _better(first: Estimate, second: Estimate) -> Estimate:
     # Only a wider frame can show that a bound was blind to a far descent.
     wider = (second.scale > first.scale).any(0)
     falls = wider & (second.status == Status.DUAL_INFEASIBLE) & (first.bound < np.inf)
-    sharper = is_solved(second.status) & (second.bound > first.bound)
+    sharper = is_solved(second.status, accept_inaccurate=True) & (second.bound > first.bound)
     lower = second.check.feasible & (
         ~first.check.feasible | (second.check.ceiling < first.check.value)
     )
