@@ -1,13 +1,8 @@
 """Solve-and-gradient through `jaxnt.cvxpy.Layer`, cvxpylayers, and the direct call."""
 
-import contextlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
-from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
-from cvxpylayers.interfaces import moreau_if
 from cvxpylayers.jax import CvxpyLayer
 from tqdm import tqdm
 
@@ -45,24 +40,6 @@ def _cells(entry: Entry, reference: Entry) -> list[Any]:
     ]
 
 
-@contextlib.contextmanager
-def _mended_moreau_backend() -> Iterator[None]:
-    """As released, cvxpylayers 1.2 tells Moreau nothing of PSD cones, and gets wrong answers.
-
-    It leaves them out of the list of cones, and ignores the cones that CVXPY moves onto variables.
-    """
-    convert = moreau_if._cvxpy_dims_to_moreau_cones
-
-    def with_psd(dims: dict) -> Any:
-        return convert(dims).model_copy(update={"psd_dims": list(dims["s"])})
-
-    with (
-        mock.patch.object(moreau_if, "_cvxpy_dims_to_moreau_cones", with_psd),
-        mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset()),
-    ):
-        yield
-
-
 def _compare(
     config: Config, title: str, model: Model, rivals: dict[str, Any], batch: int
 ) -> list[list[Any]]:
@@ -85,7 +62,7 @@ def run(config: Config, out: Path) -> None:
     """Time a solve and its gradient through CVXPY layers. Differences are median / worst."""
     config.check()
     rows = []
-    with _mended_moreau_backend(), tqdm(total=len(config.cases) + 1, unit="model") as progress:
+    with tqdm(total=len(config.cases) + 1, unit="model") as progress:
         for case in config.cases:
             model = MODELS[case.model](case.n)
             peers = {

@@ -19,7 +19,7 @@ from .. import harness
 from ..generators.cvxpy_models import MODELS, Model, max_cut
 from . import layer_timing
 from .benchmark.timing import race
-from .benchmark_cvxpy import _BACKENDS, _mended_moreau_backend
+from .benchmark_cvxpy import _BACKENDS
 from .layer_timing import Case, Entry, direct_max_cut, jax_entry, symmetrised
 
 _HEADER = (
@@ -144,9 +144,8 @@ def run(config: Config, out: Path) -> None:
     # The tables are for a long run, which ends up compiled in any case.
     with jaxnt.execution("compiled"):
         _large_batches(config, out)
-        with _mended_moreau_backend():
-            cases = tqdm(config.small_cases, unit="model")
-            rows = [row for case in cases for row in _small_rows(config, case)]
+        cases = tqdm(config.small_cases, unit="model")
+        rows = [row for case in cases for row in _small_rows(config, case)]
     harness.report(out / "benchmark_torch_small.md", _SMALL_HEADER, rows)
 
 
@@ -154,7 +153,8 @@ def _large_batches(config: Config, out: Path) -> None:
     rows = []
     for case in tqdm(config.cases, unit="model"):
         model = MODELS[case.model](case.n)
-        layers = (kind(*model[:3]) for kind in (jaxnt.cvxpy.Layer, jaxnt.torch.Layer, CvxpyLayer))
+        kinds = jaxnt.cvxpy.Layer, jaxnt.torch.Layer, CvxpyLayer
+        layers = (kind(*model[:3], solver=_BACKENDS["diffcp"]) for kind in kinds)
         rows.append([f"{case.model}, n = {case.n}", *_compare(config, model, *layers)])
 
     n = config.direct_n
