@@ -4,7 +4,7 @@ A number that only one function needs stands beside that function.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -29,11 +29,13 @@ FAR = 1e3
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Settings:
-    """How much care a pass takes. Both passes run the same code, and differ only in this."""
+    """How much care a pass takes. All passes run the same code, and differ only in this."""
 
     name: str  # for the log
-    # Whether A is presolved once for all problems that share it, and its known zeros are used.
+    # Whether A is presolved once for all problems that share it.
     shares_presolve: bool
+    # Whether its known zeros are used.
+    sparse: bool
     # Whether QR takes over where the Schur matrix is too ill-conditioned for Cholesky's method.
     qr: bool
     # Whether a Newton step then goes through Q, which does not square the condition number.
@@ -55,6 +57,7 @@ class Settings:
 FIRST_PASS = Settings(
     name="first pass",
     shares_presolve=True,
+    sparse=True,
     qr=False,
     qr_basis=False,
     rank_revealing=False,
@@ -68,7 +71,8 @@ FIRST_PASS = Settings(
 # For the others. It may cost ten times as much, or more.
 FALLBACK = Settings(
     name="fallback",
-    shares_presolve=False,  # Remedies change A, and QR needs it dense.
+    shares_presolve=False,  # Remedies change A.
+    sparse=False,  # QR and the SVD need it dense.
     qr=True,
     qr_basis=True,
     rank_revealing=True,
@@ -77,4 +81,10 @@ FALLBACK = Settings(
     certificate_mu=1e-26,  # A ray's zeros may be in far larger units than the rest of it.
     relative_length=1.5,
     relative_steps=2,
+)
+
+# Beside a large sparse A, dense factors would cost a thousand times the first pass. So the remedies
+# are first tried with the sparse ones.
+SPARSE_FALLBACK = replace(
+    FALLBACK, name="sparse fallback", sparse=True, qr=False, qr_basis=False, rank_revealing=False
 )

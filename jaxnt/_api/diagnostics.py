@@ -1,7 +1,7 @@
 """Questions about a solve: how long it can take, and how far its derivative can be trusted."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,7 +11,6 @@ from .._common import AnyArray, is_traced, usual_promotion
 from .._derivative import ERROR_WEIGHT, ZERO, SensitivityJob, SensitivityOperands
 from .._linalg import backend
 from .._methods import FullNT, FullStepMethod
-from .._settings import FALLBACK
 from .._solution import Solution
 from .._solver import BoundJob, BoundOperands
 from .arguments import Arguments, Cones, Sense
@@ -122,9 +121,8 @@ def flat_residual(
         problem.groups, problem.storage, problem.P is not None, mu is not None, eps=problem.eps
     )
     used = problem.run(job, operands)
-    estimate = problem.run(
-        dataclasses.replace(job, settings=FALLBACK, estimates_error=True), operands
-    )
+    fallback = cast(SensitivityJob, job.fallback)
+    estimate = problem.run(dataclasses.replace(fallback, estimates_error=True), operands)
 
     # The derivative that callers get comes from the first pass, unless that has flagged it.
     # Only dX is compared, since redundant constraints leave dy a choice.

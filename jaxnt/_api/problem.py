@@ -1,6 +1,5 @@
 """From checked arguments to what the solver takes: flat float64 vectors, with slack variables."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._common import EPS, AnyArray, Blocks, cached_property, is_traced, usual_promotion
 from .._cones import Algebra, Cone, Coordinates, Free, Group, Hermitian, Nonnegative, Squares, reach
-from .._kkt import Storage, Zeros
+from .._kkt import Pattern, Storage, Zeros
 from .._linalg import backend
 from .._runtime import Job, Operands, Results, blas, eigh, run_job
 from .arguments import Arguments, batch_axes, broadcast, named_blocks
@@ -184,6 +183,21 @@ class FlatProblem:
         storage = Storage() if known is None else Zeros.of(layout.groups(), known)
         return cls(C, A, b, cones, arguments.single, m, slacks, arguments.batch, dtype, P, storage)
 
+    @classmethod
+    def of_flat(
+        cls,
+        C: AnyArray,
+        A: AnyArray,
+        b: AnyArray,
+        cones: tuple[Cone, ...],
+        storage: Storage,
+        dtype: np.dtype,
+    ) -> "FlatProblem":
+        """From equalities that are in the form that jobs take. There is a row, and a cone."""
+        m, batch = b.shape[-1], np.broadcast_shapes(C.shape[:-1], A.shape[:-2], b.shape[:-1])
+        C, A, b = (as_array(name, x) for name, x in zip("CAb", (C, A, b), strict=True))
+        return cls(C, A, b, cones, False, m, np.zeros((m, 0)), batch, dtype, None, storage)
+
     @property
     def eps(self) -> float:
         """The rounding unit of the caller's data."""
@@ -195,12 +209,7 @@ class FlatProblem:
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        A = _known(self.A)
-        return self._layout.groups(None if A is None else self.storage.whole(A))
-
-    def with_A(self, A: AnyArray, storage: Storage) -> "FlatProblem":
-        """The same problem with another A, which is in the form that jobs take already."""
-        return dataclasses.replace(self, A=as_array("A", A), storage=storage)
+        return self._layout.groups(None if isinstance(self.storage, Pattern) else _known(self.A))
 
     def array(
         self, name: str, value: Any, own: tuple[int, ...], complex_: bool = False

@@ -8,7 +8,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -53,9 +53,9 @@ class _TermRun(NamedTuple):
     has_entry: np.ndarray
 
 
-def positions(kind: RealMatrices, pattern: Bool[np.ndarray, "dim m"]) -> tuple[np.ndarray, ...]:
-    """The i, j and constraint of each term."""
-    (entry, owner), (row, column) = np.nonzero(pattern), kind.pairs
+def positions(kind: RealMatrices, pattern: Any) -> tuple[np.ndarray, ...]:
+    """The i, j and constraint of each term, for a `[dim, m]` array of NumPy's or SciPy's."""
+    (entry, owner), (row, column) = pattern.nonzero(), kind.pairs
     terms = np.minimum(row, column)[entry], np.maximum(row, column)[entry], owner
     shape = kind.size, kind.size, pattern.shape[1]
     return np.unravel_index(np.unique(np.ravel_multi_index(terms, shape)), shape)

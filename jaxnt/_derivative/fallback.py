@@ -1,11 +1,12 @@
 """The derivative's fallback, and an estimate of its error.
 
 A small residual in the linear system says nothing of a point that is not quite the solution. So
-the point is polished once more, and the system is solved with its rank revealed. To estimate the
-error, the point is then moved as far as its remaining residual could move it. If the derivative
-moves too, it is not determined.
+the point is polished once more, and the system is solved again: densely with its rank revealed, or
+sparsely as in the first pass. To estimate the error, the point is then moved as far as its remaining
+residual could move it. If the derivative moves too, it is not determined.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxtyping import Array
 
 from .._common import EPS
 from .._cones import ratio
-from .._kkt import Direction, Point, Problem, RankRevealing, Residuals
+from .._kkt import Direction, Linearisation, Point, Problem, RankRevealing, Residuals
 from .._linalg import (
     Mask,
     Multipliers,
@@ -30,6 +31,12 @@ from .._linalg import (
 from .._presolve import Presolved
 from .._solver import Exactness, Polished, polish
 
+# Refinement gains about six digits a pass, so a correction this small leaves only rounding.
+ACCURACY = 1e-8
+# A regularised solve stands if its equations hold to this many times the point's own residual,
+_ABOVE_RESIDUAL = 30
+# or to this share of their terms.
+_SOLVED = 1e-13
 # An estimated relative error counts with this weight beside the residual, so that the line of 1e-6
 # is crossed a few times before the error reaches 1e-3.
 ERROR_WEIGHT = 5e-3
@@ -68,6 +75,14 @@ class _Trials(NamedTuple):
     dX: Vector
     dy: Multipliers
     estimate: Scalar
+    holds: Mask
+
+
+def equations_hold(found: Direction, r: Multipliers, R: Vector, residual: Scalar) -> Mask:
+    """For the right sides r and R, at a point with this relative `residual`."""
+    # Nearly dependent rows make dy huge, and among the terms it would hide an error in dX.
+    terms = norm(xp.concatenate([found.dX, R, r]))
+    return found.defect <= (_SOLVED + _ABOVE_RESIDUAL * residual) * terms
 
 
 def _relative(difference: Array, size: Scalar) -> Scalar:
@@ -88,7 +103,7 @@ def _tilted(problem: Problem, point: Point, tilt: Array) -> Point:
     return Point.plain(xp.where(tilted, X, point.X), point.y, xp.where(tilted, S / tilt, point.S))
 
 
-def _polished(problem: Problem, given: Point, mu: Scalar | None, active: Mask) -> Point:
+def _polished(problem: Problem, given: Point, mu: Scalar | None, active: Mask) -> Polished:
     """The polish takes the larger of x and s for the one that stays. Where both are tiny, that
     can be the wrong one, and it then fails. So it is tried again with each side favoured."""
 
@@ -102,7 +117,7 @@ def _polished(problem: Problem, given: Point, mu: Scalar | None, active: Mask) -
     # On the central path both stay.
     tries = len(_TILTS) if mu is None else 1
     start = _Polishes(np.int32(0), rival, active)
-    return while_loop(lambda s: (s.number < tries) & s.running.any(), attempt, start).best.point
+    return while_loop(lambda s: (s.number < tries) & s.running.any(), attempt, start).best
 
 
 def _overlooks_datum(problem: Problem, point: Point, residuals: Residuals) -> Mask:
@@ -129,10 +144,13 @@ def respond(
     change: tuple[Vector, Multipliers],
     active: Mask,
     estimates_error: Array | bool,
-) -> tuple[Vector, Multipliers, Scalar]:
-    """The caller's dX and dy for a `change` of C and b, and their error if that is asked for."""
+) -> tuple[Vector, Multipliers, Scalar, Mask]:
+    """The caller's dX and dy for a `change` of C and b, and their error if that is asked for.
+
+    The mask says where they pass the first pass's own test.
+    """
     problem = presolved.problem
-    space, point = problem.space, _polished(problem, given, mu, active)
+    space, (point, _, strict, exact) = problem.space, _polished(problem, given, mu, active)
     Z = materialise(point.X - point.S)
     residuals = problem.residuals(point)
     size = xp.maximum(residuals.size, EPS * norm(Z)) * (_DISTURBANCE * _REACH)
@@ -143,13 +161,17 @@ def respond(
         first = state.number == 0
         frame = space.eigen_frame(Z + xp.array(_SIGNS)[state.number] * state.shift, mu=mu)
         error = Exactness.of(problem, frame, Z, residuals, mu).residual
-        system = RankRevealing.build(problem, frame, mu, error)
+        if problem.settings.rank_revealing:
+            solve = RankRevealing.build(problem, frame, mu, error).solve
+        else:
+            system = Linearisation.build(problem, frame, mu)
+            solve = functools.partial(system.solve, active=active, accuracy=ACCURACY)
 
         def probe(number: Array, state: _Probes) -> _Probes:
             """The system is symmetric, so its response to noise is nearly the worst disturbance."""
             last = number == _PROBES
             sides = select(last, (r, R), state.disturbance)
-            dX, dy, _ = response = system.solve(*sides)
+            dX, dy, _ = response = solve(*sides)
             scale = ratio(size, xp.hypot(norm(dX), norm(dy)))
             shift = xp.where(last, state.shift, dX - sides[1] + problem.A.combine(dy))
             return _Probes((scale * dy, scale * dX), shift, response)
@@ -173,15 +195,17 @@ def respond(
         estimate = xp.maximum(
             state.estimate, xp.where(first, residual, ERROR_WEIGHT * moved / _REACH)
         )
-        found = select(first, (dX, dy), (state.dX, state.dy))
-        return _Trials(state.number + 1, probed.shift, *found, estimate)
+        found = dX, dy, equations_hold(probed.response, r, R, error)
+        dX, dy, holds = select(first, found, (state.dX, state.dy, state.holds))
+        return _Trials(state.number + 1, probed.shift, dX, dy, estimate, holds)
 
     # The derivative in A is made of the X and y that were given.
     given_Z = given.X - given.S
     estimate = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
     estimate = xp.where(_overlooks_datum(problem, point, residuals), np.inf, estimate)
     shift, dX, dy = (xp.zeros_like(v) for v in (Z, *change))
-    start = _Trials(np.int32(0), shift, dX, dy, estimate)
+    start = _Trials(np.int32(0), shift, dX, dy, estimate, active)
     trials = xp.where(estimates_error, len(_SIGNS), 1)
     end = while_loop(lambda state: state.number < trials, trial, start)
-    return end.dX, end.dy, xp.where(xp.isnan(end.estimate), np.inf, end.estimate)
+    estimate = xp.where(xp.isnan(end.estimate), np.inf, end.estimate)
+    return end.dX, end.dy, estimate, (strict | exact) & end.holds

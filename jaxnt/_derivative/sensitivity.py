@@ -22,7 +22,7 @@ from jaxtyping import Array
 from .._common import EPS
 from .._cones import Group, Motion, Space
 from .._kkt import Data, Linearisation, Point
-from .._linalg import Mask, Multipliers, Scalar, Vector, materialise, norm, xp
+from .._linalg import Mask, Multipliers, Scalar, Vector, materialise, xp
 from .._presolve import INACTIVE, BadlyScaledRows, ClippedBounds, Presolved
 from .._runtime import UNTILED_KERNELS, Effort, Field, run_job
 from .._solver import (
@@ -38,16 +38,10 @@ from .._solver import (
     representable,
 )
 from .._status import Status
-from .fallback import respond
+from .fallback import ACCURACY, equations_hold, respond
 
 # With smoothing every bound pushes, by the reciprocal of its distance.
 _INACTIVE_IF_SMOOTHED = 1e8
-# Refinement gains about six digits a pass, so a correction this small leaves only rounding.
-_ACCURACY = 1e-8
-# The first pass stands if its equations hold to this many times the point's own residual,
-_ABOVE_RESIDUAL = 30
-# or to this share of their terms.
-_SOLVED = 1e-13
 # Rebuilding a point from X and S adds rounding errors of up to this many times its residual.
 _REBUILT = 8
 # The `Effort` of the first pass.
@@ -173,7 +167,8 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         flags = xp.zeros(solved.shape, np.int32)
         kept = solved
         if self.is_fallback:
-            dX, dy, error_estimate = self._fall_back(prepared, operands, at)
+            dX, dy, error_estimate, settled = self._fall_back(prepared, operands, at)
+            flags = self.referred(~settled)
             # Where there is no derivative, an overflow must not spread to data that is shared.
             finite_response = representable(xp.concatenate([dX, dy]), self.eps).all(0)
             finite_change = representable(xp.concatenate([dC, db]), self.eps).all(0)
@@ -237,33 +232,31 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         flags = as_flags(reasons | {Reason.UNPOLISHED: ~exact})
 
         # 3. Solve.
-        dX, dy, defect = system.solve(r, R, at.solved & (flags == 0), _ACCURACY)
+        found = dX, dy, _ = system.solve(r, R, at.solved & (flags == 0), ACCURACY)
 
         # 4. Check, and 5. flag for the fallback.
-        # Nearly dependent rows make dy huge, and among the terms it would hide an error in dX.
-        terms = norm(xp.concatenate([dX, R, r]))
-        holds = defect <= (_SOLVED + _ABOVE_RESIDUAL * exactness.residual) * terms
+        holds = equations_hold(found, r, R, exactness.residual)
         flags = flags | as_flags({Reason.ILL_CONDITIONED: (flags == 0) & ~holds})
         dX, dy, _ = presolved.restore(dX, dy, dX, at.dC, at.db)
         return dX, dy, flags
 
     def _fall_back(
         self, prepared: Prepared, operands: SensitivityOperands, at: _Perturbation
-    ) -> tuple[Vector, Multipliers, Scalar]:
-        """dX, dy and their error, on the problem without the bounds that are far from active."""
+    ) -> tuple[Vector, Multipliers, Scalar, Mask]:
+        """What `respond` gives, on the problem without the bounds that are far from active."""
         bounds, _ = bounded_data(prepared, operands.C, operands.b)
         eps = xp.where(operands.as_given, EPS, self.eps)
         omitted = bounds.inactive(at.X, at.y, self._inactive)
         data, unused = bounds.without(omitted), bounds.unused(omitted)
         scaled_rows = BadlyScaledRows.find(bounds.data).without(unused)
-        presolved = scaled_rows.presolve(data, eps, self.storage.held)
+        presolved = scaled_rows.presolve(data, eps, self.presolver)
         point = _fitted(presolved, xp.where(unused, 0, at.X), xp.where(unused, data.C, at.S))
         mu = None if at.smoothing is None else presolved.mu(at.smoothing)
         change = bounds.reduce_change(omitted, at.dC, at.db)
-        dX, dy, error_estimate = respond(
+        dX, dy, error_estimate, settled = respond(
             presolved, point, mu, change, at.solved, self.estimates_error
         )
-        return *bounds.restore_change(omitted, dX, dy, at.dC, at.db), error_estimate
+        return *bounds.restore_change(omitted, dX, dy, at.dC, at.db), error_estimate, settled
 
     def transpose(self, operands: SensitivityOperands, cotangents: Sensitivity) -> dict[str, Array]:
         """The map is symmetric, so reverse mode runs the same job."""

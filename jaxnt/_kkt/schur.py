@@ -4,7 +4,6 @@ H weighs each entry in a frame. In an `nt_frame` all weights are 1.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,9 @@ from .._linalg import (
     STOCK,
     AnyMatrix,
     Factorisation,
+    Front,
     Gram,
+    Multifrontal,
     Multipliers,
     Places,
     Scattered,
@@ -23,18 +24,20 @@ from .._linalg import (
     Summand,
     Vector,
     adjoint,
+    cell_keys,
     entries,
     factored,
+    lookup,
     materialise,
     matvec,
     on_numpy,
+    scatter_add,
     stacked_like,
     take,
     take_or_zero,
-    total,
     xp,
 )
-from .structure import Part, Structure, Tie
+from .structure import Part, Structure
 
 
 class Weights(NamedTuple):
@@ -46,49 +49,71 @@ class Weights(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    """The nonzero cells of the entrywise variables' share, each a sum of products h_e A_ek A_el."""
+    """How the cliques add up to the cells of a sparse matrix, and how that is factored."""
 
-    places: Places  # entries by cells
-    first: np.ndarray  # each product's k,
-    second: np.ndarray  # and its l
-    numbers: np.ndarray  # the cell at each k and l, or −1. The last row and column are for padding.
+    products: Places  # entries by cells. Each place is a product h_e A_ek A_el,
+    first: np.ndarray  # with this k
+    second: np.ndarray  # and this l
+    grams: Places  # from the entries of the blocks' Gram matrices, joined, to the cells
+    plan: Multifrontal
 
 
 @functools.lru_cache(64)
 def _cells(structure: Structure) -> _Cells:
-    """Which products of A's entries add to which entry of the Schur matrix."""
-    pattern, (dim, m) = np.zeros_like(structure.pattern), structure.pattern.shape
-    rows = np.r_[structure.order, structure.local[structure.local >= 0]]
-    for part in structure.by_entries:
-        own = np.ix_(part.entries.ravel(), rows)
-        pattern[own] = structure.pattern[own]
-    entry, owner = np.nonzero(pattern)
+    (dim, m), (entry, owner) = structure.pattern.shape, structure.pattern.nonzero()
+    entrywise = np.zeros(dim, bool)
+    for share in structure.by_entries:
+        entrywise[share.part.entries] = True
+    entry, owner = entry[entrywise[entry]], owner[entrywise[entry]]
     # Each nonzero is paired with itself and with the later ones of its entry.
     counts = np.searchsorted(entry, entry, "right") - np.arange(len(entry))
     first = np.repeat(np.arange(len(entry)), counts)
     second = first + np.arange(len(first)) - np.repeat(counts.cumsum() - counts, counts)
-    keys, cell = np.unique(owner[first] * m + owner[second], return_inverse=True)
-    numbers = np.full((m + 1, m + 1), -1, np.int32)
-    numbers[keys // m, keys % m] = numbers[keys % m, keys // m] = np.arange(len(keys))
-    places = Places((dim, len(keys)), entry[first], cell)
-    return _Cells(places, owner[first], owner[second], numbers)
+    of_products = cell_keys(owner[first], owner[second], m)
+
+    def of_gram(rows: np.ndarray) -> np.ndarray:
+        lower = np.tri(len(rows), dtype=bool)[..., None]
+        return np.where(lower, cell_keys(rows[:, None], rows, m), -1).ravel()
+
+    grams = (of_gram(share.block_rows.T) for share in structure.by_blocks)
+    of_grams = np.concatenate([of_products[:0], *grams])
+    (sources,) = np.nonzero(of_grams >= 0)
+    keys = np.union1d(of_products, of_grams[sources])
+    return _Cells(
+        Places((dim, len(keys)), entry[first], lookup(keys, of_products)),
+        owner[first],
+        owner[second],
+        Places((len(keys), len(of_grams)), lookup(keys, of_grams[sources]), sources),
+        Multifrontal.analyse(keys, m, structure.levels, structure.root),
+    )
 
 
 class _Stack(NamedTuple):
-    """A part's dense constraints, in a space of their own."""
+    """A part's constraints, dense, in a space of their own."""
 
     space: Space
     A: Float[Array, "dim rows #tile"]
     support: tuple[Sparsity, ...]
 
     @classmethod
-    def build(cls, space: Space, structure: Structure, part: Part, A: AnyMatrix) -> "_Stack":
-        kind, held = space.groups[part.group].algebra, structure.held(part)
+    def build(
+        cls, space: Space, structure: Structure, part: Part, A: AnyMatrix, rows: np.ndarray
+    ) -> "_Stack":
+        """`rows` are the constraints to take, for all blocks or for each, padded with −1."""
+        kind, entry = space.groups[part.group].algebra, part.entries[..., None]
+        held = (Places.of(structure.pattern).numbers(entry, rows) >= 0) & (rows >= 0)
         with on_numpy():
             raw = np.moveaxis(np.asarray(kind.unpack(xp.asarray(held, float))), (0, 2), (2, 0)) != 0
         own = Space((Group(kind, held.shape[1], None, reach(kind, raw)),), space.kernels)
-        A = materialise(entries(A, part.entries.reshape(-1, 1), structure.order))
+        A = materialise(entries(A, entry, rows).reshape(entry.size, rows.shape[-1], -1))
         return cls(own, A, own.support(A, raw.reshape(len(raw), -1)))
+
+    def weighed(self, part: Part, frame: Frame, weights: Weights | None) -> Array:
+        """The constraints in the frame, with the square root of H."""
+        framed = self.space.to_frame(_frame_of(part, frame), self.A, self.support)
+        if weights is None:
+            return framed
+        return framed * materialise(xp.sqrt(take(weights.entries, part.entries.ravel())))[:, None]
 
 
 def _frame_of(part: Part, frame: Frame) -> Frame:
@@ -98,77 +123,128 @@ def _frame_of(part: Part, frame: Frame) -> Frame:
     return Frame((maps[..., part.blocks, :],), frame.values)
 
 
-class _Eliminated(NamedTuple):
-    """Constraints whose own block of the Schur matrix has the inverse FᵀF."""
+class _Tied(NamedTuple):
+    """The ties of one block. Their own block of the Schur matrix has the inverse FᵀF."""
 
-    rows: np.ndarray  # with −1 for padding
-    whiten: Callable[[Array], Array]  # F
-    colour: Callable[[Array], Array]  # Fᵀ
-    coupling: Float[Array, "count rows tile"] | None  # F times their block with the other rows
+    space: Space  # of that block alone
+    frame: Frame  # in which F is diagonal
+    scales: Float[Array, "dim tile"]  # that diagonal
+    own: Float[Array, "dim #tile"]  # the ties' coefficients for the block
+    coupling: Float[Array, "dim rows tile"] | None  # F times their block with the root
+
+    def whiten(self, r: Array) -> Array:
+        """F r."""
+        framed = self.space.to_frame(self.frame, materialise(r / stacked_like(self.own, r)))
+        return materialise(framed * stacked_like(self.scales, r))
+
+    def colour(self, x: Array) -> Array:
+        """Fᵀ x."""
+        framed = materialise(x * stacked_like(self.scales, x))
+        return self.space.from_frame(self.frame, framed) / stacked_like(self.own, x)
 
 
 class Schur(NamedTuple):
     """The factored matrix, for constraints that are scaled by `rows`."""
 
-    order: np.ndarray
-    factor: Factorisation | None
-    eliminated: list[_Eliminated]
+    structure: Structure
+    ties: list[_Tied]
+    fronts: list[Front]
+    root: Factorisation | None
     rows: Float[Array, "m tile"]
 
-    def solve(self, r: Multipliers) -> Multipliers:
-        """Block substitution: forward through the eliminated sets, the dense part, and back."""
-        rows = stacked_like(self.rows, r)
-        r = materialise(r / rows)
-        halves = [materialise(each.whiten(take_or_zero(r, each.rows))) for each in self.eliminated]
-        found, rest = [], take(r, self.order)
-        if self.factor is not None:
-            couplings = [each.coupling for each in self.eliminated]
-            for coupling, half in zip(couplings, halves, strict=True):
-                rest = rest - matvec(coupling, half, transpose=True)
-            found = [materialise(self.factor.solve(materialise(rest)))]
-            halves = [half - matvec(K, found[0]) for K, half in zip(couplings, halves, strict=True)]
-        found = found + [
-            e.colour(materialise(x)) for e, x in zip(self.eliminated, halves, strict=True)
-        ]
-        places = np.concatenate([self.order, *(each.rows for each in self.eliminated)])
+    def _in_order(self, parts: list[Array]) -> Array:
+        """From values for the slots and then for the ties, those of each constraint."""
+        ties = (tie.rows for tie in self.structure.ties)
+        places = np.concatenate([_cells(self.structure).plan.slots, *ties])
         source = np.argsort(places, kind="stable")[(places < 0).sum() :]
-        return take(materialise(xp.concatenate(materialise(found))), source) / rows
+        return take(materialise(xp.concatenate(materialise(parts))), source)
+
+    def solve(self, r: Multipliers) -> Multipliers:
+        """Block substitution: forward through the ties and the levels, the root, and back."""
+        rows, plan = stacked_like(self.rows, r), _cells(self.structure).plan
+        r = materialise(r / rows)
+        pairs = zip(self.ties, self.structure.ties, strict=True)
+        halves = [(tied, tied.whiten(take(r, tie.rows))) for tied, tie in pairs]
+
+        def at_root(rest: Array) -> Array:
+            if self.root is None:
+                return rest
+            for tied, half in halves:
+                rest = rest - matvec(tied.coupling, half, transpose=True)
+            return materialise(self.root.solve(materialise(rest)))
+
+        found = [plan.solve(self.fronts, materialise(take_or_zero(r, plan.slots)), at_root)]
+        for tied, half in halves:
+            if self.root is not None:
+                half = half - matvec(tied.coupling, found[0][-len(plan.root) :])
+            found.append(tied.colour(half))
+        return self._in_order(found) / rows
+
+    def pivots(self, m: int) -> Multipliers:
+        """Before the scaling by `rows`. A tie's are infinite, since no other row has its square."""
+        plan = _cells(self.structure).plan
+        root = [] if self.root is None else [self.root.pivots(len(plan.root))]
+        ties = [xp.full_like(tied.scales, np.inf) for tied in self.ties]
+        return self._in_order([*plan.pivots(self.fronts), *root, *ties])
 
 
 class Assembly(NamedTuple):
     """What each way of adding to the Schur matrix reads of A. It is gathered once."""
 
     structure: Structure
-    terms: list[list[Coefficients]]
     products: Sparse | None
+    blocks: list[_Stack]
+    terms: list[list[Coefficients]]
     stacks: list[_Stack]
     ties: list[tuple[_Stack | None, Array, Array]]  # with the block's and the squares' coefficients
 
     @classmethod
     def build(cls, space: Space, structure: Structure, A: AnyMatrix) -> "Assembly":
         """Gather the entries of A that `structure` will read."""
-        order, terms, products = structure.order, [], None
+        root, terms, products = structure.root, [], None
+        if structure.by_entries:
+            places, first, second, *_ = _cells(structure)
+            values = entries(A, places.row, first) * entries(A, places.row, second)
+            products = Sparse(materialise(values), places)
+        blocks = [
+            _Stack.build(space, structure, share.part, A, share.block_rows)
+            for share in structure.by_blocks
+        ]
         for part, own in zip(structure.by_terms, structure.terms, strict=True):
 
             def read(entry: np.ndarray, row: np.ndarray, part: Part = part) -> Array:
-                return entries(A, part.entries[entry, 0], order[row])
+                return entries(A, part.entries[entry, 0], root[row])
 
             terms.append(own.coefficients(read))
-        if structure.by_entries:
-            places, first, second, _ = _cells(structure)
-            values = entries(A, places.row, first) * entries(A, places.row, second)
-            products = Sparse(materialise(values), places)
+        stacks = [_Stack.build(space, structure, part, A, root) for part in structure.by_gram]
         ties = [
             (
-                _Stack.build(space, structure, part, A) if len(order) else None,
+                _Stack.build(space, structure, part, A, root) if len(root) else None,
                 *materialise(
                     (entries(A, part.entries[:, 0], rows), entries(A, squares[:1], rows[:1]))
                 ),
             )
             for part, rows, squares in structure.ties
         ]
-        stacks = [_Stack.build(space, structure, part, A) for part in structure.by_gram]
-        return cls(structure, terms, products, stacks, ties)
+        return cls(structure, products, blocks, terms, stacks, ties)
+
+    @property
+    def rounding(self) -> float:
+        """As in `Multifrontal`."""
+        return _cells(self.structure).plan.rounding
+
+    def _cliques(self, frame: Frame, weights: Weights | None, h: Vector) -> Array:
+        """The cells of the parts that go by entries or by blocks."""
+        grams, tile = [], h.shape[-1]
+        for share, stack in zip(self.structure.by_blocks, self.blocks, strict=True):
+            framed = stack.weighed(share.part, frame, weights)
+            columns = materialise(
+                framed.reshape(*share.part.entries.shape, -1, tile).swapaxes(1, 2)
+            )
+            grams.append(stack.space.kernels.matmul(adjoint(columns), columns).reshape(-1, tile))
+        joined = materialise(xp.concatenate(grams)) if grams else h[:0]
+        cells = scatter_add(_cells(self.structure).grams, joined)
+        return cells if self.products is None else cells + matvec(self.products, h, transpose=True)
 
     def _by_terms(self, space: Space, frame: Frame, weights: Weights | None) -> list[Summand]:
         """The shares of matrix blocks whose constraints have few entries."""
@@ -190,43 +266,23 @@ class Assembly(NamedTuple):
     def _by_gram(self, frame: Frame, weights: Weights | None) -> list[Summand]:
         """The shares of blocks whose constraints are taken as dense."""
         shares = []
-        for part, (space, A, support) in zip(self.structure.by_gram, self.stacks, strict=True):
-            own = _frame_of(part, frame)
-            if weights is None or space.has_squares:
-                if weights is not None:
-                    # Squares all have one weight, and their frame is a factor.
-                    root = xp.sqrt(weights.entries[part.entries[0, 0]])
-                    own = own._replace(maps=(own.maps[0] * root,))
-                shares = shares + space.schur(own, A, support, None)[1]
+        for part, stack in zip(self.structure.by_gram, self.stacks, strict=True):
+            (space, A, support), own = stack, _frame_of(part, frame)
+            if weights is not None and not space.has_squares:
+                shares = shares + space.gram(stack.weighed(part, frame, weights), support)
                 continue
-            roots = materialise(xp.sqrt(take(weights.entries, part.entries.ravel())))
-            shares = shares + space.gram(space.to_frame(own, A, support) * roots[:, None], support)
+            if weights is not None:
+                # Squares all have one weight, and their frame is a factor.
+                root = xp.sqrt(weights.entries[part.entries[0, 0]])
+                own = own._replace(maps=(own.maps[0] * root,))
+            shares = shares + space.schur(own, A, support, None)[1]
         return shares
-
-    def _local(
-        self, space: Space, cells: Array, numbers: np.ndarray, diagonal: Array
-    ) -> _Eliminated:
-        """Factor each local set, and find how it couples to the dense rows."""
-        local, order = self.structure.local, self.structure.order
-        own = xp.where((local < 0)[..., None], 1, take(diagonal, np.maximum(local, 0)))
-        blocks = take_or_zero(cells, numbers[local[:, None], local])
-        blocks = materialise(blocks + np.eye(len(local))[..., None, None] * own)
-        F = materialise(space.kernels.inverse_cholesky(blocks))
-
-        def times(F: Array, x: Array) -> Array:
-            sets = x.reshape(*local.shape, *x.shape[1:])
-            return total(stacked_like(F, x), sets[None], axis=1).reshape(-1, *x.shape[1:])
-
-        whiten, colour = (functools.partial(times, M) for M in (F, adjoint(F)))
-        coupling = materialise(take_or_zero(cells, numbers[local.reshape(-1, 1), order]))
-        coupling = materialise(whiten(coupling)) if len(order) else None
-        return _Eliminated(local.ravel(), whiten, colour, coupling)
 
     def _tied(
         self, space: Space, frame: Frame, weights: Weights | None, h: Vector, index: int
-    ) -> tuple[_Eliminated, list[Summand]]:
-        """The ties of one block, and that block's share in the other rows."""
-        tie: Tie = self.structure.ties[index]
+    ) -> tuple[_Tied, list[Summand]]:
+        """The ties of one block, and that block's share in the root."""
+        tie = self.structure.ties[index]
         (stack, own, square), kernels = self.ties[index], space.kernels
         kind = space.groups[tie.part.group].algebra
         G = _frame_of(tie.part, frame).maps[0]
@@ -242,46 +298,31 @@ class Assembly(NamedTuple):
             w = take(weights.entries, tie.part.entries[:, 0]) * scale[0] ** 2
         gamma = h[tie.squares[0]] * (square / own[:1]) ** 2
         Q, scales = materialise((Q, 1 / xp.sqrt(w + gamma)))
-
-        def whiten(r: Array) -> Array:
-            framed = kind.to_frame(
-                kernels, stacked_like(Q, r), materialise(r / stacked_like(own, r))[:, None]
-            )
-            return framed[:, 0] * stacked_like(scales, r)
-
-        def colour(x: Array) -> Array:
-            framed = materialise(x * stacked_like(scales, x))[:, None]
-            return kind.from_frame(kernels, stacked_like(Q, x), framed)[:, 0] / stacked_like(own, x)
-
+        tied = _Tied(Space((Group(kind, 1),), kernels), Frame((Q,), scales[:1]), scales, own, None)
         if stack is None:
-            return _Eliminated(tie.rows, whiten, colour, None), []
-        framed = stack.space.to_frame(Frame((Q,), frame.values), stack.A, stack.support)
+            return tied, []
+        framed = stack.space.to_frame(tied.frame, stack.A, stack.support)
         share = Gram(framed * materialise(xp.sqrt(w * gamma) * scales)[:, None])
         coupling = materialise(framed * materialise(w * scales)[:, None])
-        return _Eliminated(tie.rows, whiten, colour, coupling), [share]
+        return tied._replace(coupling=coupling), [share]
 
     def factor(
         self, space: Space, frame: Frame, rows: Array, diagonal: Array, weights: Weights | None
     ) -> Schur:
         """For constraints that are scaled by `rows`, with `diagonal` added but for the ties."""
-        structure, order = self.structure, self.structure.order
-        diagonal, eliminated = materialise(diagonal / rows**2), []
+        structure, plan = self.structure, _cells(self.structure).plan
+        diagonal, ties, fronts = materialise(diagonal / rows**2), [], []
         h = materialise(
             space.entrywise_weights(frame) * (1 if weights is None else weights.entries)
         )
         shares = self._by_terms(space, frame, weights) + self._by_gram(frame, weights)
-        if self.products is not None:
-            cells = matvec(self.products, h, transpose=True)
-            numbers = _cells(structure).numbers
-            shares.append(Scattered(cells, numbers[order[:, None], order]))
-            if structure.local.size:
-                eliminated.append(local := self._local(space, cells, numbers, diagonal))
-                if local.coupling is not None:
-                    shares.append(Gram(local.coupling, -1))
+        if structure.by_entries or structure.by_blocks:
+            fronts, cells = plan.factor(space.kernels, self._cliques(frame, weights, h), diagonal)
+            shares.append(Scattered(cells, plan.root))
         for index in range(len(structure.ties)):
             tied, share = self._tied(space, frame, weights, h, index)
-            eliminated, shares = [*eliminated, tied], shares + share
-        if not len(order):
-            return Schur(order, None, eliminated, rows)
-        factor = factored(space.kernels, shares, take(diagonal, order))
-        return Schur(order, factor, eliminated, rows)
+            ties, shares = [*ties, tied], shares + share
+        if not len(structure.root):
+            return Schur(structure, ties, fronts, None, rows)
+        root = factored(space.kernels, shares, take(diagonal, structure.root))
+        return Schur(structure, ties, fronts, root, rows)

@@ -7,15 +7,16 @@ take longer to write to memory than to solve.
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._common import AnyArray
 from .._cones import Group, RealMatrices, Space
-from .._linalg import AnyMatrix, Places, Sparse, matvec, on_numpy, stored, take, xp
+from .._linalg import AnyMatrix, Places, Sparse, lookup, matvec, on_numpy, stored, take, xp
 from .structure import LEAST_CONSTRAINTS, Structure, dense_cost, find_tie, parts
 
 # Ties whose weights agree this closely are solved as equal, and refinement removes the difference.
@@ -23,41 +24,56 @@ _EQUAL_WEIGHTS = 1e-6
 _KEPT_STRUCTURES = 64
 
 
-def _packed(space: Space, A: np.ndarray) -> np.ndarray:
-    with on_numpy():
-        return np.asarray(space.pack(cast(Any, A.T)))
+@functools.lru_cache(_KEPT_STRUCTURES)
+def _packing(space: Space) -> Any:
+    """The sparse matrix, `[raw, dim]`, of the weights with which raw entries go into packed ones.
 
-
-def _packed_pattern(space: Space, held: np.ndarray) -> np.ndarray:
-    # Packing takes sums and differences of entries, and unequal ones never cancel.
-    return _packed(space, held * np.arange(1.0, held.shape[1] + 1)) != 0
-
-
-def _packing(space: Space) -> tuple[Float[np.ndarray, "raw 2"], Int[np.ndarray, "raw 2"]]:
-    """The weights with which each raw entry goes into packed ones, and which those are.
-
-    In its block it meets at most one even entry and one odd one. Unpacking is the adjoint.
+    In its block a raw entry meets at most one even entry and one odd one. Unpacking is the adjoint.
     """
     own = np.concatenate([np.repeat(range(kind.dim), blocks) for kind, blocks, *_ in space.groups])
     colours = 1.0 * (own[:, None] % 2 == np.arange(2))
     with on_numpy():
         probes = colours, colours * np.arange(space.dim)[:, None]
         weights, numbered = (np.asarray(space.unpack(cast(Any, probe))) for probe in probes)
-        return weights, np.where(weights != 0, np.rint(numbered / weights), 0).astype(int)
+    raw, colour = np.nonzero(weights)
+    entry = np.rint(numbered[raw, colour] / weights[raw, colour]).astype(int)
+    return scipy.sparse.csr_array((weights[raw, colour], (raw, entry)), (len(weights), space.dim))
+
+
+def _plain(groups: tuple[Group, ...]) -> Space:
+    return Space(tuple(Group(kind, blocks) for kind, blocks, *_ in groups))
 
 
 @functools.lru_cache(_KEPT_STRUCTURES)
 def _structure(storage: "Zeros", space: Space) -> Structure | None:
     if storage.shape[0] < LEAST_CONSTRAINTS:
         return None
-    return Structure.find(space, _packed_pattern(space, storage.held), storage.shared, storage.tied)
+    marks = np.ones(len(storage.flat), bool)
+    held = scipy.sparse.csr_array((marks, storage.nonzeros), storage.shape)
+    pattern = (held @ _packing(space).astype(bool)).T.tocsr()
+    return Structure.find(space, pattern, storage.shared, storage.tied)
+
+
+def _tied(space: Space, A: Any) -> tuple[int, ...]:
+    """The numbers of the `parts` that have ties with equal weights."""
+    if not space.has_squares or not any(isinstance(g.kind, RealMatrices) for g in space.groups):
+        return ()
+    packed, found = (scipy.sparse.csr_array(A) @ _packing(space)).T.tocsr(), ()
+    for index, part in enumerate(parts(space)):
+        if tie := find_tie(space, part, packed != 0):
+            own, squares = (packed[k, tie.rows] for k in (part.entries[:, 0], tie.squares))
+            weights = abs(own / squares)
+            found = found + (index,) * bool(np.ptp(weights) <= _EQUAL_WEIGHTS * weights.max())
+    return found
+
+
+def _flat_places(A: Any) -> bytes:
+    return np.sort(np.ravel_multi_index(A.nonzero(), A.shape)).astype(np.int64).tobytes()
 
 
 @dataclass(frozen=True)
 class Storage:
     """A as `[..., m, raw]`. Batch axes broadcast."""
-
-    shared: ClassVar[bool] = False  # whether A is known to be the same for all problems
 
     def structure(self, groups: tuple[Group, ...]) -> Structure | None:
         """How to use its zeros, if they are known and that pays."""
@@ -94,66 +110,79 @@ class Storage:
 
 @dataclass(frozen=True)
 class Zeros(Storage):
-    """A whole A that all problems share, and whose zeros are known."""
+    """A whole A whose zeros are known."""
 
     shape: tuple[int, int]
-    bits: bytes  # which entries of the whole A are held, in a form that can be hashed
+    places: bytes  # the `flat` places of the others, in a form that can be hashed
     tied: tuple[int, ...] = ()  # as in `Structure.find`
-
-    shared: ClassVar[bool] = True
+    shared: bool = True  # whether A is the same for all problems
 
     @classmethod
-    def of(cls, groups: tuple[Group, ...], A: Float[np.ndarray, "m raw"]) -> Storage:
-        """A plain `Storage` if the zeros are of no use, since its programs serve any pattern."""
-        if len(A) < LEAST_CONSTRAINTS or A.all():
+    def of(cls, groups: tuple[Group, ...], A: Any) -> Storage:
+        """For a shared `[m, raw]` array, NumPy's or SciPy's.
+
+        It is a plain `Storage` if the zeros are of no use, since its programs serve any pattern.
+        """
+        m, raw = A.shape
+        if m < LEAST_CONSTRAINTS or (isinstance(A, np.ndarray) and A.all()):
             return Storage()
-        space, tied = Space(groups), []
-        if space.has_squares and any(isinstance(kind, RealMatrices) for kind, *_ in groups):
-            packed = _packed(space, A)
-            for index, part in enumerate(parts(space)):
-                if tie := find_tie(space, part, packed != 0):
-                    own, squares = (packed[k, tie.rows] for k in (part.entries[:, 0], tie.squares))
-                    weights = abs(own / squares)
-                    tied = tied + [index] * bool(np.ptp(weights) <= _EQUAL_WEIGHTS * weights.max())
-        storage = cls((len(A), A.shape[1]), (A != 0).tobytes(), tuple(tied))
+        storage = cls((m, raw), _flat_places(A), _tied(_plain(groups), A))
         return storage if storage.structure(groups) else Storage()
 
     @property
+    def flat(self) -> Int[np.ndarray, " count"]:
+        return np.frombuffer(self.places, np.int64)
+
+    @property
+    def nonzeros(self) -> tuple[np.ndarray, np.ndarray]:
+        """The constraint and the raw entry of each."""
+        return np.divmod(self.flat, self.shape[1])
+
+    @property
     def held(self) -> np.ndarray:
-        return np.frombuffer(self.bits, bool).reshape(self.shape)
+        held = np.zeros(self.shape, bool)
+        held[self.nonzeros] = True
+        return held
 
     def structure(self, groups: tuple[Group, ...]) -> Structure | None:
-        return _structure(self, Space(tuple(Group(kind, blocks) for kind, blocks, *_ in groups)))
+        return _structure(self, _plain(groups))
 
 
 @dataclass(frozen=True)
 class Pattern(Zeros):
     """A as `[..., m, width]`. Each constraint has its entries in order, and then zeros."""
 
-    shared: ClassVar[bool] = False
-
     @classmethod
-    def build(cls, held: np.ndarray) -> "Pattern":
-        return cls((len(held), held.shape[1]), held.astype(bool).tobytes())
+    def build(cls, held: Any) -> "Pattern":
+        """For problems that each have their own A, which is zero wherever `held` is."""
+        m, raw = held.shape
+        return cls((m, raw), _flat_places(held), shared=False)
 
     @property
     def width(self) -> int:
-        return max(int(self.held.sum(1).max()), 1)
+        return int(np.bincount(self.nonzeros[0]).max(initial=1))
 
     @property
-    def columns(self) -> Int[np.ndarray, "m raw"]:
-        """Where each entry that is held lies in its row of the operand."""
-        return self.held.cumsum(1) - 1
+    def _slots(self) -> Int[np.ndarray, " count"]:
+        """Where each nonzero lies in the flattened operand."""
+        row, _ = self.nonzeros
+        return row * self.width + np.arange(len(row)) - np.searchsorted(row, row)
+
+    def columns(self, row: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        """Where these entries, which are held, lie in their rows of the operand."""
+        return self._slots[lookup(self.flat, row * np.int64(self.shape[1]) + raw)] % self.width
 
     @property
     def _places(self) -> Int[np.ndarray, "m width"]:
         """Where each of the operand's numbers lies in its constraint."""
-        return np.argsort(~self.held, 1, kind="stable")[:, : self.width]
+        places = np.zeros((self.shape[0], self.width), int)
+        places.flat[self._slots] = self.nonzeros[1]
+        return places
 
     def whole(self, A: AnyArray) -> AnyArray:
         flat = A.reshape(len(A) * self.width, *A.shape[2:])
-        starts = np.arange(len(A))[:, None] * self.width
-        source = np.where(self.held, starts + self.columns, len(flat))
+        source = np.full(self.shape, len(flat))
+        source[self.nonzeros] = self._slots
         if isinstance(A, np.ndarray):
             return np.concatenate([flat, np.zeros_like(flat[:1])])[source]
         return take(xp.concatenate([flat, xp.zeros_like(flat[:1])]), source)
@@ -163,18 +192,17 @@ class Pattern(Zeros):
     ) -> AnyMatrix:
         if places is None:
             return super().packed(space, A, places)
-        constraint, raw = np.nonzero(self.held)
-        weights, entries = (table[raw] for table in _packing(space))
-        number, colour = np.nonzero(weights)
-        targets = places.numbers[entries[number, colour], constraint[number]]
-        sources = (constraint * self.width + self.columns[constraint, raw])[number]
+        constraint, raw = self.nonzeros
+        terms = _packing(_plain(space.groups))[raw].tocoo()
+        targets = places.numbers(terms.col.astype(int), constraint[terms.row])
         shape = len(places.row), len(A) * self.width
-        packing = Sparse(xp.asarray(weights[number, colour, None]), Places(shape, targets, sources))
+        where = Places(shape, targets, self._slots[terms.row])
+        packing = Sparse(xp.asarray(terms.data[:, None]), where)
         return Sparse(matvec(packing, A.reshape(-1, A.shape[-1])), places)
 
     def _whole_if_shared(self, A: Array, other: Array) -> Array | None:
-        """Problems that share an A are served by one product, with no array of terms for each."""
-        if math.prod(A.shape[:-2]) >= math.prod(other.shape[:-1]):
+        """For problems that share an A, where that is smaller than an array of terms for each."""
+        if math.prod(A.shape[:-2]) * self.shape[1] >= math.prod(other.shape[:-1]) * self.width:
             return None
         return xp.moveaxis(self.whole(xp.moveaxis(A, (-2, -1), (0, 1))), (0, 1), (-2, -1))
 

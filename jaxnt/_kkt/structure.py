@@ -1,28 +1,32 @@
 """How to form and factor the Schur matrix of constraints whose zeros are known before tracing.
 
-Two kinds of constraint are eliminated first, and get no row in the dense matrix that is factored:
+Each part of the variable adds its share in the cheapest of these ways:
 
-- *Local* ones, as simple bounds are, hold only entrywise variables, and fall into small sets that
-  share none.
+- A part whose blocks, or entries, each meet few constraints adds a small clique for each. Those
+  make a sparse matrix, whose rows are eliminated level by level (`_linalg/ordering.py`).
+- Any other part adds to the dense *root* that the levels leave, by its constraints' terms or as a
+  Gram matrix. The constraints that meet it stay in the root.
 - *Ties* each equate one entry of a matrix block with a square, all with the same weight. Together
-  they put a multiple of ‖X − M‖² into the objective (Toh, 2008).
+  they put a multiple of ‖X − M‖² into the objective, and are eliminated in closed form (Toh, 2008).
 
-Each block adds its share to the other rows in the cheapest way: by its constraints' terms, entry
-by entry, or as a Gram matrix. Costs are in nanoseconds an iteration, as measured on x86-64.
+Costs are in nanoseconds an iteration, as measured on x86-64.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Bool, Int
 
 from .._common import cached_property
 from .._cones import RealMatrices, Residual, Space, Terms, positions
-from .._linalg import Places, tabulate
+from .._linalg import Level, Places, incidence, levels, tabulate
 
-Nonzeros = Bool[np.ndarray, "dim m"]
+# A SciPy sparse array of booleans, with a row for each entry and a column for each constraint.
+Nonzeros = Any
 
 # Fewer constraints are as fast when they are dense, and their programs serve every pattern.
 LEAST_CONSTRAINTS = 33
@@ -30,18 +34,18 @@ LEAST_CONSTRAINTS = 33
 _LEAST_OWN_CONSTRAINTS = 65
 # Structure must save this share of the cost, to repay the products that it does not store.
 _LEAST_SAVING = 0.15
-# The most constraints in a local set.
-_MOST_LOCAL = 8
 # A group with more blocks is taken as a whole, so that the program stays short.
 _MOST_APART = 4
 # A product with a dense A costs this share of a sparse one, for each entry, if A is shared or not.
 _DENSE_ENTRY = {True: 0.15, False: 0.4}
 # A flop of a large product, a term that is gathered, and a product in a formula.
 _FLOP, _TERM, _OUTER = 0.035, 0.5, 0.15
-# A tie's share of its block's eigendecomposition.
-_TIE = 200
+# A tie's share of its block's eigendecomposition, and the start of a level's kernels.
+_TIE, _LEVEL = 200, 3000
 # The products with A in an iteration.
 _PRODUCTS = 8
+# Levels are sought only up to this cost, so that a problem beyond it is refused quickly.
+_MOST_SPARSE = 5e7
 
 
 class Part(NamedTuple):
@@ -71,121 +75,176 @@ def parts(space: Space) -> list[Part]:
     return found
 
 
-def _components(pattern: Nonzeros) -> Int[np.ndarray, " m"]:
-    """For each constraint, the least one that shared entries connect it with."""
-    (entry, owner), (dim, m) = np.nonzero(pattern), pattern.shape
-    labels = np.arange(m)
-    while True:
-        least, new = np.full(dim, m), labels.copy()
-        np.minimum.at(least, entry, labels[owner])
-        np.minimum.at(new, owner, least[entry])
-        if ((new := new[new]) == labels).all():
-            return labels
-        labels = new
+def _selection(kept: Bool[np.ndarray, " count"]) -> Nonzeros:
+    """The diagonal matrix that keeps these rows or columns."""
+    return incidence(np.where(kept, np.arange(len(kept)), -1)[None], len(kept))
 
 
-def _filled(pattern: Nonzeros, dim: int) -> Nonzeros:
-    """The first `dim` entries, once the free ones have been eliminated."""
-    if dim == len(pattern):
-        return pattern
-    labels = _components(pattern[dim:])
-    entry, owner = np.nonzero(pattern[:dim])
-    union = np.zeros((dim, pattern.shape[1]), bool)
-    union[entry, labels[owner]] = True
-    return union[:, labels]
+def _without_free(given: Nonzeros, dim: int) -> tuple[Nonzeros, tuple[Places, ...]]:
+    """The first `dim` entries once the free ones are eliminated, which mixes their constraints.
 
-
-def _free_places(pattern: Nonzeros, dim: int) -> tuple[Places, ...]:
-    """Of the conic and the free entries, the map to free variables, and the rows' combinations."""
-    if dim == len(pattern):
-        return ()
-    labels, free = _components(pattern[dim:]), pattern[dim:]
-    solver = labels[free.argmax(1), None] == labels
-    return tuple(map(Places.of, (pattern[:dim], free, solver, labels[:, None] == labels)))
+    Then the places of the conic and the free entries, the map to free variables, and the mixing.
+    """
+    if dim == given.shape[0]:
+        return given, ()
+    conic, free = given[:dim], given[dim:]
+    count, labels = scipy.sparse.csgraph.connected_components(free.T @ free)
+    sets = incidence(labels[None], count)
+    mixing = sets @ sets.T
+    return (conic @ mixing).tocsr(), tuple(map(Places.of, (conic, free, free @ mixing, mixing)))
 
 
 def find_tie(space: Space, part: Part, pattern: Nonzeros) -> Tie | None:
     """The constraints that pair each entry of a matrix block with a square of their own."""
     if not isinstance(space.groups[part.group].kind, RealMatrices) or part.entries.shape[1] > 1:
         return None
-    private = pattern & (space.squares() & (pattern.sum(1) == 1))[:, None]
-    pairs = pattern[part.entries[:, 0]] & private.any(0) & (pattern.sum(0) == 2)
-    rows = pairs.argmax(1)
-    return Tie(part, rows, private[:, rows].argmax(0)) if pairs.any(1).all() else None
-
-
-def _local_sets(pattern: Nonzeros, allowed: np.ndarray) -> Int[np.ndarray, "size sets"]:
-    """Small sets of `allowed` constraints that share no entry, padded with −1."""
-    widths, best = pattern.sum(0), np.zeros((0, 0), int)
-    # Long constraints tie all others together, so they are set aside in turn.
-    for limit in np.unique(np.minimum(widths[allowed], _MOST_LOCAL**2)):
-        chosen = np.flatnonzero(allowed & (widths <= limit))
-        if not len(chosen):
-            continue
-        labels = _components(pattern[:, chosen])
-        small = np.bincount(labels)[labels] <= _MOST_LOCAL
-        if small.sum() > (best >= 0).sum():
-            term, used = tabulate(labels[small], np.unique(labels[small]))
-            best = np.where(used, chosen[small][term], -1)
-    return best
+    entry, row = (_selection(space.squares() & (pattern.sum(1) == 1)) @ pattern).nonzero()
+    square = np.full(pattern.shape[1], -1)
+    square[row] = entry
+    pairs = pattern[part.entries[:, 0]] @ _selection((square >= 0) & (pattern.sum(0) == 2))
+    if not pairs.sum(1).all():
+        return None
+    rows = np.minimum.reduceat(pairs.indices, pairs.indptr[:-1])
+    return Tie(part, rows, square[rows])
 
 
 def _factor_cost(m: int) -> float:
     return m**3 / 36 + 4.0 * m**2
 
 
-def _gram_cost(space: Space, part: Part, pattern: Nonzeros, shared: bool) -> float:
-    kind, m = space.groups[part.group].kind, pattern.shape[1]
+def _level_cost(level: Level) -> float:
+    (width, fronts), height = level.pivots.shape, len(level.border)
+    products, numbers = width * (width**2 + width * height + height**2), (width + height) ** 2
+    return _LEVEL + fronts * (2 * _FLOP * products + 2 * _TERM * numbers)
+
+
+def _gram_cost(space: Space, part: Part, m: int, shared: bool) -> float:
+    """For `m` constraints on each of the part's blocks."""
+    kind = space.groups[part.group].kind
     if shared and isinstance(kind, Residual):
         return _TERM * m**2
     framing = 2 * kind.size * _FLOP if isinstance(kind, RealMatrices) else 0
     return part.entries.size * m * (2 * m * _FLOP + 2 * _TERM + framing)
 
 
-def _term_counts(space: Space, part: Part, pattern: Nonzeros) -> Int[np.ndarray, " m"]:
-    kind = cast(RealMatrices, space.groups[part.group].kind)
-    *_, owner = positions(kind, pattern[part.entries.ravel()])
-    return np.bincount(owner, minlength=pattern.shape[1])
-
-
-def _sparse_cost(space: Space, part: Part, pattern: Nonzeros) -> float:
-    kind = space.groups[part.group].kind
-    m = pattern.shape[1]
-    own = pattern[part.entries.ravel()]
-    if kind.entrywise:
-        return _TERM * (float((own.sum(1) ** 2).sum()) + m**2)
-    if not isinstance(kind, RealMatrices) or part.entries.shape[1] > 1:
-        return np.inf
-    products = 2 * _term_counts(space, part, pattern).sum() * (1 + (kind.dim == kind.raw))
-    return products * (_OUTER * float(own.sum()) + 2 * kind.size * _TERM) + _TERM * m**2
+def dense_cost(space: Space, m: int, shared: bool) -> float:
+    """That of constraints whose zeros are not used."""
+    shares = sum(_gram_cost(space, part, m, shared) for part in parts(space))
+    return shares + _factor_cost(m) + _PRODUCTS * _TERM * _DENSE_ENTRY[False] * space.dim * m
 
 
 def _storage(pattern: Nonzeros, shared: bool) -> Places | None:
-    return Places.of(pattern) if pattern.sum() < _DENSE_ENTRY[shared] * pattern.size else None
+    dim, m = pattern.shape
+    return Places.of(pattern) if pattern.nnz < _DENSE_ENTRY[shared] * dim * m else None
 
 
-def dense_cost(space: Space, m: int, shared: bool) -> float:
-    """That of constraints whose zeros are not used."""
-    full = np.broadcast_to(True, (space.dim, m))
-    shares = sum(_gram_cost(space, part, full, shared) for part in parts(space))
-    return shares + _factor_cost(m) + _PRODUCTS * _TERM * _DENSE_ENTRY[False] * space.dim * m
+@dataclass(frozen=True, eq=False)
+class Share:
+    """A part, the constraints that meet it, and what it would cost in each way."""
+
+    space: Space
+    part: Part
+    pattern: Nonzeros  # of all entries
+    shared: bool
+
+    @property
+    def entrywise(self) -> bool:
+        return self.space.groups[self.part.group].kind.entrywise
+
+    @cached_property
+    def cliques(self) -> Nonzeros:
+        """The constraints that meet each block, or each entry if the part is entrywise."""
+        entries = self.part.entries.reshape(1, -1) if self.entrywise else self.part.entries
+        return incidence(entries, self.pattern.shape[0]) @ self.pattern
+
+    @cached_property
+    def block_rows(self) -> Int[np.ndarray, "blocks rows"]:
+        """The same for each block, padded with −1."""
+        block, row = self.cliques.nonzero()
+        term, used = tabulate(block, np.arange(self.cliques.shape[0]))
+        return np.where(used, row[term], -1).T
+
+    @cached_property
+    def term_counts(self) -> Int[np.ndarray, " m"]:
+        kind = cast(RealMatrices, self.space.groups[self.part.group].kind)
+        *_, owner = positions(kind, self.pattern[self.part.entries.ravel()])
+        return np.bincount(owner, minlength=self.pattern.shape[1])
+
+    @cached_property
+    def cliques_cost(self) -> float:
+        sizes = self.cliques.sum(1).astype(float)
+        if self.entrywise:
+            return _TERM * (sizes**2).sum()
+        gram = _gram_cost(self.space, self.part, int(sizes.max()), self.shared)
+        return gram + _TERM * len(sizes) * sizes.max() ** 2
+
+    def gram_cost(self, root: int) -> float:
+        return _gram_cost(self.space, self.part, root, self.shared)
+
+    def terms_cost(self, root: int) -> float:
+        kind = self.space.groups[self.part.group].kind
+        if not isinstance(kind, RealMatrices) or self.part.entries.shape[1] > 1:
+            return np.inf
+        products = 2 * self.term_counts.sum() * (1 + (kind.dim == kind.raw))
+        entries = self.pattern[self.part.entries.ravel()].nnz
+        return products * (_OUTER * entries + 2 * kind.size * _TERM) + _TERM * root**2
+
+    def root_cost(self, root: int) -> float:
+        return min(self.gram_cost(root), self.terms_cost(root))
+
+
+class _Choice(NamedTuple):
+    cost: float
+    sparse: list[Share]
+    dense: list[Share]
+    levels: list[Level]
+    root: Bool[np.ndarray, " m"]
+
+
+def _choices(
+    sparse: list[Share], dense: list[Share], tied: list[Share], rows: np.ndarray, bound: float
+) -> Iterator[_Choice]:
+    """With no level, one level, and so on, until no more can bring the cost below `bound`."""
+
+    def root_cost(root: int) -> float:
+        shares = [x.root_cost(root) for x in dense] + [x.gram_cost(root) for x in tied]
+        return _factor_cost(root) + sum(shares) + _TERM * root**2 * bool(sparse)
+
+    pinned = np.zeros(len(rows), bool)
+    for share in dense + tied:
+        pinned[share.cliques.indices] = True
+    spent, least = sum(share.cliques_cost for share in sparse), root_cost(int(pinned.sum()))
+    yield (choice := _Choice(spent + root_cost(int(rows.sum())), sparse, dense, [], rows))
+    bound = min(bound, choice.cost, least + _MOST_SPARSE)
+    if not sparse or spent + least + _LEVEL >= bound:
+        return
+    cliques = scipy.sparse.vstack([share.cliques for share in sparse])
+    for level in levels(cliques.T @ cliques, rows & ~pinned, _level_cost):
+        spent, root = spent + _level_cost(level), choice.root.copy()
+        root[level.rows] = False
+        cost = spent + root_cost(int(root.sum()))
+        yield (choice := _Choice(cost, sparse, dense, [*choice.levels, level], root))
+        if spent + least + _LEVEL >= (bound := min(bound, cost)):
+            return
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """A plan for the Schur matrix: which constraints are eliminated, and how each block adds."""
+    """A plan for the Schur matrix: which constraints are eliminated, and how each part adds."""
 
     space: Space
-    pattern: Nonzeros  # without free variables
+    shared: bool  # whether A is the same for all problems
+    pattern: Nonzeros  # without free variables, and without the ties
     places: Places | None  # how the caller's A is stored,
     reduced: Places | None  # and how without free variables
     free: tuple[Places, ...]  # of the maps that eliminate free variables, if A is stored sparse
     ties: list[Tie]
-    local: Int[np.ndarray, "size sets"]
-    order: Int[np.ndarray, " rows"]  # the constraints that are neither
+    levels: list[Level]
+    root: Int[np.ndarray, " rows"]  # the constraints that neither eliminates
+    by_entries: list[Share]
+    by_blocks: list[Share]
     by_terms: list[Part]
-    by_entries: list[Part]
     by_gram: list[Part]
     cost: float
 
@@ -194,66 +253,71 @@ class Structure:
         cls, space: Space, given: Nonzeros, shared: bool, tied: tuple[int, ...]
     ) -> "Structure | None":
         """None if it saves too little. `tied` numbers the `parts` whose ties have equal weights."""
-        conic, m = space.conic, given.shape[1]
-        if not shared and m < _LEAST_OWN_CONSTRAINTS:
+        conic, m, every = space.conic, given.shape[1], parts(space)
+        if m < (LEAST_CONSTRAINTS if shared else _LEAST_OWN_CONSTRAINTS):
             return None
-        pattern, every = _filled(given, conic.dim), parts(space)
-        ties = [tie for k in tied if (tie := find_tie(space, every[k], given))]
-        left = np.ones(m, bool)
-        for tie in ties:
-            left[tie.rows] = False
-        every = [part for part in every if not any(part is tie.part for tie in ties)]
-        elsewhere = np.ones(conic.dim, bool)
-        for part in every:
-            elsewhere[part.entries] = not conic.groups[part.group].kind.entrywise
+        filled, free = _without_free(given, conic.dim)
+        ties = {k: tie for k in tied if (tie := find_tie(space, every[k], given))}
+        rows = np.ones(m, bool)
+        for tie in ties.values():
+            rows[tie.rows] = False
+        pattern = filled @ _selection(rows)
+        shares = [Share(conic, part, pattern, shared) for part in every]
+        tied_shares = [shares[k] for k in ties]
+        shares = [share for share in shares if share.cliques.nnz and share not in tied_shares]
+
+        # The parts that gain most from their cliques take to them first.
+        shares.sort(key=lambda share: share.cliques_cost / share.root_cost(m))
+        fixed = _PRODUCTS * _TERM * min(filled.nnz, _DENSE_ENTRY[shared] * conic.dim * m)
+        fixed = fixed + _TIE * (~rows).sum()
+        best, bound = None, (1 - _LEAST_SAVING) * dense_cost(space, m, shared) - fixed
+        for count in range(len(shares), -1, -1):
+            for choice in _choices(shares[:count], shares[count:], tied_shares, rows, bound):
+                best, bound = (choice, choice.cost) if choice.cost < bound else (best, bound)
+        if best is None:
+            return None
+
+        root = np.flatnonzero(best.root)
+        by_terms = [x for x in best.dense if x.terms_cost(len(root)) < x.gram_cost(len(root))]
+        # Constraints with equally many terms lie side by side.
+        widths = sum(share.term_counts[root] for share in by_terms) + 0 * root
         places = _storage(given, shared)
-        reduced = places if pattern is given else _storage(pattern, shared)
-        storage = places, reduced, _free_places(given, conic.dim) if reduced else ()
-        products = _PRODUCTS * _TERM * min(pattern.sum(), _DENSE_ENTRY[shared] * pattern.size)
-
-        def with_local(local: np.ndarray) -> "Structure":
-            order = np.setdiff1d(np.flatnonzero(left), local)
-            rest, count = pattern[:, order], (local >= 0).sum()
-            cost = products + _factor_cost(len(order)) + _TERM * count * len(order)
-            cost = cost + _OUTER * count * (len(order) + len(local)) ** 2
-            for tie in ties:
-                cost = cost + _gram_cost(conic, tie.part, rest, shared) + _TIE * len(tie.rows)
-            by_terms, by_entries, by_gram = [], [], []
-            for part in every:
-                entrywise = conic.groups[part.group].kind.entrywise
-                if not (rest if not entrywise else pattern[:, left])[part.entries.ravel()].any():
-                    continue
-                sparse = _sparse_cost(conic, part, rest)
-                gram = np.inf if entrywise and count else _gram_cost(conic, part, rest, shared)
-                (by_gram if gram <= sparse else by_entries if entrywise else by_terms).append(part)
-                cost = cost + min(gram, sparse)
-            # Constraints with equally many terms lie side by side.
-            widths = sum(_term_counts(conic, part, rest) for part in by_terms) + 0 * order
-            order = order[np.argsort(widths, kind="stable")]
-            shares = (by_terms, by_entries, by_gram)
-            return cls(conic, pattern, *storage, ties, local, order, *shares, float(cost))
-
-        # A row of zeros is local too, but only beside entrywise variables is anything eliminated.
-        entrywise_rows = left & ~pattern[elsewhere].any(0) & pattern[~elsewhere][:, left].any()
-        local = _local_sets(pattern, entrywise_rows)
-        best = min(map(with_local, (local[:0, :0], local)), key=lambda found: found.cost)
-        return best if best.cost < (1 - _LEAST_SAVING) * dense_cost(space, m, shared) else None
+        reduced = _storage(filled, shared) if free else places
+        return cls(
+            conic,
+            shared,
+            pattern,
+            places,
+            reduced,
+            free if reduced else (),
+            list(ties.values()),
+            best.levels,
+            root[np.argsort(widths, kind="stable")],
+            by_entries=[share for share in best.sparse if share.entrywise],
+            by_blocks=[share for share in best.sparse if not share.entrywise],
+            by_terms=[share.part for share in by_terms],
+            by_gram=[share.part for share in best.dense if share not in by_terms],
+            cost=float(fixed + best.cost),
+        )
 
     @cached_property
     def terms(self) -> list[Terms]:
         """For each part in `by_terms`."""
         kinds = (cast(RealMatrices, self.space.groups[part.group].kind) for part in self.by_terms)
-        return list(map(Terms.build, kinds, (self.held(part)[:, 0] for part in self.by_terms)))
+        patterns = (self.pattern[part.entries[:, 0]][:, self.root] for part in self.by_terms)
+        return [Terms.build(kind, x.toarray()) for kind, x in zip(kinds, patterns, strict=True)]
 
     @cached_property
     def numbers(self) -> int:
         """How many one problem works on in an iteration."""
-        rows, dim = len(self.order), self.space.dim
+        rows, dim = len(self.root), self.space.dim
         stacks = sum(
             part.entries.size for part in (*self.by_gram, *(tie.part for tie in self.ties))
         )
         images = sum(4 * each.kind.size * run.i.size for each in self.terms for run in each.runs)
-        return (rows + stacks + self.local.size) * rows + images + _PRODUCTS * dim
+        blocks = sum(x.part.entries.size * x.block_rows.shape[1] for x in self.by_blocks)
+        fronts = sum(x.pivots.size * (len(x.pivots) + len(x.border)) for x in self.levels)
+        return (rows + stacks) * rows + images + blocks + fronts + _PRODUCTS * dim
 
     @cached_property
     def has_terms(self) -> Bool[np.ndarray, " dim"]:
@@ -261,6 +325,3 @@ class Structure:
         for part in self.by_terms:
             marks[part.entries] = True
         return marks
-
-    def held(self, part: Part) -> Bool[np.ndarray, "dim blocks rows"]:
-        return self.pattern[:, self.order][part.entries]

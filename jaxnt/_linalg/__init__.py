@@ -27,6 +27,8 @@ from .dispatch import (
     zeros_for,
 )
 from .kernels import LEAST_LANES, STOCK, Factor, Factorisation, Kernels
+from .multifrontal import Front, Multifrontal, cell_keys
+from .ordering import Level, incidence, levels
 from .sparse import (
     AnyMatrix,
     Places,
@@ -34,12 +36,14 @@ from .sparse import (
     dense,
     entries,
     entrywise,
+    lookup,
     matvec,
     maxima,
     norm,
     paired_rows,
     row_norms,
     runs,
+    scatter_add,
     stored,
     sums,
     tabulate,

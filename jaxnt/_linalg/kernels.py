@@ -19,6 +19,10 @@ class Factorisation(Protocol):
         """For one right-hand side or a stack of them."""
         ...
 
+    def pivots(self, m: int) -> Array:
+        """The squares of the diagonal of its Cholesky factor, which has `m` rows."""
+        ...
+
 
 class Triangle(NamedTuple):
     """A Cholesky factor that is too large to invert for the sake of a few solves."""
@@ -26,7 +30,10 @@ class Triangle(NamedTuple):
     L: Matrix
 
     def solve(self, r: Array) -> Array:
-        return stock.substitute(self.L, r.reshape(len(r), -1, r.shape[-1])).reshape(r.shape)
+        return stock.substitute(self.L, r.reshape(len(r), -1, self.L.shape[-1])).reshape(r.shape)
+
+    def pivots(self, m: int) -> Array:
+        return xp.diagonal(self.L).T ** 2
 
 
 class Factor(NamedTuple):
@@ -36,6 +43,9 @@ class Factor(NamedTuple):
 
     def solve(self, r: Array) -> Array:
         return dense_matvec(self.inverse, dense_matvec(self.inverse, r), transpose=True)
+
+    def pivots(self, m: int) -> Array:
+        return 1 / xp.diagonal(self.inverse).T ** 2
 
 
 # With fewer matrices than this side by side, most SIMD lanes would be idle.

@@ -77,38 +77,71 @@ class _Sums(NamedTuple):
             return cls([tabulate(owner, np.arange(count)[run]) for run in as_given], None)
         return cls([tabulate(owner, order[run]) for run in by_width], np.argsort(order))
 
+    def apply(self, function: Callable[[np.ndarray], Array]) -> Array:
+        """`function` of each table of terms, padded with −1, joined in the order of the sums."""
+        parts = [function(np.where(used, terms, -1)) for terms, used in self.tables]
+        joined = materialise(xp.concatenate(materialise(parts)) if len(parts) > 1 else parts[0])
+        return joined if self.source is None else materialise(take(joined, self.source))
+
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """Where a matrix can be nonzero. There is at least one such place."""
+    """Where a matrix can be nonzero."""
 
     shape: tuple[int, int]
     row: Int[np.ndarray, " count"]
     column: Int[np.ndarray, " count"]
 
     @classmethod
-    def of(cls, pattern: Bool[np.ndarray, "rows columns"]) -> "Places":
-        row, column = np.nonzero(pattern) if pattern.any() else np.zeros((2, 1), int)
-        return cls((len(pattern), pattern.shape[1]), row, column)
+    def of(cls, pattern: Any) -> "Places":
+        """Of the nonzeros of an array, NumPy's or SciPy's, row by row. There is at least one."""
+        rows, columns = pattern.shape
+        keys = np.sort(np.ravel_multi_index(pattern.nonzero(), pattern.shape))
+        row, column = np.divmod(keys if len(keys) else np.zeros(1, int), columns)
+        return cls((rows, columns), row, column)
 
     @cached_property
-    def sums(self) -> tuple[_Sums, _Sums]:
-        """Along axis 0, and along axis 1."""
-        return _Sums.build(self.column, self.shape[1]), _Sums.build(self.row, self.shape[0])
+    def column_sums(self) -> _Sums:
+        return _Sums.build(self.column, self.shape[1])
 
     @cached_property
-    def numbers(self) -> Int[np.ndarray, "rows columns"]:
-        """Each place's number, and −1 elsewhere."""
-        numbers = np.full(self.shape, -1, np.int32)
-        numbers[self.row, self.column] = np.arange(len(self.row))
-        return numbers
+    def row_sums(self) -> _Sums:
+        return _Sums.build(self.row, self.shape[0])
+
+    def numbers(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The number of each of these places, or −1 if it is none. They must lie row by row."""
+        width = np.int64(self.shape[1])
+        keys, wanted = (i * width + j for i, j in ((self.row, self.column), (row, column)))
+        return lookup(keys, wanted)
+
+
+def lookup(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each of `wanted` lies among the sorted `keys`, or −1."""
+    places = np.searchsorted(keys, wanted)
+    return np.where((np.r_[keys, -1][places] == wanted) & (wanted >= 0), places, -1)
 
 
 def take_or_zero(x: Array, index: np.ndarray) -> Array:
     """`x[index]`, with zeros where the index is negative."""
-    found = take(x, np.maximum(index, 0))
     present = (index >= 0).reshape(index.shape + (1,) * (x.ndim - 1))
+    if not present.any():
+        return xp.zeros(index.shape + x.shape[1:], x.dtype)
+    found = take(x, np.maximum(index, 0).astype(np.int32))
     return found if present.all() else xp.where(present, found, 0)
+
+
+def scatter_add(places: Places, x: Array) -> Array:
+    """The product of `x` with the matrix that has ones at these places. It uses only gathers."""
+    if not len(places.row):
+        return xp.zeros((places.shape[0], *x.shape[1:]), x.dtype)
+
+    def added(terms: np.ndarray) -> Array:
+        index = np.where(terms >= 0, places.column[terms], -1)
+        if len(index) > _WIDEST_WRITTEN:
+            return materialise(take_or_zero(x, index)).sum(0)
+        return functools.reduce(xp.add, (take_or_zero(x, line) for line in index))
+
+    return places.row_sums.apply(added)
 
 
 def paired_rows(
@@ -172,14 +205,14 @@ class Sparse:
 
     def reduce(self, axis: int, function: Callable[[Array, np.ndarray], Array]) -> Array:
         """`function` of each table of values, padded with zeros, and their other indices."""
-        tables, source = self.places.sums[axis]
-        other = (self.places.row, self.places.column)[axis]
-        parts = [
-            function(take_or_zero(self.values, np.where(used, terms, -1)), other[terms])
-            for terms, used in tables
-        ]
-        joined = materialise(xp.concatenate(materialise(parts)) if len(parts) > 1 else parts[0])
-        return joined if source is None else materialise(take(joined, source))
+        places = self.places
+        sums, other = (places.row_sums, places.column) if axis else (places.column_sums, places.row)
+        # A padded term repeats an index of its own sum, so no other entry's NaN can reach it.
+        return sums.apply(
+            lambda terms: function(
+                take_or_zero(self.values, terms), other[np.where(terms < 0, terms[0], terms)]
+            )
+        )
 
     def matvec(self, v: Float[Array, "n *sides tile"], transpose: bool) -> Array:
         def weighed(values: Array, index: np.ndarray) -> Array:
@@ -201,14 +234,15 @@ def entrywise(function: Callable[..., Array], M: AnyMatrix, *others: Any) -> Any
 
 
 def entries(M: AnyMatrix, row: np.ndarray, column: np.ndarray) -> Array:
-    """`M[row, column]`."""
+    """`M[row, column]`, with zeros where `column` is negative."""
     if isinstance(M, Sparse):
-        return take_or_zero(M.values, M.places.numbers[row, column])
-    return take(M.reshape(-1, M.shape[-1]), row * M.shape[1] + column)
+        return take_or_zero(M.values, np.where(column < 0, -1, M.places.numbers(row, column)))
+    flat = np.where(column < 0, -1, row * M.shape[1] + column)
+    return take_or_zero(M.reshape(-1, M.shape[-1]), flat)
 
 
 def dense(M: AnyMatrix) -> Float[Array, "i j #tile"]:
-    return take_or_zero(M.values, M.places.numbers) if isinstance(M, Sparse) else M
+    return entries(M, *np.indices(M.shape[:2], sparse=True)) if isinstance(M, Sparse) else M
 
 
 def stored(M: AnyMatrix, places: Places | None) -> AnyMatrix:

@@ -146,6 +146,10 @@ class Blocked(NamedTuple):
         x = _count(0, grid.bands, backward, _count(0, grid.bands, forward, x))
         return take(x.reshape(-1, *r.shape[1:]), np.flatnonzero(grid.rows >= 0))
 
+    def pivots(self, m: int) -> Array:
+        band, row = np.nonzero(Grid(m).rows >= 0)
+        return 1 / take(self.blocks, (band * (band + 3) // 2, row, row)) ** 2
+
 
 class Summand(Protocol):
     """A term of the sum, which can form itself whole or add itself to one block."""

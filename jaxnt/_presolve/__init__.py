@@ -17,4 +17,4 @@ from .noise import (
 )
 from .normalisation import Presolved
 from .reduction import ReducedConstraints
-from .scaled_rows import BadlyScaledRows
+from .scaled_rows import BadlyScaledRows, Presolver

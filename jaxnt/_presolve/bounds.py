@@ -58,6 +58,10 @@ def _held(A: AnyMatrix) -> AnyMatrix:
     return abs(entrywise(xp.sign, A))
 
 
+def _zeroed(A: AnyMatrix, mask: Array) -> AnyMatrix:
+    return entrywise(lambda x, mask: xp.where(mask, 0, x), A, mask)
+
+
 def _last(held: AnyMatrix, numbers: Vector) -> Multipliers:
     """The largest number that each row holds. Of several slacks in a row, that one will do."""
 
@@ -89,6 +93,12 @@ def _violation(space: Space, S: Vector) -> Vector:
         return kind.violation(space.kernels, s, xp.zeros_like(s[0]))
 
     return space.blockwise(violation, S)
+
+
+def _scale(sizes: Array, distances: Array) -> Scalar:
+    """The largest size that other data suggests. With no such data, that of the nearest bound."""
+    nearest = xp.where(distances > 0, distances, np.inf).min(0)
+    return xp.where(sizes.any(0) | (nearest == np.inf), sizes.max(0), nearest)
 
 
 class Bounds(NamedTuple):
@@ -128,7 +138,7 @@ class Bounds(NamedTuple):
             spans = xp.where((last > 0) & (lengths > 0), abs(b) / lengths, 0)
             rows = xp.where((last > 0) & infinite.rows, np.inf, spans)
         X_scale = xp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
-        scales = Sides(y_scale.max(0), X_scale.max(0))
+        scales = Sides(_scale(y_scale, entries), _scale(X_scale, rows))
         return cls(data, Sides(entries, rows), Sides(depths, spans), slacks, scales)
 
     @property
@@ -168,10 +178,8 @@ class Bounds(NamedTuple):
 
     def far_entries(self, y: Multipliers) -> Multipliers:
         """The entries of y that far bounds have let go far beyond the rest of the data."""
-        distances = self.distances.entries
-        nearest = xp.where(distances > 0, distances, np.inf).min(0)
-        scale = xp.where(self.scales.entries > 0, self.scales.entries, nearest)
-        return xp.where(self.far.entries.any(0) & (abs(y) > _OUTLYING * scale), y, 0)
+        outlying = abs(y) > _OUTLYING * self.scales.entries
+        return xp.where(self.far.entries.any(0) & outlying, y, 0)
 
     def seen_from(self, origin: Multipliers) -> "Bounds":
         """The same problem in y − `origin`, from where other bounds may be far."""
@@ -211,13 +219,14 @@ class Bounds(NamedTuple):
         (space, C, A, b), unused = self.data, self.unused(out)
         cost = xp.where(self.far.entries | self.infinite.entries, 0, abs(C)).max(0)
         C = xp.where(unused, xp.where(cost > 0, cost, 1) * space.identity(C), C)
-        return Data(space, C, xp.where(unused[:, None] | out.rows, 0, A), xp.where(out.rows, 0, b))
+        A = _zeroed(_zeroed(A, unused[:, None]), out.rows)
+        return Data(space, C, A, xp.where(out.rows, 0, b))
 
     def without_cost(self, in_C: Mask, in_b: Mask) -> "Bounds":
         """The same feasible set for X, where `in_C`, or for y, where `in_b`, at no cost."""
         space, C, A, b = self.data
         squares = widen(space.squares(), C) & in_b
-        A = xp.where(squares[:, None], 0, A) if space.has_squares else A
+        A = _zeroed(A, squares[:, None]) if space.has_squares else A
         C, b = xp.where(in_C | squares, 0, C), xp.where(in_b, 0, b)
         return self._replace(data=Data(space, C, A, b))
 

@@ -1,29 +1,35 @@
 """Which constraints are combinations of the others."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._common import ROUNDINGS, AnyArray
-from .._kkt import LEAST_CONSTRAINTS
+from .._common import EPS, ROUNDINGS, AnyArray
+from .._cones import Frame, Space
+from .._kkt import LEAST_CONSTRAINTS, Assembly, Structure
 from .._linalg import (
+    STOCK,
     AnyMatrix,
     Factorisation,
     Gram,
     Kernels,
     Mask,
     Multipliers,
+    Scalar,
     computing_on,
     cond,
-    dense,
     diagonal_matrix,
-    entries,
+    dot,
+    entrywise,
     factored,
     fori_loop,
     materialise,
     matvec,
     norm,
+    on_numpy,
     select,
     sums,
     xp,
@@ -37,6 +43,8 @@ Combinations = Float[Array, "m m tile"]
 _PLAINLY_INDEPENDENT = 1e4
 # Without an inverse, that norm is estimated from this many random right-hand sides.
 _PROBES = 2
+# Each solve with a Gram matrix then gains eight digits, so two reach rounding.
+_PASSES = 2
 
 
 def least_remainder(eps: Any) -> Any:
@@ -82,15 +90,15 @@ def independent_rows(rows: AnyArray, threshold: float) -> AnyArray:
     return picked.T.reshape(*batch, m)
 
 
-def _gram_factor(
-    kernels: Kernels, A: AnyMatrix, diagonal: Array, pattern: np.ndarray | None
-) -> Factorisation:
-    if pattern is None or (coupling := pattern.sum(1) > 1).all() or not coupling.any():
-        return factored(kernels, [Gram(dense(A))], diagonal)
-    # An entry that is in one constraint adds only to the diagonal.
-    shared = entries(A, np.flatnonzero(coupling)[:, None], np.arange(len(diagonal)))
-    alone = A * xp.asarray(1.0 - coupling)[:, None, None]
-    return factored(kernels, [Gram(shared)], diagonal + sums(alone, alone))
+def _is_contradiction(
+    value: Array, remainder: Array, size: Array, b: Multipliers, tolerance: float, eps: float
+) -> Array:
+    """Whether bᵀy has this `value` beyond doubt, given the norms of Σ y_i A_i and of y.
+
+    It must exceed the data's rounding, whose unit is `eps`.
+    """
+    least = xp.maximum((remainder + EPS * size) / tolerance, ROUNDINGS * eps * size)
+    return abs(value) > least * norm(b)
 
 
 class Dependence(NamedTuple):
@@ -99,19 +107,14 @@ class Dependence(NamedTuple):
     lengths: Multipliers
     combinations: Combinations
     picked: Bool[Array, "m tile"]
-    mixed: Bool[Array, "m tile"]  # false where a row that was not picked is known to be only zero
     # The Gram matrix's factor, and the problems for which it stands in for the picked combinations.
     factor: tuple[Factorisation, Mask] | None = None
 
     @classmethod
-    def find(
-        cls, kernels: Kernels, A: AnyMatrix, threshold: float, pattern: np.ndarray | None
-    ) -> "Dependence":
-        """`pattern`, if it is known, marks the entries that can be nonzero."""
-
+    def find(cls, kernels: Kernels, A: Constraints, threshold: float) -> "Dependence":
         def by_elimination() -> Dependence:
-            remainders, combinations, picked = eliminate(materialise(dense(A)), threshold)
-            return cls(norm(remainders), combinations, picked, ~picked)
+            remainders, combinations, picked = eliminate(A, threshold)
+            return cls(norm(remainders), combinations, picked)
 
         _, m, tile = A.shape
         # A small shared A is reduced only once, which is not worth a longer compilation.
@@ -120,16 +123,16 @@ class Dependence(NamedTuple):
         # Cholesky is several times faster where rows are zero or plainly independent.
         picked, factor = sums(A, A) > 0, None
         if kernels.in_blocks(m, tile):
-            factor = _gram_factor(kernels, A, 1.0 - picked, pattern)
+            factor = factored(kernels, [Gram(A)], 1.0 - picked)
             probes = np.random.default_rng(0).normal(size=(m, _PROBES, 1))
             size = xp.sqrt(norm(norm(factor.solve(xp.broadcast_to(probes, (m, _PROBES, tile))))))
             combinations = _identity(m, tile)
         else:
-            gram = materialise(kernels.gram(materialise(dense(A))) + diagonal_matrix(1.0 - picked))
+            gram = materialise(kernels.gram(materialise(A)) + diagonal_matrix(1.0 - picked))
             inverse = kernels.inverse_cholesky(gram)
             size, combinations = norm(norm(inverse)), inverse.swapaxes(0, 1)
         plain = size < xp.minimum(_PLAINLY_INDEPENDENT, 1 / threshold)
-        by_cholesky = cls(1.0 * picked, combinations, picked, xp.zeros_like(picked))
+        by_cholesky = cls(1.0 * picked, combinations, picked)
         found = cond(
             plain.all(), lambda: by_cholesky, lambda: select(plain, by_cholesky, by_elimination())
         )
@@ -147,3 +150,83 @@ class Dependence(NamedTuple):
         factor, plain = self.factor
         y = factor.solve(r)
         return cond(plain.all(), lambda: y, lambda: select(plain, y, combined()))
+
+    def contradiction(
+        self, b: Multipliers, tolerance: float, eps: float
+    ) -> tuple[Mask, Multipliers]:
+        """Whether dependent constraints disagree on b, and a y to show it."""
+        values = xp.where(self.picked, 0, matvec(self.combinations, b, transpose=True))
+        sizes = norm(self.combinations)
+        plain = _is_contradiction(values, self.lengths, sizes, b, tolerance, eps)
+        return plain.any(0), matvec(self.combinations, xp.where(plain, values, 0))
+
+
+def _orthogonal_frame(space: Space, tile: int) -> Frame:
+    """One in which the Schur matrix is the constraints' Gram matrix."""
+    with on_numpy():
+        identity: Any = space.identity(xp.zeros((1, 1)))
+        frame = dataclasses.replace(space, kernels=STOCK).eigen_frame(identity)
+    return jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], tile)), frame)
+
+
+class SparseDependence(NamedTuple):
+    """The same for constraints with a `Structure`, from the pivots of their Gram matrix.
+
+    A pivot is the square of its row's distance from the rows before it. That resolves only half
+    the digits, so rows with small pivots are dropped only if the others do reproduce them.
+    """
+
+    A: AnyMatrix  # with all rows
+    picked: Bool[Array, "m tile"]
+    factor: Factorisation  # of the picked rows' Gram matrix
+
+    @classmethod
+    def find(
+        cls, space: Space, structure: Structure, A: AnyMatrix, threshold: float
+    ) -> "SparseDependence":
+        squares, (_, m, tile) = sums(A, A), A.shape
+        frame = _orthogonal_frame(space, tile)
+
+        def with_rows(picked: Array) -> SparseDependence:
+            rows = materialise(entrywise(lambda x, picked: xp.where(picked, x, 0), A, picked))
+            assembly = Assembly.build(space, structure, rows)
+            diagonal = xp.where(picked, assembly.rounding * squares, 1)
+            factor = assembly.factor(space, frame, xp.ones_like(squares), diagonal, None)
+            return cls(A, picked, factor)
+
+        every = with_rows(squares > threshold**2)
+        least = xp.maximum(_PLAINLY_INDEPENDENT**-2, threshold**2) * squares
+        doubtful = every.picked & ~(every.factor.pivots(m) > least)
+
+        def without_doubtful() -> SparseDependence:
+            fewer = with_rows(every.picked & ~doubtful)
+            y = fewer._relation(doubtful * np.random.default_rng(0).normal(size=(m, 1)))
+            reproduced = norm(matvec(A, y)) <= threshold * norm(y)
+            return select(reproduced, fewer, every)
+
+        return cond(doubtful.any(), without_doubtful, lambda: every)
+
+    def solve(self, r: Multipliers) -> Multipliers:
+        """With the Gram matrix of the picked constraints."""
+        return self.factor.solve(xp.where(self.picked, r, 0))
+
+    def _gram_product(self, y: Multipliers) -> Multipliers:
+        return matvec(self.A, matvec(self.A, y), transpose=True)
+
+    def _relation(self, weights: Multipliers) -> Multipliers:
+        """The y with these weights on the dropped rows that makes Σ y_i A_i least."""
+        return fori_loop(0, _PASSES, lambda _, y: y - self.solve(self._gram_product(y)), weights)
+
+    def contradiction(
+        self, b: Multipliers, tolerance: float, eps: float
+    ) -> tuple[Mask, Multipliers]:
+        """Whether dependent constraints disagree on b, and a y to show it."""
+
+        def look() -> tuple[Mask, Multipliers]:
+            y = self._relation(xp.where(self.picked, 0, b - self._gram_product(self.solve(b))))
+            value: Scalar = dot(b, y)
+            plain = _is_contradiction(value, norm(matvec(self.A, y)), norm(y), b, tolerance, eps)
+            return plain, xp.where(plain, xp.sign(value) * y, 0)
+
+        possible = (~self.picked & ((sums(abs(self.A)) > 0) | (b != 0))).any()
+        return cond(possible, look, lambda: (xp.zeros(b.shape[1:], bool), xp.zeros_like(b)))

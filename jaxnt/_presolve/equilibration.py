@@ -3,6 +3,10 @@
 This is Sinkhorn's iteration on the squares of [A b; C 0]. Each row and column is asked for a sum
 equal to its count of nonzeros. That can always be met, and the result does not depend on the
 units that the caller chose.
+
+A constant may be tiny on purpose, as the margin of a strict inequality is, and scaling it up would
+distort A. So the iteration then goes on without C and b. That restores the units which A determines,
+and leaves those which it does not.
 """
 
 from typing import NamedTuple, TypeVar
@@ -43,6 +47,7 @@ class _Balancing(NamedTuple):
     passes: Array
     scales: Vector
     b_scale: Array
+    with_sides: Mask  # whether C and b still count
     running: Mask
 
 
@@ -68,35 +73,33 @@ def equilibrate(
         blocks = space.blockwise(lambda _, x: x.sum(0), sums(A, A, axis=1))
         most = xp.maximum(blocks, _ORDINARY)[:, None]
     A = _squares(A, most)
-    row_counts, targets = (sums(entrywise(xp.sign, A), axis=axis) for axis in range(2))
-    row_targets = row_counts
-    sides = None
-    if C is not None and b is not None:
-        C, b = _squares(C), _squares(b)
-        C_counts, b_counts = xp.sign(C), xp.sign(b)
-        row_targets, targets = row_targets + b_counts, targets + C_counts
-        sides = C, C_counts.sum(0), b, b_counts.sum(0)
+    row_counts, counts = (sums(entrywise(xp.sign, A), axis=axis) for axis in range(2))
+    sides = None if C is None or b is None else (_squares(C), _squares(b))
 
     def rebalance(state: _Balancing) -> _Balancing:
-        passes, scales, b_scale, running = state
+        passes, scales, b_scale, with_sides, running = state
         row_masses = matvec(A, scales, transpose=True)
         if sides is None:
-            masses = matvec(A, materialise(ratio(row_targets, row_masses)))
+            masses, targets = matvec(A, materialise(ratio(row_counts, row_masses))), counts
         else:
-            C, C_target, b, b_target = sides
-            rows = materialise(ratio(row_targets, row_masses + b_scale * b))
-            masses = matvec(A, rows) + materialise(ratio(C_target, dot(C, scales))) * C
-            b_scale = ratio(b_target, dot(b, rows))
-        factors = materialise(space.balance(materialise(masses * scales), targets))
-        running = running & ((factors > _SETTLED) | (factors < 1 / _SETTLED)).any(0)
-        return _Balancing(passes + 1, select(running, scales * factors, scales), b_scale, running)
+            C, b = (xp.where(with_sides, side, 0) for side in sides)
+            rows = materialise(ratio(row_counts + xp.sign(b), row_masses + b_scale * b))
+            C_scale = materialise(ratio(xp.sign(C).sum(0), dot(C, scales)))
+            masses, targets = matvec(A, rows) + C_scale * C, counts + xp.sign(C)
+            b_scale = ratio(xp.sign(b).sum(0), dot(b, rows))
+        factors = materialise(space.balance(materialise(masses * scales), materialise(targets)))
+        moving = running & ((factors > _SETTLED) | (factors < 1 / _SETTLED)).any(0)
+        # Units that C and b have not moved are still those of A alone.
+        running = moving | with_sides & (passes > 0)
+        with_sides = with_sides & moving & (passes + 1 < _MAX_PASSES)
+        scales = select(moving, scales * factors, scales)
+        return _Balancing(passes + 1, scales, b_scale, with_sides, running)
 
-    b_scale = xp.ones_like(targets[0])
+    scales, b_scale, most = xp.ones_like(counts), xp.ones_like(counts[0]), _MAX_PASSES
     if sides is not None:
-        _, _, b, b_target = sides
-        b_scale = ratio(b_target, dot(b, ratio(row_counts, sums(A))))
-    start = _Balancing(xp.int32(0), xp.ones_like(targets), b_scale, xp.ones(b_scale.shape, bool))
-    end = loop(
-        lambda s: (s.passes < _MAX_PASSES) & s.running.any(), rebalance, start, _USUAL_PASSES
-    )
+        scales, b, most = xp.ones_like(sides[0]), sides[1], 2 * _MAX_PASSES
+        b_scale = ratio(xp.sign(b).sum(0), dot(b, ratio(row_counts, sums(A))))
+    everyone = xp.ones(b_scale.shape, bool)
+    start = _Balancing(xp.int32(0), scales, b_scale, everyone & (sides is not None), everyone)
+    end = loop(lambda s: (s.passes < most) & s.running.any(), rebalance, start, _USUAL_PASSES)
     return materialise(xp.sqrt(end.scales))

@@ -19,7 +19,6 @@ from .._linalg import (
     Multipliers,
     Scalar,
     Vector,
-    cond,
     dense,
     dot,
     entrywise,
@@ -31,7 +30,14 @@ from .._linalg import (
     xp,
 )
 from .._settings import SUM_ROUNDING
-from .dependence import Constraints, Dependence, Elimination, eliminate, least_remainder
+from .dependence import (
+    Constraints,
+    Dependence,
+    Elimination,
+    SparseDependence,
+    eliminate,
+    least_remainder,
+)
 from .equilibration import equilibrate
 
 
@@ -67,7 +73,7 @@ class ReducedConstraints(NamedTuple):
     columns: Vector  # X = columns · the scaled X
     rows: Multipliers  # y = rows · the scaled y
     free: _FreeVariables | None
-    dependence: Dependence
+    dependence: Dependence | SparseDependence
     support: tuple[Sparsity, ...]
     assembly: Assembly | None
 
@@ -103,16 +109,16 @@ class ReducedConstraints(NamedTuple):
             A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
 
         # Zero the rows that depend on others.
-        dependence = Dependence.find(space.kernels, A, threshold, structure and structure.pattern)
+        if structure is None:
+            dependence = Dependence.find(space.kernels, A, threshold)
+        else:
+            A = materialise(stored(A, structure.reduced))
+            dependence = SparseDependence.find(space.conic, structure, A, threshold)
         A = entrywise(lambda x, picked: xp.where(picked, x, 0), A, dependence.picked)
         if structure is not None:
-            A = materialise(stored(A, structure.reduced))
-            free = (
-                _FreeVariables(*map(stored, free, structure.free))
-                if free and structure.free
-                else free
-            )
-            assembly = Assembly.build(space.conic, structure, A)
+            if free and structure.free:
+                free = _FreeVariables(*map(stored, free, structure.free))
+            assembly = Assembly.build(space.conic, structure, A := materialise(A))
             return cls(space, A, columns, rows, free, dependence, (), assembly)
         # Eliminating free variables mixes the constraints.
         support = space.conic.support(A, held if free is None else None)
@@ -148,28 +154,6 @@ class ReducedConstraints(NamedTuple):
     def multipliers(self, R: Vector) -> Multipliers:
         """The reduced y that brings Σ y_i A_i nearest to R, roughly if A is near singular."""
         return self.dependence.solve(matvec(self.A, R, transpose=True))
-
-    def contradiction(
-        self, b: Multipliers, tolerance: float, eps: float
-    ) -> tuple[Mask, Multipliers]:
-        """Whether dependent constraints disagree on the reduced b, and a reduced y to show it.
-
-        They must do so by more than the data's rounding, whose unit is `eps`.
-        """
-        lengths, combinations, picked, mixed, *_ = self.dependence
-
-        def look() -> tuple[Mask, Multipliers]:
-            values = xp.where(picked, 0, matvec(combinations, b, transpose=True))
-            sizes = norm(combinations)
-            least = xp.maximum((lengths + EPS * sizes) / tolerance, ROUNDINGS * eps * sizes)
-            values = xp.where(abs(values) > least * norm(b), values, 0)
-            return (values != 0).any(0), matvec(combinations, values)
-
-        if self.assembly is None:
-            return look()
-        # Beside sparse constraints these dense products would tell.
-        possible = (~picked & (mixed | (b != 0))).any()
-        return cond(possible, look, lambda: (xp.zeros(b.shape[1:], bool), xp.zeros_like(b)))
 
     def free_ray(self, C: Vector, tolerance: float, eps: float) -> tuple[Mask, Vector]:
         """Whether free variables alone lower the cost for ever, and the caller's X that does."""

@@ -5,20 +5,28 @@ whose units mean nothing. The first pass chooses its first units for a whole bat
 it leaves these problems to the fallback, which puts each slack in the units of its row.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Bool
 
+from .._cones import Space
 from .._kkt import Data
-from .._linalg import Mask, Multipliers, Vector, matvec, row_norms, xp
-from .._settings import FALLBACK
+from .._linalg import AnyMatrix, Mask, Multipliers, Vector, entrywise, matvec, row_norms, xp
+from .._settings import Settings
 from .normalisation import Presolved
 from .reduction import ReducedConstraints
 
 # A row's multiplier is about the reciprocal of its share of the slack's coefficient. Below this
 # share, the rounding of that multiplier comes near the tolerance.
 _LEAST_SHARE = 1e-6
+
+
+class Presolver(NamedTuple):
+    """How a fallback presolves a problem."""
+
+    settings: Settings
+    reduce: Callable[[Space, AnyMatrix, Any], ReducedConstraints]  # given A and its rounding unit
 
 
 class BadlyScaledRows(NamedTuple):
@@ -51,15 +59,15 @@ class BadlyScaledRows(NamedTuple):
         self,
         data: Data,
         eps: Any,
-        held: np.ndarray | None,
+        presolver: Presolver,
         normalise: bool = True,
         equilibrated: Mask | bool = True,
     ) -> Presolved:
         """The fallback's presolve, which starts from these units."""
-        reduction = ReducedConstraints.build(data.space, data.A * self.units[:, None], eps, held)
+        reduction = presolver.reduce(data.space, data.A * self.units[:, None], eps)
         reduction = reduction._replace(columns=reduction.columns * self.units)
         presolved = Presolved.build(
-            reduction, data.C, data.b, eps, FALLBACK, normalise, equilibrated
+            reduction, data.C, data.b, eps, presolver.settings, normalise, equilibrated
         )
         # `balanced` removes the residual at these slacks, so it must not hold a method back.
         problem = presolved.problem
@@ -69,7 +77,7 @@ class BadlyScaledRows(NamedTuple):
     def balanced(self, data: Data, y: Multipliers, S: Vector) -> tuple[Multipliers, Vector]:
         """A point whose dual equation holds exactly at the slacks, however large its terms are."""
         A, slacks = data.A, self.slacks
-        counts = matvec(abs(xp.sign(A)), 1.0 * slacks, transpose=True)
+        counts = matvec(abs(entrywise(xp.sign, A)), 1.0 * slacks, transpose=True)
         wanted = matvec(A, xp.where(slacks, -S / row_norms(A) ** 2, 0), transpose=True)
         y = xp.where(counts == 1, wanted, y)
         return y, xp.where(slacks, -matvec(A, y), S)

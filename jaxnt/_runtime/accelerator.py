@@ -67,4 +67,4 @@ def run_padded(job: Job, operands: Sequence[Any], device: Any) -> list[Array]:
         outputs = _fill(placed, None, job, np.ones(math.prod(job.batch(operands)), bool))
         if job.fallback is None:
             return outputs
-        return list(with_fallback(job, outputs, functools.partial(_fill, placed, outputs)))
+        return list(with_fallback(job, outputs, functools.partial(_fill, placed)))

@@ -43,24 +43,24 @@ def in_groups(
 def with_fallback(
     job: Job,
     results: Sequence[AnyArray],
-    redo: Callable[[Job, np.ndarray], Sequence[AnyArray]],
+    redo: Callable[[Sequence[AnyArray], Job, np.ndarray], Sequence[AnyArray]],
 ) -> Sequence[AnyArray]:
     """The known `results` of a first pass, with the fallback's for the problems that it flagged.
 
-    `redo` takes the fallback and a flat mask of those problems, and gives the results of all.
+    `redo` takes the results so far, a fallback and a flat mask of problems, and gives new results.
     """
     flags = np.asarray(results[-1]).ravel()
-    if not flags.any() or (fallback := job.fallback) is None:
-        return results
-    pending = flags != 0
-    count, reasons = int(pending.sum()), _counts(job, flags)
-    message = "%d of %d problems take the %s's fallback: %s"
-    facts = {"job": job.noun, "problems": count, "reasons": reasons}
-    logger.info(message, count, len(flags), job.noun, _listed(reasons), extra=facts)
-    results = redo(fallback, pending)
-    if remedies := _counts(fallback, np.asarray(results[-1]).ravel()[pending]):
-        message = "the %s's fallback has used these remedies: %s"
-        logger.info(message, job.noun, _listed(remedies), extra={"remedies": remedies})
+    while (pending := flags & job.referring != 0).any() and (fallback := job.fallback):
+        if not job.is_fallback:
+            count, reasons = int(pending.sum()), _counts(job, flags)
+            message = "%d of %d problems take the %s's fallback: %s"
+            facts = {"job": job.noun, "problems": count, "reasons": reasons}
+            logger.info(message, count, len(flags), job.noun, _listed(reasons), extra=facts)
+        job, results = fallback, redo(results, fallback, pending)
+        flags = np.asarray(results[-1]).ravel() * pending
+        if remedies := _counts(job, flags):
+            message = "the %s's fallback has used these remedies: %s"
+            logger.info(message, job.noun, _listed(remedies), extra={"remedies": remedies})
     return results
 
 

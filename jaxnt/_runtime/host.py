@@ -94,7 +94,7 @@ class Pass:
     def run(self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
         """Write the results of all problems, and then the fallback's over those that need it."""
 
-        def redo(fallback: Job, pending: np.ndarray) -> Sequence[np.ndarray]:
+        def redo(_: Any, fallback: Job, pending: np.ndarray) -> Sequence[np.ndarray]:
             chosen = np.flatnonzero(pending)
             _pass(fallback, self.mode, operands, len(chosen)).fill(operands, outputs, chosen)
             return outputs

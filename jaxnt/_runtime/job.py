@@ -75,9 +75,14 @@ class Job(abc.ABC, Generic[Operands, Results]):
         """The job that does some problems again. Its results replace theirs.
 
         If there is one, the last result of both is an integer of flags. The problems to do again
-        are those with any flag set.
+        are those with any of the `referring` flags set. It may have a fallback of its own.
         """
         return None
+
+    @property
+    def referring(self) -> int:
+        """A mask of bits."""
+        return -1
 
     @property
     def is_fallback(self) -> bool:

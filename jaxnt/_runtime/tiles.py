@@ -141,11 +141,11 @@ def redo_tiles(
 
 
 def run_in_line(job: Job, platform: str, operands: Sequence[Array]) -> list[Array]:
-    """The job and its fallback, with no help from the host."""
+    """The job and its fallbacks, with no help from the host."""
     m = job.constraint_count(operands)
     count = max(math.prod(job.batch(operands)), 1)
     results = run_tiles(job, plans.choose(platform, job, m, count), operands)
-    if job.fallback is None:
-        return results
-    plan = plans.choose(platform, job.fallback, m, count)
-    return redo_tiles(job.fallback, plan, operands, results, results[-1] != 0)
+    while fallback := job.fallback:
+        plan, pending = plans.choose(platform, fallback, m, count), results[-1] & job.referring != 0
+        job, results = fallback, redo_tiles(fallback, plan, operands, results, pending)
+    return results

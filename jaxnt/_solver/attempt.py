@@ -84,7 +84,8 @@ class Attempt(NamedTuple):
         problem, reduction = presolved.problem, presolved.reduction
         tolerance = ray_tolerance(task.eps)
         _, reduced_b, _ = reduction.reduce(data.C, data.b)
-        contradiction = contradictory, _ = reduction.contradiction(reduced_b, tolerance, task.eps)
+        contradiction = reduction.dependence.contradiction(reduced_b, tolerance, task.eps)
+        contradictory, _ = contradiction
         free_ray = unbounded, _ = reduction.free_ray(data.C, tolerance, task.eps)
         active = active & (~contradictory & ~unbounded)
 

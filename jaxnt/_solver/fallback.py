@@ -9,10 +9,8 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from .._linalg import Mask, cond, select, while_loop
-from .._presolve import BadlyScaledRows, Bounds, noise_entries
+from .._presolve import BadlyScaledRows, Bounds, Presolver, noise_entries
 from .._status import Status, is_certificate
 from .attempt import Progress, Task
 from .check import Answer
@@ -21,12 +19,12 @@ from .search import Original, Search, Trial, try_variant
 
 
 def fall_back(
-    task: Task, bounds: Bounds, held: np.ndarray | None, valid: Mask, progress: Progress
+    task: Task, bounds: Bounds, presolver: Presolver, valid: Mask, progress: Progress
 ) -> Search:
-    """The search at its end. `held` says which entries of A can be nonzero, if that is known."""
+    """The search at its end."""
     data = bounds.data
     noise = noise_entries(data.space, data.A, task.eps)
-    original = Original(task, bounds, BadlyScaledRows.find(data), noise, held, progress)
+    original = Original(task, bounds, BadlyScaledRows.find(data), noise, presolver, progress)
     remedies = [remedy(original) for remedy in REMEDIES]
     retries = [remedy for remedy in remedies if isinstance(remedy, Retry)]
     restarts = [remedy for remedy in remedies if isinstance(remedy, Reformulation)]

@@ -7,7 +7,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -19,15 +19,18 @@ from .._cones import Group, RealMatrices, Space
 from .._kkt import Data, Storage, Structure
 from .._linalg import AnyMatrix, Kernels, Mask, entrywise, materialise, select, sums, xp
 from .._methods import FullStepMethod
-from .._presolve import Bounds, Presolved, ReducedConstraints, Sides
+from .._presolve import Bounds, Presolved, Presolver, ReducedConstraints, Sides
 from .._runtime import Effort, Field, Job, Operands, Results
-from .._settings import FALLBACK, FIRST_PASS, Settings
+from .._settings import FALLBACK, FIRST_PASS, SPARSE_FALLBACK, Settings
 
 # Presolve squares the constraints. One that overflowed or vanished there would be lost.
 # For the same reason, a larger bound counts as infinite.
 _LARGEST = 1e140
 # The code that using known zeros adds.
 _SPARSE_LENGTH = 0.7
+# A dense factorisation takes about m²(dim + m) operations. Up to the first number that is a
+# millisecond, and the fallback is dense at once. Beyond the second, a solve would take many minutes.
+_BRIEF_WORK, _LONG_WORK = 2**23, 2**33
 
 
 class Reason(enum.Enum):
@@ -80,6 +83,11 @@ class _Prepare:
     def structure(self) -> Structure | None:
         return self.storage.structure(self.groups) if self.structured else None
 
+    def reduced(self, space: Space, A: AnyMatrix, eps: Any) -> ReducedConstraints:
+        structure = self.structure
+        held = self.storage.held if structure is None else None
+        return ReducedConstraints.build(space, A, eps, held, structure)
+
     def __call__(self, kernels: Kernels, A: Float[Array, "m width tile"], eps: float) -> Prepared:
         structure = self.structure
         uniform = tuple(tie.part.group for tie in structure.ties) if structure else ()
@@ -88,11 +96,7 @@ class _Prepare:
         sizes = sums(abs(packed))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
         A = materialise(entrywise(lambda x: xp.where(finite, x, 0), packed))
-        held = self.storage.held
-        reduction = (
-            ReducedConstraints.build(space, A, eps, held, structure) if self.reduce else None
-        )
-        return Prepared(space, A, finite, reduction)
+        return Prepared(space, A, finite, self.reduced(space, A, eps) if self.reduce else None)
 
 
 @dataclass(frozen=True)
@@ -122,8 +126,10 @@ class ProblemJob(Job[Operands, Results]):
         largest = max(group.algebra.rank for group in conic.groups)
         whole = (m + 1) * (Space(self.groups).dim + m)
         if structure := self.prepare.structure:
-            # Presolve is dense, which counts only if each problem has its own A.
-            return largest, structure.numbers + (0 if self.storage.shared else whole)
+            # Free variables are eliminated densely, which counts if each problem does that itself.
+            once = structure.shared and self.settings.shares_presolve
+            is_dense = structure.reduced is None or bool(structure.free)
+            return largest, structure.numbers + whole * (is_dense and not once)
         return largest, whole
 
     @property
@@ -139,7 +145,7 @@ class ProblemJob(Job[Operands, Results]):
     @property
     def structured(self) -> bool:
         """Whether it may use known zeros."""
-        return self.settings.shares_presolve
+        return self.settings.sparse
 
     @property
     def prepare(self) -> _Prepare:
@@ -147,15 +153,36 @@ class ProblemJob(Job[Operands, Results]):
 
     @property
     def is_fallback(self) -> bool:
-        return self.settings == FALLBACK
+        return self.settings != FIRST_PASS
 
     @property
     def fallback(self) -> Self | None:
-        return None if self.is_fallback else dataclasses.replace(self, settings=FALLBACK)
+        """The dense fallback. Where that is dear the sparse one comes first, or stands alone."""
+        settings = None if self.settings == FALLBACK else FALLBACK
+        if structure := self.prepare.structure:
+            dim, m = structure.pattern.shape
+            if not self.is_fallback and m * m * (dim + m) > _BRIEF_WORK:
+                settings = SPARSE_FALLBACK
+            elif structure.levels and m * m * (dim + m) > _LONG_WORK:
+                settings = None
+        return settings and dataclasses.replace(self, settings=settings)
+
+    @property
+    def referring(self) -> int:
+        return 1 if self.is_fallback else -1
+
+    def referred(self, mask: Mask) -> Int[Array, " tile"]:
+        """A fallback's flag for the problems that it leaves to the dense one, if there is one."""
+        return (mask & (self.fallback is not None)).astype(np.int32)
 
     @property
     def flag_names(self) -> tuple[str, ...]:
-        return tuple(reason.value for reason in Reason)
+        return ("factor densely",) if self.is_fallback else tuple(x.value for x in Reason)
+
+    @property
+    def presolver(self) -> Presolver:
+        """For a fallback, which presolves each problem by itself."""
+        return Presolver(self.settings, self.prepare.reduced)
 
     def _effort(self, length: float, steps: float) -> Effort:
         """Given the `Effort` of a first pass on one real matrix."""

@@ -258,8 +258,10 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
 
         if self.is_fallback:
             bounds, valid = bounded_data(prepared, operands.C, operands.b)
-            search = fall_back(task, bounds, self.storage.held, valid & allowed, progress)
-            answer, progress, flags = search.kept, search.progress, search.flags
+            search = fall_back(task, bounds, self.presolver, valid & allowed, progress)
+            answer, progress = search.kept, search.progress
+            unsolved = valid & allowed & ~is_conclusive(answer.status)
+            flags = search.flags << 1 | self.referred(unsolved)
             as_given = search.variant.eps < self.eps
         else:
             answer, progress, flags = self._run_first(task, prepared, operands, allowed, progress)
@@ -310,7 +312,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
 
     @property
     def flag_names(self) -> tuple[str, ...]:
-        return tuple(remedy.name for remedy in REMEDIES) if self.is_fallback else super().flag_names
+        return super().flag_names + tuple(remedy.name for remedy in REMEDIES) * self.is_fallback
 
     @property
     def ranks(self) -> SolveOperands:

@@ -12,8 +12,20 @@ from jaxtyping import Array, Int
 
 from .._common import EPS
 from .._kkt import Data
-from .._linalg import Mask, Multipliers, Scalar, Vector, dot, for_each, norm, select, xp
-from .._presolve import BadlyScaledRows, Bounds, Sides
+from .._linalg import (
+    AnyMatrix,
+    Mask,
+    Multipliers,
+    Scalar,
+    Vector,
+    dot,
+    entrywise,
+    for_each,
+    norm,
+    select,
+    xp,
+)
+from .._presolve import BadlyScaledRows, Bounds, Presolver, Sides
 from .._status import Status, is_certificate
 from .attempt import NO_STATUS, Attempt, Progress, Task
 from .check import Answer, LargeTerms, check_answer
@@ -32,8 +44,8 @@ class Original(NamedTuple):
     task: Task
     bounds: Bounds
     scaled_rows: BadlyScaledRows
-    noise: Array  # the entries of A that look like float32's rounding
-    held: np.ndarray | None  # which entries of A can be nonzero, if that is known
+    noise: AnyMatrix  # the entries of A that look like float32's rounding
+    presolver: Presolver
     start: Progress
 
 
@@ -122,8 +134,8 @@ def try_variant(original: Original, search: Search) -> Trial:
     task, (space, C, A, b) = original.task._replace(eps=variant.eps), bounds.data
     C, b = C + variant.penalty.entries, b + variant.penalty.rows
     given = bounds._replace(data=Data(space, C, A, b))
-    seen = bounds._replace(data=Data(space, C, A - variant.denoised * original.noise, b))
-    seen = seen.seen_from(variant.origin)
+    cleaned = entrywise(lambda x, noise: x - variant.denoised * noise, A, original.noise)
+    seen = bounds._replace(data=Data(space, C, cleaned, b)).seen_from(variant.origin)
     omitted = select(variant.retries == 0, seen.far, variant.omitted)
     left_out = Sides(*map(xp.logical_or, omitted, seen.infinite))
 
@@ -136,7 +148,9 @@ def try_variant(original: Original, search: Search) -> Trial:
     data = posed.without(left_out)
     rows = original.scaled_rows.without(seen.unused(left_out))
     method = task.method
-    presolved = rows.presolve(data, task.eps, original.held, method._scales, variant.equilibrated)
+    presolved = rows.presolve(
+        data, task.eps, original.presolver, method._scales, variant.equilibrated
+    )
     start = method._cold_start(presolved.problem)
     attempt = Attempt.make(task, data, presolved, start, search.running, search.progress)
 

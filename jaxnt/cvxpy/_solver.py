@@ -9,12 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._api import Arguments, FlatProblem, in_float64, solve_flat
+from .._api import in_float64, solve_flat
 from .._common import AnyArray
 from .._runtime import numpy_results
 from .._sparse import TooLarge
 from .._status import Status
-from ._conic.blocks import split
 from ._reading.internals import ConeData, Interface, SolverOutput, register
 from ._reading.options import (
     Options,
@@ -45,8 +44,7 @@ def _attempt(bridge: Bridge, options: Options) -> ModelAttempt:
     instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
     stages = bridge.reducing.stages(instance)
     C, b = bridge.form.forward(stages[-1])
-    A = bridge.A.blocks(stages[-1])
-    problem = FlatProblem.build(Arguments.check(split(bridge.cones, C), A, b, bridge.cones, "=="))
+    problem = bridge.problem(C, None, b, None, _FLOAT64)
     solve = functools.partial(solve_flat, allow_rounding=True, unbounded=bridge.form.unbounded)
     with numpy_results():
         found = jax.tree.map(np.asarray, in_float64(_FLOAT64, lambda: solve(problem, **options)))

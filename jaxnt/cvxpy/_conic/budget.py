@@ -1,4 +1,4 @@
-"""Refusing a model that a dense solver cannot hold, and warning of one that will take long."""
+"""Refusing a model that the solver cannot hold, and warning of one that will take long."""
 
 import math
 import warnings
@@ -14,7 +14,7 @@ _LONG_WORK = 2e10
 # A solve's work on a matrix block, in the same units, for each n³.
 _BLOCK_WORK = 20
 _ADVICE = (
-    "jaxnt is a dense solver for batches of small problems. Use a sparse one, such as Clarabel or "
+    "jaxnt is for batches of small or thinly coupled problems. Use a solver such as Clarabel or "
     "SCS, with problem.solve(solver=cvxpy.CLARABEL) or through cvxpylayers."
 )
 
@@ -49,10 +49,12 @@ class Budget:
                 stacklevel=2,
             )
 
-    def solve(self, m: int, cones: Sequence[Cone]) -> None:
-        """A standard form with m constraints. Presolve holds their combinations beside them."""
+    def solve(self, m: int, cones: Sequence[Cone], entries: int | None = None) -> None:
+        """A standard form with m dense constraints, on all of the cones' entries or on that many."""
         blocks = sum(cone.size**3 for cone in cones if isinstance(cone, PSD | Hermitian))
-        self.factorise(max(m, 1), _entries(cones) + m, _BLOCK_WORK * blocks)
+        entries = _entries(cones) if entries is None else entries
+        # Presolve holds the constraints' combinations beside them.
+        self.factorise(max(m, 1), entries + m, _BLOCK_WORK * blocks)
 
 
 class _Spare(Budget):

@@ -1,7 +1,7 @@
 """Matrices that depend linearly on a layer's parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,11 +92,11 @@ class Pencil:
         entry = np.unique((row * self.columns + column) * len(widths) + value) // len(widths)
         return np.isin(np.arange(self.rows), entry[1:][np.diff(entry) == 0] // self.columns)
 
-    def moved(self, columns: np.ndarray, width: int) -> "Pencil":
-        """The matrix that has entry (i, j) of this one at (i, columns[i, j])."""
+    def moved(self, columns: Callable[..., np.ndarray], width: int) -> "Pencil":
+        """The matrix that has entry (i, j) of this one at (i, columns(i, j))."""
         data, (row, column, parameter) = self._entries()
         shape = self.rows, width, self.parameters
-        return Pencil.build(data, (row, columns[row, column], parameter), shape)
+        return Pencil.build(data, (row, columns(row, column), parameter), shape)
 
     @cached_property
     def T(self) -> "Pencil":

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..._linalg import backend
 from ..._presolve import noise_share
@@ -52,10 +53,27 @@ def _cancels(relations: CSR, matrix: CSR, noise: Any) -> np.ndarray:
     return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
 
 
+def _repeats(rows: CSR, allowed: np.ndarray) -> tuple[np.ndarray, CSR]:
+    """The `allowed` rows that are zero or multiples of another, and the relations that show it."""
+    first, second = (rows @ np.random.default_rng(0).normal(size=(rows.shape[1], 2))).T
+    # Sorted by a ratio that no scaling changes, multiples lie side by side.
+    order = np.flatnonzero(allowed & (second != 0))
+    order = order[np.argsort(first[order] / second[order], kind="stable")]
+    zero = np.flatnonzero(allowed & ~occupied(rows))
+    later, earlier = np.r_[order[1:], zero], np.r_[order[:-1], zero]
+    factors = np.r_[second[order[1:]] / second[order[:-1]], 0 * zero]
+    relations = selection(later, len(allowed)) - diagonal(factors) @ selection(
+        earlier, len(allowed)
+    )
+    found = np.flatnonzero(_cancels(relations, rows, DEPENDENT))
+    return later[found], relations[found]
+
+
 class Equalities(Reduction):
     """x = `basis` w − `solver` h, and w is the reduced program's variable.
 
-    Without `eliminate` all equalities are left to the solver, which keeps the others sparse.
+    Without `eliminate` the equalities are left to the solver, which keeps the others sparse, and only
+    those that repeat another go. Variables that nothing uses are zero.
     """
 
     def __init__(self, program: Program, budget: Budget, eliminate: bool) -> None:
@@ -74,14 +92,19 @@ class Equalities(Reduction):
         solved, solver, basis, self.factored = Substitution.build(
             G.constant, chosen, budget.factorise, least
         )
+        used = occupied(G.pattern.T) | occupied(program.c.matrix) | occupied(self._P.pattern)
+        basis = basis[:, np.flatnonzero(occupied(basis.T @ diagonal(used)))]
         self._G, self.P = G, self._P.times(basis).after(basis.T)
 
         # An equality that follows from the solved ones, whatever the parameters, goes as well.
         # Every equation between symmetric matrices has such rows.
         left = np.setdiff1d(np.flatnonzero(chosen), solved)
-        self.independent = not len(left)
         relations = selection(left, G.rows) - flushed_product(G.constant[left], solver)
         relations -= flushed_product(relations, G.constant) @ solver
+        if not eliminate:
+            whole = sparse(scipy.sparse.hstack([G.constant, h.matrix]))
+            left, relations = _repeats(whole, constraints.is_equality & ~G.varying)
+        self.dependent = len(left)
         exact = _cancels(relations, G.constant, DEPENDENT)
         implied = exact & _cancels(relations, h.matrix, _CONSISTENT)
         dependent, symmetric = exact, implied
@@ -117,7 +140,8 @@ class Equalities(Reduction):
     def forward(self, instance: Instance) -> Instance:
         values, c, h = instance.values, instance.c, instance.h
         if not self.solver.nnz:
-            return instance._replace(h=self.kept(h))
+            unused = self.basis.nnz < c.shape[-1]
+            return instance._replace(c=self.basis.T(c) if unused else c, h=self.kept(h))
         origin, sizes = -self.offset(h), [abs(value) for value in values]
         terms = abs(h) + self._G.magnitude.apply(sizes, self.offset.magnitude(abs(h)))
         h = h + self._G.apply(values, origin)
@@ -138,5 +162,5 @@ class Equalities(Reduction):
             # The solved rows' multipliers balance what the others leave of the gradient.
             gradient = c + self._P.apply(values, x) if self._P.terms.nnz else c
             unbalanced = xp.where(point.ray, 0, gradient) - self._G.T.apply(values, z)
-            z = self._spread(z + self.solver.T(unbalanced))
-        return point._replace(x=x, z=z)
+            z = z + self.solver.T(unbalanced)
+        return point._replace(x=x, z=self._spread(z) if self.dependent else z)

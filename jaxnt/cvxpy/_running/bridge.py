@@ -1,20 +1,24 @@
 """From a cone program to the arguments of `solve`, and from its solution back."""
 
 import copy
+import dataclasses
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._api import Arguments, FlatProblem
 from ..._common import EPS, AnyArray, cached_property
 from ..._cones import Squares
+from ..._kkt import Pattern
 from ..._linalg import backend
 from ..._sparse import Values, occupied
 from ..._status import Status, is_one_of
 from .._answer.check import Checked, ModelCheck
 from .._answer.domain import ActiveBounds, Domain
 from .._answer.objective import Objective
-from .._conic.blocks import merge
+from .._conic.blocks import merge, split
 from .._conic.program import Chain, Instance, Model, ModelPoint, Noise
 from .._reductions.native_cones import NativeCones
 from .._reductions.noise import Erasure, TinyRows, without
@@ -94,11 +98,32 @@ class Bridge:
         same.reducing = _without_erasure(self.reducing)
         return same
 
-    def __str__(self) -> str:
-        cones = ", ".join(f"{type(cone).__name__}({cone.size})" for cone in self.form.own_cones)
+    def _described(self, counted: bool) -> str:
+        names = [f"{type(cone).__name__}({cone.size})" for cone in self.form.own_cones]
+        if counted:
+            names = [f"{n} × {name}" if n > 1 else name for name, n in Counter(names).items()]
         A = "constant" if self.A.shared else "parametrised"
         P = ", parametrised P" if self.P else ""
-        return f"{self.form.name} form, m = {self.m}, {cones}, {A} A{P}"
+        return f"{self.form.name} form, m = {self.m}, {', '.join(names)}, {A} A{P}"
+
+    def __str__(self) -> str:
+        return self._described(counted=True)
+
+    @cached_property
+    def signature(self) -> str:
+        """What tells its standard form from another. Stored restarts hold this text."""
+        return self._described(counted=False)
+
+    def problem(self, C: AnyArray, A: Any, b: AnyArray, P: Any, dtype: np.dtype) -> FlatProblem:
+        """The solver's problem. A is `stored`, or with a P in blocks, or None if it is shared."""
+        shared = A is None
+        if P is not None or (shared and not isinstance(self.A.storage, Pattern)):
+            # A constant A stays in NumPy, which is how the solver learns its zeros.
+            blocks = self.A.constant if shared else A
+            arguments = Arguments.check(split(self.cones, C), blocks, b, self.cones, "==", P=P)
+            return FlatProblem.build(dataclasses.replace(arguments, dtype=dtype))
+        A = self.A.stored_constant if shared else A
+        return FlatProblem.of_flat(self.A.order(C), A, b, self.cones, self.A.storage, dtype)
 
     def instance(
         self, values: Values, inactive: AnyArray, single: np.ndarray | None = None

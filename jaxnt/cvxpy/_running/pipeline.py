@@ -68,7 +68,7 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
 
     # 2. Solve. A start for another form, such as another method's, is of no use.
     earlier = None
-    if restart is not None and restart.form == str(bridge):
+    if restart is not None and restart.form == bridge.signature:
         earlier = bare_solution(*restart.point)
     unbounded = bridge.form.unbounded
     found = solve_flat(
@@ -112,7 +112,7 @@ def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Sol
 
     final, point = _solve(stages, given, starts, options, read)
     (variables, objective), error, iterations = final.results
-    restart = Restart(fixed(point), str(stages.bridge))
+    restart = Restart(fixed(point), stages.bridge.signature)
     solution = WarmSolution(variables, objective, error, final.status, iterations, restart)
     return Solved(solution, final.ambiguous.any(tuple(range(final.ambiguous.ndim - 1))))
 

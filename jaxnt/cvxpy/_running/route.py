@@ -8,9 +8,10 @@ import numpy as np
 
 from ..._api import Layout
 from ..._common import AnyArray, cached_property
-from ..._kkt import LEAST_CONSTRAINTS, Pattern, Storage, Zeros
+from ..._cones import Free
+from ..._kkt import LEAST_CONSTRAINTS, Pattern, Storage, Structure
 from ..._linalg import backend
-from ..._sparse import TooLarge, join, selection
+from ..._sparse import Map, TooLarge, join, selection
 from .._conic.blocks import folding, split
 from .._conic.budget import Budget
 from .._conic.pencil import Pencil
@@ -42,6 +43,7 @@ class ConstraintMatrix:
 
     def __init__(self, form: Form, equalities: int) -> None:
         self._A, self._cones, self._by_rows = form.A, form.cones, form.equalities_are_rows
+        self._layout = Layout(form.cones)
         self.shared = not form.A.varying.any()
         numbers = np.arange(1, 1 + (form.A.rows if self._by_rows else form.A.columns))
         numbers[equalities:] = 0
@@ -58,39 +60,56 @@ class ConstraintMatrix:
         return split(self._cones, self._A.constant.toarray())
 
     @cached_property
-    def _order(self) -> np.ndarray:
+    def order(self) -> Map:
+        """From the form's flat blocks to the solver's, in which equal ones lie side by side."""
         places = split(self._cones, np.arange(self._A.columns, dtype=float))
-        return Layout(self._cones).flatten(places).astype(int)
+        return Map(selection(self._layout.flatten(places).astype(int), self._A.columns))
 
     @cached_property
     def _ordered(self) -> Pencil:
         # The solver reads only a matrix's symmetric part, so one triangle can hold it.
-        return self._A.times((selection(self._order, self._A.columns) @ folding(self._cones)).T)
+        return self._A.times((self.order.matrix @ folding(self._cones)).T)
+
+    @cached_property
+    def _zeros(self) -> Storage:
+        if self.shared:
+            return Pattern.of(self._layout.groups(), self._ordered.constant)
+        return Pattern.build(self._ordered.pattern)
 
     @cached_property
     def storage(self) -> Storage:
-        pattern = Pattern.build(self._ordered.pattern.toarray() > 0)
-        return pattern if pattern.width <= _SPARSE_SHARE * self._A.columns else Storage()
+        zeros = self._zeros
+        narrow = isinstance(zeros, Pattern) and zeros.width <= _SPARSE_SHARE * self._A.columns
+        return zeros if narrow else Storage()
+
+    @property
+    def structure(self) -> Structure | None:
+        """How the solver will use the zeros of `stored`."""
+        return self.storage.structure(self._layout.groups())
 
     @cached_property
     def cost(self) -> float:
         """The solver's own estimate for an iteration."""
-        groups = Layout(self._cones).groups()
-        known = Zeros.of(groups, self._ordered.constant.toarray()) if self.shared else self.storage
-        return known.cost(groups, self._A.rows, self.shared)
+        known = self._zeros if self.shared else self.storage
+        return known.cost(self._layout.groups(), self._A.rows, self.shared)
 
     @cached_property
     def _stored(self) -> tuple[Pencil, np.ndarray]:
         storage, A = self.storage, self._ordered
-        owner = self._owner if self._by_rows else self._owner[:, self._order]
+        owner = self._owner if self._by_rows else self.order(self._owner).astype(int)
         if not isinstance(storage, Pattern):
             return A, owner
         if not self._by_rows:
             row, column = A.pattern.nonzero()
             moved = np.zeros((A.rows, storage.width), int)
-            moved[row, storage.columns[row, column]] = owner[0, column]
+            moved[row, storage.columns(row, column)] = owner[0, column]
             owner = moved
         return A.moved(storage.columns, storage.width), owner
+
+    @cached_property
+    def stored_constant(self) -> np.ndarray:
+        """`stored`, if it is shared."""
+        return self._stored[0].constant.toarray()
 
     def stored(self, instance: Instance) -> AnyArray:
         """As the solver stores it, which spares a batch of them several copies."""
@@ -134,51 +153,88 @@ def _reduce(
     return _Reduced(equalities, Chain(steps), steps[-1].reduced)
 
 
-def _route(reduced: _Reduced, form: Form, budget: Budget) -> Route:
-    budget.solve(form.A.rows, form.cones)
-    return Route(reduced, form, ConstraintMatrix(form, reduced.constraints.zeros))
+def _route(reduced: _Reduced, form: Form, budget: Budget, sparse: bool = True) -> Route:
+    """Without `sparse`, the solver will not use A's zeros."""
+    A, size = ConstraintMatrix(form, reduced.constraints.zeros), (form.A.rows, form.cones)
+    try:
+        budget.spare().solve(*size)
+    except TooLarge:
+        # Free variables are eliminated densely.
+        sparse = sparse and not any(isinstance(cone, Free) for cone in form.cones)
+        if sparse and (structure := A.structure) and structure.levels:
+            root = max(len(structure.root), 1)
+            size = root, form.cones, structure.numbers // root
+        budget.solve(*size)
+    return Route(reduced, form, A)
+
+
+def _primal(reduced: _Reduced, program: Program, budget: Budget) -> Iterator[Route]:
+    if not reduced.equalities.P.terms.nnz and (
+        form := primal_form(reduced.constraints, program, budget)
+    ):
+        yield _route(reduced, form, budget)
 
 
 def _rivals(program: Program, usual: Route, budget: Budget) -> Iterator[Route]:
     """Forms with more rows, which can be sparse where the usual one has been filled in."""
-    reduced, dual = usual.reduced, isinstance(usual.form, Dual)
+    reduced, squares = usual.reduced, program.constraints.squares
     with contextlib.suppress(TooLarge):
-        constraints = reduced.constraints
-        if other := primal_form(constraints, program, budget) if dual else Dual(constraints):
-            yield _route(reduced, other, budget)
-    # Equalities that depend on others stay with `Equalities`, which knows their multipliers.
-    eliminate = not reduced.equalities.independent
-    if (reduced.equalities.solver.nnz and not eliminate) or program.constraints.squares:
+        if isinstance(usual.form, Dual):
+            yield from _primal(reduced, program, budget)
+        else:
+            yield _route(reduced, Dual(reduced.constraints), budget)
+    if reduced.equalities.solver.nnz or squares:
         with contextlib.suppress(TooLarge):
-            kept = _reduce(program, budget, False, eliminate, fill=False)
-            if primal := primal_form(kept.constraints, program, budget):
-                yield _route(kept, primal, budget)
+            kept = _reduce(program, budget, False, eliminate=False, fill=False)
+            # Equalities that depend on several others stay with `Equalities`, which knows their
+            # multipliers.
+            if kept.equalities.dependent >= reduced.equalities.dependent:
+                yield from _primal(kept, program, budget)
+            elif squares:
+                yield from _primal(_reduce(program, budget, False, fill=False), program, budget)
 
 
 def _smaller(program: Program, budget: Budget, conic: bool, eliminate: bool) -> Route:
     reduced = _reduce(program, budget, conic, eliminate)
     has_P = bool(reduced.equalities.P.terms.nnz)
-    return _route(reduced, smaller_form(reduced.constraints, program, has_P, budget), budget)
+    form = smaller_form(reduced.constraints, program, has_P, budget)
+    return _route(reduced, form, budget, sparse=not conic and not has_P)
 
 
-def safest_route(program: Program, budget: Budget, conic: bool) -> Route:
-    """Equalities that need a factorisation are left to the solver, unless that would take long."""
-    usual = _smaller(program, budget, conic, eliminate=True)
-    if usual.reduced.equalities.factored:
-        with contextlib.suppress(TooLarge):
-            return _smaller(program, budget.spare(), conic, eliminate=False)
-    return usual
+def _cheapest(program: Program, budget: Budget) -> Route:
+    """The usual route, which eliminates the equalities, or a rival that is far cheaper."""
+    G, zeros, _ = program.constraints
+    # Eliminating the equalities of a long chain fills them in, which itself takes long.
+    budget.factorise(zeros, G.columns)
+    usual = _smaller(program, budget, False, eliminate=True)
+    if usual.reduced.equalities.P.terms.nnz or usual.form.A.rows < LEAST_CONSTRAINTS:
+        return usual
+    rival = min(_rivals(program, usual, budget), key=lambda r: r.A.cost, default=usual)
+    return rival if rival is usual or _LEAST_GAIN * rival.A.cost < usual.A.cost else usual
 
 
 def choose_route(program: Program, budget: Budget, conic: bool) -> Route:
     """With `conic` it is for the full-step methods, which take no squares and use no zeros."""
-    usual = _smaller(program, budget, conic, eliminate=True)
-    if (
-        conic
-        or usual.reduced.equalities.P.terms.nnz
-        or usual.form.A.rows < LEAST_CONSTRAINTS
-        or budget.warned
-    ):
-        return usual
-    rival = min(_rivals(program, usual, budget.spare()), key=lambda r: r.A.cost, default=usual)
-    return rival if rival is usual or _LEAST_GAIN * rival.A.cost < usual.A.cost else usual
+    if not conic:
+        spare = budget.spare()
+        with contextlib.suppress(TooLarge):
+            return _cheapest(program, spare)
+        with contextlib.suppress(TooLarge):
+            kept = _reduce(program, spare, False, eliminate=False, fill=False)
+            for route in _primal(kept, program, spare):
+                return route
+    return _smaller(program, budget, conic, eliminate=True)
+
+
+def safest_route(program: Program, budget: Budget, conic: bool) -> Route:
+    """Equalities that need a factorisation are left to the solver, unless that would take long."""
+    spare = budget.spare()
+    try:
+        spare.factorise(program.constraints.zeros, program.constraints.G.columns)
+        usual = _smaller(program, spare, conic, eliminate=True)
+    except TooLarge:
+        usual = choose_route(program, budget, conic)
+    if usual.reduced.equalities.factored:
+        with contextlib.suppress(TooLarge):
+            return _smaller(program, spare, conic, eliminate=False)
+    return usual

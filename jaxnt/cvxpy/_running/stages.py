@@ -1,7 +1,6 @@
 """A layer's work before and after the solver, for one way of writing its model."""
 
 import copy
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._api import Arguments, FlatProblem
+from ..._api import FlatProblem
 from ..._common import AnyArray, cached_property, is_traced, usual_promotion
 from ..._common.unstable import known_value
 from ..._linalg import backend
@@ -120,19 +119,14 @@ class Stages:
         bridge, ((*_, reduced), valid) = self.bridge, self._reduced(given)
         C, b = bridge.form.forward(reduced)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
-        C = split(bridge.cones, backend(valid, C).where(valid, C, np.nan))
+        C = backend(valid, C).where(valid, C, np.nan)
         P = bridge.P.dense(reduced.values) if bridge.P else None
         A = None if bridge.A.shared else (bridge.A.blocks if bridge.P else bridge.A.stored)(reduced)
         return C, A, b, P
 
     def problem(self, given: Given) -> FlatProblem:
         """The solver's problem for these values."""
-        bridge, (C, A, b, P) = self.bridge, self._before(given)
-        # A constant A stays in NumPy, which is how the solver learns that it is shared and sparse.
-        blocks = bridge.A.constant if A is None or P is None else A
-        arguments = Arguments.check(C, blocks, b, bridge.cones, "==", P=P)
-        problem = FlatProblem.build(dataclasses.replace(arguments, dtype=given.dtype))
-        return problem if A is None or P is not None else problem.with_A(A, bridge.A.storage)
+        return self.bridge.problem(*self._before(given), given.dtype)
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
         flat = output.matrix(z if output.dual else x)
