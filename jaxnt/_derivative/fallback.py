@@ -2,8 +2,8 @@
 
 A small residual in the linear system says nothing of a point that is not quite the solution. So
 the point is polished once more, and the system is solved again: densely with its rank revealed, or
-sparsely as in the first pass. To estimate the error, the point is then moved as far as its remaining
-residual could move it. If the derivative moves too, it is not determined.
+sparsely as in the first pass. To estimate the error, the point is then moved as far as its
+remaining residual could move it. If the derivative moves too, it is not determined.
 """
 
 import functools

@@ -4,9 +4,11 @@ This is Sinkhorn's iteration on the squares of [A b; C 0]. Each row and column i
 equal to its count of nonzeros. That can always be met, and the result does not depend on the
 units that the caller chose.
 
-A constant may be tiny on purpose, as the margin of a strict inequality is, and scaling it up would
-distort A. So the iteration then goes on without C and b. That restores the units which A determines,
-and leaves those which it does not.
+But a number may be tiny on purpose, and scaling it up then distorts the rest:
+
+- A constant may be, as the margin of a strict inequality is. So the iteration goes on without C and
+  b. That restores the units which A determines, and leaves those which it does not.
+- A coefficient may be, as a time step is. So the caller's own units stay if they are more even.
 """
 
 from typing import NamedTuple, TypeVar
@@ -19,9 +21,12 @@ from .._linalg import (
     AnyMatrix,
     Mask,
     Multipliers,
+    Scalar,
     Vector,
+    cond,
     dot,
     entrywise,
+    for_each,
     loop,
     materialise,
     matvec,
@@ -38,6 +43,8 @@ _ORDINARY = 10.0
 # The iteration ends when no squared scale would change by more than this factor.
 _SETTLED = 1.5
 _MAX_PASSES, _USUAL_PASSES = 50, 2
+# Units within this factor of each other cost the same iterations, to within one or two.
+_SIMILAR = 100
 
 
 Squared = TypeVar("Squared", bound=AnyMatrix)
@@ -103,3 +110,36 @@ def equilibrate(
     start = _Balancing(xp.int32(0), scales, b_scale, everyone & (sides is not None), everyone)
     end = loop(lambda s: (s.passes < most) & s.running.any(), rebalance, start, _USUAL_PASSES)
     return materialise(xp.sqrt(end.scales))
+
+
+def _spread(squares: Array) -> Scalar:
+    """The logarithm of the mean of the nonzero entries over their geometric mean."""
+    count = xp.maximum((squares > 0).sum(0), 1)
+    logarithms = materialise(xp.log(xp.where(squares > 0, squares, 1)))
+    return xp.where(squares.any(0), xp.log(squares.sum(0) / count) - logarithms.sum(0) / count, 0)
+
+
+def is_more_even(
+    space: Space, A: AnyMatrix, C: Vector, b: Multipliers, given: Vector, found: Vector
+) -> Mask:
+    """Whether the `given` scales differ much from those `found`, and are the better.
+
+    With rows of unit length, the sizes compared are those of C's entries, of b's, and of A's whole
+    columns, in which tiny coefficients do not count.
+    """
+
+    def unevenness(scales: Vector) -> Scalar:
+        squares, scales = materialise((A * A, scales**2))
+        masses = matvec(squares, scales, transpose=True)
+        rows = materialise(xp.where(masses > 0, 1 / masses, 0))
+        masses = materialise(matvec(squares, rows) * scales)
+        columns = xp.where(masses > 0, 1 / space.balance(masses, xp.ones_like(masses)), 0)
+        return _spread(columns) + _spread(_squares(C) * scales) + _spread(_squares(b) * rows)
+
+    def compared() -> Mask:
+        own, other = for_each(unevenness, xp.stack(xp.broadcast_arrays(given, found)))
+        return differ & (own < other)
+
+    change = materialise(found / given)
+    differ = change.max(0) > _SIMILAR * change.min(0)
+    return cond(differ.any(), compared, lambda: differ)

@@ -21,7 +21,7 @@ from .._linalg import (
     xp,
 )
 from .._settings import Settings
-from .equilibration import equilibrate
+from .equilibration import equilibrate, is_more_even
 from .reduction import ReducedConstraints
 
 # However well the constraints explain C, this share of its size is left for S.
@@ -50,7 +50,7 @@ def _with_squares(
     C: Vector,
     columns: Vector,
     X_size: Scalar,
-    equilibrated: Mask | bool,
+    usual_units: Mask | bool,
 ) -> tuple[Multipliers, Vector, Scalar, Scalar]:
     """A guess at y, `columns`, and units for X and S, in which `Squares` still have S = −X.
 
@@ -64,7 +64,7 @@ def _with_squares(
     compliance = xp.where(squares & used, (first * columns) ** 2, np.inf).min(0)
     # A y that b pulls far from where C holds it is stopped by the cones, or else by the squares.
     pulled = xp.where(compliance < np.inf, compliance * X_size, 0)
-    S_unit = _or_one(xp.where(equilibrated & (S_size > 0), S_size, xp.maximum(S_size, pulled)))
+    S_unit = _or_one(xp.where(usual_units & (S_size > 0), S_size, xp.maximum(S_size, pulled)))
     # A bound that the origin keeps does not stretch the squares, and must not drown b.
     forced = norm(xp.where(used & ~(widen(space.half_lines, C) & (C > 0)), columns * C, 0))
     most = xp.where(X_size > 0, xp.maximum(X_size / _LEAST_PULL, forced / compliance), np.inf)
@@ -94,11 +94,12 @@ class Presolved(NamedTuple):
         eps: float,
         settings: Settings,
         normalise: bool = True,
-        equilibrated: Mask | bool = True,
+        usual_units: Mask | bool = True,
     ) -> "Presolved":
         """Without `normalise`, the problem keeps the caller's units.
 
-        Where it is not `equilibrated`, only its variable does. `eps` is the data's rounding unit.
+        The variable gets the more even of the caller's units and the equilibrated ones, or where
+        `usual_units` is false the other. `eps` is the data's rounding unit.
         """
         space, dropped = reduction.space.conic, ~reduction.dependence.picked
         one = xp.ones_like(b[0])
@@ -118,15 +119,15 @@ class Presolved(NamedTuple):
         S_unit = one
         y = xp.zeros_like(b)
         if normalise:
-            columns = select(
-                xp.asarray(equilibrated), equilibrate(space, reduction.A, C, b), columns
-            )
+            found = equilibrate(space, reduction.A, C, b)
+            keeps = is_more_even(space, reduction.A, C, b, columns, found)
+            columns = select(keeps == usual_units, columns, found)
             rows = materialise(ratio(one, constraints(columns, one).lengths()))
             # Units in which X = S = I is as large as the data suggests that the solution is.
             X_unit = norm(rows * b) / xp.sqrt(xp.maximum((~dropped).sum(0), 1))
             if space.has_squares:
                 y, columns, X_unit, S_unit = _with_squares(
-                    reduction, C, columns, X_unit, equilibrated
+                    reduction, C, columns, X_unit, usual_units
                 )
                 rows = materialise(ratio(one, constraints(columns, one).lengths()))
             else:

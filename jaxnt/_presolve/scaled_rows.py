@@ -61,13 +61,13 @@ class BadlyScaledRows(NamedTuple):
         eps: Any,
         presolver: Presolver,
         normalise: bool = True,
-        equilibrated: Mask | bool = True,
+        usual_units: Mask | bool = True,
     ) -> Presolved:
         """The fallback's presolve, which starts from these units."""
         reduction = presolver.reduce(data.space, data.A * self.units[:, None], eps)
         reduction = reduction._replace(columns=reduction.columns * self.units)
         presolved = Presolved.build(
-            reduction, data.C, data.b, eps, presolver.settings, normalise, equilibrated
+            reduction, data.C, data.b, eps, presolver.settings, normalise, usual_units
         )
         # `balanced` removes the residual at these slacks, so it must not hold a method back.
         problem = presolved.problem

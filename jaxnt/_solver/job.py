@@ -29,7 +29,7 @@ _LARGEST = 1e140
 # The code that using known zeros adds.
 _SPARSE_LENGTH = 0.7
 # A dense factorisation takes about m²(dim + m) operations. Up to the first number that is a
-# millisecond, and the fallback is dense at once. Beyond the second, a solve would take many minutes.
+# millisecond, and the fallback is dense at once. Beyond the second, a solve would take minutes.
 _BRIEF_WORK, _LONG_WORK = 2**23, 2**33
 
 

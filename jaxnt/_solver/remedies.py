@@ -144,16 +144,16 @@ class RestoreBounds(Retry):
         )
 
 
-class KeepUnits(Retry):
-    """Leave the variable in the caller's units, where equilibration may have chosen bad ones."""
+class ChangeUnits(Retry):
+    """Give the variable the caller's units if it had the equilibrated ones, or the reverse."""
 
-    name = "keep the units"
+    name = "change the units"
 
     def trigger(self, search: Search, trial: Trial) -> Mask:
-        return self._is_open(search) & search.variant.equilibrated & self.task.method._homogeneous
+        return self._is_open(search) & search.variant.usual_units & self.task.method._homogeneous
 
     def change(self, search: Search, trial: Trial) -> Search:
-        return self._retried(search, equilibrated=xp.zeros_like(search.running))
+        return self._retried(search, usual_units=xp.zeros_like(search.running))
 
 
 class KeepNoise(Reformulation):
@@ -258,7 +258,7 @@ class Penalise(Reformulation):
 REMEDIES: tuple[type[Remedy], ...] = (
     DropCost,
     RestoreBounds,
-    KeepUnits,
+    ChangeUnits,
     KeepNoise,
     ShiftOrigin,
     Penalise,

@@ -59,7 +59,7 @@ class Variant(NamedTuple):
     penalised: LargeTerms  # the terms that the penalty is to shrink
     omitted: Sides  # the bounds that are left out
     retries: Int[Array, " tile"]  # how often bounds or units have changed. At 0, all far bounds go.
-    equilibrated: Mask  # whether the variable gets units of the solver's choice
+    usual_units: Mask  # whether the variable gets the units that presolve prefers
     # The certificate whose cost is set to zero: C for a ray in X, b for one in y. Or `NO_STATUS`.
     costless: Int[Array, " tile"]
 
@@ -98,7 +98,7 @@ class Search(NamedTuple):
             penalised=LargeTerms(zeros),
             omitted=no_bounds,
             retries=count,
-            equilibrated=~no,
+            usual_units=~no,
             costless=count + NO_STATUS,
         )
         nothing = Answer.invalid(data)
@@ -149,7 +149,7 @@ def try_variant(original: Original, search: Search) -> Trial:
     rows = original.scaled_rows.without(seen.unused(left_out))
     method = task.method
     presolved = rows.presolve(
-        data, task.eps, original.presolver, method._scales, variant.equilibrated
+        data, task.eps, original.presolver, method._scales, variant.usual_units
     )
     start = method._cold_start(presolved.problem)
     attempt = Attempt.make(task, data, presolved, start, search.running, search.progress)

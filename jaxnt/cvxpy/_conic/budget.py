@@ -50,7 +50,7 @@ class Budget:
             )
 
     def solve(self, m: int, cones: Sequence[Cone], entries: int | None = None) -> None:
-        """A standard form with m dense constraints, on all of the cones' entries or on that many."""
+        """A standard form with m dense constraints, on all the cones' entries or on so many."""
         blocks = sum(cone.size**3 for cone in cones if isinstance(cone, PSD | Hermitian))
         entries = _entries(cones) if entries is None else entries
         # Presolve holds the constraints' combinations beside them.

@@ -72,8 +72,8 @@ def _repeats(rows: CSR, allowed: np.ndarray) -> tuple[np.ndarray, CSR]:
 class Equalities(Reduction):
     """x = `basis` w − `solver` h, and w is the reduced program's variable.
 
-    Without `eliminate` the equalities are left to the solver, which keeps the others sparse, and only
-    those that repeat another go. Variables that nothing uses are zero.
+    Without `eliminate` the equalities are left to the solver, which keeps the others sparse, and
+    only those that repeat another go. Variables that nothing uses are zero.
     """
 
     def __init__(self, program: Program, budget: Budget, eliminate: bool) -> None:
