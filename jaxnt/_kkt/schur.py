@@ -24,6 +24,7 @@ from .._linalg import (
     Summand,
     Vector,
     adjoint,
+    by_frequency,
     cell_keys,
     entries,
     factored,
@@ -78,7 +79,8 @@ def _cells(structure: Structure) -> _Cells:
     grams = (of_gram(share.block_rows.T) for share in structure.by_blocks)
     of_grams = np.concatenate([of_products[:0], *grams])
     (sources,) = np.nonzero(of_grams >= 0)
-    keys = np.union1d(of_products, of_grams[sources])
+    terms = np.r_[of_products, of_grams[sources]]
+    keys = by_frequency(np.unique(terms), terms)
     return _Cells(
         Places((dim, len(keys)), entry[first], lookup(keys, of_products)),
         owner[first],
@@ -205,7 +207,7 @@ class Assembly(NamedTuple):
         if structure.by_entries:
             places, first, second, *_ = _cells(structure)
             values = entries(A, places.row, first) * entries(A, places.row, second)
-            products = Sparse(materialise(values), places)
+            products = Sparse(materialise(values), places).for_products(0)
         blocks = [
             _Stack.build(space, structure, share.part, A, share.block_rows)
             for share in structure.by_blocks

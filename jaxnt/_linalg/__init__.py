@@ -33,6 +33,7 @@ from .sparse import (
     AnyMatrix,
     Places,
     Sparse,
+    by_frequency,
     dense,
     entries,
     entrywise,

@@ -16,7 +16,7 @@ from .._common import EPS
 from .dispatch import materialise, xp
 from .kernels import Kernels
 from .ordering import Level
-from .sparse import Places, lookup, scatter_add, take_or_zero
+from .sparse import Places, by_frequency, lookup, scatter_add, take_or_zero
 from .vectors import adjoint, stacked_like, total
 
 Cells = Float[Array, "cells tile"]
@@ -70,7 +70,7 @@ class Multifrontal:
     def analyse(
         cls, keys: np.ndarray, m: int, levels: Sequence[Level], root: Int[np.ndarray, " rows"]
     ) -> "Multifrontal":
-        """`keys` are the sorted `cell_keys` of the matrix, which has `m` rows."""
+        """`keys` are the `cell_keys` of the matrix, which has `m` rows."""
         slots = np.concatenate([*(level.pivots.ravel() for level in levels), root])
         slot_of = np.full(m + 1, -1)
         slot_of[slots[slots >= 0]] = np.flatnonzero(slots >= 0)
@@ -82,6 +82,7 @@ class Multifrontal:
             filled = np.where(lower, cell_keys(border[:, None], border, m), -1)
             stays = ~np.isin(keys // m, level.rows) & ~np.isin(keys % m, level.rows)
             earlier, keys = keys, np.union1d(keys[stays], filled[filled >= 0])
+            keys = by_frequency(keys, filled[filled >= 0])
             updates = _from_table(lookup(keys, filled), len(keys))
             done += pivots.size
             later = np.maximum(slot_of[border] - done, -1)

@@ -59,9 +59,9 @@ def tabulate(
 
 
 class _Sums(NamedTuple):
-    """Sums of different lengths, as a few tables of their terms."""
+    """Sums of different lengths, as a few tables of their terms, padded with −1."""
 
-    tables: list[tuple[np.ndarray, np.ndarray]]
+    tables: list[Int[np.ndarray, "width sums"]]
     source: np.ndarray | None  # where each sum lies among the tables' columns
 
     @classmethod
@@ -73,13 +73,17 @@ class _Sums(NamedTuple):
             sum(w[run].max() * len(w[run]) for run in found)
             for w, found in ((widths, as_given), (widths[order], by_width))
         )
-        if cost <= sorted_cost + count:
-            return cls([tabulate(owner, np.arange(count)[run]) for run in as_given], None)
-        return cls([tabulate(owner, order[run]) for run in by_width], np.argsort(order))
+        as_is = cost <= sorted_cost + count
+        owners = (
+            [np.arange(count)[run] for run in as_given]
+            if as_is
+            else [order[run] for run in by_width]
+        )
+        tables = [np.where(used, terms, -1) for terms, used in (tabulate(owner, x) for x in owners)]
+        return cls(tables, None if as_is else np.argsort(order).astype(np.int32))
 
-    def apply(self, function: Callable[[np.ndarray], Array]) -> Array:
-        """`function` of each table of terms, padded with −1, joined in the order of the sums."""
-        parts = [function(np.where(used, terms, -1)) for terms, used in self.tables]
+    def joined(self, parts: list[Array]) -> Array:
+        """From a result for each table, that of each sum."""
         joined = materialise(xp.concatenate(materialise(parts)) if len(parts) > 1 else parts[0])
         return joined if self.source is None else materialise(take(joined, self.source))
 
@@ -109,16 +113,23 @@ class Places:
         return _Sums.build(self.row, self.shape[0])
 
     def numbers(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """The number of each of these places, or −1 if it is none. They must lie row by row."""
+        """The number of each of these places, or −1 if it is none."""
         width = np.int64(self.shape[1])
         keys, wanted = (i * width + j for i, j in ((self.row, self.column), (row, column)))
         return lookup(keys, wanted)
 
 
 def lookup(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each of `wanted` lies among the sorted `keys`, or −1."""
-    places = np.searchsorted(keys, wanted)
-    return np.where((np.r_[keys, -1][places] == wanted) & (wanted >= 0), places, -1)
+    """Where each of `wanted` lies among `keys`, which are not negative, or −1."""
+    order = np.r_[np.argsort(keys, kind="stable"), -1]
+    places = order[np.searchsorted(keys[order[:-1]], wanted)]
+    return np.where(np.r_[keys, -1][places] == wanted, places, -1)
+
+
+def by_frequency(keys: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """`keys`, the rarest among `terms` first. Sums in that order need no rearranging."""
+    counts = np.bincount(lookup(keys, terms), minlength=len(keys))
+    return keys[np.argsort(counts, kind="stable")]
 
 
 def take_or_zero(x: Array, index: np.ndarray) -> Array:
@@ -141,7 +152,7 @@ def scatter_add(places: Places, x: Array) -> Array:
             return materialise(take_or_zero(x, index)).sum(0)
         return functools.reduce(xp.add, (take_or_zero(x, line) for line in index))
 
-    return places.row_sums.apply(added)
+    return places.row_sums.joined(list(map(added, places.row_sums.tables)))
 
 
 def paired_rows(
@@ -174,6 +185,8 @@ class Sparse:
 
     values: Float[Array, "count #tile"]
     places: Places = dataclasses.field(metadata={"static": True})
+    # For each axis, the values as its sums read them, if those have been gathered already.
+    gathered: tuple[list[Array] | None, list[Array] | None] = (None, None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -203,25 +216,35 @@ class Sparse:
     def __mul__(self, other: Any) -> "Sparse":
         return self.map(xp.multiply, other)
 
-    def reduce(self, axis: int, function: Callable[[Array, np.ndarray], Array]) -> Array:
-        """`function` of each table of values, padded with zeros, and their other indices."""
-        places = self.places
-        sums, other = (places.row_sums, places.column) if axis else (places.column_sums, places.row)
-        # A padded term repeats an index of its own sum, so no other entry's NaN can reach it.
-        return sums.apply(
-            lambda terms: function(
-                take_or_zero(self.values, terms), other[np.where(terms < 0, terms[0], terms)]
-            )
-        )
+    def _sums(self, axis: int) -> _Sums:
+        return self.places.row_sums if axis else self.places.column_sums
+
+    def _tables(self, axis: int) -> list[Array]:
+        tables = self._sums(axis).tables
+        return self.gathered[axis] or [take_or_zero(self.values, terms) for terms in tables]
+
+    def for_products(self, *axes: int) -> "Sparse":
+        """The same matrix, ready for many products that sum along these axes."""
+        first, second = (materialise(self._tables(k)) if k in axes else None for k in range(2))
+        return dataclasses.replace(self, gathered=(first, second))
+
+    def reduce(self, axis: int, function: Callable[[Array], Array]) -> Array:
+        """`function` of each table of values, which is padded with zeros."""
+        return self._sums(axis).joined(list(map(function, self._tables(axis))))
 
     def matvec(self, v: Float[Array, "n *sides tile"], transpose: bool) -> Array:
-        def weighed(values: Array, index: np.ndarray) -> Array:
+        axis, other = (0, self.places.row) if transpose else (1, self.places.column)
+
+        def weighed(values: Array, terms: np.ndarray) -> Array:
+            # A padded term repeats an index of its own sum, so no other entry's NaN can reach it.
+            index = other[np.where(terms < 0, terms[0], terms)].astype(np.int32)
             values = stacked_like(values, v)
             if len(index) > _WIDEST_WRITTEN:
                 return dot(values, take(v, index))
-            return total(values, take(v, index))
+            return total(values, take(v, index), most_terms=_WIDEST_WRITTEN)
 
-        return self.reduce(0 if transpose else 1, weighed)
+        sums = self._sums(axis)
+        return sums.joined(list(map(weighed, self._tables(axis), sums.tables)))
 
 
 # A `Sparse`, or an array `[i, j, #tile]`. Both have `shape`, `abs` and `*`.
@@ -264,12 +287,12 @@ def sums(*factors: AnyMatrix, axis: int = 0) -> Array:
     """The sums of a matrix's columns, or along `axis` 1 of its rows. It is a product of factors."""
     if not isinstance(factors[0], Sparse):
         return dense_sums(*factors, axis=axis)
-    return functools.reduce(operator.mul, factors).reduce(axis, lambda values, _: values.sum(0))
+    return functools.reduce(operator.mul, factors).reduce(axis, lambda values: values.sum(0))
 
 
 def maxima(M: AnyMatrix, axis: int = 0) -> Array:
     """As `sums`, but the largest entries of a matrix that has no negative one."""
-    return M.reduce(axis, lambda values, _: values.max(0)) if isinstance(M, Sparse) else M.max(axis)
+    return M.reduce(axis, lambda values: values.max(0)) if isinstance(M, Sparse) else M.max(axis)
 
 
 def norm(u: AnyMatrix) -> Array:

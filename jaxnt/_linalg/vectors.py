@@ -114,21 +114,21 @@ def dense_sums(*factors: Float[Array, "i j *batch"], axis: int = 0) -> Array:
     return terms.sum(axis) if _reduces_well(terms) else materialise(total(*factors, axis=axis))
 
 
-def total(*factors: Array, axis: int = 0) -> Array:
-    """The sum of a product along an axis."""
+def total(*factors: Array, axis: int = 0, most_terms: int = _MOST_TERMS) -> Array:
+    """The sum of a product along an axis. Compiled, it has up to `most_terms` in one stage."""
     if guided():
-        return _written_out(*factors, axis=axis)
+        return _written_out(*factors, axis=axis, most_terms=most_terms)
     return functools.reduce(operator.mul, factors).sum(axis)
 
 
-@functools.partial(jax.jit, static_argnames="axis", inline=True)
-def _written_out(*factors: Array, axis: int) -> Array:
+@functools.partial(jax.jit, static_argnames=("axis", "most_terms"), inline=True)
+def _written_out(*factors: Array, axis: int, most_terms: int) -> Array:
     """XLA vectorises a sum that is written out across lanes far better than a reduce.
 
     A long sum is folded in stages, so that the program stays short.
     """
     count = factors[0].shape[axis]
-    length = -(-count // _MOST_TERMS)
+    length = -(-count // most_terms)
 
     def part(start: int) -> Array:
         stop = min(start + length, count)

@@ -18,6 +18,7 @@ from .._linalg import (
     Mask,
     Multipliers,
     Scalar,
+    Sparse,
     Vector,
     dense,
     dot,
@@ -119,6 +120,7 @@ class ReducedConstraints(NamedTuple):
             if free and structure.free:
                 free = _FreeVariables(*map(stored, free, structure.free))
             assembly = Assembly.build(space.conic, structure, A := materialise(A))
+            A = A.for_products(0, 1) if isinstance(A, Sparse) else A
             return cls(space, A, columns, rows, free, dependence, (), assembly)
         # Eliminating free variables mixes the constraints.
         support = space.conic.support(A, held if free is None else None)

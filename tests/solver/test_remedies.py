@@ -77,7 +77,7 @@ def values_that_nothing_holds(count=32):
 NEEDED_BY = {
     "drop the cost": unbounded_model,
     "restore bounds": far_bound,
-    "keep the units": misleading_units,
+    "change the units": misleading_units,
     "keep the rounding": rows_that_only_look_redundant,
     "shift the origin": small_entries_beside_a_far_bound,
     "penalise large terms": values_that_nothing_holds,

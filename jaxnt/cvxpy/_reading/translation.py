@@ -33,14 +33,13 @@ def _cones(dimensions: Dimensions) -> tuple[Cone, ...]:
 
 
 def _budget(variables: int, dimensions: Dimensions, infinite: int) -> Budget:
-    """One that has seen the smallest standard form that the counts allow."""
+    """One that has seen the cones. What the constraints cost depends on their zeros."""
     cones = _cones(dimensions._replace(nonnegative=max(dimensions.nonnegative - infinite, 0)))
     rows = sum(map(dimension, cones))
-    free = max(variables - dimensions.zero, 0)
     budget = Budget(variables, dimensions.zero + rows)
     # A matrix of even order may stand for a Hermitian one, which has a quarter of its entries.
     cones = [PSD(c.size // 2) if isinstance(c, PSD) and c.size % 2 == 0 else c for c in cones]
-    budget.solve(max(min(free, sum(map(dimension, cones)) - free), 0), cones)
+    budget.solve(0, cones)
     return budget
 
 
