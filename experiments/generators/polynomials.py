@@ -133,6 +133,18 @@ def quartic(rng: Generator, count: int, n: int = 3) -> Case:
     return Case(n, 4, lambda x: (combination(weights, terms, x), [], []), least)
 
 
+def high_degree(rng: Generator, count: int) -> Case:
+    """The square of an even polynomial of degree 12, in units down to 1/30.
+
+    It has a local minimum at the origin, and vanishes further out.
+    """
+    unit, c = 10 ** rng.uniform(0, 1.5, count), np.zeros((13, count))
+    signs = np.array([1, 1, -1, 1, -1, 1, -1])[:, None]
+    sizes = np.array([0.9, 2.5e-2, 1.8e-2, 1.5e-3, 5e-5, 8e-7, 8e-9])[:, None]
+    c[::2] = signs * sizes * rng.uniform(0.9, 1.1, (7, count))
+    return Case(1, 24, lambda x: (_series(c, unit * x[0]) ** 2, [], []), np.zeros(count))
+
+
 def three_minimisers(rng: Generator, count: int) -> Case:
     """The squares of three quadratics that vanish at the same three points."""
     terms, points = monomials(2, range(3)), rng.normal(size=(2, count, 3))
@@ -236,11 +248,65 @@ def rotation(rng: Generator, count: int) -> Case:
     return Case(9, 2, write, -values[:, :2].sum(1) - np.sign(np.linalg.det(M)) * values[:, 2])
 
 
+def shuffled_equalities(rng: Generator, count: int) -> Case:
+    """A planted root of three integer quadrics, among sums of them, in a random order."""
+    terms, root = monomials(3, [1, 2]), rng.integers(-2, 3, 3)
+    quadrics = rng.integers(-9, 10, (3, len(terms)))
+    quadrics = rng.permutation(np.r_[quadrics, rng.integers(-2, 3, (2, 3)) @ quadrics]).tolist()
+    # No other root is likely to be as near to the target, and the judge allows a lower value.
+    miss = 0.01 * rng.normal(size=(3, count))
+
+    def write(x: Sequence[Any]) -> Written:
+        distance = sum((v - at) ** 2 for v, at in zip(x, root[:, None] + miss, strict=True))
+        rows = [combination(q, terms, x) - float(combination(q, terms, root)) for q in quadrics]
+        return distance, rows, []
+
+    return Case(3, 2, write, (miss**2).sum(0), 3)
+
+
+def chain_terms(n: int) -> list[tuple[int, ...]]:
+    """Those of degree 1 to 4 in neighbouring variables."""
+    pairs = {tuple(i + k for k in m) for i in range(n - 1) for m in quartic_terms(2)}
+    return sorted(pairs, key=lambda m: (len(m), m))
+
+
+def chain_weights(rng: Generator, n: int, count: int) -> np.ndarray:
+    """As `quartic_weights`, for each pair of neighbours."""
+    number = {m: k for k, m in enumerate(chain_terms(n))}
+    weights = np.zeros((len(number), count))
+    for i in range(n - 1):
+        rows = [number[tuple(i + k for k in m)] for m in quartic_terms(2)]
+        weights[rows] += quartic_weights(rng, 2, count)
+    return weights
+
+
+def chain(rng: Generator, count: int, n: int = 10) -> Case:
+    weights, terms = chain_weights(rng, n, count), chain_terms(n)
+    least = _searched(lambda x: combination(weights, terms, x), n, count, rng)
+    return Case(n, 4, lambda x: (combination(weights, terms, x), [], []), least)
+
+
+def sign_chain(rng: Generator, count: int, n: int = 30) -> Case:
+    """Spins on a line, in a field. Dynamic programming finds the least energy."""
+    field, coupling = rng.normal(size=(n, count)), rng.normal(size=(n - 1, count))
+    spin = np.array([[-1.0], [1.0]])
+    least = spin * field[0]
+    for own, link in zip(field[1:], coupling, strict=True):
+        least = (least + spin[:, None] * spin * link).min(1) + spin * own
+
+    def write(x: Sequence[Any]) -> Written:
+        energy = sum(h * v for h, v in zip(field, x, strict=True))
+        energy += sum(c * a * b for c, a, b in zip(coupling, x, x[1:], strict=False))
+        return energy, [v * v - 1 for v in x], []
+
+    return Case(n, 2, write, least.min(0), 2)
+
+
 KINDS: dict[str, Callable[[Generator, int], Case]] = {
     kind.__name__: kind
     for kind in (
         *(sextic, near_tie, far_well, vanishing_terms, interval, half_line, quartic),
         *(three_minimisers, ring, motzkin, faint_descent, valley, hyperbola),
-        *(sphere, signs, box, rotation),
+        *(sphere, signs, box, rotation, high_degree, shuffled_equalities, chain, sign_chain),
     )
 }

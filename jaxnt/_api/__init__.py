@@ -14,4 +14,4 @@ from .lmi import LMISolution, lmi_request, solve_lmi, swap_primal_and_dual
 from .precision import as_array, convert, in_float64, widened
 from .problem import FlatProblem, Layout
 from .repeats import Call, Moves, Repeatable, Repeats, WholeCall
-from .solve import raise_unless_optimal, solve, solve_flat, solve_request
+from .solve import as_solution, raise_unless_optimal, run_solve, solve, solve_request

@@ -174,11 +174,7 @@ class FlatProblem:
             Cs = [*Cs, np.zeros(m)]
             As = [*As, factor(P, float(np.finfo(dtype).eps))]
         layout = _layout(cones, slacks, P)
-        C, A = layout.flatten(Cs), layout.flatten(As)
-        if m == 0:
-            # The constraint 0 = 0 spares every kernel the empty case.
-            A = np.zeros((*A.shape[:-2], 1, A.shape[-1]))
-            b = np.zeros((*b.shape[:-1], 1))
+        C, (A, b) = layout.flatten(Cs), _with_a_row(layout.flatten(As), b)
         known = _known(A)
         storage = Storage() if known is None else Zeros.of(layout.groups(), known)
         return cls(C, A, b, cones, arguments.single, m, slacks, arguments.batch, dtype, P, storage)
@@ -193,9 +189,10 @@ class FlatProblem:
         storage: Storage,
         dtype: np.dtype,
     ) -> "FlatProblem":
-        """From equalities that are in the form that jobs take. There is a row, and a cone."""
+        """From equalities that are in the form that jobs take, and that have a cone."""
         m, batch = b.shape[-1], np.broadcast_shapes(C.shape[:-1], A.shape[:-2], b.shape[:-1])
         C, A, b = (as_array(name, x) for name, x in zip("CAb", (C, A, b), strict=True))
+        A, b = _with_a_row(A, b)
         return cls(C, A, b, cones, False, m, np.zeros((m, 0)), batch, dtype, None, storage)
 
     @property
@@ -276,6 +273,13 @@ class FlatProblem:
             return x[(None,) * (depth + rank - x.ndim) + (...,)] if x.ndim < depth + rank else x
 
         return run_job(job, jax.tree.map(aligned, operands, job.ranks))
+
+
+def _with_a_row(A: AnyArray, b: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The constraint 0 = 0 spares every kernel the empty case."""
+    if b.shape[-1]:
+        return A, b
+    return np.zeros((*A.shape[:-2], 1, A.shape[-1])), np.zeros((*b.shape[:-1], 1))
 
 
 def _known(A: AnyArray) -> np.ndarray | None:

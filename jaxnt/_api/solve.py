@@ -1,6 +1,6 @@
 """The public `solve`.
 
-`Request` checks and flattens its arguments, and `solve_flat` describes the work as a job. The
+`Request` checks and flattens its arguments, and `run_solve` describes the work as a job. The
 runtime cuts the batch into tiles, and hands each to the pipeline in `_solver/pipeline.py`.
 """
 
@@ -18,7 +18,7 @@ from .._derivative import DifferentiableSolve
 from .._methods import FullStepMethod, Method, PredictorCorrector
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import History, Solution
-from .._solver import NO_STATUS, SolveOperands
+from .._solver import NO_STATUS, SolveOperands, SolveResults
 from .._status import SolveError, Status, is_solved
 from .arguments import Arguments, Cones, Sense
 from .problem import FlatProblem
@@ -118,7 +118,12 @@ def check_symmetric(method: Method, problem: FlatProblem) -> None:
         )
 
 
-def solve_flat(
+def solve_flat(problem: FlatProblem, **options: Any) -> Solution:
+    """As `solve`, with the options of `run_solve`."""
+    return as_solution(problem, run_solve(problem, **options))
+
+
+def run_solve(
     problem: FlatProblem,
     *,
     method: Method | None = None,
@@ -130,8 +135,8 @@ def solve_flat(
     accept_inaccurate: bool = False,
     unbounded: Status | None = None,
     allow_rounding: bool = False,
-) -> Solution:
-    """As `solve`. The last two are for a caller that has a model of its own.
+) -> SolveResults:
+    """The options are `solve`'s, and X and S stay flat. The last two are for a caller's own model.
 
     `unbounded` is the certificate that is to show the model unbounded. It is given only if its own
     side has a feasible point. With `allow_rounding`, errors need hold only to the rounding of their
@@ -183,11 +188,14 @@ def solve_flat(
     found = problem.run(
         job, SolveOperands(problem.A, problem.C, problem.b, problem.P, mu, *earlier)
     )
+    return found if problem.m else found._replace(y=found.y[..., :0])
+
+
+def as_solution(problem: FlatProblem, found: SolveResults) -> Solution:
     steps = found.history
     records = None if steps is None else History(*(steps[..., i] for i in range(steps.shape[-1])))
     found = found._replace(
         X=problem.unflatten(found.X),
-        y=found.y if problem.m else found.y[..., :0],
         S=problem.unflatten(found.S),
         history=records,
     )

@@ -145,7 +145,7 @@ class Zeros(Storage):
         return held
 
     def structure(self, groups: tuple[Group, ...]) -> Structure | None:
-        return _structure(self, _plain(groups))
+        return _structure(Zeros(self.shape, self.places, self.tied, self.shared), _plain(groups))
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from .dispatch import (
     on_numpy,
     repeat,
     root,
+    scan,
     using,
     while_loop,
     xp,

@@ -187,6 +187,22 @@ def for_each(function: Callable[[Any], State], stacks: Any) -> list[State]:
     return [*map(function, entries(stacks))] if is_numpy() else entries(lax.map(function, stacks))
 
 
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]],
+    state: State,
+    stacks: Any,
+    reverse: bool = False,
+) -> Any:
+    """The outputs of `lax.scan`. The stacks and each step's output are tuples of arrays."""
+    if not is_numpy():
+        return lax.scan(step, state, stacks, reverse=reverse)[1]
+    direction, outputs = -1 if reverse else 1, []
+    for entries in list(zip(*stacks, strict=True))[::direction]:
+        state, output = step(state, entries)
+        outputs.append(output)
+    return tuple(np.stack(parts[::direction]) for parts in zip(*outputs, strict=True))
+
+
 def zeros_for(function: Callable[..., State], *arguments: Any) -> State:
     """Zeros that are shaped as the function's results."""
     if is_numpy():

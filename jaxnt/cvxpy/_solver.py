@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._api import in_float64, solve_flat
+from .._api import in_float64, run_solve
 from .._common import AnyArray
 from .._runtime import numpy_results
 from .._sparse import TooLarge
@@ -43,12 +43,11 @@ def _attempt(bridge: Bridge, options: Options) -> ModelAttempt:
     """Its results are the answer, the iterations and the `_MEASURES`."""
     instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
     stages = bridge.reducing.stages(instance)
-    C, b = bridge.form.forward(stages[-1])
-    problem = bridge.problem(C, None, b, None, _FLOAT64)
-    solve = functools.partial(solve_flat, allow_rounding=True, unbounded=bridge.form.unbounded)
+    problem = bridge.problem(*bridge.standard_form(stages[-1]), _FLOAT64)
+    solve = functools.partial(run_solve, allow_rounding=True, unbounded=bridge.form.unbounded)
     with numpy_results():
         found = jax.tree.map(np.asarray, in_float64(_FLOAT64, lambda: solve(problem, **options)))
-    tol, point = tolerance(options, _FLOAT64), (found.X, found.y, found.S)
+    tol, point = tolerance(options, _FLOAT64), bridge.point(problem, found)
     attempt, _ = bridge.answer(stages, point, found.status, tol, is_smoothed(options))
     measures = [getattr(found, name) for name in _MEASURES]
     return attempt._replace(results=(attempt.results, found.iterations, measures))

@@ -19,7 +19,7 @@ from .._status import Status
 from ._components import Component, batch_shape, nonzero_terms, precision, split, stacked
 from ._numerics import PolyProblem, differentiable
 from ._polynomial import Polynomial, is_tensor, whole
-from ._structure import RelaxationTooLarge, system_of
+from ._structure import MAX_CANDIDATES, RelaxationTooLarge, graph_of, system_of
 
 # Redundant constraints that were rounded to float32 agree with each other only to about this.
 _SINGLE_ACCURACY = 1e-6
@@ -119,8 +119,11 @@ def _order(order: int | None, groups: Sequence[Component]) -> int:
         raise ValueError(f"order must be at least {least} for degree {max(degrees)}, got {order}")
     order = order or least
     for group, degree in zip(groups, degrees, strict=True):
-        used = order if len(group.polynomials) > 1 else degree // 2
-        RelaxationTooLarge.check_candidates(len(group.variables), order, used)
+        # Without constraints, even the frame needs the Newton polytope.
+        if len(group.polynomials) == 1:
+            n = max(map(len, graph_of(group.supports).cliques))
+            size = math.comb(n + degree // 2, n)
+            RelaxationTooLarge.check(n, order, size, MAX_CANDIDATES, "monomials to choose from")
     return order
 
 

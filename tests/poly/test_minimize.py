@@ -93,6 +93,37 @@ def test_a_loose_relaxation_keeps_its_bound_and_a_feasible_point():
     assert_allclose([found.bound, found.value], [-1.5, -1], atol=1e-7)
 
 
+def test_a_steep_polynomial_excuses_no_gap(rng):
+    """It is 0.81 at a local minimum, 0 at a root, and changes by over 1e13 within a unit."""
+    u = rng.uniform(10, 30, 8) * x
+    c = [0.9, 2.5e-2, -1.8e-2, 1.5e-3, -5e-5, 8e-7, -8e-9]
+    found = minimize(sum(weight * u ** (2 * k) for k, weight in enumerate(c)) ** 2)
+    assert np.all(~found.certified | (found.value - found.bound < 2e-6))
+    assert np.all(found.bound <= 1e-9) and np.all(found.value < 1e-6)
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_a_later_descent_does_not_replace_a_better_point(order):
+    """A problem of Floudas and others, whose minimiser is where two quartics cross."""
+    below = [2 * (x * (x - 2)) ** 2 + 2 - y, 4 * ((x - 1) * (x - 3)) ** 2 - y]
+    found = minimize(-x - y, [], [*below, x * (3 - x), y * (4 - y)], order=order)
+    assert found.certified
+    assert_allclose(found.x[:2], [2.3295202, 3.1784931], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_large_multipliers_do_not_lose_the_mean():
+    """Haverly's pooling problem."""
+    v = a, b, c, d, e, f, q, s, t = variables(9)
+    box = [u * (top - u) for u, top in zip(v, [100, 200] + [500] * 7, strict=True)]
+    flows = [c + d - s - t, a - e - s, b - f - t, q * (s + t) - 3 * c - d]
+    quality = [2.5 * a - 2 * e - q * s, 1.5 * b - 2 * f - q * t]
+    cost = -9 * a - 15 * b + 6 * c + 16 * d + 10 * e + 10 * f
+    found = minimize(cost, flows, quality + box, order=2)
+    assert found.feasible
+    assert_allclose([found.value, found.bound], -400, rtol=1e-5)
+
+
 def test_each_problem_has_its_own_verdict():
     a = np.array([1.0, 0, -1, np.nan, np.inf])
     found = minimize(a * x**4 + (x - 1) ** 2)

@@ -13,19 +13,13 @@ x, y = variables(2)
 @pytest.fixture
 def calls(monkeypatch):
     """The cones and A of each call of the solver."""
-    seen = []
+    seen, solver = [], moments.run_solve
 
-    def watch(name, position):
-        solver = getattr(moments, name)
+    def watched(problem, **options):
+        seen.append((list(problem.cones), problem.A))
+        return solver(problem, **options)
 
-        def watched(*arguments, **options):
-            seen.append((arguments[3], arguments[position]))
-            return solver(*arguments, **options)
-
-        monkeypatch.setattr(moments, name, watched)
-
-    watch("solve", 1)
-    watch("solve_lmi", 2)
+    monkeypatch.setattr(moments, "run_solve", watched)
     return seen
 
 
@@ -33,8 +27,8 @@ def test_shared_constraints_give_a_shared_sparse_A(calls, rng):
     c = rng.normal(size=(2, 5))
     minimize(x**4 + y**4 + c[0] * x * y + c[1] * x + y, inequalities=[1 - x**2 - y**2])
     cones, A = calls[0]
-    assert cones == [PSD(6), PSD(3)] and all(type(a) is np.ndarray and a.ndim == 3 for a in A)
-    assert sum(np.count_nonzero(a, (1, 2)) for a in A).max() <= 8
+    assert cones == [PSD(6), PSD(3)] and type(A) is np.ndarray and A.ndim == 2
+    assert np.count_nonzero(A, 1).max() <= 8
 
 
 def test_the_newton_polytope(calls):
@@ -50,7 +44,7 @@ def test_sign_symmetry(calls):
 def test_equalities_drop_monomials(calls, rng):
     v = variables(3)
     minimize(v[0] * v[1] + v[1] * v[2] + sum(v), [u**2 - 1 for u in v], order=3)
-    assert calls[0][0] == [PSD(8)] and len(calls[0][1][0]) == 7
+    assert calls[0][0] == [PSD(8)] and len(calls[0][1]) == 7
 
 
 def test_groups_that_never_meet_are_one_batch(calls, rng):

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ import numpy as np
 from ..._api import Arguments, FlatProblem
 from ..._common import EPS, AnyArray, cached_property
 from ..._cones import Squares
-from ..._kkt import Pattern
 from ..._linalg import backend
 from ..._sparse import Values, occupied
 from ..._status import Status, is_one_of
@@ -114,16 +114,34 @@ class Bridge:
         """What tells its standard form from another. Stored restarts hold this text."""
         return self._described(counted=False)
 
-    def problem(self, C: AnyArray, A: Any, b: AnyArray, P: Any, dtype: np.dtype) -> FlatProblem:
-        """The solver's problem. A is `stored`, or with a P in blocks, or None if it is shared."""
-        shared = A is None
-        if P is not None or (shared and not isinstance(self.A.storage, Pattern)):
-            # A constant A stays in NumPy, which is how the solver learns its zeros.
-            blocks = self.A.constant if shared else A
-            arguments = Arguments.check(split(self.cones, C), blocks, b, self.cones, "==", P=P)
-            return FlatProblem.build(dataclasses.replace(arguments, dtype=dtype))
-        A = self.A.stored_constant if shared else A
-        return FlatProblem.of_flat(self.A.order(C), A, b, self.cones, self.A.storage, dtype)
+    def standard_form(self, reduced: Instance, valid: AnyArray = np.True_) -> tuple[Any, ...]:
+        """C, A, b and P, for `problem`. A is None if it is constant.
+
+        C and A are flat, as jobs take them. Beside a P they are blocks, as `solve` takes them.
+        """
+        C, b = self.form.forward(reduced)
+        # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
+        C = backend(valid, C).where(valid, C, np.nan)
+        if self.P is None:
+            return self.A.order(C), None if self.A.shared else self.A.stored(reduced), b, None
+        A = None if self.A.shared else self.A.blocks(reduced)
+        return split(self.cones, C), A, b, self.P.dense(reduced.values)
+
+    def problem(self, C: Any, A: Any, b: AnyArray, P: Any, dtype: np.dtype) -> FlatProblem:
+        """The solver's problem. A constant A stays in NumPy, so that it is known to be shared."""
+        if P is None:
+            A = self.A.stored_constant if A is None else A
+            return FlatProblem.of_flat(C, A, b, self.cones, self.A.storage, dtype)
+        arguments = Arguments.check(
+            C, self.A.constant if A is None else A, b, self.cones, "==", P=P
+        )
+        return FlatProblem.build(dataclasses.replace(arguments, dtype=dtype))
+
+    def point(self, problem: FlatProblem, found: Any) -> tuple[Any, AnyArray, Any]:
+        """X, y and S from the solver's results, in the same layout as C."""
+        if self.P is None:
+            return found.X, found.y, found.S
+        return problem.unflatten(found.X), found.y, problem.unflatten(found.S)
 
     def instance(
         self, values: Values, inactive: AnyArray, single: np.ndarray | None = None
@@ -139,9 +157,10 @@ class Bridge:
         return Instance(values, c, h, inactive, h, single)
 
     def flat(self, found: Sequence[Any]) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """From a solution's X, y and S, of which X and S are blocks."""
+        """From `point`, X, y and S as the form takes them."""
         X, y, S = found
-        return merge(self.cones, X), y, merge(self.cones, S)
+        flat = self.A.order.T if self.P is None else functools.partial(merge, self.cones)
+        return flat(X), y, flat(S)
 
     def _point(
         self, stages: Sequence[Instance], flat: Sequence[AnyArray], ray: AnyArray

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._api import FlatProblem, flat_residual, solve_flat, widened
+from ..._api import FlatProblem, as_solution, flat_residual, run_solve, widened
 from ..._common import AnyArray, is_traced, usual_promotion
 from ..._common.unstable import known_value
 from ..._linalg import backend
@@ -53,8 +53,8 @@ class _Once(NamedTuple):
     stages: Stages
     given: Given
     problem: FlatProblem
-    found: Solution
-    point: Standard
+    found: Solution  # with no derivative
+    point: Any  # as `Bridge.point` gives it
     attempt: ModelAttempt  # its results are the variables and the objective
 
 
@@ -71,10 +71,10 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
     if restart is not None and restart.form == bridge.signature:
         earlier = bare_solution(*restart.point)
     unbounded = bridge.form.unbounded
-    found = solve_flat(
+    found = run_solve(
         problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
     )
-    point, claim = Standard(found.X, found.y, found.S), found.status
+    point, claim = bridge.point(problem, found), found.status
     if backend(*given.arrays) is np and not is_traced(found.y):
         point, claim = jax.tree.map(np.asarray, (point, claim))
 
@@ -87,7 +87,7 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
         smoothed=is_smoothed(options),
         accept_inaccurate=options.get("accept_inaccurate", False),
     )
-    return _Once(stages, given, problem, found, point, attempt)
+    return _Once(stages, given, problem, as_solution(problem, fixed(found)), point, attempt)
 
 
 def _solve(
@@ -102,8 +102,9 @@ def _solve(
 
     given = dataclasses.replace(given, arrays=widened(given.arrays))
     first = _solve_once(stages, given, starts, options)
+    start = Standard(first.found.X, first.found.y, first.found.S)
     # 5. Retry.
-    return retried(first.attempt._replace(results=read(first)), as_written), first.point
+    return retried(first.attempt._replace(results=read(first)), as_written), start
 
 
 def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Solved:
@@ -112,7 +113,7 @@ def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Sol
 
     final, point = _solve(stages, given, starts, options, read)
     (variables, objective), error, iterations = final.results
-    restart = Restart(fixed(point), stages.bridge.signature)
+    restart = Restart(point, stages.bridge.signature)
     solution = WarmSolution(variables, objective, error, final.status, iterations, restart)
     return Solved(solution, final.ambiguous.any(tuple(range(final.ambiguous.ndim - 1))))
 

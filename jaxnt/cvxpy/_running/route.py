@@ -9,7 +9,7 @@ import numpy as np
 from ..._api import Layout
 from ..._common import AnyArray, cached_property
 from ..._cones import Free
-from ..._kkt import LEAST_CONSTRAINTS, Pattern, Storage, Structure
+from ..._kkt import LEAST_CONSTRAINTS, Pattern, Storage, Structure, Zeros
 from ..._linalg import backend
 from ..._sparse import Map, TooLarge, join, selection
 from .._conic.blocks import folding, split
@@ -71,16 +71,12 @@ class ConstraintMatrix:
         return self._A.times((self.order.matrix @ folding(self._cones)).T)
 
     @cached_property
-    def _zeros(self) -> Storage:
-        if self.shared:
-            return Pattern.of(self._layout.groups(), self._ordered.constant)
-        return Pattern.build(self._ordered.pattern)
-
-    @cached_property
     def storage(self) -> Storage:
-        zeros = self._zeros
-        narrow = isinstance(zeros, Pattern) and zeros.width <= _SPARSE_SHARE * self._A.columns
-        return zeros if narrow else Storage()
+        A, groups = self._ordered, self._layout.groups()
+        pattern = Pattern.of(groups, A.constant) if self.shared else Pattern.build(A.pattern)
+        if not isinstance(pattern, Pattern) or pattern.width <= _SPARSE_SHARE * A.columns:
+            return pattern
+        return Zeros.of(groups, A.constant) if self.shared else Storage()
 
     @property
     def structure(self) -> Structure | None:
@@ -90,8 +86,7 @@ class ConstraintMatrix:
     @cached_property
     def cost(self) -> float:
         """The solver's own estimate for an iteration."""
-        known = self._zeros if self.shared else self.storage
-        return known.cost(self._layout.groups(), self._A.rows, self.shared)
+        return self.storage.cost(self._layout.groups(), self._A.rows, self.shared)
 
     @cached_property
     def _stored(self) -> tuple[Pencil, np.ndarray]:

@@ -115,14 +115,8 @@ class Stages:
         return self.bridge.reducing.stages(instance), valid
 
     def _standard_form(self, given: Given) -> tuple[AnyArray, ...]:
-        """C, A, b and P. A is None if it is constant."""
-        bridge, ((*_, reduced), valid) = self.bridge, self._reduced(given)
-        C, b = bridge.form.forward(reduced)
-        # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
-        C = backend(valid, C).where(valid, C, np.nan)
-        P = bridge.P.dense(reduced.values) if bridge.P else None
-        A = None if bridge.A.shared else (bridge.A.blocks if bridge.P else bridge.A.stored)(reduced)
-        return C, A, b, P
+        (*_, reduced), valid = self._reduced(given)
+        return self.bridge.standard_form(reduced, valid)
 
     def problem(self, given: Given) -> FlatProblem:
         """The solver's problem for these values."""

@@ -14,7 +14,7 @@ from . import linear
 from .check import ROUNDING, PointCheck, check_point, violation
 from .frames import AffineFrame, View, in_frame
 from .moments import Moments, solve_moments
-from .newton import LocalMinimum, descend
+from .newton import MAX_PENALTY, LocalMinimum, descend
 from .problem import PolyProblem, redo
 
 # The mean of the moments is the minimiser if that is unique, so it is held tightly and briefly.
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
 
 @functools.cache
 def _draws(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each start, its multiples of the covariance's factor, and an offset: `[n, starts, 1]`.
+    """For each start, a draw to be correlated, and an offset: `[n, starts, 1]`.
 
     The first is the mean. Signs alone reach minimisers that mirror each other exactly. The last
     third have offsets, to leave saddles and to search where the moments say nothing.
@@ -61,36 +61,57 @@ def _draws(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _search(
-    problem: PolyProblem, view: View, mean: AnyArray, products: AnyArray
+    problem: PolyProblem, view: View, mean: AnyArray, products: AnyArray, first: LocalMinimum
 ) -> tuple[LocalMinimum, PointCheck]:
-    """The best of many local minima, from starts with the moments' mean and covariance."""
+    """The best of the moments' mean, the first point, and descents from many more starts.
+
+    The starts have the moments' mean and covariance.
+    """
     system, xp, n = problem.system, backend(view.framed, mean), problem.system.n
     floor = _NO_SPREAD * abs(products[np.arange(n), np.arange(n)])
-    factor = linear.square_root(products - mean[:, None] * mean, floor)
     multiples, offsets = _draws(n)
-    drawn = mean[:, None] + (factor[:, :, None] * multiples).sum(1)
-    starts = (drawn * (np.arange(_STARTS) < _STARTS - _BLIND)[:, None] + offsets).reshape(n, -1)
-    tiled = xp.tile(view.framed, (1, _STARTS))
+    covariance = products - mean[:, None] * mean
+    drawn = mean[:, None] + linear.correlated(system.graph, covariance, floor, multiples)
+    drawn = drawn * (np.arange(_STARTS) < _STARTS - _BLIND)[:, None] + offsets
+    # Large multipliers let the objective pull a start far from the constraints. So the mean
+    # starts once more, held to them as tightly as a descent allows.
+    starts = xp.concatenate([drawn.reshape(n, -1), mean], 1)
+    penalties = np.repeat([_PENALTY] * _STARTS + [MAX_PENALTY], mean.shape[-1])
     start = starts, xp.zeros((system.count - 1, starts.shape[1]))
-    points = descend(system, tiled, start, _PENALTY, _STEPS, problem.accuracy)
+    tiled = xp.tile(view.framed, (1, _STARTS + 1))
+    descended = descend(system, tiled, start, penalties, _STEPS, problem.accuracy)
+    unmoved = LocalMinimum(mean, first.multipliers, xp.zeros_like(first.minimal))
+    candidates = jax.tree.map(lambda *x: xp.concatenate(x, -1), descended, first, unmoved)
+    return _best(problem, view, candidates)
+
+
+def _best(
+    problem: PolyProblem, view: View, points: LocalMinimum
+) -> tuple[LocalMinimum, PointCheck]:
+    """For each problem its lowest feasible point, or else the one that is nearest to feasible.
+
+    `points` holds several batches, one after another.
+    """
+    system, xp, width = problem.system, backend(view.framed, points.u), view.framed.shape[-1]
+    count = points.u.shape[-1] // width
+    view = jax.tree.map(lambda x: xp.tile(xp.broadcast_to(x, (len(x), width)), (1, count)), view)
+    checks = check_point(problem, view, points.u)
+
+    def by_problem(x: AnyArray) -> AnyArray:
+        return xp.nan_to_num(x, nan=np.inf).reshape(count, width)
 
     powers = system.powers(points.u)
-    values = system.values(tiled, powers)
-    terms = system.values(abs(tiled), abs(powers))
+    values = system.values(view.framed, powers)
+    terms = system.values(abs(view.framed), abs(powers))
     worst = (violation(system, values) / (1 + terms[1:])).max(0, initial=0)
-    worst = xp.nan_to_num(worst, nan=np.inf).reshape(_STARTS, -1)
-    eligible = worst <= xp.maximum(problem.accuracy, worst.min(0))
+    worst = by_problem(xp.where(checks.feasible, -1, worst))
     # A point may owe its value to its violation if it has not settled, or far out, to rounding.
-    x = view.frame.centre[:, None] + view.frame.scale[:, None] * points.u.reshape(n, _STARTS, -1)
-    given = xp.tile(abs(view.coefficients) / view.sizes[0], (1, _STARTS))
-    rounding = ROUNDING * system.values(given, system.powers(abs(x).reshape(n, -1)))[0]
-    score = values[0] + ~points.minimal * problem.tol * terms[0] + rounding
-    score = xp.where(eligible, xp.nan_to_num(score, nan=np.inf).reshape(_STARTS, -1), np.inf)
-    tied = score <= score.min(0) + _TIE * terms[0].reshape(_STARTS, -1)
+    doubt = ~points.minimal * problem.tol * terms[0] + checks.rounding / view.sizes[0]
+    score = xp.where(worst == worst.min(0), by_problem(values[0] + doubt), np.inf)
+    tied = score <= score.min(0) + _TIE * terms[0].reshape(count, width)
     # `argmax` picks its type as it is lowered, when x64 may be off again.
-    best = xp.where(tied, np.arange(_STARTS)[:, None], _STARTS - 1).min(0)
-    point = jax.tree.map(lambda x: x[..., best * len(best) + xp.arange(len(best))], points)
-    return point, check_point(problem, view, point.u)
+    best = xp.where(tied, np.arange(count)[:, None], count - 1).min(0)
+    return jax.tree.map(lambda x: x[..., best * width + xp.arange(width)], (points, checks))
 
 
 def _first_point(
@@ -150,7 +171,7 @@ def attempt(
     point, check = redo(
         valid & ~(point.minimal & meets(point, check)),
         functools.partial(_search, problem),
-        (view, mean, products),
+        (view, mean, products, point),
         (point, check),
     )
 

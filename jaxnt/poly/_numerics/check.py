@@ -15,12 +15,14 @@ ROUNDING = 4 * np.finfo(float).eps
 # The gap may be this many `tol` of the objective's variation around the point.
 _OF_VARIATION = 10
 # A steep direction must not excuse a gap in a gentle one. So the gap is also at most this many
-# `tol` of max(1, |value|), but for the share of the variation that no solve can resolve.
-_OF_VALUE, _UNRESOLVED = 100, 1e-13
+# `tol` of max(1, |value|).
+_OF_VALUE = 100
 # If rounding can tilt a polynomial by this share of its variation, the minimum is lost.
 _BLURRED = 1e-4
 # Far out, "around the point" is this share of its distance.
 _NEAR = 0.1
+# A polynomial of degree d has its features about 1/d apart, so beyond this degree it is less.
+_USUAL_DEGREE = 4
 # Round lengths would land on the other minimisers of a problem with round numbers.
 _PROBES = (0.93, -0.71)
 
@@ -70,7 +72,8 @@ def check_point(problem: PolyProblem, view: View, u: AnyArray) -> PointCheck:
     xp = backend(view.framed, u)
     centre, scale = view.frame
     x = centre + scale * u
-    powers, reach = system.powers(x), radius(x, view.frame)
+    powers = system.powers(x)
+    reach = radius(x, view.frame) * _USUAL_DEGREE / max(system.degrees[0], _USUAL_DEGREE)
     values = system.values(view.coefficients, powers)
     rounding = ROUNDING * system.values(abs(view.coefficients), abs(powers))
     variation = view.sizes * _variation(system, view, u, reach / scale)
@@ -81,9 +84,8 @@ def check_point(problem: PolyProblem, view: View, u: AnyArray) -> PointCheck:
         violation(system, values) - rounding[1:], violation(system, framed) - slack[1:]
     )
     feasible = (worst <= problem.accuracy * variation[1:]).all(0) & xp.isfinite(values[0])
-    allowed = xp.minimum(
-        _OF_VARIATION * problem.tol * variation[0],
-        _OF_VALUE * problem.tol * xp.maximum(1, abs(values[0])) + _UNRESOLVED * variation[0],
+    allowed = problem.tol * xp.minimum(
+        _OF_VARIATION * variation[0], _OF_VALUE * xp.maximum(1, abs(values[0]))
     )
     growth = system.powers(abs(x) + reach) - abs(powers)
     blur = ROUNDING * system.values(abs(view.coefficients), growth)

@@ -14,7 +14,7 @@ from ..._common import AnyArray, is_traced, usual_promotion
 from ..._linalg import backend, computing_on
 from ..._status import Status
 from .._structure import System
-from .linear import product, solve
+from .linear import product, solve_sparse
 from .plan import answer
 from .problem import PolyProblem, joined
 
@@ -113,7 +113,7 @@ def _jacobians(
     force = -system.term_gradients(powers) * weights[system.owner] * scale[:, None]
     value = powers[system.own] * weights[system.owner]
     if system.count == 1:
-        dx = solve(H, force)[0] * scale[:, None]
+        dx = solve_sparse(system.graph, H, force)[0] * scale[:, None]
         return dx, dx[:0], value
 
     gradients = system.gradients(coefficients, powers) * scale
@@ -126,7 +126,7 @@ def _jacobians(
     size = xp.maximum(abs(H).max((0, 1)), abs(gradients[0]).max(0))
     penalty = _PENALTY * xp.where(size > 0, size, 1)
     identity = np.eye(system.n)[..., None] * xp.ones_like(H)
-    K = solve(H + penalty * product(J.swapaxes(0, 1), J), identity)[0]
+    K = solve_sparse(system.graph, H + penalty * system.normal_matrix(J), identity)[0]
 
     du, dm = xp.zeros_like(force), xp.zeros_like(moved)
     for _ in range(_ROUNDS):
@@ -146,8 +146,10 @@ def _tangents(
         minimal, certified, bound = map(xp.asarray, (minimal, found.certified, found.bound))
         # A problem that failed must put no NaN into a coefficient that it shares.
         dx, dm, value = _jacobians(problem.system, *(xp.where(minimal, x, 0) for x in given[:4]))
+        # A certified value is the bound, so each can take the other's derivative.
         slopes = xp.where(certified & minimal, value, given[4])
-        masks = minimal, minimal, minimal, xp.isfinite(bound)
+        value = xp.where(certified, slopes, value)
+        masks = minimal, minimal, minimal | certified, xp.isfinite(bound)
         maps = [x.astype(change.dtype) for x in (dx, dm, value, slopes)]
         maps = [xp.where(xp.isfinite(x), x, 0) for x in maps]
     with usual_promotion():

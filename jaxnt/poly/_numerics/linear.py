@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend, computing_on, fori_loop
+from ..._linalg import backend, computing_on, fori_loop, put, scan
+from .._structure import Graph
 
 # A pivot this far below its diagonal entry is what rounding left of zero.
 _SINGULAR = 1e-14
@@ -43,14 +44,63 @@ def solve(H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
     return M[:, n:], least
 
 
-def square_root(covariance: AnyArray, floor: AnyArray) -> AnyArray:
-    """Cholesky's factor, with a zero column for each pivot below its `floor`, `[n, batch]`."""
-    xp, n = backend(covariance), len(covariance)
+def solve_sparse(graph: Graph, H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """`solve`, for an H that is zero between variables which do not meet.
 
-    def step(k: Any, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-        rest, factor = state
-        column = rest[k] / xp.sqrt(xp.where(rest[k, k] > floor[k], rest[k, k], xp.inf))
-        own = (xp.arange(n) == k)[:, None]
-        return rest - column[:, None] * column, xp.where(own, column[:, None], factor)
+    A narrow band is eliminated in a window that slides along it, in time linear in n.
+    """
+    xp, n, width = backend(H, right), len(H), graph.bandwidth
+    if 2 * (width + 1) > n:
+        return solve(H, right)
+    order, batch = graph.banded, right.shape[-1]
+    earlier = np.arange(n)[:, None] + np.arange(-width, 1)
+    band = H[order[:, None], order[np.maximum(earlier, 0)]] * (earlier >= 0)[..., None]
+    floors = _SINGULAR * abs(band[:, -1])
 
-    return fori_loop(0, n, step, (covariance, xp.zeros_like(covariance)))[1]
+    def eliminate(window: Any, new: Any) -> tuple[Any, Any]:
+        """Take in a row and its right side, and eliminate the window's first."""
+        (M, sides), (row, side, floor) = window, new
+        M = xp.concatenate([xp.concatenate([M, row[:-1, None]], 1), row[None]])
+        sides, pivot = xp.concatenate([sides, side[None]]), M[0, 0]
+        usable = abs(pivot) > floor
+        inverse = xp.where(usable, 1 / xp.where(usable, abs(pivot), 1), 0)
+        factors, first, column = M[0, 1:] * inverse, sides[0] * inverse, M[1:, :1]
+        return (M[1:, 1:] - column * factors, sides[1:] - column * first), (factors, first, pivot)
+
+    def substitute(later: AnyArray, stored: Any) -> tuple[AnyArray, Any]:
+        x = stored[1] - (stored[0][:, None] * later).sum(0)
+        return xp.concatenate([x[None], later[:-1]]), (x,)
+
+    def padded(x: AnyArray, before: int) -> AnyArray:
+        return xp.pad(x, [(before, width - before), *[(0, 0)] * (x.ndim - 1)])
+
+    sides = xp.zeros((width, *right.shape[1:]))
+    rows = padded(band, 0), padded(right[order], 0), padded(floors, width)
+    with computing_on(H, right):
+        factors, firsts, pivots = scan(eliminate, (xp.zeros((width, width, batch)), sides), rows)
+        (x,) = scan(substitute, sides, (factors[width:], firsts[width:]), reverse=True)
+    return x[np.argsort(order)], pivots.min(0)
+
+
+def correlated(graph: Graph, covariance: AnyArray, floor: AnyArray, draws: np.ndarray) -> AnyArray:
+    """From independent `draws`, `[n, count, 1]`, those with this covariance within each clique.
+
+    Each variable is its regression on its parents, plus its own draw for the variance that is left,
+    if that is above its `floor`. With one clique this multiplies by Cholesky's factor.
+    """
+    xp, (n, width), batch = backend(covariance), graph.parents.shape, covariance.shape[-1]
+    parents, own = np.maximum(graph.parents.T, 0), np.arange(n)
+    varies = (graph.parents.T >= 0)[..., None] & (covariance[own, own] > floor)[parents]
+    between = covariance[parents[:, None], parents] * varies * varies[:, None]
+    toward = covariance[parents, own] * varies
+    slopes = solve(between.reshape(width, width, -1), toward.reshape(width, 1, -1))[0]
+    slopes = slopes.reshape(width, n, batch)
+    left = covariance[own, own] - (slopes * toward).sum(0)
+    noise = xp.sqrt(xp.where(left > floor, left, 0))[:, None] * draws
+
+    def step(k: Any, x: AnyArray) -> AnyArray:
+        i = xp.asarray(graph.order)[k]
+        inherited = (slopes[:, i, None] * x[xp.asarray(parents)[:, i]]).sum(0)
+        return put(x, (i,), x[i] + inherited)
+
+    return fori_loop(0, n, step, noise)

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._api import solve, solve_lmi
+from ..._api import FlatProblem, in_float64, run_solve, swap_primal_and_dual
 from ..._common import AnyArray, is_traced
+from ..._kkt import Pattern
 from ..._linalg import backend
+from ..._runtime import numpy_results
 from .._structure import MomentForm
 
+_FLOAT64 = np.dtype(np.float64)
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -26,19 +29,21 @@ class Moments(NamedTuple):
     slopes: AnyArray  # of the bound, in each coefficient
 
 
-def _blocks(form: MomentForm, entries: AnyArray) -> list[AnyArray]:
-    """From `[..., entries, batch]`, the solver's blocks. Shared ones get no batch axis."""
-    entries = backend(entries).moveaxis(entries, -1, 0)
-    return [(entries if len(entries) > 1 else entries[0])[..., place] for place in form.places]
+def _solve(
+    form: MomentForm, C: AnyArray, theta: AnyArray, b: AnyArray, options: Mapping[str, Any]
+) -> Any:
+    """The standard form's results, given each entry's C. What is shared gets no batch axis."""
+    A = form.data(theta).reshape(form.rows, form.pattern.width, theta.shape[-1])
+    storage = form.storage(shared=theta.shape[-1] == 1)
+    A = A if isinstance(storage, Pattern) else form.pattern.whole(A)
+    A = A[..., 0] if theta.shape[-1] == 1 else backend(A).moveaxis(A, -1, 0)
 
+    def solved(C: AnyArray, A: AnyArray, b: AnyArray) -> Any:
+        return run_solve(FlatProblem.of_flat(C, A, b, form.cones, storage, _FLOAT64), **options)
 
-def _entries(form: MomentForm, blocks: list[AnyArray]) -> AnyArray:
-    flat = backend(*blocks).concatenate([block.reshape(len(block), -1) for block in blocks], 1)
-    return flat.T[form.first]
-
-
-def _on_host(solution: Any) -> Any:
-    return solution if is_traced(solution) else jax.tree.map(np.asarray, solution)
+    with numpy_results():
+        found = in_float64(_FLOAT64, solved, C[form.flat].T, A, b.T)
+    return found if is_traced(found) else jax.tree.map(np.asarray, found)
 
 
 def solve_moments(
@@ -47,35 +52,33 @@ def solve_moments(
     """Fill in the relaxation from the coefficients, solve it, and read the moments."""
     xp = backend(constraints)
     theta = xp.concatenate([np.ones((1, constraints.shape[-1])), constraints])
-    data = form.data(theta).reshape(form.rows, form.entries, -1)
     kernel = np.zeros((form.entries, 1))
     if form.vectors.size:
         vectors = form.vectors(theta)
         kernel = form.squares(vectors, vectors)
     cost = form.cost(objective)
-    xp = backend(cost, data)
+    xp = backend(cost, theta)
 
     if form.standard:
         C = form.to_entries(cost)
-        b = (np.arange(form.rows) == 0)[:, None] + (data * kernel).sum(1)
-        blocks = _blocks(form, C / form.counts), _blocks(form, data / form.counts)
-        found = _on_host(solve(*blocks, b.T, form.cones, **options))
-        z = _entries(form, found.X)[form.standing] - kernel[form.standing]
-        multipliers = xp.concatenate([_entries(form, found.S), -found.y.T[form.zero_rows]])
-        offset = -(C * kernel).sum(0)
+        b = (np.arange(form.rows) == 0)[:, None] + form.apply(theta, kernel)
+        found = _solve(form, C / form.counts, theta, b, options)
+        z = found.X.T[form.first[form.standing]] - kernel[form.standing]
+        multipliers = xp.concatenate([found.S.T[form.first], -found.y.T[form.zero_rows]])
+        status, offset = found.status, -(C * kernel).sum(0)
         primal, dual = found.primal_objective, found.dual_objective
     else:
-        constant = data[0] + kernel
-        blocks = _blocks(form, constant), _blocks(form, data[1:])
-        found = _on_host(solve_lmi(cost[1:].T, *blocks, form.cones, **options))
-        z = xp.concatenate([xp.ones_like(cost[:1]), found.x.T])
-        multipliers, offset = _entries(form, found.Z), cost[0]
-        primal, dual = found.objective, -(form.counts * constant * multipliers).sum(0)
+        # The LMI is the dual problem, in z = −y.
+        found = _solve(form, form.constant(theta) + kernel, theta, cost[1:], options)
+        z = xp.concatenate([xp.ones_like(cost[:1]), -found.y.T])
+        multipliers = found.X.T[form.first]
+        status, offset = swap_primal_and_dual(found.status), cost[0]
+        primal, dual = -found.dual_objective, -found.primal_objective
 
     y = form.expand(z)
     mean = form.means(y)
     return Moments(
-        found.status,
+        status,
         xp.minimum(primal, dual) + offset,
         found.error + _ROUNDING,
         (found.error + _ROUNDING) * (1 + abs(primal) + abs(dual)),

@@ -18,7 +18,7 @@ _SETTLED = 1e-11
 # Multipliers are updated once a step is this share of the violation, or is this short.
 _INNER, _SHORT = 0.1, 1e-8
 # The penalty grows tenfold whenever the violation has not fallen to this share.
-_PROGRESS, _MAX_PENALTY = 0.01, 1e12
+_PROGRESS, MAX_PENALTY = 0.01, 1e12
 # The Hessian gains damping·|gradient|, which vanishes at a solution.
 _FIRST_DAMPING, _EASE, _TIGHTEN = 0.5, 0.25, 8.0
 # Curvature below this is no rounding, and marks a saddle.
@@ -67,10 +67,11 @@ def _step(system: System, coefficients: AnyArray, accuracy: float, state: _State
     normals = active[:, None] * gradients[1:]
     H = system.hessian(coefficients, weights, powers)
     if system.count > 1:
-        H = H + state.penalty * linear.product(normals.swapaxes(0, 1), normals)
+        H = H + state.penalty * system.normal_matrix(normals)
     size = 1 + abs(u).max(0)
     damping = state.damping * abs(gradient).max(0) / size
-    step, least = linear.solve(H + np.eye(system.n)[..., None] * damping, -gradient[:, None])
+    damped = H + np.eye(system.n)[..., None] * damping
+    step, least = linear.solve_sparse(system.graph, damped, -gradient[:, None])
     length = abs(step[:, 0]).max(0) / size
     trial = u + step[:, 0] / xp.maximum(length, 1)
 
@@ -89,7 +90,7 @@ def _step(system: System, coefficients: AnyArray, accuracy: float, state: _State
         LocalMinimum(
             xp.where(accepted, trial, u), xp.where(update, multipliers, old), settled & convex
         ),
-        xp.where(slow, xp.minimum(10 * state.penalty, _MAX_PENALTY), state.penalty),
+        xp.where(slow, xp.minimum(10 * state.penalty, MAX_PENALTY), state.penalty),
         state.damping * xp.where(accepted, _EASE, _TIGHTEN),
         xp.where(update, violation, state.violation),
         update,
@@ -102,7 +103,7 @@ def descend(
     system: System,
     coefficients: AnyArray,
     start: tuple[AnyArray, AnyArray],
-    penalty: float,
+    penalty: float | np.ndarray,
     steps: int,
     accuracy: float,
 ) -> LocalMinimum:

@@ -1,17 +1,21 @@
-"""The choice of frames: one for all problems, and a second for those that it did not suit.
+"""The attempts at a problem: a first frame for all, and a second for those that it did not suit.
 
 With constraints, the first frame is theirs, so that shared constraints give a shared A. The
 second is the objective's, if that reaches elsewhere, or a close view of the first point.
+
+A problem whose cliques' relaxation does not certify it gets the same attempts with the dense one.
 """
 
 import contextlib
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..._common import AnyArray
 from ..._linalg import backend, cond, is_numpy, select
 from ..._status import Status, is_solved
-from .._structure import Equations, MomentForm, RelaxationTooLarge, form_of
+from .._structure import Clique, Equations, RelaxationTooLarge, clique_choices, form_of
 from .attempt import Estimate, attempt, refuted
 from .check import radius
 from .frames import AffineFrame, frame_of, in_frame, power_of_two
@@ -29,22 +33,22 @@ _DOUBT = 100
 
 def _first_frame(
     problem: PolyProblem, objective: AnyArray, constraints: AnyArray
-) -> tuple[AffineFrame, MomentForm]:
-    """The frame of the constraints, or without any the objective's, and its relaxation."""
-    system, order = problem.system, problem.order
+) -> tuple[AffineFrame, Equations]:
+    """The frame of the constraints, or without any the objective's, and the equalities in it."""
+    system = problem.system
     if system.count == 1:
-        return frame_of(system, objective), form_of(system, order, Equations())
+        return frame_of(system, objective), Equations()
     known = problem.known[: system.equalities]
     blank = np.zeros((len(objective), 1))
     if not known.any():
         frame = frame_of(system, joined(blank * np.ones(constraints.shape[1]), constraints))
-        return frame, form_of(system, order, Equations())
+        return frame, Equations()
     # Equalities can be solved beforehand only in a frame that is known beforehand.
     constants = joined(blank, problem.constants)
     frame = frame_of(system, constants)
     rows = np.split(in_frame(system, constants, frame).framed[:, 0], system.starts[1:])[1:]
     solved = tuple(tuple(row) if given else None for row, given in zip(rows, known, strict=False))
-    return frame, form_of(system, order, Equations(solved, problem.accuracy))
+    return frame, Equations(solved, problem.accuracy)
 
 
 def _second_frame(
@@ -99,9 +103,10 @@ def _better(first: Estimate, second: Estimate) -> Estimate:
     lower = second.check.feasible & (
         ~first.check.feasible | (second.check.ceiling < first.check.value)
     )
-    whole = falls | (~first.certified & second.certified)
+    certifies = ~first.certified & second.certified
+    whole = falls | certifies
     bound = select(whole | (~first.certified & sharper), second, first)
-    point = select(whole | lower, second, first)
+    point = select(certifies | lower, second, first)
     return point._replace(
         bound=bound.bound,
         slopes=bound.slopes,
@@ -110,29 +115,62 @@ def _better(first: Estimate, second: Estimate) -> Estimate:
     )
 
 
-def answer(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Estimate:
+def _again(pending: AnyArray, function: Callable[..., Estimate], *inputs: Any) -> Estimate:
+    """`function(*inputs)` where it is `pending`, and elsewhere the first input.
+
+    The second input is coefficients, in which a NaN makes the solver pass over a problem.
+    """
+    earlier, coefficients, *others = inputs
+    inputs = earlier, backend(coefficients, pending).where(pending, coefficients, np.nan), *others
+    if is_numpy():
+        return redo(pending, function, inputs, earlier)
+    # The compiled solver is best given a whole batch.
+    return cond(pending.any(), lambda: select(pending, function(*inputs), earlier), lambda: earlier)
+
+
+def _in_frames(
+    problem: PolyProblem, cliques: tuple[Clique, ...], objective: AnyArray, constraints: AnyArray
+) -> Estimate:
     """The better of one attempt in the first frame and, where it is wanted, one in a second."""
     system, coefficients = problem.system, joined(objective, constraints)
-    frame, form = _first_frame(problem, objective, constraints)
+    frame, equations = _first_frame(problem, objective, constraints)
     shared = None
     if system.count > 1 and constraints.shape[1] == 1:
         shared = joined(np.zeros((len(objective), 1)), constraints)
+    form = form_of(system, problem.order, cliques, equations)
     first = attempt(problem, form, coefficients, frame, shared)
     pending, frame = _second_frame(problem, coefficients, frame, first)
 
-    def again(
-        coefficients: AnyArray, frame: AffineFrame, first: Estimate, pending: AnyArray
-    ) -> Estimate:
-        # A NaN makes the solver pass over a problem.
-        coefficients = backend(coefficients).where(pending, coefficients, np.nan)
-        form = form_of(system, problem.order, Equations())
+    def second(first: Estimate, coefficients: AnyArray, frame: AffineFrame) -> Estimate:
+        form = form_of(system, problem.order, cliques, Equations())
         return _better(first, attempt(problem, form, coefficients, frame))
 
     with contextlib.suppress(RelaxationTooLarge):
-        inputs = coefficients, frame, first, pending
-        if is_numpy():
-            return redo(pending, again, inputs, first)
-        # The compiled solver is best given a whole batch.
-        return cond(pending.any(), lambda: select(pending, again(*inputs), first), lambda: first)
+        return _again(pending, second, first, coefficients, frame)
     # Without its equalities solved, the relaxation does not fit, and the doubt stands.
     return first._replace(certified=first.certified & ~pending)
+
+
+def answer(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Estimate:
+    """From the cliques' relaxation if that pays, and from the dense one if that is still needed."""
+    cliques, *denser = clique_choices(problem.system, problem.order)
+    try:
+        first = _in_frames(problem, cliques, objective, constraints)
+    except RelaxationTooLarge:
+        if not denser:
+            raise
+        # With its equalities solved, the dense relaxation can be the smaller.
+        return _in_frames(problem, denser[0], objective, constraints)
+
+    def dense(first: Estimate, objective: AnyArray, *own: AnyArray) -> Estimate:
+        second = _in_frames(problem, denser[0], objective, *(own or [constraints]))
+        # A weaker relaxation that has no bound says nothing against this one's.
+        return _better(second, first._replace(scale=second.scale))
+
+    if denser:
+        pending = ~first.certified & (first.bound < np.inf) & (first.status != Status.INVALID_INPUT)
+        with contextlib.suppress(RelaxationTooLarge):
+            return _again(
+                pending, dense, first, objective, *[constraints] * (constraints.shape[1] > 1)
+            )
+    return first

@@ -4,20 +4,23 @@ As an LMI, it has a row for each free moment. In the standard form, X holds the 
 its entries stands for each free moment, and a row ties each other entry to those.
 """
 
+import dataclasses
 import functools
-import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
+from ..._api import Layout
 from ..._cones import PSD, Cone, Free, Nonnegative
+from ..._kkt import Pattern, Storage
 from ..._sparse import Multilinear
-from .monomials import Monomial, times
-from .relaxation import Equations, Relaxation, RelaxationTooLarge
+from .cliques import Clique
+from .relaxation import Equations, Relaxation
 from .system import CACHED, System
 
-# The solver stores A dense, and an iteration costs the cube of its rows.
-_MAX_ROWS, _MAX_NUMBERS = 2_000, 30_000_000
+# In one clique. An iteration costs the cube of its rows, and the fallback stores its A dense.
+_MAX_ROWS, _MAX_NUMBERS = 2_000, 2**27
 
 
 def _blocks(relaxation: Relaxation) -> tuple[list[Cone], list[np.ndarray]]:
@@ -40,50 +43,56 @@ class MomentForm:
     """Tables from θ to the solver's data, and from its solution to the moments."""
 
     def __init__(self, relaxation: Relaxation) -> None:
-        system, expand = relaxation.system, relaxation.expand
+        system, cliques = relaxation.system, len(relaxation.cliques)
         self.entries, self.free = relaxation.entries, len(relaxation.free)
-        self.cones, self.places = _blocks(relaxation)
-        check = functools.partial(RelaxationTooLarge.check, system.n, relaxation.order)
-        check(min(self.free - 1, self.entries - self.free + 1), _MAX_ROWS, "constraints")
+        cones, places = _blocks(relaxation)
+        rows = self.entries - self.free + 1
+        relaxation.check(min(self.free - 1, rows) // cliques, _MAX_ROWS, "constraints")
 
-        entry, t, moment = relaxation.triples().T
-        terms = scipy.sparse.coo_array(expand[moment])
-        # Each term weight·θ_t·z_j of an entry.
-        e, weight, s, j = entry[terms.row], terms.data, t[terms.row], terms.col
+        entry, clique, t, moment = relaxation.terms().T
+        terms = scipy.sparse.coo_array(relaxation.expand[moment])
+        # Each term weight·θ_s·z_j of an entry e.
+        e, weight, s, j = entry[terms.row], terms.data, t[terms.row], terms.col.astype(int)
         alone = (np.bincount(e, minlength=self.entries)[e] == 1) & (s == 0) & (weight == 1)
-        found, first = np.unique(j[alone], return_index=True)
-        self.standing = e[alone][first].astype(np.int32)  # the entry that stands for each z_j
+        # In each clique, the first entry that is z_j alone is its head there.
+        keys = j * cliques + clique[terms.row]
+        head_keys, first = np.unique(keys[alone], return_index=True)
+        heads = e[alone][first]
+        found, first = np.unique(head_keys // cliques, return_index=True)
+        self.standing = heads[first].astype(np.int32)  # the entry that stands for each z_j
 
         # A free block would cost the solver its sparsity.
         has_zeros = self.entries > relaxation.in_cones
-        self.rows = self.entries - self.free + 1
-        suits = self.rows < self.free * (2 if has_zeros else 1) and self.rows <= _MAX_ROWS
-        self.standard = len(found) == self.free and (suits or self.free == 1)
+        suits = rows < self.free * (2 if has_zeros else 1) and rows <= _MAX_ROWS * cliques
+        suits = suits or self.free == 1 or (has_zeros and cliques > 1)
+        self.standard = len(found) == self.free and suits
         if self.standard:
-            self.tied = np.setdiff1d(np.arange(self.entries), self.standing)
+            tied = np.setdiff1d(np.arange(self.entries), self.standing)
             row = np.zeros(self.entries, int)
-            row[self.tied] = 1 + np.arange(len(self.tied))
-            own = [(0, self.standing[0])] + [
-                (row[i], i) for i in self.tied if i < relaxation.in_cones
-            ]
-            ties = np.stack([row[e] * self.entries + self.standing[j], -weight, s], 1)[row[e] > 0]
-            data = np.concatenate([[(r * self.entries + i, 1, 0) for r, i in own], ties])
+            row[tied] = 1 + np.arange(len(tied))
+            own = [(0, self.standing[0], 1, 0)]
+            own += [(row[i], i, 1, 0) for i in tied if i < relaxation.in_cones]
+            # A term reads the head in its own clique, and a head that of the clique before.
+            head = np.searchsorted(head_keys, keys, "right") - 1 - np.isin(e, heads)
+            ties = np.stack([row[e], heads[np.maximum(head, first[j])], -weight, s], 1)
+            data = np.concatenate([own, ties[row[e] > 0]])
             self.zero_rows = row[relaxation.in_cones :].astype(np.int32)
         else:
-            self.rows = self.free
-            data = np.stack([j.astype(int) * self.entries + e, weight, s], 1)
+            rows, data = self.free - 1, np.stack([j - 1, e, weight, s], 1)[j > 0]
+            self.constant = Multilinear(self.entries, 1, np.stack([e, weight, s], 1)[j == 0])
             if has_zeros:
-                self.cones.append(Free(self.entries - relaxation.in_cones))
-                self.places.append(np.arange(relaxation.in_cones, self.entries, dtype=np.int32))
-        check(self.rows, _MAX_ROWS, "constraints")
-        check(self.rows * sum(place.size for place in self.places), _MAX_NUMBERS, "numbers in A")
+                cones.append(Free(self.entries - relaxation.in_cones))
+                places.append(np.arange(relaxation.in_cones, self.entries, dtype=np.int32))
+        self.cones, self.rows = tuple(cones), rows
+        self.flat = np.concatenate([place.ravel() for place in places])  # each raw number's entry
+        relaxation.check(rows // cliques, _MAX_ROWS, "constraints")
+        relaxation.check(rows * len(self.flat) // cliques**2, _MAX_NUMBERS, "numbers in A")
 
-        self.data = Multilinear(self.rows * self.entries, 1, data)
-        self.vectors, self.squares = relaxation.kernels()
-        flat = np.concatenate([place.ravel() for place in self.places])
-        # Where each entry first is among the flattened blocks, and how often.
-        _, self.first, counts = np.unique(flat, return_index=True, return_counts=True)
+        # Where each entry first is among the raw numbers, and how often.
+        _, self.first, counts = np.unique(self.flat, return_index=True, return_counts=True)
         self.counts = np.concatenate([counts, np.ones(self.entries - len(counts))])[:, None]
+        self._store(*data.T)
+        self.vectors, self.squares = relaxation.kernels()
         self.to_entries = Multilinear(
             self.entries, 1, [(i, 1, k) for k, i in enumerate(self.standing)] * self.standard
         )
@@ -92,29 +101,42 @@ class MomentForm:
         # From the multipliers and y, the bound's slope in the constraints' coefficients.
         self.slopes = Multilinear(len(system.terms) - system.starts[1], 2, constraint)
 
+    def _store(self, row: np.ndarray, entry: np.ndarray, weight: np.ndarray, s: np.ndarray) -> None:
+        """For the terms weight·θ_s of A. Only symmetric parts count, so one triangle does."""
+        row, entry = row.astype(int), entry.astype(int)
+        raw, shape = self.first[entry], (self.rows, len(self.flat))
+        held = scipy.sparse.csr_array((np.ones(len(row)), (row, raw)), shape)
+        self.pattern = pattern = Pattern.build(held)
+        # From θ and values for the entries, what the rows add up to.
+        self.apply = Multilinear(self.rows, 2, np.stack([row, weight, s, entry], 1))
+        weight = weight if self.standard else weight * self.counts[entry, 0]
+        slots = row * pattern.width + pattern.columns(row, raw)
+        self.data = Multilinear(self.rows * pattern.width, 1, np.stack([slots, weight, s], 1))
+
+    def storage(self, shared: bool) -> Storage:
+        """`pattern`, if the solver has a use for its zeros."""
+        pattern = dataclasses.replace(self.pattern, shared=shared)
+        return pattern if pattern.structure(Layout(self.cones).groups()) else Storage()
+
     def _read_moments(self, relaxation: Relaxation) -> None:
-        system = relaxation.system
-        at = relaxation.at
+        system, at, n = relaxation.system, relaxation.at, relaxation.system.n
         terms = scipy.sparse.coo_array(relaxation.expand)
         self.expand = Multilinear(len(at), 1, np.stack([terms.row, terms.data, terms.col], 1))
         self.objective = np.array([at[monomial] for monomial in system.supports[0]], np.int32)
         terms = scipy.sparse.coo_array(relaxation.expand[self.objective])
         self.cost = Multilinear(self.free, 1, np.stack([terms.col, terms.data, terms.row], 1))
-
-        def reader(monomials: list[Monomial]) -> Multilinear:
-            rows = [(i, 1, at[m]) for i, m in enumerate(monomials) if m in at]
-            return Multilinear(len(monomials), 1, rows)
-
-        linear: list[Monomial] = [(i,) for i in range(system.n)]
-        self.means = reader(linear)
-        self.products = reader([times(a, b) for a, b in itertools.product(linear, repeat=2)])
-        self.unseen = np.diag([float(m + m not in at) for m in linear])[..., None]
+        self.means = Multilinear(n, 1, [(m[0], 1, a) for m, a in at.items() if len(m) == 1])
+        pairs = {(*pair, a) for m, a in at.items() if len(m) == 2 for pair in (m, m[::-1])}
+        self.products = Multilinear(n * n, 1, [(i * n + j, 1, a) for i, j, a in sorted(pairs)])
+        self.unseen = np.diag([float((i, i) not in at) for i in range(n)])[..., None]
 
 
 @functools.lru_cache(CACHED)
-def form_of(system: System, order: int, equations: Equations) -> MomentForm:
-    relaxation = Relaxation(system, order, equations)
+def form_of(
+    system: System, order: int, cliques: Sequence[Clique], equations: Equations
+) -> MomentForm:
+    relaxation = Relaxation(system, order, cliques, equations)
     if () not in relaxation.free:
         # The equalities contradict each other, which is for the solver to prove.
-        relaxation = Relaxation(system, order, Equations())
+        relaxation = Relaxation(system, order, cliques, Equations())
     return MomentForm(relaxation)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 # Its variables in order, with repeats: x₀²x₂ is (0, 0, 2), and 1 is ().
 Monomial = tuple[int, ...]
@@ -18,9 +18,20 @@ def graded(monomials: Iterable[Monomial]) -> tuple[Monomial, ...]:
     return tuple(sorted(set(monomials), key=lambda monomial: (len(monomial), monomial)))
 
 
-def up_to(n: int, degree: int) -> list[Monomial]:
-    choose = itertools.combinations_with_replacement
-    return [monomial for k in range(degree + 1) for monomial in choose(range(n), k)]
+def up_to(
+    variables: Sequence[int], degree: int, limits: Mapping[int, int] | None = None
+) -> Iterator[Monomial]:
+    """By degree. A variable's power stays below its one of `limits`, if it has one."""
+    level: list[Monomial] = [()] * (degree >= 0)
+    yield from level
+    for _ in range(degree):
+        lower, level = level, []
+        for monomial, i in itertools.product(lower, variables):
+            if monomial[-1:] <= (i,) and monomial.count(i) + 1 < (limits or {}).get(i, math.inf):
+                level.append((*monomial, i))
+                yield level[-1]
+        if not level:
+            return
 
 
 def lowered(monomial: Monomial) -> Iterator[tuple[int, int, Monomial]]:
@@ -70,7 +81,7 @@ class Symmetry:
         return list(kinds.values())
 
 
-def newton_basis(candidates: Sequence[Monomial], support: Collection[Monomial]) -> list[Monomial]:
+def newton_basis(candidates: Iterable[Monomial], support: Collection[Monomial]) -> list[Monomial]:
     """The candidates that can be in the squares that sum to a polynomial with this support.
 
     If m² is neither in the support nor a product of two others, the Gram matrix is zero on its

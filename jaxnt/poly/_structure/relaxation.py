@@ -1,12 +1,16 @@
 """The moment relaxation, as blocks whose entries are linear in the moments.
 
+Each clique of variables has a moment matrix, and each inequality a localising matrix in one clique.
+The dense relaxation is that of a single clique with all the variables.
+
 The moments y of all monomials are `expand @ z`, for the free ones z, of which the first is 1.
 An entry is Σ θ_t y_a, for θ = [1; the constraints' coefficients].
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +26,20 @@ from ..._sparse import (
     occupied,
     sparse,
 )
+from .cliques import Clique
 from .monomials import Monomial, graded, newton_basis, times, up_to
 from .system import System
 
-# Before any reduction. Listing more would take seconds, for a relaxation that seldom fits.
-_MAX_CANDIDATES, _MAX_MOMENTS = 1_000, 12_000
+# In one clique. Listing more would take seconds, for a relaxation that seldom fits.
+MAX_CANDIDATES, _MAX_MOMENTS = 1_000, 12_000
 # The most numbers in a dense factorisation of the equalities, which then takes seconds.
 _MAX_SOLVED = 10_000_000
+# An equality in one variable is solved for its highest power if that has this share of the largest
+# coefficient, as any pivot must.
+_LEAST_LEAD = 0.1
+# Cliques are used once the dense relaxation has more moments than this, and twice as many as they
+# have. Below that it costs a few milliseconds, and can only be tighter.
+_FEW_MOMENTS = 250
 
 
 class RelaxationTooLarge(TooLarge):
@@ -44,44 +55,115 @@ class RelaxationTooLarge(TooLarge):
                 "Lower the order or the degree, or use fewer variables."
             )
 
-    @classmethod
-    def check_candidates(cls, n: int, order: int, degree: int) -> None:
-        cls.check(n, order, math.comb(n + degree, n), _MAX_CANDIDATES, "monomials to choose from")
+
+def clique_choices(system: System, order: int) -> list[tuple[Clique, ...]]:
+    """The relaxations to try, in order. The last is the dense one."""
+    degree = 2 * order if system.count > 1 else system.degrees[0]
+    cliques, dense = system.graph.cliques, math.comb(system.n + degree, degree)
+    pays = dense > max(_FEW_MOMENTS, 2 * sum(math.comb(len(c) + degree, degree) for c in cliques))
+    return [cliques] * pays + [(tuple(range(system.n)),)]
 
 
 class Equations(NamedTuple):
-    """The equalities that all problems share, which are solved beforehand."""
+    """The equalities that all problems share, which can be solved beforehand."""
 
     # For each equality, or None if it varies.
     coefficients: tuple[tuple[float, ...] | None, ...] = ()
     accuracy: float = 0.0
 
 
+class _Powers:
+    """Equalities in one variable, such as x² = 1, as rules that lower its high powers."""
+
+    def __init__(self, system: System, known: dict[int, tuple[float, ...]]) -> None:
+        self.used, self.limits, self._rules = set(), {}, {}
+        for p in sorted(known, key=lambda p: system.degrees[p]):
+            *lower, lead = known[p]
+            if len(system.variables[p]) != 1 or abs(lead) < _LEAST_LEAD * max(map(abs, known[p])):
+                continue
+            if (i := min(system.variables[p])) not in self.limits:
+                self.used.add(p)
+                self.limits[i] = system.degrees[p]
+                pairs = zip(system.supports[p], lower, strict=False)
+                self._rules[i] = [(monomial, -c / lead) for monomial, c in pairs if c]
+        self.lowered = functools.cache(self._lowered)
+
+    def _lowered(self, monomial: Monomial) -> dict[Monomial, float]:
+        """The monomial as a sum of those whose powers are below the limits."""
+        for i in self.limits.keys() & monomial:
+            if monomial.count(i) >= self.limits[i]:
+                at, total = monomial.index(i), {}
+                rest = monomial[:at] + monomial[at + self.limits[i] :]
+                for lower, weight in self._rules[i]:
+                    for term, c in self.lowered(times(rest, lower)).items():
+                        total[term] = total.get(term, 0) + weight * c
+                return total
+        return {monomial: 1.0}
+
+    def matrix(self, monomials: Sequence[Monomial], basis: Sequence[Monomial]) -> CSR:
+        """A row for each of `monomials`, lowered and written in `basis`."""
+        at = {monomial: a for a, monomial in enumerate(basis)}
+        terms = [
+            (r, at[m], c) for r, own in enumerate(monomials) for m, c in self.lowered(own).items()
+        ]
+        row, column, value = np.array(terms).reshape(-1, 3).T
+        return sparse((value, (row.astype(int), column.astype(int))), (len(monomials), len(basis)))
+
+
+class _Block(NamedTuple):
+    """A moment matrix, or a localising one, or a part of either that symmetry splits off."""
+
+    clique: int
+    owner: int  # its inequality, or 0
+    basis: list[Monomial]
+    kept: list[Monomial]  # its rows: those of `basis` that the equalities leave free
+    expand: CSR  # from those to `basis`
+
+
 class Relaxation:
     """Entries come in this order: each block's upper triangle, then those that must be zero."""
 
-    def __init__(self, system: System, order: int, equations: Equations) -> None:
-        self.system, self.order = system, order
+    def __init__(
+        self, system: System, order: int, cliques: Sequence[Clique], equations: Equations
+    ) -> None:
+        self.system, self.order, self.cliques = system, order, cliques
         equalities = range(1, 1 + system.equalities)
-        known = zip(equalities, equations.coefficients, strict=False)
-        self._known = {p: values for p, values in known if values is not None}
-        self._varying = [p for p in equalities if p not in self._known]
-        self._accuracy = equations.accuracy
+        given = zip(equalities, equations.coefficients, strict=False)
+        known = {p: values for p, values in given if values is not None}
+        self._powers, self._accuracy = _Powers(system, known), equations.accuracy
+        left = [p for p in equalities if p not in self._powers.used]
+        # Solving other equalities would spread each clique's moments over the rest.
+        self._known = {p: known[p] for p in left if p in known and len(cliques) == 1}
+        self._unsolved = [p for p in left if p not in self._known]
 
-        bases = list(self._bases())
-        held = {times(a, b) for p, basis in bases if not p for a, b in _pairs(basis)}
-        self.moments = graded([*held, *system.supports[0]])
-        RelaxationTooLarge.check(system.n, order, len(self.moments), _MAX_MOMENTS, "moments")
-        self.free, self.expand = self._eliminate(self.moments, 2 * order)
-        self.at = {monomial: a for a, monomial in enumerate(self.moments)}
-
-        blocks = [(p, basis, *self._eliminate(basis, self._degree(p))) for p, basis in bases]
+        blocks, self._zeros, held = [], [], set()
+        for k in range(len(cliques)):
+            bases = list(self._bases(k))
+            products = {times(a, b) for p, basis in bases if not p for a, b in _pairs(basis)}
+            own = {m for product in products for m in self._powers.lowered(product)}
+            self.check(len(own), _MAX_MOMENTS, "moments")
+            held |= own
+            blocks += [_Block(k, p, x, *self._eliminate(x, self._degree(p))) for p, x in bases]
+            self._zeros += [(k, *x) for x in self._multiples(self._unsolved, k, (), 2 * order)]
         # Blocks of one entry come last, to make one nonnegative cone.
-        self._blocks = sorted((b for b in blocks if b[2]), key=lambda block: -len(block[2]))
-        self.sizes = [len(kept) for _, _, kept, _ in self._blocks]
+        self._blocks = sorted((b for b in blocks if b.kept), key=lambda block: -len(block.kept))
+        self.sizes = [len(block.kept) for block in self._blocks]
         self.in_cones = sum(size * (size + 1) // 2 for size in self.sizes)
-        self._zeros = list(self._multiples(self._varying, self.moments, 2 * order))
         self.entries = self.in_cones + len(self._zeros)
+
+        lowest = graded([*held, *(m for x in system.supports[0] for m in self._powers.lowered(x))])
+        self.free, expand = self._eliminate(lowest, 2 * order)
+        # Entries also read the moments that the rules for powers determine.
+        squares = [(i, i) for i in self._powers.limits]
+        read = (m for *_, m in self._entry_terms())
+        moments = graded([*lowest, *system.supports[0], *squares, *read])
+        known_moments = set(lowest)
+        moments = [m for m in moments if self._powers.lowered(m).keys() <= known_moments]
+        self.at = {monomial: a for a, monomial in enumerate(moments)}
+        self.expand = flushed_product(self._powers.matrix(moments, lowest), expand)
+
+    def check(self, size: int, limit: int, what: str) -> None:
+        RelaxationTooLarge.check(max(map(len, self.cliques)), self.order, size, limit, what)
 
     def _degree(self, p: int) -> int:
         """Of the monomials in the moment matrix, or in the inequality p's localising matrix."""
@@ -90,23 +172,36 @@ class Relaxation:
         degree = self.system.degrees[p]
         return self.order - math.ceil(degree / 2) if degree else 0
 
-    def _bases(self) -> Iterator[tuple[int, list[Monomial]]]:
+    @functools.cached_property
+    def _homes(self) -> list[int]:
+        """For each polynomial, the largest clique that has its variables, or −1."""
+        by_size = sorted(range(len(self.cliques)), key=lambda k: -len(self.cliques[k]))
+        members = [set(clique) for clique in self.cliques]
+        return [
+            next((k for k in by_size if own <= members[k]), -1) for own in self.system.variables
+        ]
+
+    def _bases(self, k: int) -> Iterator[tuple[int, list[Monomial]]]:
         system = self.system
-        for p in (0, *range(1 + system.equalities, system.count)):
-            if system.count == 1:
-                basis = newton_basis(up_to(system.n, system.degrees[0] // 2), system.supports[0])
-            else:
-                basis = up_to(system.n, self._degree(p))
+        inequalities = (
+            p for p in range(1 + system.equalities, system.count) if self._homes[p] == k
+        )
+        for p in (0, *inequalities):
+            degree = self._degree(p) if system.count > 1 else system.degrees[0] // 2
+            candidates = up_to(self.cliques[k], degree, self._powers.limits)
+            basis = list(itertools.islice(candidates, MAX_CANDIDATES + 1))
+            self.check(len(basis), MAX_CANDIDATES, "or more monomials to choose from")
+            basis = basis if system.count > 1 else newton_basis(basis, system.supports[0])
             yield from ((p, part) for part in system.symmetry.split(basis))
 
     def _multiples(
-        self, equalities: Sequence[int], within: Sequence[Monomial], degree: int
+        self, equalities: Iterable[int], k: int, like: Monomial, degree: int
     ) -> Iterator[tuple[int, Monomial]]:
-        """Each equality and factor whose product is of this degree, and of the kind `within`."""
-        system, kind = self.system, self.system.symmetry.kind
-        for p in equalities:
-            wanted = kind(times(within[0], system.supports[p][0]))
-            factors = up_to(system.n, degree - system.degrees[p])
+        """Each equality and factor in clique k whose product has this degree, and `like`'s kind."""
+        system, kind, clique = self.system, self.system.symmetry.kind, self.cliques[k]
+        for p in (p for p in equalities if system.variables[p].issubset(clique)):
+            wanted = kind(times(like, system.supports[p][0]))
+            factors = up_to(clique, degree - system.degrees[p], self._powers.limits)
             yield from ((p, factor) for factor in factors if kind(factor) == wanted)
 
     def _eliminate(self, monomials: Sequence[Monomial], degree: int) -> tuple[list[Monomial], CSR]:
@@ -115,28 +210,27 @@ class Relaxation:
         The highest go first. A relation that the others nearly imply is left out, which can only
         loosen the relaxation. The monomial 1 goes only if the relations say that 1 = 0.
         """
-        supports = self.system.supports
-        at = {monomial: a for a, monomial in enumerate(monomials)}
-        multiples = list(self._multiples(list(self._known), monomials, degree))
+        multiples = list(self._multiples(self._known, 0, monomials[0], degree))
         if not multiples:
             return list(monomials), identity(len(monomials))
         terms = [
-            (row, at[times(factor, monomial)], c)
+            (row, times(factor, monomial), c)
             for row, (p, factor) in enumerate(multiples)
-            for monomial, c in zip(supports[p], self._known[p], strict=True)
+            for monomial, c in zip(self.system.supports[p], self._known[p], strict=True)
         ]
-        row, column, value = map(np.array, zip(*terms, strict=True))
-        relations = sparse((value, (row, column)), (len(multiples), len(monomials)))
+        row, products, value = zip(*terms, strict=True)
+        weights = sparse((value, (row, np.arange(len(row)))), (len(multiples), len(row)))
+        relations = flushed_product(weights, self._powers.matrix(products, monomials))
 
         def check_size(rows: int, columns: int) -> None:
-            what = "numbers in its equalities"
-            RelaxationTooLarge.check(self.system.n, self.order, rows * columns, _MAX_SOLVED, what)
+            self.check(rows * columns, _MAX_SOLVED, "numbers in its equalities")
 
         # The monomial 1 is no unknown, and its column is the right-hand side.
         first = int(monomials[0] == ())
         G, h = relations[:, first:], relations[:, :first]
         if not G.nnz:
-            return list(monomials[first:]), identity(len(monomials))[:, first:]
+            gone = first if h.nnz else 0
+            return list(monomials[gone:]), identity(len(monomials))[:, gone:]
         every, degrees = np.ones(len(multiples), bool), [len(m) for m in monomials[first:]]
         solved = Substitution.build(G, every, check_size, self._accuracy, np.array(degrees))
         constant = -flushed_product(solved.solver, h)
@@ -154,31 +248,31 @@ class Relaxation:
         first = 1 + self.system.starts[p] - self.system.starts[1]
         return list(enumerate(self.system.supports[p], first)) if p else [(0, ())]
 
-    def triples(self) -> np.ndarray:
-        """A row (entry, t, a) for each term θ_t y_a."""
-        in_cones = [(p, times(a, b)) for p, _, kept, _ in self._blocks for a, b in _pairs(kept)]
-        return np.array(
-            [
-                (entry, t, self.at[times(factor, monomial)])
-                for entry, (p, factor) in enumerate(in_cones + self._zeros)
-                for t, monomial in self._terms(p)
-            ]
-        )
+    def _entry_terms(self) -> Iterator[tuple[int, int, int, Monomial]]:
+        in_cones = [
+            (x.clique, x.owner, times(a, b)) for x in self._blocks for a, b in _pairs(x.kept)
+        ]
+        for entry, (k, p, factor) in enumerate(in_cones + self._zeros):
+            yield from ((entry, k, t, times(factor, monomial)) for t, monomial in self._terms(p))
+
+    def terms(self) -> np.ndarray:
+        """A row (entry, its clique, t, a) for each term θ_t y_a."""
+        return np.array([(*where, self.at[m]) for *where, m in self._entry_terms()])
 
     def kernels(self) -> tuple[Multilinear, Multilinear]:
         """The maps from θ to vectors V, and from V and V to the entries of Σ VVᵀ.
 
-        A multiple V of an equality that varies is in the kernel of a block. Adding VVᵀ to the
-        block keeps the feasible set and gives it an interior, whichever coefficients are zero.
+        A multiple V of an unsolved equality is in the kernel of a block. Adding VVᵀ to the block
+        keeps the feasible set and gives it an interior, whichever coefficients are zero.
         """
         vectors, squares, count, entry = [], [], 0, 0
-        for owner, basis, kept, expand in self._blocks:
+        for k, owner, basis, kept, expand in self._blocks:
             pairs = _pairs(range(len(kept)))
-            reduced = dict(zip(basis, expand.toarray(), strict=True))
-            for p, factor in self._multiples(self._varying, basis, self._degree(owner)):
-                for t, monomial in self._terms(p):
-                    row = reduced[times(factor, monomial)]
-                    vectors += [(count + i, row[i], t) for i in np.flatnonzero(row)]
+            for p, factor in self._multiples(self._unsolved, k, basis[0], self._degree(owner)):
+                t, monomials = zip(*self._terms(p), strict=True)
+                products = [times(factor, monomial) for monomial in monomials]
+                own = (self._powers.matrix(products, basis) @ expand).tocoo()
+                vectors += zip(count + own.col, own.data, np.array(t)[own.row], strict=True)
                 squares += [(e, 1, count + i, count + j) for e, (i, j) in enumerate(pairs, entry)]
                 count += len(kept)
             entry += len(pairs)

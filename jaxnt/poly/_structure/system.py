@@ -10,6 +10,7 @@ import numpy as np
 from ..._common import AnyArray
 from ..._linalg import backend
 from ..._sparse import Multilinear
+from .cliques import Graph
 from .monomials import (
     Monomial,
     Symmetry,
@@ -30,6 +31,14 @@ class Supports(NamedTuple):
     n: int
     equalities: int
     monomials: tuple[tuple[Monomial, ...], ...]
+
+
+@functools.lru_cache(CACHED)
+def graph_of(supports: Supports) -> Graph:
+    objective, *constraints = supports.monomials
+    return Graph.build(
+        supports.n, [*objective, *({i for m in own for i in m} for own in constraints)]
+    )
 
 
 def _symmetry(supports: Supports) -> Symmetry:
@@ -53,8 +62,11 @@ def _movable(supports: Supports, symmetry: Symmetry) -> set[int]:
     widening = moved & {i for m in own for i, _, lower in lowered(m) if lower not in present}
     if len(supports.monomials) > 1 or not widening:
         return moved
-    candidates = up_to(supports.n, max(map(len, own)) // 2)
-    same = newton_basis(candidates, own) == newton_basis(candidates, _shifted(own, moved))
+    shifted, degree = _shifted(own, moved), max(map(len, own)) // 2
+    same = all(
+        newton_basis(up_to(clique, degree), own) == newton_basis(up_to(clique, degree), shifted)
+        for clique in graph_of(supports).cliques
+    )
     return moved if same else moved - widening
 
 
@@ -65,6 +77,7 @@ class System:
         self.n = given.n
         self.equalities = given.equalities
         self.count = len(given.monomials)
+        self.graph = graph_of(given)
         self.symmetry = _symmetry(given)
         self.moved = moved = _movable(given, self.symmetry)
         self.movable = np.array([[i in moved] for i in range(self.n)])
@@ -74,6 +87,7 @@ class System:
         self.owner = np.array([p for p, _ in self.terms], np.int32)
         self.starts = np.cumsum([0, *map(len, self.supports)]).tolist()
         self.degrees = [len(own[-1]) for own in self.supports]
+        self.variables = [{i for m in own for i in m} for own in self.supports]
         self.is_equality = (np.arange(1, self.count) <= self.equalities)[:, None]
 
         slopes = [
@@ -106,6 +120,13 @@ class System:
         self._hessian = Multilinear(n * n, 2, [(ij, k, t, at[m]) for t, ij, k, m in bends])
         self.shift = Multilinear(size, 2, [(out, k, t, at[m]) for out, k, t, m in shifts])
         self.shift_transposed = self.shift.transposed(size)
+        pairs = [
+            (i * n + j, 1, p * n + i, p * n + j)
+            for p, own in enumerate(self.variables[1:])
+            for i in own
+            for j in own
+        ]
+        self._normal = Multilinear(n * n, 2, pairs)
         self._term_gradients = Multilinear(
             n * size, 1, [(i * size + t, k, at[m]) for t, _, i, k, m in slopes]
         )
@@ -124,6 +145,11 @@ class System:
         """Of the polynomials' weighted sum: `[n, n, batch]`."""
         weighted = coefficients * weights[self.owner]
         return self._hessian(weighted, powers).reshape(self.n, self.n, -1)
+
+    def normal_matrix(self, J: AnyArray) -> AnyArray:
+        """JᵀJ, for multiples of the constraints' gradients."""
+        flat = J.reshape(-1, J.shape[-1])
+        return self._normal(flat, flat).reshape(self.n, self.n, -1)
 
     def term_gradients(self, powers: AnyArray) -> AnyArray:
         """Of each term's monomial: `[n, terms, batch]`."""
