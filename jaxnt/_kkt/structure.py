@@ -40,12 +40,14 @@ _MOST_APART = 4
 _DENSE_ENTRY = {True: 0.15, False: 0.4}
 # A flop of a large product, a term that is gathered, and a product in a formula.
 _FLOP, _TERM, _OUTER = 0.035, 0.5, 0.15
-# A tie's share of its block's eigendecomposition, and the start of a level's kernels.
-_TIE, _LEVEL = 200, 3000
+# A tie's share of its block's eigendecomposition.
+_TIE = 200
+# The start of a level's kernels, and what it must save to repay a second of compiling.
+_LEVEL = 8000
 # The products with A in an iteration.
 _PRODUCTS = 8
-# Levels are sought only up to this cost, so that a problem beyond it is refused quickly.
-_MOST_SPARSE = 5e7
+# Levels are sought only up to this cost and these rows, so that refusing a larger problem is quick.
+_MOST_SPARSE, _MOST_ROWS = 5e7, 50_000
 
 
 class Part(NamedTuple):
@@ -216,7 +218,7 @@ def _choices(
     spent, least = sum(share.cliques_cost for share in sparse), root_cost(int(pinned.sum()))
     yield (choice := _Choice(spent + root_cost(int(rows.sum())), sparse, dense, [], rows))
     bound = min(bound, choice.cost, least + _MOST_SPARSE)
-    if not sparse or spent + least + _LEVEL >= bound:
+    if not sparse or len(rows) > _MOST_ROWS or spent + least + _LEVEL >= bound:
         return
     cliques = scipy.sparse.vstack([share.cliques for share in sparse])
     for level in levels(cliques.T @ cliques, rows & ~pinned, _level_cost):
@@ -224,7 +226,9 @@ def _choices(
         root[level.rows] = False
         cost = spent + root_cost(int(root.sum()))
         yield (choice := _Choice(cost, sparse, dense, [*choice.levels, level], root))
-        if spent + least + _LEVEL >= (bound := min(bound, cost)):
+        # Fronts only grow, so the rows that are left would cost at least as much each.
+        ahead = (root & ~pinned).sum() * (_level_cost(level) - _LEVEL) / len(level.rows)
+        if spent + ahead > _MOST_SPARSE or spent + least + _LEVEL >= (bound := min(bound, cost)):
             return
 
 

@@ -84,7 +84,7 @@ class Multifrontal:
             earlier, keys = keys, np.union1d(keys[stays], filled[filled >= 0])
             keys = by_frequency(keys, filled[filled >= 0])
             updates = _from_table(lookup(keys, filled), len(keys))
-            done += pivots.size
+            done = done + pivots.size
             later = np.maximum(slot_of[border] - done, -1)
             spread = _from_table(later, len(slots) - done)
             steps.append(

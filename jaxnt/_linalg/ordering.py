@@ -50,7 +50,7 @@ def _level(neighbours: dict[int, set[int]], size: int, width: int) -> Level:
         if first in taken:
             continue
         own, front = [first], set(met)
-        others = [row for row in met - taken if row != first and row in neighbours]
+        others = [row for row in met - taken - {first} if 0 < len(neighbours.get(row, ())) <= size]
         # Rows that add nothing to the front join it first.
         for row in sorted(others, key=lambda row: (len(neighbours[row] - met), row)):
             if len(own) < width and len(grown := front | neighbours[row]) <= size:

@@ -95,12 +95,6 @@ def _violation(space: Space, S: Vector) -> Vector:
     return space.blockwise(violation, S)
 
 
-def _scale(sizes: Array, distances: Array) -> Scalar:
-    """The largest size that other data suggests. With no such data, that of the nearest bound."""
-    nearest = xp.where(distances > 0, distances, np.inf).min(0)
-    return xp.where(sizes.any(0) | (nearest == np.inf), sizes.max(0), nearest)
-
-
 class Bounds(NamedTuple):
     """A problem, and how far from the origin each of its bounds lies."""
 
@@ -138,8 +132,18 @@ class Bounds(NamedTuple):
             spans = xp.where((last > 0) & (lengths > 0), abs(b) / lengths, 0)
             rows = xp.where((last > 0) & infinite.rows, np.inf, spans)
         X_scale = xp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
-        scales = Sides(_scale(y_scale, entries), _scale(X_scale, rows))
+        scales = Sides(y_scale.max(0), X_scale.max(0))
         return cls(data, Sides(entries, rows), Sides(depths, spans), slacks, scales)
+
+    @property
+    def expected(self) -> Sides:
+        """The `scales`, or where bounds are the only data, the distance of the nearest."""
+
+        def side(scale: Scalar, distances: Array) -> Scalar:
+            nearest = xp.where(distances > 0, distances, np.inf).min(0)
+            return xp.where((scale > 0) | (nearest == np.inf), scale, nearest)
+
+        return Sides(*map(side, self.scales, self.distances))
 
     @property
     def infinite(self) -> Sides:
@@ -172,13 +176,13 @@ class Bounds(NamedTuple):
 
         There the rounding of a constraint's terms can hide a contradiction.
         """
-        triples = zip(self.far, self.sizes(X, y), self.scales, strict=True)
+        triples = zip(self.far, self.sizes(X, y), self.expected, strict=True)
         on_y, on_X = (far.any(0) & (size > factor * xp.maximum(s, 1)) for far, size, s in triples)
         return on_y | on_X
 
     def far_entries(self, y: Multipliers) -> Multipliers:
         """The entries of y that far bounds have let go far beyond the rest of the data."""
-        outlying = abs(y) > _OUTLYING * self.scales.entries
+        outlying = abs(y) > _OUTLYING * self.expected.entries
         return xp.where(self.far.entries.any(0) & outlying, y, 0)
 
     def seen_from(self, origin: Multipliers) -> "Bounds":

@@ -210,7 +210,7 @@ def _with_clipped_bounds(
         again = state.running & state.is_first & is_guide & to_clip.any()
         return _Clipping(np.False_, sizes, passed, again)
 
-    sizes = Sides(*(xp.maximum(scale, 1) for scale in bounds.scales))
+    sizes = Sides(*(xp.maximum(scale, 1) for scale in bounds.expected))
     nothing = _Passed(Answer.invalid(bounds.data), progress, xp.zeros_like(progress.steps))
     state = _Clipping(np.True_, sizes, nothing, active)
     # In lockstep, the few that need a second solve would take the whole batch round again.

@@ -143,10 +143,10 @@ def test_discrimination_agrees_with_helstrom(rng):
     [
         (models.max_cut(20), "primal form, m = 20, PSD(20), constant A"),
         (models.nearest_correlation(10), "dual form, m = 45, PSD(10), Squares(45), constant A"),
-        (models.lyapunov(10), "dual form, m = 55, PSD(10), PSD(10), parametrised A"),
+        (models.lyapunov(10), "dual form, m = 55, 2 × PSD(10), parametrised A"),
         (
             models.discrimination(4, True),
-            "dual form, m = 16, Hermitian(4), Hermitian(4), constant A",
+            "dual form, m = 16, 2 × Hermitian(4), constant A",
         ),
     ],
 )

@@ -141,7 +141,7 @@ def test_a_smoothed_objective_feels_the_solution_move(least):
 
 def fit(variables):
     x = cp.Variable(variables)
-    M = sp.random_array((2 * variables, variables), density=3 / variables, rng=0)
+    M = sp.random_array((2 * variables, variables), density=30 / variables, rng=0)
     return cp.Problem(cp.Minimize(cp.norm1(M @ x - 1))), [], [x]
 
 

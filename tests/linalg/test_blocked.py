@@ -78,7 +78,7 @@ def test_dependent_constraints_among_independent_ones(rng):
     R = rng.normal(size=(len(A), TILE))
 
     def fit(kernels, rows):
-        found = Dependence.find(kernels, rows, 1e-12, pattern)
+        found = Dependence.find(kernels, rows, 1e-12)
         return found.picked, found.solve(np.einsum("kit,kt->it", A, R) * found.picked)
 
     picked, y = jax.jit(lambda A: fit(CPU_KERNELS, A))(A)

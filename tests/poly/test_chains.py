@@ -68,7 +68,9 @@ def test_the_dense_relaxation_follows_a_weaker_one():
     """Each clique's share of this sum of squares is none, whatever they exchange."""
     x, y, z, *rest = variables(7)
     f = x**4 + (x * y - 1) ** 2 + (y * z) ** 2 + (z**2 - 1) ** 2
-    found = minimize(f + sum((a - b) ** 2 + (a - b) ** 4 for a, b in zip([z, *rest], rest, strict=False)))
+    found = minimize(
+        f + sum((a - b) ** 2 + (a - b) ** 4 for a, b in zip([z, *rest], rest, strict=False))
+    )
     assert_allclose(found.bound, minimize(f).bound, atol=1e-5)
     assert found.bound > 0.84
 

@@ -66,6 +66,24 @@ def diagonal(rng):
     return feasible([PSD(36)], [np.eye(36)[:, None] * np.eye(36)[..., None]], rng)
 
 
+def chain(cone, links, width, dependent=False):
+    def build(rng):
+        """`width` rows meet each pair of neighbours."""
+        cones = [cone] * links
+        A = [
+            np.zeros(((links - 1) * width, *cone.shape), np.result_type(inside(cone, rng)))
+            for _ in cones
+        ]
+        for k in range(links - 1):
+            for a in A[k : k + 2]:
+                a[k * width : (k + 1) * width] = scattered(cone, width, np.prod(cone.shape), rng)
+        if dependent:
+            A = [np.r_[a, a[:-width:width] - 2 * a[width::width]] for a in A]
+        return feasible(cones, A, rng)
+
+    return build
+
+
 def boxes(long_rows):
     def build(rng):
         """Each x has an upper bound and a square of its own."""
@@ -104,14 +122,19 @@ CASES = {
     "lines": (sparse(Nonnegative(200)), "by_entries"),
     "free": (with_a_trace_and_free_variables, "by_terms"),
     "diagonal": (diagonal, "by_terms"),
-    "boxes": (boxes(2), "local"),
-    "boxes alone": (boxes(0), "local"),
+    "chain": (chain(PSD(4), 20, 5), "levels"),
+    "complex chain": (chain(Hermitian(3), 20, 4), "levels"),
+    "chain with dependent rows": (chain(PSD(4), 20, 5, dependent=True), "levels"),
+    "chain of second-order cones": (chain(SecondOrder(6), 30, 3), "levels"),
+    "chain of exponential cones": (chain(Exponential(2), 30, 3), "levels"),
+    "boxes": (boxes(2), "levels"),
+    "boxes alone": (boxes(0), "levels"),
     "projection": (projection(PSD(9), 5), "ties"),
     "complex projection": (projection(Hermitian(6), 4), "ties"),
     "projection alone": (projection(PSD(9), 0), "ties"),
     "weighted projection": (projection(PSD(12), 5, (1, 2)), "by_terms"),
 }
-COMPILED = ["every cone", "many constraints", "complex", "boxes", "complex projection"]
+COMPILED = ["every cone", "many constraints", "complex", "boxes", "complex projection", "chain"]
 
 
 def answers(C, A, b, cones, smoothing):
@@ -120,8 +143,13 @@ def answers(C, A, b, cones, smoothing):
         return found.X, found.status
 
     rng = np.random.default_rng(0)
-    tangents = jax.tree.map(lambda x: rng.normal(size=x.shape).astype(x.dtype), (C, b))
-    return jax.jvp(solve, (C, b), tangents, has_aux=True)
+    dC = [rng.normal(size=x.shape).astype(x.dtype) for x in C]
+    # Some rows may depend on others, and then only a change within A's range has a derivative.
+    db = sum(
+        (a.conj() * x[:, None]).real.reshape(*b.shape, -1).sum(-1)
+        for a, x in zip(A, dC, strict=True)
+    )
+    return jax.jvp(solve, (C, b), (dC, db), has_aux=True)
 
 
 def check(name, rng, smoothing, way):
@@ -137,7 +165,7 @@ def check(name, rng, smoothing, way):
     assert (status == Status.OPTIMAL).all()
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6 * (1 + abs(theirs).max()))
-    # The fallback is dense, and would hide a fault.
+    # The fallback would hide a fault.
     assert counts.forward < BATCH and counts.backward < BATCH
 
 
@@ -158,7 +186,7 @@ def test_unequal_weights_are_no_ties(rng):
     assert not problem.storage.structure(problem.groups).ties
 
 
-@pytest.mark.parametrize("name", ["real", "boxes", "projection"])
+@pytest.mark.parametrize("name", ["real", "boxes", "projection", "chain"])
 def test_a_contradiction_is_proved(name, rng):
     C, A, b, cones = CASES[name][0](rng)
     # No point of the first block's cone has a negative trace.
@@ -189,3 +217,40 @@ def test_a_row_of_zeros_beside_sparse_matrix_constraints(rng):
     C, A, b = families.maxcut(rng, 2, 33)
     padded = np.insert(A, 5, 0, 0), np.insert(b, 5, 0, 1)
     assert_close(jaxnt.solve(C, *padded, throw=True).X, jaxnt.solve(C, A, b).X, 1e-7)
+
+
+def test_dependent_rows_that_disagree_are_a_contradiction(rng):
+    C, A, b, cones = CASES["chain with dependent rows"][0](rng)
+    b[:, -3] += 1e-3
+    found = jaxnt.solve(C, A, b, cones)
+    assert (found.status == Status.PRIMAL_INFEASIBLE).all() and not found.iterations.any()
+
+
+def test_a_row_that_only_nearly_depends_on_others_is_kept(rng):
+    C, A, b, cones = CASES["chain"][0](rng)
+    expected = jaxnt.solve(C, A, b, cones, throw=True)
+    for x in (*A, b.T):
+        x[7] = x[6] + 1e-5 * x[7]
+    found = jaxnt.solve(C, A, b, cones, throw=True)
+    assert_close(found.primal_objective, expected.primal_objective, 1e-6)
+
+
+def test_the_fallback_of_a_chain_stays_sparse(rng):
+    C, A, b, cones = chain(PSD(4), 60, 5)(rng)
+    # An inequality in tiny units always takes the fallback.
+    A = [np.r_[a, [1e-9 * np.eye(4) * (a is A[0])]] for a in A]
+    sense, b = ["=="] * b.shape[1] + ["<="], np.c_[b, np.full(BATCH, 1e-6)]
+    with counting() as counts:
+        gradient = jax.grad(lambda b: jaxnt.solve(C, A, b, cones, sense=sense).X[0].sum())(b)
+    assert counts.forward == counts.backward == BATCH and "factor densely" not in counts.remedies
+    plain = jax.grad(lambda b: jaxnt.solve(C, [a[:-1] for a in A], b, cones).X[0].sum())(b[:, :-1])
+    assert_close(gradient[:, :-1], plain, 1e-5)
+
+
+def test_work_grows_linearly_along_a_chain(rng):
+    def structure(links):
+        problem = FlatProblem.build(Arguments.check(*chain(PSD(3), links, 3)(rng), "=="))
+        return problem.storage.structure(problem.groups)
+
+    short, long = structure(40), structure(320)
+    assert long.numbers < 10 * short.numbers and len(long.levels) <= len(short.levels) + 4
