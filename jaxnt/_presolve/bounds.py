@@ -136,14 +136,22 @@ class Bounds(NamedTuple):
         return cls(data, Sides(entries, rows), Sides(depths, spans), slacks, scales)
 
     @property
+    def _nearest(self) -> Sides:
+        return Sides(*(xp.where(d > 0, d, np.inf).min(0) for d in self.distances))
+
+    @property
     def expected(self) -> Sides:
-        """The `scales`, or where bounds are the only data, the distance of the nearest."""
+        """The sizes of y and X that are ordinary: the `scales`, but at least 1.
 
-        def side(scale: Scalar, distances: Array) -> Scalar:
-            nearest = xp.where(distances > 0, distances, np.inf).min(0)
-            return xp.where((scale > 0) | (nearest == np.inf), scale, nearest)
+        Where bounds are the only data, as costs in dollars can be, the nearest sets the units. That
+        holds up to where a point `INACTIVE` times larger would be an outlier beside 1.
+        """
 
-        return Sides(*map(side, self.scales, self.distances))
+        def side(scale: Scalar, nearest: Scalar) -> Scalar:
+            units = xp.minimum(nearest, _OUTLYING / INACTIVE)
+            return xp.maximum(xp.where((scale > 0) | (nearest == np.inf), scale, units), 1)
+
+        return Sides(*map(side, self.scales, self._nearest))
 
     @property
     def infinite(self) -> Sides:
@@ -177,13 +185,13 @@ class Bounds(NamedTuple):
         There the rounding of a constraint's terms can hide a contradiction.
         """
         triples = zip(self.far, self.sizes(X, y), self.expected, strict=True)
-        on_y, on_X = (far.any(0) & (size > factor * xp.maximum(s, 1)) for far, size, s in triples)
+        on_y, on_X = (far.any(0) & (size > factor * s) for far, size, s in triples)
         return on_y | on_X
 
     def far_entries(self, y: Multipliers) -> Multipliers:
         """The entries of y that far bounds have let go far beyond the rest of the data."""
-        outlying = abs(y) > _OUTLYING * self.expected.entries
-        return xp.where(self.far.entries.any(0) & outlying, y, 0)
+        scale = xp.where(self.scales.entries > 0, self.scales.entries, self._nearest.entries)
+        return xp.where(self.far.entries.any(0) & (abs(y) > _OUTLYING * scale), y, 0)
 
     def seen_from(self, origin: Multipliers) -> "Bounds":
         """The same problem in y − `origin`, from where other bounds may be far."""

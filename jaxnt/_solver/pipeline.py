@@ -210,9 +210,8 @@ def _with_clipped_bounds(
         again = state.running & state.is_first & is_guide & to_clip.any()
         return _Clipping(np.False_, sizes, passed, again)
 
-    sizes = Sides(*(xp.maximum(scale, 1) for scale in bounds.expected))
     nothing = _Passed(Answer.invalid(bounds.data), progress, xp.zeros_like(progress.steps))
-    state = _Clipping(np.True_, sizes, nothing, active)
+    state = _Clipping(np.True_, bounds.expected, nothing, active)
     # In lockstep, the few that need a second solve would take the whole batch round again.
     if in_lockstep():
         return solve_once(state).passed

@@ -139,9 +139,9 @@ def test_a_smoothed_objective_feels_the_solution_move(least):
     assert (gradient * step).sum() == pytest.approx((value(W + step)[0] - value(W - step)[0]) / 2)
 
 
-def fit(variables):
+def fit(variables, terms=3):
     x = cp.Variable(variables)
-    M = sp.random_array((2 * variables, variables), density=30 / variables, rng=0)
+    M = sp.random_array((2 * variables, variables), density=terms / variables, rng=0)
     return cp.Problem(cp.Minimize(cp.norm1(M @ x - 1))), [], [x]
 
 
@@ -157,7 +157,7 @@ def test_long_work_is_announced_first():
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*minutes")
         with pytest.raises(UserWarning, match="7,500 variables"):
-            fit(2_500)[0].solve(solver=Solver())
+            fit(2_500, 30)[0].solve(solver=Solver())
         assert "m = 40" in repr(Layer(*fit(40)))
 
 

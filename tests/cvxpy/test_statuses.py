@@ -79,7 +79,7 @@ def checked(problem, x, z, claim=Status.OPTIMAL):
     """The bridge's status for a point of the dual form that the solver might call `claim`."""
     bridge = Bridge(read_problem(problem, [], [], True, False, None), False)
     assert bridge.form.name == "dual"
-    point = [np.array(z, float)], -np.array(x, float), [np.zeros(len(z))]
+    point = np.array(z, float), -np.array(x, float), np.zeros(len(z))
     instance = bridge.instance([np.ones(1)], np.zeros(len(z), bool))
     return bridge.answer(bridge.reducing.stages(instance), point, np.int32(claim), 1e-8, False)[
         0

@@ -43,5 +43,5 @@ def test_training_through_the_global_minimum(tmp_path):
 
 
 def test_the_benchmark_solves_one_relaxation_both_ways(tmp_path):
-    (row,) = small(benchmark_poly, "benchmark_poly", tmp_path)
-    assert row.certified == 1 and row.difference < 1e-6
+    rows = small(benchmark_poly, "benchmark_poly", tmp_path)
+    assert len(rows) == 2 and all(row.certified == 1 and row.difference < 1e-6 for row in rows)

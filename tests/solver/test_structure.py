@@ -144,6 +144,10 @@ def answers(C, A, b, cones, smoothing):
 
     rng = np.random.default_rng(0)
     dC = [rng.normal(size=x.shape).astype(x.dtype) for x in C]
+    dC = [
+        x + x.mT.conj() if isinstance(cone, PSD | Hermitian) else x
+        for cone, x in zip(cones, dC, strict=True)
+    ]
     # Some rows may depend on others, and then only a change within A's range has a derivative.
     db = sum(
         (a.conj() * x[:, None]).real.reshape(*b.shape, -1).sum(-1)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ... import harness
 from ...generators.cvxpy_models import Model, hermitian_part
+from . import control
 
 
 def _complex_normal(rng: Generator, *shape: int) -> np.ndarray:
@@ -102,17 +103,6 @@ def correlation(n: int) -> Model:
     return Model(cp.Problem(cp.Minimize(cp.sum_squares(X - M)), [cp.diag(X) == 1]), [M], [X], draw)
 
 
-def lyapunov(n: int) -> Model:
-    """The least quadratic Lyapunov function of a stable plant."""
-    A, P = cp.Parameter((n, n)), cp.Variable((n, n), symmetric=True)
-
-    def draw(rng: Generator, batch: int) -> list[np.ndarray]:
-        return [rng.normal(size=(batch, n, n)) / n**0.5 - 1.6 * np.eye(n)]
-
-    problem = cp.Problem(cp.Minimize(cp.trace(P)), [P >> 0, A.T @ P + P @ A << -np.eye(n)])
-    return Model(problem, [A], [P], draw)
-
-
 def simplex(n: int) -> Model:
     """A projection on the simplex, with upper bounds."""
     scores, p = cp.Parameter(n), cp.Variable(n)
@@ -137,32 +127,25 @@ def portfolio(n: int) -> Model:
     return Model(problem, [forecast, held], [w], draw)
 
 
-def predictive_control(horizon: int) -> Model:
-    """Ten states and four bounded inputs, in a plant on the edge of stability."""
-    plant = np.random.default_rng(0)
-    F, G = plant.normal(size=(10, 10)), plant.normal(size=(10, 4))
-    F /= abs(np.linalg.eigvals(F)).max()
-    start, x, u = cp.Parameter(10), cp.Variable((horizon, 10)), cp.Variable((horizon, 4))
-    rules: list[Any] = [x[0] == start, x[1:] == x[:-1] @ F.T + u[:-1] @ G.T, u <= 0.5, u >= -0.5]
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), rules)
-    return Model(problem, [start], [u], lambda rng, batch: [1.5 * rng.normal(size=(batch, 10))])
-
-
 BUILDERS: dict[str, Callable[..., Model]] = {
     "sos": sum_of_squares,
     "pep": performance_estimation,
     "diamond": diamond,
     "tomography": tomography,
     "correlation": correlation,
-    "lyapunov": lyapunov,
+    "lyapunov": control.lyapunov,
     "simplex": simplex,
     "portfolio": portfolio,
-    "mpc": predictive_control,
+    "mpc": control.predictive_control,
+    "hinf": control.h_infinity,
+    "steering": control.steering,
+    "power": control.power_flow,
 }
 
 
 def _size_names(builder: Any) -> list[str]:
-    return [name.upper() for name in inspect.signature(builder).parameters]
+    parameters = inspect.signature(builder).parameters.values()
+    return [x.name.upper() for x in parameters if x.default is x.empty]
 
 
 def build(name: str) -> Model:

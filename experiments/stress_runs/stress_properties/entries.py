@@ -24,6 +24,7 @@ class Found(NamedTuple):
     S: Sequence[Any]
     objective: Any
     status: Any
+    iterations: Any
 
 
 # From the flat c and b, which may be traced. The constraints are in the precision of c.
@@ -34,7 +35,9 @@ def by_solve(batch: Batch) -> Solve:
     def solve(c: Any, b: Any) -> Found:
         C, A = (blocks.unflatten(batch.cones, x) for x in (c, batch.a.astype(c.dtype)))
         found = jaxnt.solve(C, A, b, batch.cones)
-        return Found(found.X, found.y, found.S, found.primal_objective, found.status)
+        return Found(
+            found.X, found.y, found.S, found.primal_objective, found.status, found.iterations
+        )
 
     return solve
 
@@ -67,7 +70,14 @@ def by_lmi(batch: Batch) -> Solve:
             Status.PRIMAL_INFEASIBLE,
         )
         status = jnp.asarray(swapped, np.int32)[found.status]
-        return Found(mapped(found.Z), -found.x, mapped(found.slack, True), -found.objective, status)
+        return Found(
+            mapped(found.Z),
+            -found.x,
+            mapped(found.slack, True),
+            -found.objective,
+            status,
+            found.iterations,
+        )
 
     return solve
 
@@ -113,7 +123,7 @@ def by_layer(batch: Batch) -> Solve:
         found = layer.solve(c, b, *(value.astype(c.dtype) for value in values))
         *X, z = found.variables
         S = blocks.unflatten(batch.cones, c + (z[..., None] * batch.a.astype(c.dtype)).sum(-2))
-        return Found(X, -z, S, found.objective, found.status)
+        return Found(X, -z, S, found.objective, found.status, found.iterations)
 
     return solve
 

@@ -91,6 +91,28 @@ def units_do_not_matter(rng: Generator, entry: str, batch: Batch) -> list[str]:
     return _disagreements("in other units", batch, found, _solved(entry, batch))
 
 
+def harmless_changes_cost_nothing(rng: Generator, entry: str, batch: Batch) -> list[str]:
+    """Other units, or a tiny margin in the cost, add at most a third to the iterations."""
+    rows, cost = 10 ** rng.uniform(-2, 2, batch.b.shape[1]), 10 ** rng.uniform(-2, 2)
+    diagonals = [np.eye(x.size) if blocks.is_matrix(x) else np.zeros(x.shape) for x in batch.cones]
+    changes = {
+        "other units": batch._replace(
+            c=batch.c * cost, a=batch.a * rows[:, None], b=batch.b * rows
+        ),
+        "a margin": batch._replace(c=batch.c + 1e-7 * blocks.flatten(batch.cones, diagonals)),
+    }
+    easy = ~batch.hard & (batch.status == Status.OPTIMAL)
+    # One more iteration is within what rounding decides.
+    most = 4 / 3 * _solved(entry, batch).iterations + 1
+    return [
+        fault
+        for name, changed in changes.items()
+        for fault in _faults(
+            f"with {name}, the iterations", easy & (_solved(entry, changed).iterations > most)
+        )
+    ]
+
+
 def _in_float32(entry: str, batch: Batch) -> tuple[Found, Found]:
     """The answers to the batch once it is rounded: in float32 with x64 off, and in float64."""
     c, a, b = (x.astype(np.float32) for x in batch[1:4])
@@ -183,6 +205,7 @@ ON_NUMPY: list[Property] = [
     claims_hold,
     members_agree,
     units_do_not_matter,
+    harmless_changes_cost_nothing,
     float32_is_only_a_format,
     large_rows_hide_no_other,
 ]

@@ -214,10 +214,11 @@ def choose_route(program: Program, budget: Budget, conic: bool) -> Route:
         spare = budget.spare()
         with contextlib.suppress(TooLarge):
             return _cheapest(program, spare)
-        with contextlib.suppress(TooLarge):
-            kept = _reduce(program, spare, False, eliminate=False, fill=False)
-            for route in _primal(kept, program, spare):
-                return route
+        if program.constraints.zeros or program.constraints.squares:
+            with contextlib.suppress(TooLarge):
+                kept = _reduce(program, spare, False, eliminate=False, fill=False)
+                for route in _primal(kept, program, spare):
+                    return route
     return _smaller(program, budget, conic, eliminate=True)
 
 
