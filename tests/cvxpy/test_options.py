@@ -158,7 +158,7 @@ def test_long_work_is_announced_first():
         warnings.filterwarnings("error", ".*minutes")
         with pytest.raises(UserWarning, match="7,500 variables"):
             fit(2_500, 30)[0].solve(solver=Solver())
-        assert "m = 40" in repr(Layer(*fit(40)))
+        assert "Nonnegative(160)" in repr(Layer(*fit(40)))
 
 
 def test_many_rows_alone_are_not_too_large(rng):

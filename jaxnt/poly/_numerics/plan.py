@@ -74,6 +74,7 @@ def _second_frame(
         # The objective may be centred far from anything feasible.
         away = power_of_two(xp.log2(abs(first.x - wide.centre) + wide.scale))
         wide = wide._replace(scale=xp.where(first.check.feasible, away, wide.scale))
+        wide = select(problem.discrete, frame, wide)
         extent = ((abs(wide.centre - frame.centre) + wide.scale) / frame.scale).max(0)
         growth = (
             in_frame(system, coefficients, wide).sizes[0]

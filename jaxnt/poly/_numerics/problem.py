@@ -34,6 +34,14 @@ class PolyProblem:
         return np.array([terms is not None for terms in self.constraints], bool)
 
     @property
+    def discrete(self) -> np.ndarray:
+        """The variables that a known equality holds to its roots: `[n, 1]`."""
+        system = self.system
+        equalities = zip(system.variables[1 : 1 + system.equalities], self.known, strict=False)
+        held = [min(own) for own, known in equalities if known and len(own) == 1]
+        return np.isin(np.arange(system.n), held)[:, None]
+
+    @property
     def constants(self) -> np.ndarray:
         """The known constraints' coefficients, and 0 for the others: `[terms, 1]`."""
         given = [dict(terms or ()) for terms in self.constraints]
