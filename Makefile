@@ -12,7 +12,7 @@ FLOOR := .venv-floor
 # spends seconds on parsing JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-more test-torch test-floor test-all lint lint-torch benchmark clean
+.PHONY: demo test test-more test-torch test-floor test-all lint lint-torch docs benchmark clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-jaxnt
@@ -44,9 +44,14 @@ lint: $(VENV)/has-lint
 lint-torch: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-torch
 	$(BIN)/pyright --pythonpath $(BIN)/python $(TORCH_SOURCE)
 
+# Any warning, such as one for a broken link, is an error.
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+
 benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python -m experiments.benchmark --out docs/benchmark
 	$(BIN)/python -m experiments.benchmark_models --out docs/benchmark
+	$(BIN)/python -m experiments.benchmark_chart --out docs/figures
 
 clean:
 	rm -rf $(VENV) $(FLOOR) .cache build dist results *.egg-info

@@ -9,6 +9,8 @@ from ._runtime import execution
 from ._solution import History, Solution
 from ._status import SolveError, Status
 
+__version__ = "0.4.0"
+
 _compat.provide_moved_modules()
 
 __all__ = [

@@ -19,16 +19,27 @@ class History(eqx.Module):
     """One entry for each main iteration, then NaN.
 
     Sizes are those of the normalised problem, or the caller's with `scale=False`.
+
+    Attributes:
+        mu: The barrier parameter μ.
+        delta: The distance δ from the central path after the feasibility step, or for
+            `PredictorCorrector` before its step.
+        centered_delta: δ after the centering steps.
+        step: θ, or the step length of `PredictorCorrector`.
+        centering_steps: How many were taken.
+        primal_residual: ‖b − A(X)‖.
+        dual_residual: The Frobenius norm of C − Σ y_i A_i − S.
+        gap: Tr(XS).
     """
 
     mu: PerStep
-    delta: PerStep  # after the feasibility step; for `PredictorCorrector`, before its step
-    centered_delta: PerStep  # after the centering steps
-    step: PerStep  # θ, or `PredictorCorrector`'s step length
+    delta: PerStep
+    centered_delta: PerStep
+    step: PerStep
     centering_steps: PerStep
-    primal_residual: PerStep  # ‖r_b‖
-    dual_residual: PerStep  # ‖R_C‖_F
-    gap: PerStep  # Tr(XS)
+    primal_residual: PerStep
+    dual_residual: PerStep
+    gap: PerStep
 
 
 def summarise(
@@ -67,9 +78,21 @@ def summarise(
 class Solution(eqx.Module):
     """The result of `solve`. Every array has the batch axes first.
 
-    X and S have the structure of C. The residuals and the gap are relative, in the manner of the
-    DIMACS errors, and measured on the caller's data. `error` is the worst of them and of the
-    distances from the cone.
+    Errors are relative, as the DIMACS errors are, and measured on the caller's data.
+
+    Attributes:
+        X: The primal solution, with the structure of C.
+        y: The multipliers of the constraints.
+        S: The dual slack, C − Σ y_i A_i.
+        primal_objective: Tr(CX).
+        dual_objective: bᵀy.
+        primal_residual: The error in the constraints.
+        dual_residual: The error in the equation for S.
+        gap: The larger of the objectives' difference and Tr(XS).
+        error: The worst of those three, and of the distances of X and S from their cones.
+        status: A value of `Status`.
+        iterations: The main iterations of the pass that gave the answer.
+        history: A `History`, if one was asked for.
     """
 
     X: Blocks

@@ -16,11 +16,20 @@ from .solve import raise_unless_optimal, solve_flat
 
 
 class LMISolution(eqx.Module):
-    """The result of `solve_lmi`. In its status, "primal" means the problem in x."""
+    """The result of `solve_lmi`. In its status, "primal" means the problem in x.
+
+    It also has the `error`, `status`, `iterations` and `history` of a `Solution`.
+
+    Attributes:
+        x: The minimiser.
+        slack: F0 + Σ x_i F_i.
+        Z: The multiplier, with Z ⪰ 0 and Tr(F_i Z) = (c + Px)_i.
+        objective: The value at x.
+    """
 
     x: Float[Array, "*batch m"]
-    slack: Blocks  # F0 + Σ x_i F_i
-    Z: Blocks  # the multiplier: Z ⪰ 0 and Tr(F_i Z) = (c + Px)_i
+    slack: Blocks
+    Z: Blocks
     objective: PerProblem
     error: PerProblem
     status: Int[Array, "*batch"]

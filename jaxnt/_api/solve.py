@@ -44,6 +44,7 @@ def solve(
     """Minimise Tr(CX) subject to Tr(A_i X) = b_i and X ⪰ 0, for each problem of a batch.
 
     The dual is to maximise bᵀy subject to Σ y_i A_i + S = C and S ⪰ 0. Leading axes broadcast.
+    Of the options, only `smoothing` and `warm_start` may be traced.
 
     Args:
         C: `[..., n, n]`. With a list of `cones`, a list of blocks `[..., *cone.shape]`.
@@ -53,7 +54,8 @@ def solve(
         sense: "==", "<=" or ">=", for all constraints or as a list with one for each.
         method: `PredictorCorrector()` by default, or `FullNT(...)` or `AdaptiveNT(...)`.
         tol: The relative tolerance: by default 1e-8 in float64 and 1e-5 in float32.
-        max_steps: The most main iterations. Each method has its own default.
+        max_steps: The most main iterations of a pass. By default it is 200, or a full-step
+            method's bound, and twice that with a warm start.
         smoothing: μ > 0 gives the central-path point XS = μI. It may be traced or batched.
         warm_start: The solution of a similar problem.
         history: Whether to record each iteration in `Solution.history`.

@@ -5,7 +5,8 @@ import io
 import math
 import sys
 from collections.abc import Sequence
-from importlib import metadata
+
+import jaxnt
 
 from .._methods import AdaptiveNT, FullNT, PredictorCorrector
 from .._runtime import cores, execution_mode
@@ -33,18 +34,11 @@ def _tolerance(text: str) -> float:
     return value
 
 
-def _version() -> str:
-    try:
-        return metadata.version("jaxnt")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "jaxnt", description="Solve thousands of small semidefinite programs at once."
     )
-    parser.add_argument("--version", action="version", version=f"jaxnt {_version()}")
+    parser.add_argument("--version", action="version", version=f"jaxnt {jaxnt.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="solve a few thousand problems and take a gradient")
     commands.add_parser(

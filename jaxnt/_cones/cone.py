@@ -9,7 +9,10 @@ from .algebra import Coordinates
 
 
 class Cone(eqx.Module):
-    """One block of the variable. It holds no arrays, so it passes through `jax.jit` as is."""
+    """One block of the variable. It holds no arrays, so it passes through `jax.jit` as is.
+
+    This base class is for type annotations, and not for subclassing.
+    """
 
     size: int = eqx.field(static=True)
 

@@ -28,10 +28,10 @@ _ROUNDINGS = 4
 
 
 class Power(Triples):
-    """A block of shape `(len(alphas), 3)`. Each row (x, y, z) has x^α·y^(1−α) ≥ |z| and x, y ≥ 0,
+    """A block of shape `(len(alphas), 3)`. Each row (x, y, z) has x^α·y^(1−α) ≥ ±z and x, y ≥ 0,
     for its own α in (0, 1).
 
-    Each row (u, v, w) of the dual cone has (u/α)^α·(v/(1 − α))^(1−α) ≥ |w| and u, v ≥ 0.
+    Each row (u, v, w) of the dual cone has (u/α)^α·(v/(1 − α))^(1−α) ≥ ±w and u, v ≥ 0.
     """
 
     alphas: tuple[float, ...] = eqx.field(static=True)

@@ -38,7 +38,10 @@ def proximity(values: Float[Array, "rank tile"], mu: Scalar) -> Scalar:
 
 
 class Method(eqx.Module):
-    """An interior-point method. It holds no arrays, so it passes through `jax.jit` as is."""
+    """An interior-point method. It holds no arrays, so it passes through `jax.jit` as is.
+
+    This base class is for type annotations, and not for subclassing.
+    """
 
     # The status of a problem whose step failed.
     _failure: ClassVar[Status]

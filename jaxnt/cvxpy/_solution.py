@@ -29,7 +29,14 @@ class LayerSolution(eqx.Module):
     """The result of `Layer.solve`. In its status, "primal" means the CVXPY problem.
 
     Where the status is not OPTIMAL, the variables are finite, are no solution, and have zero
-    derivatives. `error` is that of the standard form that was solved.
+    derivatives.
+
+    Attributes:
+        variables: The value of each of the layer's variables.
+        objective: The value of the problem's objective.
+        error: That of the standard form that was solved.
+        status: A value of `Status`.
+        iterations: The solver's.
     """
 
     # Files of Equinox leaves fix which leaves this has, so its `Restart` lies outside the pytree.

@@ -27,14 +27,24 @@ _DOUBLE_ACCURACY = 1e-9
 
 
 class Minimum(eqx.Module):
-    """The result of `minimize`. Every array has the batch axes first."""
+    """The result of `minimize`. Every array has the batch axes first.
 
-    x: Float[Array, "*batch n"]  # the best point found; always finite
-    value: PerProblem  # the objective at x
-    bound: PerProblem  # no feasible point is lower: −∞ if none is known, +∞ if none is feasible
-    certified: Bool[Array, "*batch"]  # x is feasible and its value meets the bound
-    feasible: Bool[Array, "*batch"]  # x meets the constraints
-    status: Int[Array, "*batch"]  # the relaxation's; "primal" means the problem in the moments
+    Attributes:
+        x: The best point found. It is finite, and 0 in a variable that appears nowhere.
+        value: The objective at x.
+        bound: No feasible point is lower. It allows for the solver's error and for rounding, and
+            is −∞ if no bound is known, and +∞ if no point is feasible.
+        certified: Whether x is feasible and its value meets the bound, so that it is global.
+        feasible: Whether x meets the constraints.
+        status: The relaxation's `Status`, in which "primal" means the problem in the moments.
+    """
+
+    x: Float[Array, "*batch n"]
+    value: PerProblem
+    bound: PerProblem
+    certified: Bool[Array, "*batch"]
+    feasible: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
 
     def __repr__(self) -> str:
         status: Any = self.status
@@ -67,7 +77,8 @@ def minimize(
         inequalities: Polynomials that must be at least 0.
         order: The relaxation uses moments up to degree 2·order. By default it is the least that
             holds every polynomial. With constraints, a higher one can be tighter.
-        **options: `method`, `tol`, `max_steps` and `throw`, as in `jaxnt.solve`.
+        **options: `method`, `tol`, `max_steps` and `throw`, as in `jaxnt.solve`. The default `tol`
+            is 1e-8 in float32 too.
     """
     throw = flag("throw", options.pop("throw", False))
     options = _checked(options)

@@ -1,6 +1,7 @@
 """The code in the README and the manual runs, and their links lead somewhere."""
 
 import re
+from importlib import metadata
 
 import jax
 import pytest
@@ -39,4 +40,8 @@ def test_links_resolve(page):
 
 def test_api_page_names_everything_public():
     for name in [*jaxnt.__all__, *jaxnt.nn.__all__]:
-        assert re.search(rf"`(\w+\.)*{name}\b", TEXTS[ROOT / "docs" / "api.md"]), name
+        assert re.search(rf"(:: |`)jaxnt\.(nn\.)?{name}\b", TEXTS[ROOT / "docs" / "api.md"]), name
+
+
+def test_the_version_is_that_of_the_package():
+    assert jaxnt.__version__ == metadata.version("jaxnt")
