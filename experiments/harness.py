@@ -74,10 +74,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
-def report(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a Markdown table, and write it to `path`."""
+def report(
+    path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = ""
+) -> None:
+    """Print a Markdown table, and write it to `path`. With a `title` it is a page of the manual."""
     text = table(header, rows)
-    path.write_text(text, encoding="utf-8")
+    path.write_text(f"# {title}\n\n{text}" if title else text, encoding="utf-8")
     print(text)
 
 

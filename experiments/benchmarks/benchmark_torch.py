@@ -146,7 +146,9 @@ def run(config: Config, out: Path) -> None:
         _large_batches(config, out)
         cases = tqdm(config.small_cases, unit="model")
         rows = [row for case in cases for row in _small_rows(config, case)]
-    harness.report(out / "benchmark_torch_small.md", _SMALL_HEADER, rows)
+    harness.report(
+        out / "benchmark_torch_small.md", _SMALL_HEADER, rows, "Benchmark: PyTorch, small batches"
+    )
 
 
 def _large_batches(config: Config, out: Path) -> None:
@@ -160,7 +162,12 @@ def _large_batches(config: Config, out: Path) -> None:
     n = config.direct_n
     in_jax, in_torch = (direct_max_cut(solve, n) for solve in (jaxnt.solve, jaxnt.torch.solve))
     cells = _compare(config, max_cut(n), in_jax, in_torch, None)
-    harness.report(out / "benchmark_torch.md", _HEADER, [*rows, [f"`solve`, n = {n}", *cells]])
+    harness.report(
+        out / "benchmark_torch.md",
+        _HEADER,
+        [*rows, [f"`solve`, n = {n}", *cells]],
+        "Benchmark: PyTorch",
+    )
 
 
 if __name__ == "__main__":

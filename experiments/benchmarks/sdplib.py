@@ -254,7 +254,8 @@ def run(config: Config, out: Path) -> dict[tuple[str, str], Outcome]:
         ],
         [[*key, *_cells(outcome)] for key, outcome in outcomes.items()],
     )
-    (out / "sdplib.md").write_text(f"{_NOTE} {describe()}\n\n{table}", encoding="utf-8")
+    page = f"# Benchmark: SDPLIB\n\n{_NOTE} {describe()}\n\n{table}"
+    (out / "sdplib.md").write_text(page, encoding="utf-8")
     print(table)
     return outcomes
 
