@@ -1,5 +1,8 @@
 """Sphinx's settings for the manual. `make docs` builds it in build/docs."""
 
+import sys
+from unittest import mock
+
 import jaxnt
 
 project, release = "jaxnt", jaxnt.__version__
@@ -13,5 +16,9 @@ myst_heading_anchors = 3
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-autodoc_mock_imports = ["torch"]
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
+
+# The docstrings of `jaxnt.torch` can be read without installing PyTorch.
+torch = mock.MagicMock(Tensor=type("Tensor", (), {}), dtype=type, device=type)
+torch.nn.Module = torch.autograd.Function = object
+sys.modules["torch"] = torch

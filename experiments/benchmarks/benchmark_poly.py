@@ -51,7 +51,7 @@ def relaxations(terms: list[Term], cliques: list[Term]) -> list[Callable[[np.nda
     for clique in cliques:
         basis = [tuple(clique[i] for i in m) for m in polynomials.monomials(len(clique), range(3))]
         places = [number[tuple(sorted(a + b))] for a, b in itertools.product(basis, repeat=2)]
-        entries, shape = sparse.eye_array(len(number), format="csr")[places], (len(basis),) * 2
+        entries, shape = sparse.csr_array(sparse.eye_array(len(number)))[places], (len(basis),) * 2
         rules.append(cp.reshape(entries @ moments, shape, order="C") >> 0)
         squares = squares + entries.T @ cp.vec(cp.Variable(shape, PSD=True), order="C")
 

@@ -258,7 +258,9 @@ def shuffled_equalities(rng: Generator, count: int) -> Case:
 
     def write(x: Sequence[Any]) -> Written:
         distance = sum((v - at) ** 2 for v, at in zip(x, root[:, None] + miss, strict=True))
-        rows = [combination(q, terms, x) - float(combination(q, terms, root)) for q in quadrics]
+        rows = [
+            combination(q, terms, x) - float(combination(q, terms, list(root))) for q in quadrics
+        ]
         return distance, rows, []
 
     return Case(3, 2, write, (miss**2).sum(0), 3)

@@ -5,7 +5,7 @@ differentiated through its own optimality conditions.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

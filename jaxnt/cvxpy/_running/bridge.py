@@ -114,7 +114,9 @@ class Bridge:
         """What tells its standard form from another. Stored restarts hold this text."""
         return self._described(counted=False)
 
-    def standard_form(self, reduced: Instance, valid: AnyArray = np.True_) -> tuple[Any, ...]:
+    def standard_form(
+        self, reduced: Instance, valid: AnyArray = np.True_
+    ) -> tuple[Any, Any, Any, Any]:
         """C, A, b and P, for `problem`. A is None if it is constant.
 
         C and A are flat, as jobs take them. Beside a P they are blocks, as `solve` takes them.

@@ -150,16 +150,16 @@ def _reduce(
 
 def _route(reduced: _Reduced, form: Form, budget: Budget, sparse: bool = True) -> Route:
     """Without `sparse`, the solver will not use A's zeros."""
-    A, size = ConstraintMatrix(form, reduced.constraints.zeros), (form.A.rows, form.cones)
+    A, rows, entries = ConstraintMatrix(form, reduced.constraints.zeros), form.A.rows, None
     try:
-        budget.spare().solve(*size)
+        budget.spare().solve(rows, form.cones)
     except TooLarge:
         # Free variables are eliminated densely.
         sparse = sparse and not any(isinstance(cone, Free) for cone in form.cones)
         if sparse and (structure := A.structure) and structure.levels:
-            root = max(len(structure.root), 1)
-            size = root, form.cones, structure.numbers // root
-        budget.solve(*size)
+            rows = max(len(structure.root), 1)
+            entries = structure.numbers // rows
+        budget.solve(rows, form.cones, entries)
     return Route(reduced, form, A)
 
 

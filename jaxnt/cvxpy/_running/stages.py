@@ -120,7 +120,8 @@ class Stages:
 
     def problem(self, given: Given) -> FlatProblem:
         """The solver's problem for these values."""
-        return self.bridge.problem(*self._before(given), given.dtype)
+        C, A, b, P = self._before(given)
+        return self.bridge.problem(C, A, b, P, given.dtype)
 
     def _variable(self, output: Output, x: AnyArray, z: AnyArray) -> AnyArray:
         flat = output.matrix(z if output.dual else x)

@@ -34,7 +34,7 @@ class PolyProblem:
         return np.array([terms is not None for terms in self.constraints], bool)
 
     @property
-    def discrete(self) -> np.ndarray:
+    def discrete(self) -> AnyArray:
         """The variables that a known equality holds to its roots: `[n, 1]`."""
         system = self.system
         equalities = zip(system.variables[1 : 1 + system.equalities], self.known, strict=False)

@@ -75,7 +75,7 @@ class MomentForm:
             # A term reads the head in its own clique, and a head that of the clique before.
             head = np.searchsorted(head_keys, keys, "right") - 1 - np.isin(e, heads)
             ties = np.stack([row[e], heads[np.maximum(head, first[j])], -weight, s], 1)
-            data = np.concatenate([own, ties[row[e] > 0]])
+            data = np.concatenate([np.array(own), ties[row[e] > 0]])
             self.zero_rows = row[relaxation.in_cones :].astype(np.int32)
         else:
             rows, data = self.free - 1, np.stack([j - 1, e, weight, s], 1)[j > 0]
