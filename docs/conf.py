@@ -11,6 +11,7 @@ html_theme, html_title, html_show_copyright = "furo", f"jaxnt {release}", False
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False
 
 # Docstrings mark code with single backticks, as Markdown does.
 default_role = "literal"
@@ -21,4 +22,5 @@ napoleon_use_ivar, napoleon_attr_annotations = True, False
 # The docstrings of `jaxnt.torch` can be read without installing PyTorch.
 torch = mock.MagicMock(Tensor=type("Tensor", (), {}), dtype=type, device=type)
 torch.nn.Module = torch.autograd.Function = object
+torch.compiler.disable = lambda function: function
 sys.modules["torch"] = torch
