@@ -74,12 +74,9 @@ class _Sums(NamedTuple):
             for w, found in ((widths, as_given), (widths[order], by_width))
         )
         as_is = cost <= sorted_cost + count
-        owners = (
-            [np.arange(count)[run] for run in as_given]
-            if as_is
-            else [order[run] for run in by_width]
-        )
-        tables = [np.where(used, terms, -1) for terms, used in (tabulate(owner, x) for x in owners)]
+        owners, cuts = (np.arange(count), as_given) if as_is else (order, by_width)
+        tabulated = (tabulate(owner, owners[run]) for run in cuts)
+        tables = [np.where(used, terms, -1) for terms, used in tabulated]
         return cls(tables, None if as_is else np.argsort(order).astype(np.int32))
 
     def joined(self, parts: list[Array]) -> Array:
