@@ -22,7 +22,7 @@ from jaxtyping import Array
 from .._common import EPS
 from .._cones import Group, Motion, Space
 from .._kkt import Data, Linearisation, Point
-from .._linalg import Mask, Multipliers, Scalar, Vector, materialise, xp
+from .._linalg import Mask, Multipliers, Scalar, Vector, materialise, norm, xp
 from .._presolve import INACTIVE, BadlyScaledRows, ClippedBounds, Presolved
 from .._runtime import UNTILED_KERNELS, Effort, Field, run_job
 from .._solver import (
@@ -102,11 +102,21 @@ def quadratic_product(P: Array, y: Array) -> Array:
     return xp.einsum("...ij,...j->...i", P, y, precision=lax.Precision.HIGHEST)
 
 
-def _fitted(presolved: Presolved, X: Vector, S: Vector) -> Point:
-    """The normalised point. Its y is fitted twice, since one fit loses digits as m grows."""
+def _fitted(presolved: Presolved, X: Vector, y: Multipliers, S: Vector) -> Point:
+    """The normalised point, with the given y or one fitted to S, whichever is the more exact.
+
+    The given one is wrong if it uses rows that this presolve has dropped. A fit is made twice,
+    since one loses digits as m grows.
+    """
+    problem, reduction = presolved.problem, presolved.reduction
     point = Point.plain(*presolved.point(X, S))
-    left = presolved.slack * presolved.problem.residuals(point).dual
-    return point._replace(y=point.y + presolved.reduction.multipliers(left) / presolved.multiplier)
+    left = presolved.slack * problem.residuals(point).dual
+    fitted = point._replace(y=point.y + reduction.multipliers(left) / presolved.multiplier)
+    given = point._replace(
+        y=xp.where(problem.dropped, 0, y / (reduction.rows * presolved.multiplier))
+    )
+    own, other = (norm(problem.residuals(x).dual) for x in (given, fitted))
+    return fitted._replace(y=xp.where(own < other, given.y, fitted.y))
 
 
 def _second_derivative(groups: tuple[Group, ...], point: Motion, dX: Array, dS: Array) -> Array:
@@ -214,7 +224,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         # 1. Presolve.
         assert prepared.reduction is not None
         presolved = Presolved.build(prepared.reduction, data.C, data.b, self.eps, self.settings)
-        problem, point = presolved.problem, _fitted(presolved, at.X, at.S)
+        problem, point = presolved.problem, _fitted(presolved, at.X, at.y, at.S)
         mu = None if at.smoothing is None else presolved.mu(at.smoothing)
         R, r = presolved.data(at.dC, at.db)
 
@@ -250,7 +260,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         data, unused = bounds.without(omitted), bounds.unused(omitted)
         scaled_rows = BadlyScaledRows.find(bounds.data).without(unused)
         presolved = scaled_rows.presolve(data, eps, self.presolver)
-        point = _fitted(presolved, xp.where(unused, 0, at.X), xp.where(unused, data.C, at.S))
+        point = _fitted(presolved, xp.where(unused, 0, at.X), at.y, xp.where(unused, data.C, at.S))
         mu = None if at.smoothing is None else presolved.mu(at.smoothing)
         change = bounds.reduce_change(omitted, at.dC, at.db)
         dX, dy, error_estimate, settled = respond(

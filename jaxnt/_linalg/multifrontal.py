@@ -52,6 +52,11 @@ def _from_table(targets: np.ndarray, count: int) -> Places:
     return Places((count, targets.size), targets.ravel()[sources], sources)
 
 
+def _is_common(border: np.ndarray) -> bool:
+    """Whether all fronts have one border, as bounds have beside a few long rows."""
+    return bool((border == border[:, :1]).all())
+
+
 def _times(M: Float[Array, "i j fronts tile"], x: Float[Array, "j fronts *sides tile"]) -> Array:
     return total(stacked_like(M, x[0]), x[None], axis=1)
 
@@ -79,7 +84,8 @@ class Multifrontal:
             pivots, border = level
             own, coupling = (lookup(keys, cell_keys(pivots[:, None], x, m)) for x in level)
             lower = np.tri(len(border), dtype=bool)[..., None]
-            filled = np.where(lower, cell_keys(border[:, None], border, m), -1)
+            distinct = border[:, :1] if _is_common(border) else border
+            filled = np.where(lower, cell_keys(distinct[:, None], distinct, m), -1)
             stays = ~np.isin(keys // m, level.rows) & ~np.isin(keys % m, level.rows)
             earlier, keys = keys, np.union1d(keys[stays], filled[filled >= 0])
             keys = by_frequency(keys, filled[filled >= 0])
@@ -113,8 +119,13 @@ class Multifrontal:
             inverse = materialise(kernels.inverse_cholesky(materialise(own)))
             K = kernels.matmul(inverse, materialise(take_or_zero(cells, step.coupling)))
             fronts.append(Front(inverse, K))
-            products = kernels.matmul(adjoint(K), K).reshape(-1, cells.shape[-1])
-            update = scatter_add(step.updates, products)
+            if _is_common(step.border):
+                # One long product then sums over the fronts too.
+                columns = K.swapaxes(1, 2).reshape(-1, len(step.border), K.shape[-1])
+                products = materialise(kernels.gram(materialise(columns)))
+            else:
+                products = kernels.matmul(adjoint(K), K)
+            update = scatter_add(step.updates, products.reshape(-1, cells.shape[-1]))
             cells = materialise(take_or_zero(cells, step.carried) - update)
         return fronts, cells
 

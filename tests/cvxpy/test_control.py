@@ -61,7 +61,10 @@ def test_a_horizon_keeps_its_equalities_and_has_a_gradient(whole, rng):
     def loss(t):
         return layer(first + t * np.eye(4))[0][:, 4, 4].sum()
 
-    assert_allclose(jax.grad(loss)(0.0), (loss(1e-5) - loss(-1e-5)) / 2e-5, rtol=1e-5)
+    with counting() as counts:
+        slope = jax.grad(loss)(0.0)
+    assert_allclose(slope, (loss(1e-5) - loss(-1e-5)) / 2e-5, rtol=1e-5)
+    assert not counts.backward
 
 
 def test_repeated_equalities_share_their_multiplier(rng):
