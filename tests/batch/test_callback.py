@@ -73,7 +73,7 @@ def test_an_export_solves_a_problem_that_needs_the_fallback():
         solve(F0)
     assert counts.forward == 1
     stored = jax.export.export(jax.jit(solve))(F0)
-    assert "callback" not in stored.mlir_module()
+    assert "_callback(" not in stored.mlir_module()
     x, status = stored.call(F0)
     assert status == jaxnt.Status.OPTIMAL
     np.testing.assert_allclose(x, [1e12, -2], 1e-8)

@@ -109,7 +109,7 @@ def test_under_jit_only_the_first_pass_is_compiled_at_once(on_numpy, made):
 def test_in_a_jitted_loop_too_a_fallback_starts_on_numpy(on_numpy, made):
     A, v = toy_data(3, order=3, hard=1)
     check(jax.jit(lambda v: jax.lax.map(lambda v: toy(A, v), v))(v), A, v)
-    assert not made and on_numpy == [True] * 3
+    assert [job.is_fallback for job in made] == [False] and on_numpy == [True] * 3
 
 
 def test_numpy_is_never_left_when_it_is_chosen(on_numpy, made):

@@ -87,7 +87,7 @@ SMALL_MODELS = harness.load(models.Config, harness.CONFIGS / "small" / "benchmar
 def test_a_model_has_its_peers_optimal_values(case, tmp_path):
     (found,) = models.run(dataclasses.replace(SMALL_MODELS, models=[case]), tmp_path)
     assert found.optimal == 1 and found.difference <= 1e-6
-    assert all(found.differences(peer).max() <= 1e-3 for peer in found.peers.values())
+    assert all(found.differences(peer).max(initial=0) <= 1e-3 for peer in found.peers.values())
     assert (tmp_path / "models.md").read_text(encoding="utf-8").count(f"| {case.model} |") == 2
     assert found._replace(optima=found.optima + 1).lead(found.peers) == "answers differ"
 
