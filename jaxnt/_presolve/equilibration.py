@@ -34,6 +34,7 @@ from .._linalg import (
     sums,
     xp,
 )
+from .._settings import FAR
 
 # A square this far below its row's sum is rounding noise, which must not be scaled up.
 _NOISE = 1e-27
@@ -96,8 +97,8 @@ def equilibrate(
             b_scale = ratio(xp.sign(b).sum(0), dot(b, rows))
         factors = materialise(space.balance(materialise(masses * scales), materialise(targets)))
         moving = running & ((factors > _SETTLED) | (factors < 1 / _SETTLED)).any(0)
-        # Units that C and b have hardly moved are still those of A alone.
-        running = moving | with_sides & (scales.max(0) > _SIMILAR**2 * scales.min(0))
+        # Up to `FAR` the units stay as C and b have moved them, which also serves clipped bounds.
+        running = moving | with_sides & (scales.max(0) > FAR**2 * scales.min(0))
         with_sides = with_sides & moving & (passes + 1 < _MAX_PASSES)
         scales = select(moving, scales * factors, scales)
         return _Balancing(passes + 1, scales, b_scale, with_sides, running)
