@@ -124,7 +124,7 @@ def _again(pending: AnyArray, function: Callable[..., Estimate], *inputs: Any) -
     earlier, coefficients, *others = inputs
     inputs = earlier, backend(coefficients, pending).where(pending, coefficients, np.nan), *others
     if is_numpy():
-        return redo(pending, function, inputs, earlier)
+        return redo(pending, function, inputs, earlier, len(earlier.x))
     # The compiled solver is best given a whole batch.
     return cond(pending.any(), lambda: select(pending, function(*inputs), earlier), lambda: earlier)
 

@@ -16,6 +16,8 @@ from .._structure import Monomial, System
 Constant = tuple[tuple[Monomial, float], ...] | None
 # Traced shapes are fixed, so the few problems that need more work are taken this many at a time.
 _GROUP = 32
+# Padding a group pays only for small problems, so its Hessians have this many entries at most.
+_GROUP_ENTRIES = 2**13
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,11 @@ def joined(objective: AnyArray, constraints: AnyArray) -> AnyArray:
     return library.concatenate([objective, wide])
 
 
-def redo(pending: AnyArray, function: Callable[..., Any], inputs: Any, results: Any) -> Any:
-    """`results`, with `function(*inputs)` for the pending problems. All have the batch last."""
+def redo(pending: AnyArray, function: Callable[..., Any], inputs: Any, results: Any, n: int) -> Any:
+    """`results`, with `function(*inputs)` for the pending problems, which have `n` variables.
+
+    All arrays have the batch last.
+    """
 
     def update(numbers: AnyArray, results: Any) -> Any:
         def chosen(x: AnyArray) -> AnyArray:
@@ -67,5 +72,5 @@ def redo(pending: AnyArray, function: Callable[..., Any], inputs: Any, results: 
 
         return jax.tree.map(placed, results, function(*jax.tree.map(chosen, inputs)))
 
-    width = max(int(pending.sum()), 1) if is_numpy() else min(_GROUP, len(pending))
-    return in_groups(pending, width, update, results)
+    width = int(pending.sum()) if is_numpy() else min(_GROUP, _GROUP_ENTRIES // n**2, len(pending))
+    return in_groups(pending, max(width, 1), update, results)
