@@ -163,10 +163,11 @@ class Map:
         return apply(self.matrix, x)
 
     def on_rows(self, x: AnyArray) -> AnyArray:
-        """The matrix times `x`, `[columns, batch]`. An infinity reaches only rows that use it."""
+        """The matrix times `x`, `[columns, *batch]`. An infinity reaches only rows that use it."""
+        shape = self.matrix.shape[0], *x.shape[1:]
         if backend(x) is np:
-            return self.matrix @ x
-        return _scattered(self.matrix, x, jnp.zeros((self.matrix.shape[0], x.shape[1]), x.dtype))
+            return (self.matrix @ x.reshape(len(x), math.prod(shape[1:]))).reshape(shape)
+        return _scattered(self.matrix, x, jnp.zeros(shape, x.dtype))
 
     def _sliced(self, widths: tuple[int, ...]) -> list[tuple["Map", list[int]]]:
         """Its columns for each value that it uses, and which values those read."""
@@ -197,7 +198,7 @@ _WIDTH = 8
 class Multilinear:
     """From terms (out, weight, i, j, ...), the map with result[out] = Σ weight·a[i]·b[j]···.
 
-    Its arguments and its result are `[rows, batch]`.
+    Its arguments and its result are `[rows, *batch]`.
     """
 
     def __init__(self, size: int, arguments: int, terms: Sequence[Any] | np.ndarray) -> None:

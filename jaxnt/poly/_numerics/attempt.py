@@ -173,7 +173,6 @@ def attempt(
         functools.partial(_search, problem),
         (view, mean, products, point),
         (point, check),
-        system.n,
     )
 
     squares = products[np.arange(system.n), np.arange(system.n)]

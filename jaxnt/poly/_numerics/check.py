@@ -56,14 +56,16 @@ def violation(system: System, values: AnyArray) -> AnyArray:
 
 def _variation(system: System, view: View, u: AnyArray, reach: AnyArray) -> AnyArray:
     """How far each polynomial moves around u, in the frame, where rounding does not blur it."""
-    xp, n = backend(view.framed, u), system.n
-    # Along each axis, and one slant for the terms that vanish on the axes.
-    directions = np.concatenate([np.eye(n), 1 / np.sqrt(np.arange(1, n + 1))[:, None]], 1)
-    directions = np.concatenate([length * directions for length in _PROBES], 1)
-    probes = (u[:, None] + directions[..., None] * reach[:, None]).reshape(n, -1)
-    around = system.values(xp.tile(view.framed, (1, directions.shape[1])), system.powers(probes))
-    here = system.values(view.framed, system.powers(u))
-    return abs(around.reshape(system.count, -1, u.shape[-1]) - here[:, None]).max(1)
+    xp, here = backend(view.framed, u), system.powers(u)
+    values = system.values(view.framed, here)
+    slant = reach / np.sqrt(np.arange(1, system.n + 1))[:, None]
+    changes = []
+    for length in _PROBES:
+        # Along each axis, and one slant for the terms that vanish on the axes.
+        along = system.along_axes(view.framed, here, system.powers(u + length * reach))
+        aslant = system.values(view.framed, system.powers(u + length * slant)) - values
+        changes += [system.largest_partial(abs(along)), abs(aslant)]
+    return xp.stack(changes).max(0)
 
 
 def check_point(problem: PolyProblem, view: View, u: AnyArray) -> PointCheck:

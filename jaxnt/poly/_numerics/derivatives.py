@@ -11,10 +11,10 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from ..._common import AnyArray, is_traced, usual_promotion
-from ..._linalg import backend, computing_on
+from ..._linalg import backend, computing_on, fori_loop
 from ..._status import Status
 from .._structure import System
-from .linear import product, solve_sparse
+from .linear import band_product, band_solve
 from .plan import answer
 from .problem import PolyProblem, joined
 
@@ -107,33 +107,38 @@ def _jacobians(
     They are H·dx − Jᵀ·dλ = −d∇L and J·dx = −dg for the active constraints. The method of
     multipliers solves them, since J's rows may be dependent.
     """
-    xp, powers = backend(coefficients, x), system.powers(x)
+    xp, powers, band = backend(coefficients, x), system.powers(x), system.band
     weights = xp.concatenate([xp.ones_like(x[:1]), -multipliers])
-    H = system.hessian(coefficients, weights, powers) * scale * scale[:, None]
+    H = system.hessian(coefficients, weights, powers) * scale[band.columns] * scale[:, None]
     force = -system.term_gradients(powers) * weights[system.owner] * scale[:, None]
     value = powers[system.own] * weights[system.owner]
     if system.count == 1:
-        dx = solve_sparse(system.graph, H, force)[0] * scale[:, None]
+        dx = band_solve(band, H, force)[0] * scale[:, None]
         return dx, dx[:0], value
 
-    gradients = system.gradients(coefficients, powers) * scale
-    lengths = abs(gradients[1:]).max(1)
-    active = (system.is_equality | (multipliers > 0)) & (lengths > 0)
-    inverse = xp.where(active, 1 / xp.where(active, lengths, 1), 0)[:, None]
-    J = gradients[1:] * inverse
-    owns = (system.owner == np.arange(1, system.count)[:, None])[..., None]
-    moved = -powers[system.own] * owns * inverse
-    size = xp.maximum(abs(H).max((0, 1)), abs(gradients[0]).max(0))
+    # J has a row for each polynomial, of length 1 for an active constraint and otherwise zero.
+    partials = system.partials(coefficients, powers) * scale[system.partial_in]
+    lengths = system.largest_partial(abs(partials))
+    active = (system.is_equality | (multipliers > 0)) & (lengths[1:] > 0)
+    active = xp.concatenate([xp.zeros_like(active[:1]), active])
+    inverse = xp.where(active, 1 / xp.where(active, lengths, 1), 0)
+    J = partials * inverse[system.partial_of]
+    owns = (system.owner == np.arange(system.count)[:, None])[..., None]
+    moved = -powers[system.own] * owns * inverse[:, None]
+    size = xp.maximum(abs(H).max((0, 1)), lengths[0])
     penalty = _PENALTY * xp.where(size > 0, size, 1)
-    identity = np.eye(system.n)[..., None] * xp.ones_like(H)
-    K = solve_sparse(system.graph, H + penalty * system.normal_matrix(J), identity)[0]
+    penalised = H + penalty * system.normal_matrix(J)
 
-    du, dm = xp.zeros_like(force), xp.zeros_like(moved)
-    for _ in range(_ROUNDS):
-        pull = dm + penalty * (moved - product(J, du))
-        du = du + product(K, force - product(H, du) + product(J.swapaxes(0, 1), pull))
-        dm = dm + penalty * (moved - product(J, du))
-    return du * scale[:, None], dm * inverse, value
+    def improve(_: Any, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        du, dm = state
+        pull = dm + penalty * (moved - system.apply(J[:, None], du))
+        left = force - band_product(band, H, du) + system.combine(J[:, None], pull)
+        du = du + band_solve(band, penalised, left)[0]
+        return du, dm + penalty * (moved - system.apply(J[:, None], du))
+
+    with computing_on(force, moved):
+        du, dm = fori_loop(0, _ROUNDS, improve, (xp.zeros_like(force), xp.zeros_like(moved)))
+    return du * scale[:, None], (dm * inverse[:, None])[1:], value
 
 
 def _tangents(

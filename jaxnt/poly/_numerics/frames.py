@@ -12,7 +12,7 @@ import numpy as np
 from ..._common import AnyArray
 from ..._linalg import backend
 from ..._sparse import Multilinear
-from .._structure import CACHED, System, lowered
+from .._structure import CACHED, Band, System, lowered
 from . import linear
 
 # A coefficient that cancels in a shift still counts for this share of its terms. So the scale
@@ -76,8 +76,9 @@ class _Tables:
                     above.setdefault(system.position[p, lower], []).append((i, k, t))
         rows = {b: up for b, up in above.items() if b and not any(t in above for *_, t in up)}
         pairs = [(a, b) for up in rows.values() for a in up for b in up]
+        self.band = band = Band(n, ((a[0], b[0]) for a, b in pairs))
         self.normal = Multilinear(
-            n * n, 2, [(i * n + j, k * h, t, s) for (i, k, t), (j, h, s) in pairs]
+            band.size, 2, [(band.cell(i, j), k * h, t, s) for (i, k, t), (j, h, s) in pairs]
         )
         self.right = Multilinear(n, 2, [(i, -k, t, b) for b, up in rows.items() for i, k, t in up])
         leading = [t for up in rows.values() for *_, t in up]
@@ -89,11 +90,12 @@ _tables = functools.lru_cache(CACHED)(_Tables)
 
 def _centre(system: System, coefficients: AnyArray) -> AnyArray:
     """It makes the terms below the leading ones least: in one variable, the mean of the roots."""
-    xp, tables, n = backend(coefficients), _tables(system), system.n
+    xp, tables = backend(coefficients), _tables(system)
+    band = tables.band
     sizes = system.largest(abs(coefficients) * tables.leading)
     c = coefficients / xp.where(sizes > 0, sizes, xp.inf)[system.owner]
-    normal = tables.normal(c, c).reshape(n, n, -1) * (1 + _RIDGE * np.eye(n)[..., None])
-    return linear.solve(normal, tables.right(c, c)[:, None])[0][:, 0]
+    normal = tables.normal(c, c).reshape(*band.columns.shape, -1) * (1 + _RIDGE * band.identity)
+    return linear.band_solve(band, normal, tables.right(c, c)[:, None])[0][:, 0]
 
 
 def _leading(system: System, coefficients: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

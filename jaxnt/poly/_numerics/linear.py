@@ -1,4 +1,4 @@
-"""Small symmetric systems, `[n, n, batch]`, in array operations alone.
+"""Symmetric systems, `[n, n, batch]` or as a `Band`, in array operations alone.
 
 LAPACK would take the problems one at a time, and under `jit` can deadlock on a batch.
 """
@@ -9,17 +9,18 @@ import numpy as np
 
 from ..._common import AnyArray
 from ..._linalg import backend, computing_on, fori_loop, put, scan
-from .._structure import Graph
+from .._structure import Band, Graph
 
 # A pivot this far below its diagonal entry is what rounding left of zero.
 _SINGULAR = 1e-14
 
 
-def product(A: AnyArray, B: AnyArray) -> AnyArray:
-    """JAX's own product would fall to float32 if it were batched later, with x64 off again."""
-    if backend(A, B) is np:
-        return np.einsum("ijb,jkb->ikb", A, B)
-    return (A[:, :, None] * B).sum(1)
+def band_product(band: Band, H: AnyArray, x: AnyArray) -> AnyArray:
+    """H·x, for `[n, columns, batch]`.
+
+    JAX's own product would fall to float32 if it were batched later, with x64 off again.
+    """
+    return (H[:, :, None] * x[band.columns]).sum(1)
 
 
 def solve(H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -44,18 +45,13 @@ def solve(H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
     return M[:, n:], least
 
 
-def solve_sparse(graph: Graph, H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """`solve`, for an H that is zero between variables which do not meet.
-
-    A narrow band is eliminated in a window that slides along it, in time linear in n.
-    """
-    xp, n, width = backend(H, right), len(H), graph.bandwidth
-    if 2 * (width + 1) > n:
+def band_solve(band: Band, H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """As `solve`. A narrow band is eliminated in a window that slides along it, in linear time."""
+    if not band.narrow:
         return solve(H, right)
-    order, batch = graph.banded, right.shape[-1]
-    earlier = np.arange(n)[:, None] + np.arange(-width, 1)
-    band = H[order[:, None], order[np.maximum(earlier, 0)]] * (earlier >= 0)[..., None]
-    floors = _SINGULAR * abs(band[:, -1])
+    xp, order, width, batch = backend(H, right), band.order, band.reach, right.shape[-1]
+    lower = H[order, : width + 1]
+    floors = _SINGULAR * abs(lower[:, -1])
 
     def eliminate(window: Any, new: Any) -> tuple[Any, Any]:
         """Take in a row and its right side, and eliminate the window's first."""
@@ -69,17 +65,17 @@ def solve_sparse(graph: Graph, H: AnyArray, right: AnyArray) -> tuple[AnyArray, 
 
     def substitute(later: AnyArray, stored: Any) -> tuple[AnyArray, Any]:
         x = stored[1] - (stored[0][:, None] * later).sum(0)
-        return xp.concatenate([x[None], later[:-1]]), (x,)
+        return xp.concatenate([x[None], later])[:-1], (x,)
 
     def padded(x: AnyArray, before: int) -> AnyArray:
         return xp.pad(x, [(before, width - before), *[(0, 0)] * (x.ndim - 1)])
 
     sides = xp.zeros((width, *right.shape[1:]))
-    rows = padded(band, 0), padded(right[order], 0), padded(floors, width)
+    rows = padded(lower, 0), padded(right[order], 0), padded(floors, width)
     with computing_on(H, right):
         factors, firsts, pivots = scan(eliminate, (xp.zeros((width, width, batch)), sides), rows)
         (x,) = scan(substitute, sides, (factors[width:], firsts[width:]), reverse=True)
-    return x[np.argsort(order)], pivots.min(0)
+    return x[band.place], pivots.min(0)
 
 
 def correlated(graph: Graph, covariance: AnyArray, floor: AnyArray, draws: np.ndarray) -> AnyArray:

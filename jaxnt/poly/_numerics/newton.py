@@ -62,16 +62,16 @@ def _step(system: System, coefficients: AnyArray, accuracy: float, state: _State
     powers = system.powers(u)
     merit, multipliers, active = _merit(system, system.values(coefficients, powers), state)
     weights = xp.concatenate([xp.ones_like(u[:1]), -multipliers])
-    gradients = system.gradients(coefficients, powers)
-    gradient = (weights[:, None] * gradients).sum(0)
-    normals = active[:, None] * gradients[1:]
+    partials = system.partials(coefficients, powers)
+    gradient = system.combine(partials, weights)
     H = system.hessian(coefficients, weights, powers)
     if system.count > 1:
-        H = H + state.penalty * system.normal_matrix(normals)
+        counted = xp.concatenate([xp.zeros_like(active[:1]), active])
+        H = H + state.penalty * system.normal_matrix(partials * counted[system.partial_of])
     size = 1 + abs(u).max(0)
     damping = state.damping * abs(gradient).max(0) / size
-    damped = H + np.eye(system.n)[..., None] * damping
-    step, least = linear.solve_sparse(system.graph, damped, -gradient[:, None])
+    damped = H + system.band.identity * damping
+    step, least = linear.band_solve(system.band, damped, -gradient[:, None])
     length = abs(step[:, 0]).max(0) / size
     trial = u + step[:, 0] / xp.maximum(length, 1)
 

@@ -124,7 +124,7 @@ def _again(pending: AnyArray, function: Callable[..., Estimate], *inputs: Any) -
     earlier, coefficients, *others = inputs
     inputs = earlier, backend(coefficients, pending).where(pending, coefficients, np.nan), *others
     if is_numpy():
-        return redo(pending, function, inputs, earlier, len(earlier.x))
+        return redo(pending, function, inputs, earlier)
     # The compiled solver is best given a whole batch.
     return cond(pending.any(), lambda: select(pending, function(*inputs), earlier), lambda: earlier)
 
@@ -163,15 +163,15 @@ def answer(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> 
         # With its equalities solved, the dense relaxation can be the smaller.
         return _in_frames(problem, denser[0], objective, constraints)
 
-    def dense(first: Estimate, objective: AnyArray, *own: AnyArray) -> Estimate:
-        second = _in_frames(problem, denser[0], objective, *(own or [constraints]))
+    def dense(first: Estimate, objective: AnyArray, own: AnyArray | None) -> Estimate:
+        second = _in_frames(problem, denser[0], objective, constraints if own is None else own)
         # A weaker relaxation that has no bound says nothing against this one's.
         return _better(second, first._replace(scale=second.scale))
 
     if denser:
         pending = ~first.certified & (first.bound < np.inf) & (first.status != Status.INVALID_INPUT)
+        # Shared constraints stay out of the gathering, which would give each problem its own.
+        own = constraints if constraints.shape[1] > 1 else None
         with contextlib.suppress(RelaxationTooLarge):
-            return _again(
-                pending, dense, first, objective, *[constraints] * (constraints.shape[1] > 1)
-            )
+            return _again(pending, dense, first, objective, own)
     return first

@@ -14,10 +14,9 @@ from .._structure import Monomial, System
 
 # A constraint's coefficients, or None if they are traced or differ between problems.
 Constant = tuple[tuple[Monomial, float], ...] | None
-# Traced shapes are fixed, so the few problems that need more work are taken this many at a time.
-_GROUP = 32
-# Padding a group pays only for small problems, so its Hessians have this many entries at most.
-_GROUP_ENTRIES = 2**13
+# Traced shapes are fixed, so the few problems that need more work are taken in groups of this share
+# of the batch. Padding the last group then costs little, and many such problems need few groups.
+_GROUP_SHARE = 16
 
 
 @dataclass(frozen=True)
@@ -57,11 +56,8 @@ def joined(objective: AnyArray, constraints: AnyArray) -> AnyArray:
     return library.concatenate([objective, wide])
 
 
-def redo(pending: AnyArray, function: Callable[..., Any], inputs: Any, results: Any, n: int) -> Any:
-    """`results`, with `function(*inputs)` for the pending problems, which have `n` variables.
-
-    All arrays have the batch last.
-    """
+def redo(pending: AnyArray, function: Callable[..., Any], inputs: Any, results: Any) -> Any:
+    """`results`, with `function(*inputs)` for the pending problems. The batch is the last axis."""
 
     def update(numbers: AnyArray, results: Any) -> Any:
         def chosen(x: AnyArray) -> AnyArray:
@@ -72,5 +68,5 @@ def redo(pending: AnyArray, function: Callable[..., Any], inputs: Any, results: 
 
         return jax.tree.map(placed, results, function(*jax.tree.map(chosen, inputs)))
 
-    width = int(pending.sum()) if is_numpy() else min(_GROUP, _GROUP_ENTRIES // n**2, len(pending))
+    width = int(pending.sum()) if is_numpy() else len(pending) // _GROUP_SHARE
     return in_groups(pending, max(width, 1), update, results)

@@ -1,5 +1,6 @@
 """What follows from a problem's monomials. It is built once, in NumPy, and cached."""
 
+from .band import Band
 from .cliques import Clique, Graph
 from .forms import MomentForm, form_of
 from .monomials import Monomial, lowered, times

@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Int
 
 # Its variables, in order.
@@ -24,9 +23,6 @@ class Graph(NamedTuple):
     # The variables, such that the earlier ones which each meets are in one clique with it,
     order: Int[np.ndarray, " n"]
     parents: Int[np.ndarray, "n most"]  # and those, for each variable, padded with −1
-    # The variables, such that those which meet are at most `bandwidth` apart.
-    banded: Int[np.ndarray, " n"]
-    bandwidth: int
 
     @classmethod
     def build(cls, n: int, links: Iterable[Iterable[int]]) -> "Graph":
@@ -35,10 +31,6 @@ class Graph(NamedTuple):
         for link in {frozenset(link) for link in links}:
             for i in link:
                 met[i] |= link
-        i, j = np.array([(i, j) for i in range(n) for j in met[i]], np.int32).T
-        pattern = scipy.sparse.csr_array((np.ones(len(i)), (i, j)))
-        banded = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
-        place = np.argsort(banded)
 
         queue, eliminated = [(len(own), -k) for k, own in enumerate(met)], {}
         heapq.heapify(queue)
@@ -59,4 +51,4 @@ class Graph(NamedTuple):
             # A variable that meets all of a clique enlarges it.
             cliques[tuple(sorted((*rest, k)))] = cliques.pop(rest, rank)
         in_order = tuple(sorted(cliques, key=lambda clique: cliques[clique]))
-        return cls(in_order, np.array(order), parents, banded, int((place[i] - place[j]).max()))
+        return cls(in_order, np.array(order), parents)

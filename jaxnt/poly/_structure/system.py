@@ -10,6 +10,7 @@ import numpy as np
 from ..._common import AnyArray
 from ..._linalg import backend
 from ..._sparse import Multilinear
+from .band import Band
 from .cliques import Graph
 from .monomials import (
     Monomial,
@@ -90,20 +91,32 @@ class System:
         self.variables = [{i for m in own for i in m} for own in self.supports]
         self.is_equality = (np.arange(1, self.count) <= self.equalities)[:, None]
 
+        # The partial derivatives that can be nonzero. A constant has one too, so that none is empty.
+        partials = [(p, i) for p, own in enumerate(self.variables) for i in sorted(own or {0})]
+        self.partial_of, self.partial_in = np.array(partials, np.int32).T
+        number = {partial: k for k, partial in enumerate(partials)}
         slopes = [
-            (t, p, i, k, lower) for t, (p, m) in enumerate(self.terms) for i, k, lower in lowered(m)
+            (t, number[p, i], i, k, lower)
+            for t, (p, m) in enumerate(self.terms)
+            for i, k, lower in lowered(m)
         ]
         bends = [
-            (t, i * self.n + j, k * power, lowest)
+            (t, i, j, k * power, lowest)
             for t, _, i, k, lower in slopes
             for j, power, lowest in lowered(lower)
+        ]
+        # Each term is the power of one of its variables times the rest.
+        splits = [
+            (t, partial, (i,) * k, tuple(j for j in lower if j != i))
+            for t, partial, i, k, lower in slopes
         ]
         shifts = [
             (self.position[p, kept], k, t, taken)
             for t, (p, m) in enumerate(self.terms)
             for k, kept, taken in binomial_terms(m, moved)
         ]
-        needed = graded(row[-1] for rows in (self.terms, slopes, bends, shifts) for row in rows)
+        tables = self.terms, slopes, bends, shifts, splits
+        needed = graded([*(row[-1] for rows in tables for row in rows), *(x[2] for x in splits)])
         at = {m: i for i, m in enumerate(needed)}
         width = max(1, *self.degrees)
         self._factors = np.array([m + (self.n,) * (width - len(m)) for m in needed], np.int32).T
@@ -114,21 +127,26 @@ class System:
         self.values = Multilinear(
             self.count, 2, [(p, 1, t, at[m]) for t, (p, m) in enumerate(self.terms)]
         )
-        self._gradients = Multilinear(
-            self.count * n, 2, [(p * n + i, k, t, at[m]) for t, p, i, k, m in slopes]
-        )
-        self._hessian = Multilinear(n * n, 2, [(ij, k, t, at[m]) for t, ij, k, m in bends])
+        self.partials = Multilinear(len(partials), 2, [(d, k, t, at[m]) for t, d, _, k, m in slopes])
         self.shift = Multilinear(size, 2, [(out, k, t, at[m]) for out, k, t, m in shifts])
         self.shift_transposed = self.shift.transposed(size)
-        pairs = [
-            (i * n + j, 1, p * n + i, p * n + j)
-            for p, own in enumerate(self.variables[1:])
-            for i in own
-            for j in own
-        ]
-        self._normal = Multilinear(n * n, 2, pairs)
+        self._along_axes = Multilinear(
+            len(partials), 3, [(d, 1, t, at[power], at[rest]) for t, d, power, rest in splits]
+        )
         self._term_gradients = Multilinear(
             n * size, 1, [(i * size + t, k, at[m]) for t, _, i, k, m in slopes]
+        )
+        # With the partial derivatives as a matrix J, these take J and v, and give J v and Jᵀ v.
+        self.apply = Multilinear(self.count, 2, [(p, 1, d, i) for (p, i), d in number.items()])
+        self.combine = Multilinear(n, 2, [(i, 1, d, p) for (p, i), d in number.items()])
+
+        pairs = [(p, i, j) for p, own in enumerate(self.variables) if p for i in own for j in own]
+        self.band = band = Band(n, (row[1:3] for row in bends + pairs))
+        self._hessian = Multilinear(
+            band.size, 2, [(band.cell(i, j), k, t, at[m]) for t, i, j, k, m in bends]
+        )
+        self._normal = Multilinear(
+            band.size, 2, [(band.cell(i, j), 1, number[p, i], number[p, j]) for p, i, j in pairs]
         )
 
     def powers(self, x: AnyArray) -> AnyArray:
@@ -137,19 +155,18 @@ class System:
         padded = xp.concatenate([x, xp.ones_like(x[:1])])
         return functools.reduce(operator.mul, (padded[factor] for factor in self._factors))
 
-    def gradients(self, coefficients: AnyArray, powers: AnyArray) -> AnyArray:
-        """`[polynomials, n, batch]`."""
-        return self._gradients(coefficients, powers).reshape(self.count, self.n, -1)
-
     def hessian(self, coefficients: AnyArray, weights: AnyArray, powers: AnyArray) -> AnyArray:
-        """Of the polynomials' weighted sum: `[n, n, batch]`."""
+        """Of the polynomials' weighted sum, stored as `band` says."""
         weighted = coefficients * weights[self.owner]
-        return self._hessian(weighted, powers).reshape(self.n, self.n, -1)
+        return self._hessian(weighted, powers).reshape(*self.band.columns.shape, -1)
 
     def normal_matrix(self, J: AnyArray) -> AnyArray:
-        """JᵀJ, for multiples of the constraints' gradients."""
-        flat = J.reshape(-1, J.shape[-1])
-        return self._normal(flat, flat).reshape(self.n, self.n, -1)
+        """JᵀJ over the constraints, for multiples of the `partials`. It is stored likewise."""
+        return self._normal(J, J).reshape(*self.band.columns.shape, -1)
+
+    def along_axes(self, coefficients: AnyArray, here: AnyArray, there: AnyArray) -> AnyArray:
+        """For each partial derivative, the change if only its variable moves between two `powers`."""
+        return self._along_axes(coefficients, there - here, here)
 
     def term_gradients(self, powers: AnyArray) -> AnyArray:
         """Of each term's monomial: `[n, terms, batch]`."""
@@ -157,9 +174,18 @@ class System:
 
     def largest(self, values: AnyArray) -> AnyArray:
         """From a value for each term, the largest in each polynomial."""
-        widest = np.arange(max(map(len, self.supports)))
-        starts = np.array(self.starts)[:, None]
-        return values[np.minimum(starts[:-1] + widest, starts[1:] - 1).astype(np.int32)].max(1)
+        return _largest(values, self.owner)
+
+    def largest_partial(self, values: AnyArray) -> AnyArray:
+        """From a value for each partial derivative, the largest in each polynomial."""
+        return _largest(values, self.partial_of)
+
+
+def _largest(values: AnyArray, owner: np.ndarray) -> AnyArray:
+    """In each run of equal owners."""
+    _, starts, counts = np.unique(owner, return_index=True, return_counts=True)
+    places = starts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+    return values[places.astype(np.int32)].max(1)
 
 
 @functools.lru_cache(CACHED)
