@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._common import cached_property
-from .dispatch import guided, is_numpy, materialise, xp
+from . import stock
+from .dispatch import guided, materialise, xp
 from .vectors import dense_matvec, dense_sums, dot, stacked_like, take, total, vector_norm
 
 # Each run is a kernel of its own, which must save this many terms, and a tenth of all of them.
@@ -159,12 +160,15 @@ def paired_rows(
     j: Int[np.ndarray, "width k"],
     weights: Float[Array, "width k #tile"],
 ) -> Float[Array, "k l tile"]:
-    """For each k and l, the weighted sum of the entries (i, j) of left · rightᵀ, never formed."""
+    """For each k and l, the weighted sum of the entries (i, j) of left · rightᵀ."""
     width, inner = len(i), left.shape[1]
-    if is_numpy():
-        return (xp.einsum("wkclt,wkclt->wklt", left[i], right[j]) * weights[:, :, None]).sum(0)
     if not guided() or width * inner > _MOST_PAIRED:
-        return materialise(((take(left, i) * take(right, j)).sum(2) * weights[:, :, None]).sum(0))
+        # The whole product is formed if it is smaller than the rows that those entries need.
+        if len(left) ** 2 < i.size * inner:
+            found = take(stock.matmul(left, right.swapaxes(0, 1)), (i, j))
+        else:
+            found = (take(left, i) * take(right, j)).sum(2)
+        return materialise((found * weights[:, :, None]).sum(0))
     result, terms = None, list(itertools.product(range(width), range(inner)))
     for start in range(0, len(terms), _PAIRED_AT_ONCE):
         for t, own in itertools.groupby(terms[start : start + _PAIRED_AT_ONCE], lambda x: x[0]):
