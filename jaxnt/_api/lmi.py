@@ -117,7 +117,9 @@ def _finish(problem: FlatProblem, *, warm_start: LMISolution | None, **options: 
                 f"warm_start must be an LMISolution or None, got {type(warm_start).__name__}"
             )
         earlier = standard_solution(warm_start)
-    found = solve_flat(problem, warm_start=earlier, unbounded=None, allow_rounding=False, **options)
+    # Naming these refuses them among the caller's options.
+    internal = {"unbounded": None, "allow_rounding": False, "value_only": False}
+    found = solve_flat(problem, warm_start=earlier, **internal, **options)
     status = swap_primal_and_dual(found.status)
     return LMISolution(
         -found.y,

@@ -137,12 +137,14 @@ def run_solve(
     accept_inaccurate: bool = False,
     unbounded: Status | None = None,
     allow_rounding: bool = False,
+    value_only: bool = False,
 ) -> SolveResults:
-    """The options are `solve`'s, and X and S stay flat. The last two are for a caller's own model.
+    """The options are `solve`'s, and X and S stay flat. The last three are for a caller's model.
 
     `unbounded` is the certificate that is to show the model unbounded. It is given only if its own
     side has a feasible point. With `allow_rounding`, errors need hold only to the rounding of their
-    terms: the model's sizes have been lost here, and the caller judges the answer again.
+    terms: the model's sizes have been lost here, and the caller judges the answer again. With
+    `value_only`, the caller refines the point itself, and takes no derivative through the solver.
     """
     method = PredictorCorrector() if method is None else method
     if not isinstance(method, Method):
@@ -180,6 +182,7 @@ def run_solve(
         max_steps=count("max_steps", max_steps),
         unbounded=NO_STATUS if unbounded is None else int(unbounded),
         allow_rounding=allow_rounding,
+        value_only=value_only,
         accept_inaccurate=flag("accept_inaccurate", accept_inaccurate),
         quadratic=problem.P is not None,
         smoothed=mu is not None,

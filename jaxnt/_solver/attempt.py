@@ -133,13 +133,16 @@ def _iterate_and_polish(
     goal = xp.full_like(run.so_far.error, task.tol * (_GOAL_SHARE if method._scales else 1))
     # Beside sparse constraints, the dense fallback costs far more than confirming does.
     confirms = problem.A.assembly is not None
+    # With many constraints, it also costs more than a better start for the polish does.
+    goes_deep = len(problem.b) >= LEAST_CONSTRAINTS and not problem.settings.exhaustive
+    deep_goal = xp.minimum(goal, _DEEP_GOAL)
 
     def take_turn(turn: _Turn) -> _Turn:
         run = iterate(method, problem, turn.run, turn.aim, limit)
         outcome, running = run.outcome, turn.running
         converging = outcome.status == Status.OPTIMAL
         # While the method can still go on, a failure of the polish is not final.
-        provisional = (outcome.error >= goal) & converging
+        provisional = (outcome.error >= (deep_goal if goes_deep else goal)) & converging
         found = _polished(method, problem, outcome, running, mu, goal, provisional)
         kept = select(running & found.beats(turn.kept), found, turn.kept)
         confirmed = found.exact & confirms & (outcome.error < _CONFIRMING_ERROR)
@@ -148,10 +151,8 @@ def _iterate_and_polish(
         if problem.settings.exhaustive:
             aim, least = outcome.error / _RETRY_FACTOR, _LEAST_ERROR
         else:
-            # With many constraints, it also costs more than a better start for the polish does.
-            many = len(problem.b) >= LEAST_CONSTRAINTS
-            deeper = kept.exact & confirms | (outcome.error < goal) & many
-            aim = least = xp.where(deeper, xp.minimum(goal, _DEEP_GOAL), goal)
+            deeper = kept.exact & confirms | (outcome.error < goal) & goes_deep
+            aim = least = xp.where(deeper, deep_goal, goal)
         running = running & (converging & ~kept.strict) & (outcome.error >= least)
         return _Turn(run.reopen(running, limit), Goal(aim, aim), kept, weakly_active, running)
 

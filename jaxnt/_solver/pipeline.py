@@ -106,6 +106,7 @@ class _Start(NamedTuple):
     task: Task
     reduction: ReducedConstraints  # the part of presolve that needs only A
     earlier: tuple[Vector, Vector] | None  # the X and S of a warm start
+    needs_polish: bool  # whether an optimum that is not polished can gain from the fallback
 
 
 def _first_pass(
@@ -116,7 +117,7 @@ def _first_pass(
     clipped: ClippedBounds | None = None,
 ) -> _Passed:
     """Solve the `active` problems. `clipped` says which bounds of `data` have been moved."""
-    task, reduction, earlier = start
+    task, reduction, earlier, _ = start
     method = task.method
 
     # 1. Presolve. The full-step methods promise their iterations, so they cannot wait for QR.
@@ -153,10 +154,11 @@ def _reasons(start: _Start, data: Data, answer: Answer, polished: Mask) -> dict[
     owed = functools.partial(owes_to_noise, data, answer.X, answer.y, ray, task.eps)
     reasons = {
         Reason.UNSOLVED: unsolved,
-        Reason.UNPOLISHED: (answer.status == Status.OPTIMAL) & ~polished,
         Reason.CERTIFICATE: ray & ~final_ray,
         Reason.NOISE: cond(task.eps > EPS, owed, lambda: xp.zeros_like(ray)),
     }
+    if start.needs_polish:
+        reasons[Reason.UNPOLISHED] = (answer.status == Status.OPTIMAL) & ~polished
     if task.smoothing is None:
         reasons[Reason.LARGE_TERMS] = LargeTerms.find(data, answer, task.tol).any()
     return reasons
@@ -237,6 +239,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     max_steps: int
     unbounded: int  # this and the next are as in `Task`
     allow_rounding: bool
+    value_only: bool  # whether the caller needs the last digits of the optimal value alone
     # Which of the optional operands and results there are.
     quadratic: bool
     smoothed: bool
@@ -293,7 +296,10 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         assert prepared.reduction is not None
         pack = prepared.space.pack
         earlier = (pack(operands.earlier_X), pack(operands.earlier_S)) if self.warm else None
-        start = _Start(task, prepared.reduction, earlier)
+        # Once a pass has iterated as far as it can, the same factors can sharpen only the point.
+        same_factors = self.fallback is not None and self.fallback.settings.sparse
+        has_all_digits = self.value_only and same_factors and not in_lockstep()
+        start = _Start(task, prepared.reduction, earlier, not has_all_digits)
         if self.can_have_bounds:
             bounds, valid = bounded_or_huge_data(prepared, operands.C, operands.b)
             data = bounds.data

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
+from experiments.benchmarks.fallbacks import counting
 from jaxnt.poly import minimize, variables
 
 
@@ -56,6 +57,21 @@ def test_the_derivative_along_a_chain(rng):
     assert_allclose(jax.jacobian(point)(target), slope, rtol=1e-5, atol=1e-7)
 
 
+def test_the_derivative_along_a_trajectory(rng):
+    def point(start):
+        return minimize(*trajectory(variables(12), start), order=2).x
+
+    start, step = rng.uniform(0.5, 1.5), 1e-6
+    slope = (point(start + step) - point(start - step)) / (2 * step)
+    assert_allclose(jax.jacobian(point)(start), slope, rtol=1e-5, atol=1e-7)
+
+
+def test_many_minimisers_cost_a_long_chain_no_fallback():
+    with counting() as fallbacks:
+        found = minimize(broyden(variables(40)))
+    assert found.certified and fallbacks.forward == 0
+
+
 def test_one_of_many_minimisers_is_pieced_together(rng):
     x, signs = variables(16), rng.choice([-1.0, 1.0], 15)
     links = sum((a - s * b) ** 2 for a, b, s in zip(x, x[1:], signs, strict=False))
@@ -75,12 +91,13 @@ def test_the_dense_relaxation_follows_a_weaker_one():
     assert found.bound > 0.84
 
 
-@pytest.mark.parametrize("low", [-1.0, 0.0])
-def test_binary_variables_reach_their_exact_order(low, rng):
-    n = 7
+@pytest.mark.parametrize(
+    "low, n, order", [(-1.0, 7, 6), (0.0, 7, 6), pytest.param(-1.0, 9, 5, marks=pytest.mark.slow)]
+)
+def test_binary_variables_reach_their_exact_order(low, n, order, rng):
     x, Q = np.array(variables(n)), rng.normal(size=(n, n))
     corners = np.where(np.arange(2**n)[:, None] >> np.arange(n) & 1, 1, low)
-    # Before x² is rewritten, this order has 1,716 monomials and 50,388 moments.
-    found = minimize(x @ Q @ x, [(v - low) * (v - 1) for v in x], order=6)
+    # Before x² is rewritten, order 6 in 7 variables has 1,716 monomials and 50,388 moments.
+    found = minimize(x @ Q @ x, [(v - low) * (v - 1) for v in x], order=order)
     assert found.certified
     assert_allclose(found.value, np.einsum("ki,ij,kj->k", corners, Q, corners).min())

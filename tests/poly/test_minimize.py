@@ -111,6 +111,17 @@ def test_a_later_descent_does_not_replace_a_better_point(order):
     assert_allclose(found.x[:2], [2.3295202, 3.1784931], atol=1e-6)
 
 
+@pytest.mark.parametrize("degree", [4, 7, 12, 20])
+def test_a_range_as_a_product_does_no_worse_than_two_bounds(degree, rng):
+    c, low = rng.normal(size=(degree + 1, 32)), rng.normal(size=32)
+    high, f = low + rng.uniform(0.3, 3, 32), sum(w * x**k for k, w in enumerate(c))
+    product = minimize(f, [], [(x - low) * (high - x)])
+    bounds = minimize(f, [], [x - low, high - x])
+    assert product.certified.sum() >= bounds.certified.sum() and product.feasible.all()
+    slack = 1e-6 * np.maximum(1, abs(product.value))
+    assert (~bounds.feasible | (product.value <= bounds.value + slack)).all()
+
+
 @pytest.mark.slow
 def test_large_multipliers_do_not_lose_the_mean():
     """Haverly's pooling problem."""

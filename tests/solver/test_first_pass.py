@@ -83,3 +83,11 @@ def test_a_near_tie_that_the_tolerance_does_not_resolve(gap, share, rng):
         found = jaxnt.solve(np.c_[cost, 0 * cost], A, b, Nonnegative(2 * N))
     assert (found.status == Status.OPTIMAL).all() and fallbacks.forward == 0
     assert_close(found.X[:, :N], np.tile(np.r_[1, 1, share, np.zeros(N - 3)], (3, 1)), 1e-11)
+
+
+def test_a_tie_that_only_the_sparse_fallback_resolves(rng):
+    n, share = 200, 1e-3
+    cost = np.r_[-3, -2, -1 - 1e-11, -1, rng.uniform(0, 1, n - 4)]
+    A = np.block([[np.eye(n), np.eye(n)], [np.ones(n), np.zeros(n)]])
+    found = jaxnt.solve(np.r_[cost, 0 * cost], A, np.r_[np.ones(n), 2 + share], Nonnegative(2 * n))
+    assert_close(found.X[:n], np.r_[1, 1, share, np.zeros(n - 3)], 1e-9)

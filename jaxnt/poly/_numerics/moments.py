@@ -39,7 +39,8 @@ def _solve(
     A = A[..., 0] if theta.shape[-1] == 1 else backend(A).moveaxis(A, -1, 0)
 
     def solved(C: AnyArray, A: AnyArray, b: AnyArray) -> Any:
-        return run_solve(FlatProblem.of_flat(C, A, b, form.cones, storage, _FLOAT64), **options)
+        problem = FlatProblem.of_flat(C, A, b, form.cones, storage, _FLOAT64)
+        return run_solve(problem, value_only=True, **options)
 
     with numpy_results():
         found = in_float64(_FLOAT64, solved, C[form.flat].T, A, b.T)
