@@ -26,6 +26,7 @@ from .._linalg import (
     adjoint,
     by_frequency,
     cell_keys,
+    clique_keys,
     entries,
     factored,
     lookup,
@@ -71,21 +72,15 @@ def _cells(structure: Structure) -> _Cells:
     first = np.repeat(np.arange(len(entry)), counts)
     second = first + np.arange(len(first)) - np.repeat(counts.cumsum() - counts, counts)
     of_products = cell_keys(owner[first], owner[second], m)
-
-    def of_gram(rows: np.ndarray) -> np.ndarray:
-        lower = np.tri(len(rows), dtype=bool)[..., None]
-        return np.where(lower, cell_keys(rows[:, None], rows, m), -1).ravel()
-
-    grams = (of_gram(share.block_rows.T) for share in structure.by_blocks)
+    grams = (clique_keys(share.block_rows.T, m).ravel() for share in structure.by_blocks)
     of_grams = np.concatenate([of_products[:0], *grams])
-    (sources,) = np.nonzero(of_grams >= 0)
-    terms = np.r_[of_products, of_grams[sources]]
+    terms = np.r_[of_products, of_grams[of_grams >= 0]]
     keys = by_frequency(np.unique(terms), terms)
     return _Cells(
         Places((dim, len(keys)), entry[first], lookup(keys, of_products)),
         owner[first],
         owner[second],
-        Places((len(keys), len(of_grams)), lookup(keys, of_grams[sources]), sources),
+        Places.of_targets(lookup(keys, of_grams), len(keys)),
         Multifrontal.analyse(keys, m, structure.levels, structure.root),
     )
 

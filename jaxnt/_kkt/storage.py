@@ -14,7 +14,7 @@ import scipy
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._common import AnyArray
+from .._common import AnyArray, cached_property
 from .._cones import Group, RealMatrices, Space
 from .._linalg import AnyMatrix, Places, Sparse, lookup, matvec, on_numpy, stored, take, xp
 from .structure import LEAST_CONSTRAINTS, Structure, dense_cost, find_tie, parts
@@ -158,11 +158,11 @@ class Pattern(Zeros):
         m, raw = held.shape
         return cls((m, raw), _flat_places(held), shared=False)
 
-    @property
+    @cached_property
     def width(self) -> int:
         return int(np.bincount(self.nonzeros[0]).max(initial=1))
 
-    @property
+    @cached_property
     def _slots(self) -> Int[np.ndarray, " count"]:
         """Where each nonzero lies in the flattened operand."""
         row, _ = self.nonzeros

@@ -9,12 +9,13 @@ Each part of the variable adds its share in the cheapest of these ways:
 - *Ties* each equate one entry of a matrix block with a square, all with the same weight. Together
   they put a multiple of ‖X − M‖² into the objective, and are eliminated in closed form (Toh, 2008).
 
+A pattern has a row for each entry and a column for each constraint.
 Costs are in nanoseconds an iteration, as measured on x86-64.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -23,10 +24,7 @@ from jaxtyping import Bool, Int
 
 from .._common import cached_property
 from .._cones import RealMatrices, Residual, Space, Terms, positions
-from .._linalg import Level, Places, incidence, levels, tabulate
-
-# A SciPy sparse array of booleans, with a row for each entry and a column for each constraint.
-Nonzeros = Any
+from .._linalg import Level, Nonzeros, Places, incidence, levels, selection, tabulate
 
 # Fewer constraints are as fast when they are dense, and their programs serve every pattern.
 LEAST_CONSTRAINTS = 33
@@ -77,11 +75,6 @@ def parts(space: Space) -> list[Part]:
     return found
 
 
-def _selection(kept: Bool[np.ndarray, " count"]) -> Nonzeros:
-    """The diagonal matrix that keeps these rows or columns."""
-    return incidence(np.where(kept, np.arange(len(kept)), -1)[None], len(kept))
-
-
 def _without_free(given: Nonzeros, dim: int) -> tuple[Nonzeros, tuple[Places, ...]]:
     """The first `dim` entries once the free ones are eliminated, which mixes their constraints.
 
@@ -100,10 +93,10 @@ def find_tie(space: Space, part: Part, pattern: Nonzeros) -> Tie | None:
     """The constraints that pair each entry of a matrix block with a square of their own."""
     if not isinstance(space.groups[part.group].kind, RealMatrices) or part.entries.shape[1] > 1:
         return None
-    entry, row = (_selection(space.squares() & (pattern.sum(1) == 1)) @ pattern).nonzero()
+    entry, row = (selection(space.squares() & (pattern.sum(1) == 1)) @ pattern).nonzero()
     square = np.full(pattern.shape[1], -1)
     square[row] = entry
-    pairs = pattern[part.entries[:, 0]] @ _selection((square >= 0) & (pattern.sum(0) == 2))
+    pairs = pattern[part.entries[:, 0]] @ selection((square >= 0) & (pattern.sum(0) == 2))
     if not pairs.sum(1).all():
         return None
     rows = np.minimum.reduceat(pairs.indices, pairs.indptr[:-1])
@@ -265,7 +258,7 @@ class Structure:
         rows = np.ones(m, bool)
         for tie in ties.values():
             rows[tie.rows] = False
-        pattern = filled @ _selection(rows)
+        pattern = filled @ selection(rows)
         shares = [Share(conic, part, pattern, shared) for part in every]
         tied_shares = [shares[k] for k in ties]
         shares = [share for share in shares if share.cliques.nnz and share not in tied_shares]

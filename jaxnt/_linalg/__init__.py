@@ -28,8 +28,8 @@ from .dispatch import (
     zeros_for,
 )
 from .kernels import LEAST_LANES, STOCK, Factor, Factorisation, Kernels
-from .multifrontal import Front, Multifrontal, cell_keys
-from .ordering import Level, incidence, levels
+from .multifrontal import Front, Multifrontal, cell_keys, clique_keys
+from .ordering import Level, Nonzeros, incidence, levels, selection
 from .sparse import (
     AnyMatrix,
     Places,
@@ -50,6 +50,7 @@ from .sparse import (
     sums,
     tabulate,
     take_or_zero,
+    zeroed,
 )
 from .stock import BATCHES_DEADLOCK
 from .summands import Adder, Gram, Grid, Known, Scattered, Summand, factored, pick, summed

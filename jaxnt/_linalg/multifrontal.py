@@ -27,6 +27,12 @@ def cell_keys(i: np.ndarray, j: np.ndarray, m: int) -> np.ndarray:
     return np.minimum(i, j).astype(np.int64) * m + np.maximum(i, j)
 
 
+def clique_keys(rows: Int[np.ndarray, "members cliques"], m: int) -> np.ndarray:
+    """The `cell_keys` of each clique's lower triangle, and −1 above it."""
+    lower = np.tri(len(rows), dtype=bool)[..., None]
+    return np.where(lower, cell_keys(rows[:, None], rows, m), -1)
+
+
 class _Step(NamedTuple):
     """Where a level finds its numbers, and where it leaves them. −1 stands for a zero."""
 
@@ -44,12 +50,6 @@ class Front(NamedTuple):
 
     inverse: Float[Array, "width width fronts tile"]  # L⁻¹
     coupling: Float[Array, "width height fronts tile"]  # K
-
-
-def _from_table(targets: np.ndarray, count: int) -> Places:
-    """The map that adds each entry of an array to its one of `count` targets, if it has one."""
-    (sources,) = np.nonzero(targets.ravel() >= 0)
-    return Places((count, targets.size), targets.ravel()[sources], sources)
 
 
 def _is_common(border: np.ndarray) -> bool:
@@ -83,16 +83,14 @@ class Multifrontal:
         for level in levels:
             pivots, border = level
             own, coupling = (lookup(keys, cell_keys(pivots[:, None], x, m)) for x in level)
-            lower = np.tri(len(border), dtype=bool)[..., None]
-            distinct = border[:, :1] if _is_common(border) else border
-            filled = np.where(lower, cell_keys(distinct[:, None], distinct, m), -1)
+            filled = clique_keys(border[:, :1] if _is_common(border) else border, m)
             stays = ~np.isin(keys // m, level.rows) & ~np.isin(keys % m, level.rows)
             earlier, keys = keys, np.union1d(keys[stays], filled[filled >= 0])
             keys = by_frequency(keys, filled[filled >= 0])
-            updates = _from_table(lookup(keys, filled), len(keys))
+            updates = Places.of_targets(lookup(keys, filled), len(keys))
             done = done + pivots.size
             later = np.maximum(slot_of[border] - done, -1)
-            spread = _from_table(later, len(slots) - done)
+            spread = Places.of_targets(later, len(slots) - done)
             steps.append(
                 _Step(pivots, own, coupling, lookup(earlier, keys), updates, later, spread)
             )

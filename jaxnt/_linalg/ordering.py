@@ -15,7 +15,7 @@ import scipy
 from jaxtyping import Bool, Int
 
 # A SciPy sparse array of booleans.
-Graph = Any
+Nonzeros = Any
 
 # A level's fronts are padded to one size, so several limits on that size are tried: these
 # quantiles of the rows' degrees, and these multiples of their median.
@@ -61,7 +61,7 @@ def _level(neighbours: dict[int, set[int]], size: int, width: int) -> Level:
     return Level(_padded(pivots), _padded(borders))
 
 
-def _candidates(graph: Graph, rows: np.ndarray) -> Iterator[Level]:
+def _candidates(graph: Nonzeros, rows: np.ndarray) -> Iterator[Level]:
     """Levels whose pivots are among `rows`."""
     degrees = np.diff(graph.indptr)[rows]
     sizes = np.r_[np.quantile(degrees, _QUANTILES), np.median(degrees) * np.array(_MULTIPLES)]
@@ -79,25 +79,30 @@ def _candidates(graph: Graph, rows: np.ndarray) -> Iterator[Level]:
             yield _level(neighbours, size, usual)
 
 
-def incidence(table: Int[np.ndarray, "members sets"], count: int) -> Graph:
+def incidence(table: Int[np.ndarray, "members sets"], count: int) -> Nonzeros:
     """Which of `count` rows each column of a padded table holds, as `[sets, count]`."""
     member, owner = np.nonzero(table >= 0)
     entries = np.ones(len(owner), bool), (owner, table[member, owner])
     return scipy.sparse.csr_array(entries, (table.shape[1], count))
 
 
+def selection(kept: Bool[np.ndarray, " count"]) -> Nonzeros:
+    """The diagonal matrix that keeps these rows or columns."""
+    return incidence(np.where(kept, np.arange(len(kept)), -1)[None], len(kept))
+
+
 def levels(
-    graph: Graph, allowed: Bool[np.ndarray, " m"], cost: Callable[[Level], float]
+    graph: Nonzeros, allowed: Bool[np.ndarray, " m"], cost: Callable[[Level], float]
 ) -> Iterator[Level]:
     """Levels that eliminate the `allowed` rows, each at the least `cost` for a row.
 
     `graph` is the matrix's pattern. The caller stops once the rest is cheaper as a dense matrix.
     """
     m, left = len(allowed), np.ones(len(allowed), bool)
-    graph = (graph + incidence(np.arange(m)[None], m)).tocsr()
+    graph = (graph + selection(left)).tocsr()
     while (left & allowed).any():
         options = _candidates(graph, np.flatnonzero(left & allowed))
         yield (level := min(options, key=lambda level: cost(level) / len(level.rows)))
         left[level.rows] = False
-        borders, kept = incidence(level.border, m), incidence(np.where(left, range(m), -1)[None], m)
+        borders, kept = incidence(level.border, m), selection(left)
         graph = (kept @ graph @ kept + borders.T @ borders).tocsr()

@@ -102,6 +102,12 @@ class Places:
         row, column = np.divmod(keys if len(keys) else np.zeros(1, int), columns)
         return cls((rows, columns), row, column)
 
+    @classmethod
+    def of_targets(cls, targets: np.ndarray, count: int) -> "Places":
+        """Of the map that adds each entry of an array to its one of `count` targets, or to none."""
+        (sources,) = np.nonzero(targets.ravel() >= 0)
+        return cls((count, targets.size), targets.ravel()[sources], sources)
+
     @cached_property
     def column_sums(self) -> _Sums:
         return _Sums.build(self.column, self.shape[1])
@@ -255,6 +261,10 @@ AnyMatrix: TypeAlias = Any
 def entrywise(function: Callable[..., Array], M: AnyMatrix, *others: Any) -> AnyMatrix:
     """`function(M, *others)`, for a function that is zero wherever M is."""
     return M.map(function, *others) if isinstance(M, Sparse) else function(M, *others)
+
+
+def zeroed(M: AnyMatrix, mask: Array) -> AnyMatrix:
+    return entrywise(lambda x, mask: xp.where(mask, 0, x), M, mask)
 
 
 def entries(M: AnyMatrix, row: np.ndarray, column: np.ndarray) -> Array:

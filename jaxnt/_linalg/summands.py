@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._common import AnyArray
 from . import lanes
 from .dispatch import materialise, xp
 from .kernels import Factorisation, Kernels
@@ -64,7 +65,7 @@ class Grid(NamedTuple):
         return self.band(self.band(M, row), column, 1)
 
 
-def _place(row: Array, column: Array) -> Array:
+def _place(row: AnyArray, column: AnyArray) -> AnyArray:
     """Where a block of an upper triangle lies, if that is stored column by column."""
     return (column * (column + 1) >> 1) + row
 
@@ -148,7 +149,7 @@ class Blocked(NamedTuple):
 
     def pivots(self, m: int) -> Array:
         band, row = np.nonzero(Grid(m).rows >= 0)
-        return 1 / take(self.blocks, (band * (band + 3) // 2, row, row)) ** 2
+        return 1 / take(self.blocks, (_place(band, band), row, row)) ** 2
 
 
 class Summand(Protocol):

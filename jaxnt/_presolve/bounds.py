@@ -32,6 +32,7 @@ from .._linalg import (
     sums,
     widen,
     xp,
+    zeroed,
 )
 from .._settings import FAR
 
@@ -56,10 +57,6 @@ class Sides(NamedTuple):
 def _held(A: AnyMatrix) -> AnyMatrix:
     """1 where A is not 0. On slacks, which are in one row each, it only moves numbers about."""
     return abs(entrywise(xp.sign, A))
-
-
-def _zeroed(A: AnyMatrix, mask: Array) -> AnyMatrix:
-    return entrywise(lambda x, mask: xp.where(mask, 0, x), A, mask)
 
 
 def _last(held: AnyMatrix, numbers: Vector) -> Multipliers:
@@ -231,14 +228,14 @@ class Bounds(NamedTuple):
         (space, C, A, b), unused = self.data, self.unused(out)
         cost = xp.where(self.far.entries | self.infinite.entries, 0, abs(C)).max(0)
         C = xp.where(unused, xp.where(cost > 0, cost, 1) * space.identity(C), C)
-        A = _zeroed(_zeroed(A, unused[:, None]), out.rows)
+        A = zeroed(zeroed(A, unused[:, None]), out.rows)
         return Data(space, C, A, xp.where(out.rows, 0, b))
 
     def without_cost(self, in_C: Mask, in_b: Mask) -> "Bounds":
         """The same feasible set for X, where `in_C`, or for y, where `in_b`, at no cost."""
         space, C, A, b = self.data
         squares = widen(space.squares(), C) & in_b
-        A = _zeroed(A, squares[:, None]) if space.has_squares else A
+        A = zeroed(A, squares[:, None]) if space.has_squares else A
         C, b = xp.where(in_C | squares, 0, C), xp.where(in_b, 0, b)
         return self._replace(data=Data(space, C, A, b))
 

@@ -23,7 +23,6 @@ from .._linalg import (
     cond,
     diagonal_matrix,
     dot,
-    entrywise,
     factored,
     fori_loop,
     materialise,
@@ -33,6 +32,7 @@ from .._linalg import (
     select,
     sums,
     xp,
+    zeroed,
 )
 from .._settings import DEPENDENT
 
@@ -188,7 +188,7 @@ class SparseDependence(NamedTuple):
         frame = _orthogonal_frame(space, tile)
 
         def with_rows(picked: Array) -> SparseDependence:
-            rows = materialise(entrywise(lambda x, picked: xp.where(picked, x, 0), A, picked))
+            rows = materialise(zeroed(A, ~picked))
             assembly = Assembly.build(space, structure, rows)
             diagonal = xp.where(picked, assembly.rounding * squares, 1)
             factor = assembly.factor(space, frame, xp.ones_like(squares), diagonal, None)

@@ -22,13 +22,13 @@ from .._linalg import (
     Vector,
     dense,
     dot,
-    entrywise,
     materialise,
     matvec,
     norm,
     select,
     stored,
     xp,
+    zeroed,
 )
 from .._settings import SUM_ROUNDING
 from .dependence import (
@@ -42,14 +42,10 @@ from .dependence import (
 from .equilibration import equilibrate
 
 
-def _matmul(a: Array, b: Array) -> Array:
-    return STOCK.matmul(a, b)
-
-
 def _pseudoinverse(elimination: Elimination) -> Constraints:
     """The map from right-hand sides of the picked constraints to their least solution."""
     basis = xp.where(elimination.picked, elimination.remainders, 0)
-    return _matmul(basis, elimination.combinations.swapaxes(0, 1))
+    return STOCK.matmul(basis, elimination.combinations.swapaxes(0, 1))
 
 
 def _flush(value: Array, terms: Array) -> Array:
@@ -107,7 +103,7 @@ class ReducedConstraints(NamedTuple):
             left = xp.where(solved.picked, 0, solved.combinations)
             left = _flush(left, abs(left).max(0))
             free = _FreeVariables(A[:dim], A[dim:], _pseudoinverse(solved), left)
-            A = _flush(_matmul(A[:dim], left), _matmul(abs(A[:dim]), abs(left)))
+            A = _flush(STOCK.matmul(A[:dim], left), STOCK.matmul(abs(A[:dim]), abs(left)))
 
         # Zero the rows that depend on others.
         if structure is None:
@@ -115,7 +111,7 @@ class ReducedConstraints(NamedTuple):
         else:
             A = materialise(stored(A, structure.reduced))
             dependence = SparseDependence.find(space.conic, structure, A, threshold)
-        A = entrywise(lambda x, picked: xp.where(picked, x, 0), A, dependence.picked)
+        A = zeroed(A, ~dependence.picked)
         if structure is not None:
             if free and structure.free:
                 free = _FreeVariables(*map(stored, free, structure.free))

@@ -191,7 +191,7 @@ class Shape:
 
 
 def in_memory(shape: Shape) -> Programs | None:
-    """The programs if all are at hand. This is every warm call's mode, so it does no more."""
+    """The programs if all are at hand. Every warm call asks this, so it does no more."""
     keys = shape.preparation_key, shape.chunk_key
     first, chunk = (kept((_task, key)) if key else None for key in keys)
     if not chunk or (keys[0] and not first):

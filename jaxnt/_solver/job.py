@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from .._common import EPS, AnyArray
 from .._cones import Group, RealMatrices, Space
 from .._kkt import Data, Storage, Structure
-from .._linalg import AnyMatrix, Kernels, Mask, entrywise, materialise, select, sums, xp
+from .._linalg import AnyMatrix, Kernels, Mask, materialise, select, sums, xp, zeroed
 from .._methods import FullStepMethod
 from .._presolve import Bounds, Presolved, Presolver, ReducedConstraints, Sides
 from .._runtime import Effort, Field, Job, Operands, Results
@@ -95,7 +95,7 @@ class _Prepare:
         packed = self.storage.packed(space, A, structure and structure.places)
         sizes = sums(abs(packed))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
-        A = materialise(entrywise(lambda x: xp.where(finite, x, 0), packed))
+        A = materialise(zeroed(packed, ~finite))
         return Prepared(space, A, finite, self.reduced(space, A, eps) if self.reduce else None)
 
 

@@ -91,7 +91,7 @@ class System:
         self.variables = [{i for m in own for i in m} for own in self.supports]
         self.is_equality = (np.arange(1, self.count) <= self.equalities)[:, None]
 
-        # The partial derivatives that can be nonzero. A constant has one too, so that none is empty.
+        # The partial derivatives that can be nonzero. So that each has one, a constant gets x₀'s.
         partials = [(p, i) for p, own in enumerate(self.variables) for i in sorted(own or {0})]
         self.partial_of, self.partial_in = np.array(partials, np.int32).T
         number = {partial: k for k, partial in enumerate(partials)}
@@ -127,7 +127,9 @@ class System:
         self.values = Multilinear(
             self.count, 2, [(p, 1, t, at[m]) for t, (p, m) in enumerate(self.terms)]
         )
-        self.partials = Multilinear(len(partials), 2, [(d, k, t, at[m]) for t, d, _, k, m in slopes])
+        self.partials = Multilinear(
+            len(partials), 2, [(d, k, t, at[m]) for t, d, _, k, m in slopes]
+        )
         self.shift = Multilinear(size, 2, [(out, k, t, at[m]) for out, k, t, m in shifts])
         self.shift_transposed = self.shift.transposed(size)
         self._along_axes = Multilinear(
@@ -165,7 +167,7 @@ class System:
         return self._normal(J, J).reshape(*self.band.columns.shape, -1)
 
     def along_axes(self, coefficients: AnyArray, here: AnyArray, there: AnyArray) -> AnyArray:
-        """For each partial derivative, the change if only its variable moves between two `powers`."""
+        """For each partial derivative, the change if only its variable moves between `powers`."""
         return self._along_axes(coefficients, there - here, here)
 
     def term_gradients(self, powers: AnyArray) -> AnyArray:
