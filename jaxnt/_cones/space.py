@@ -21,6 +21,7 @@ from .._linalg import (
     Summand,
     Vector,
     dot,
+    largest,
     marked,
     materialise,
     take,
@@ -59,7 +60,7 @@ def _join(parts: list[Array] | Iterator[Array]) -> Array:
 
 
 def _maximum(parts: list[Array]) -> Scalar:
-    return functools.reduce(xp.maximum, (part.max(0) for part in parts))
+    return functools.reduce(xp.maximum, map(largest, parts))
 
 
 def _spread(maps: FrameMap, x: Vector, frame: Frame) -> FrameMap:

@@ -65,6 +65,7 @@ from .vectors import (
     complex_,
     diagonal_matrix,
     dot,
+    largest,
     marked,
     product,
     put,

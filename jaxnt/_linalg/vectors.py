@@ -104,6 +104,13 @@ def dot(u: Float[Array, "n *batch"], v: Float[Array, "n *batch"]) -> Float[Array
     return dense_sums(*xp.broadcast_arrays(u, v)) if terms.ndim > 2 else materialise(terms).sum(0)
 
 
+def largest(x: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
+    """`x.max(0)`, in the form that XLA's library is fast on: one stored matrix."""
+    if _reduces_well(x):
+        return x.max(0)
+    return materialise(materialise(x.reshape(len(x), -1)).max(0)).reshape(x.shape[1:])
+
+
 def vector_norm(u: Float[Array, "n *batch"]) -> Float[Array, "*batch"]:
     return xp.sqrt(dot(u, u))
 
