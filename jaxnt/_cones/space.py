@@ -59,7 +59,7 @@ def _join(parts: list[Array] | Iterator[Array]) -> Array:
     return xp.concatenate([x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in parts])
 
 
-def _maximum(parts: list[Array]) -> Scalar:
+def _maximum(parts: list[Array] | Iterator[Array]) -> Scalar:
     return functools.reduce(xp.maximum, map(largest, parts))
 
 
@@ -289,7 +289,7 @@ class Space:
     def clearance(self, frame: Frame) -> Scalar:
         """How far Z is from a point where `split` has no derivative, given its `eigen_frame`."""
         parts = zip(self.groups, frame.maps, self._split(frame.values, "rank"), strict=True)
-        return functools.reduce(xp.minimum, (g.algebra.clearance(*v).min(0) for g, *v in parts))
+        return -_maximum(-g.algebra.clearance(*v) for g, *v in parts)
 
     def second_derivative(self, point: Motion, dX: Vector, dS: Vector) -> Vector:
         """The second derivative of `split`'s X, along the point's motion and along dX − dS."""

@@ -18,5 +18,5 @@ from .csr import (
     selection,
     sparse,
 )
-from .elimination import Substitution, TooLarge
+from .elimination import SPARSE_PIVOT, Substitution, TooLarge
 from .maps import Largest, Map, Multilinear, Values, fixed, flushed, join

@@ -24,7 +24,7 @@ from .csr import (
 )
 
 # A pivot taken for the sake of sparsity is at least this share of its row, to limit growth.
-_SPARSE_PIVOT = 0.1
+SPARSE_PIVOT = 0.1
 # Smaller pivots are not taken, and their rows are left to the caller.
 _LEAST_PIVOT = 1e-7
 # Sparse pivots can chain through a plant's dynamics, and leave its powers in the basis. A quadratic
@@ -57,7 +57,7 @@ def _pivot_columns(rows: np.ndarray, priority: np.ndarray) -> np.ndarray:
             break
         candidates = np.flatnonzero(priority >= level)
         Q, R, order = cast(Any, scipy.linalg.qr(rows[:, candidates], pivoting=True))
-        count = (abs(np.diagonal(R)) >= _SPARSE_PIVOT * np.linalg.norm(rows, axis=0).max()).sum()
+        count = (abs(np.diagonal(R)) >= SPARSE_PIVOT * np.linalg.norm(rows, axis=0).max()).sum()
         chosen.append(candidates[order[:count]])
         rows = Q[:, count:].T @ rows
     return np.concatenate([*chosen, _pivoted_qr(rows)[1][: len(rows)]] if len(rows) else chosen)
@@ -76,7 +76,7 @@ def _pivots(
         in_column = np.bincount(column)[column]
         leads = priority[column] == largest(priority[column], row, matrix.shape[0])[row]
         alone = (in_row == 1) | (in_column == 1)
-        found = np.flatnonzero(alone & leads & (abs(value) >= _SPARSE_PIVOT))
+        found = np.flatnonzero(alone & leads & (abs(value) >= SPARSE_PIVOT))
         if not len(found):
             break
         for line in (row, column):

@@ -98,10 +98,11 @@ class Equalities(Reduction):
 
         # An equality that follows from the solved ones, whatever the parameters, goes as well.
         # Every equation between symmetric matrices has such rows.
-        left = np.setdiff1d(np.flatnonzero(chosen), solved)
-        relations = selection(left, G.rows) - flushed_product(G.constant[left], solver)
-        relations -= flushed_product(relations, G.constant) @ solver
-        if not eliminate:
+        if eliminate:
+            left = np.setdiff1d(np.flatnonzero(chosen), solved)
+            relations = selection(left, G.rows) - flushed_product(G.constant[left], solver)
+            relations -= flushed_product(relations, G.constant) @ solver
+        else:
             whole = sparse(scipy.sparse.hstack([G.constant, h.matrix]))
             left, relations = _repeats(whole, constraints.is_equality & ~G.varying)
         self.dependent = len(left)

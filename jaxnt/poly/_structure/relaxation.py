@@ -18,6 +18,7 @@ import scipy
 
 from ..._sparse import (
     CSR,
+    SPARSE_PIVOT,
     Multilinear,
     Substitution,
     TooLarge,
@@ -34,9 +35,6 @@ from .system import System
 MAX_CANDIDATES, _MAX_MOMENTS = 1_000, 12_000
 # The most numbers in a dense factorisation of the equalities, which then takes seconds.
 _MAX_SOLVED = 10_000_000
-# An equality in one variable is solved for its highest power if that has this share of the largest
-# coefficient, as any pivot must.
-_LEAST_LEAD = 0.1
 # Cliques are used once the dense relaxation has more moments than this, and twice as many as they
 # have. Below that it costs a few milliseconds, and can only be tighter.
 _FEW_MOMENTS = 250
@@ -73,13 +71,16 @@ class Equations(NamedTuple):
 
 
 class _Powers:
-    """Equalities in one variable, such as x² = 1, as rules that lower its high powers."""
+    """Equalities in one variable, such as x² = 1, as rules that lower its high powers.
+
+    Each is solved for its highest power, if that is large enough for a pivot.
+    """
 
     def __init__(self, system: System, known: dict[int, tuple[float, ...]]) -> None:
         self.used, self.limits, self._rules = set(), {}, {}
         for p in sorted(known, key=lambda p: system.degrees[p]):
             *lower, lead = known[p]
-            if len(system.variables[p]) != 1 or abs(lead) < _LEAST_LEAD * max(map(abs, known[p])):
+            if len(system.variables[p]) != 1 or abs(lead) < SPARSE_PIVOT * max(map(abs, known[p])):
                 continue
             if (i := min(system.variables[p])) not in self.limits:
                 self.used.add(p)
