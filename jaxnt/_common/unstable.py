@@ -8,7 +8,7 @@ import functools
 import importlib
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -253,6 +253,13 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
         if len(known) == len(options):
             raise
     return compile_with(lowered, known)
+
+
+def used_arguments(lowered: jax.stages.Lowered) -> list[int] | None:
+    """The numbers of the flat arguments that the program reads, if JAX tells."""
+    with contextlib.suppress(AttributeError, KeyError):
+        return sorted(cast(Any, lowered)._lowering.compile_args["kept_var_idx"])
+    return None
 
 
 def can_store() -> bool:

@@ -71,8 +71,8 @@ def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.sta
         if folder:
             # Under this name it is never found in JAX's own cache.
             function.__name__ += "_to_store"
-        # With every argument kept, the text says all that there is to the program.
-        lowered = jax.jit(function, keep_unused=True).lower(*jax.tree.map(_placed_type, arguments))
+        # With `keep_unused`, JAX 0.12.2 would never free the program.
+        lowered = jax.jit(function).lower(*jax.tree.map(_placed_type, arguments))
         stop_if_ending()
         return lowered
 

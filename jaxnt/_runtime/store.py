@@ -167,7 +167,9 @@ def fetch(
     if target and (program := _load(place / target.decode(), device)):
         return program
     lowered = lower()
-    path = place / _name("program", options, lowered.as_text())
+    # The text leaves out the arguments that are not used. If those are unknown, nothing is shared.
+    used = unstable.used_arguments(lowered) or secrets.token_hex(16)
+    path = place / _name("program", options, lowered.as_text(), str(lowered.args_info), used)
     if not (program := _load(path, device)):
         program = unstable.compile_uncached(lowered, options)
         with contextlib.suppress(*_REFUSALS):

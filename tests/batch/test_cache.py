@@ -1,5 +1,6 @@
 """A process may solve any number of shapes, although each one's program takes memory mappings."""
 
+import gc
 import subprocess
 import sys
 
@@ -7,8 +8,10 @@ import jax
 import pytest
 
 from jaxnt._runtime import cache
+from jaxnt._runtime.cpu_client import own_device
 
 from ..conftest import ROOT
+from .toy import check, toy, toy_data
 
 
 @pytest.fixture
@@ -65,6 +68,19 @@ def test_a_system_that_does_not_tell_has_a_limit_on_programs(machine, monkeypatc
     monkeypatch.setattr(cache, "_MOST_PROGRAMS", 4)
     assert "".join(map(program, "abcdaeb")) == "abcdaeb"
     assert state["compiled"] == list("abcdeb")
+
+
+def test_a_dropped_program_is_freed(compiled, restart):
+    def alive():
+        gc.collect()
+        return len(own_device().client.live_executables())
+
+    before, data = alive(), toy_data(20, order=3, hard=0)
+    check(toy(*data), *data)
+    assert alive() > before
+    while cache._programs:
+        cache._programs.drop_oldest()
+    assert alive() <= before
 
 
 _MANY_SHAPES = """
