@@ -244,15 +244,15 @@ def on_device(device: Any) -> jax.sharding.Sharding:
     return _find("jax.sharding", name)(device)
 
 
-def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+def with_known_options(compile_: Callable[[dict[str, Any]], Any], options: dict[str, Any]) -> Any:
     """XLA's options only tune a program, so any that a release no longer has is left out."""
     try:
-        return lowered.compile(options)
+        return compile_(options)
     except jax.errors.JaxRuntimeError as error:
         known = {name: value for name, value in options.items() if name not in str(error)}
         if len(known) == len(options):
             raise
-    return compile_with(lowered, known)
+    return with_known_options(compile_, known)
 
 
 def used_arguments(lowered: jax.stages.Lowered) -> list[int] | None:
@@ -269,7 +269,7 @@ def can_store() -> bool:
 def compile_uncached(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Keep a program out of JAX's cache: one that came from there serialises without its code."""
     with _least_cached_time(float("inf")):
-        return compile_with(lowered, options)
+        return with_known_options(lowered.compile, options)
 
 
 def serialise(program: jax.stages.Compiled) -> bytes:

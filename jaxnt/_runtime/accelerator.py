@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,13 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._common import logger
+from .._common import logger, unstable
 from .._linalg import take
 from . import plan as plans
 from .gather import in_groups, with_fallback
 from .job import Job
 from .programs import running_modes
 from .tiles import flatten, rows, run_tiles
+
+# XLA would compile and time many kernels for each product and sum. For these small matrices that
+# takes most of the compiler's time, and on an H100 the program runs no faster for it.
+_COMPILER_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -29,10 +33,20 @@ def _gather(job: Job, operands: list[Array], problems: Array) -> list[Array]:
     return [flat[0] if len(flat[0]) == 1 else parts[0], *parts[1:]]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _program(job: Job, plan: plans.Plan, scalars: Array, operands: list[Array]) -> list[Array]:
+def _run(job: Job, plan: plans.Plan, scalars: Array, operands: list[Array]) -> list[Array]:
     logger.info("compiling %s, because it is on an accelerator", job.describe(operands))
     return run_tiles(job.with_scalars(scalars), plan, operands)
+
+
+@functools.cache
+def _program() -> Callable[..., list[Array]]:
+    """`_run`, jitted with the options that this XLA accepts for an empty program."""
+
+    def jitted(options: dict[str, Any]) -> Callable[..., list[Array]]:
+        jax.jit(lambda: None).lower().compile(options)
+        return jax.jit(_run, static_argnums=(0, 1), compiler_options=options)
+
+    return unstable.with_known_options(jitted, _COMPILER_OPTIONS)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -54,7 +68,7 @@ def _fill(operands: list[Array], outputs: Any, job: Job, pending: np.ndarray) ->
     scalars = np.array(job.scalar_values(), float)
 
     def run_tile(problems: np.ndarray, outputs: Any) -> list[Array]:
-        results = _program(generic, plan, scalars, _gather(generic, operands, problems))
+        results = _program()(generic, plan, scalars, _gather(generic, operands, problems))
         return _scatter(job.batch(operands), outputs, results, problems)
 
     return in_groups(pending, plan.tile, run_tile, outputs)

@@ -78,7 +78,7 @@ def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.sta
 
     if folder:
         return store.fetch(folder, (build, *key), lower, options, own_device())
-    return unstable.compile_with(lower(), options)
+    return unstable.with_known_options(lower().compile, options)
 
 
 def _apart(function: Callable[..., Any], *arguments: Any) -> BackgroundTask:

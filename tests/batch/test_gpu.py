@@ -92,12 +92,19 @@ def test_the_whole_program_beyond_the_lanes(monkeypatch):
 
 
 def test_a_few_programs_serve_all_batches_and_settings(accelerator):
-    before = on_accelerator._program._cache_size()
+    before = on_accelerator._program()._cache_size()
     for batch, scale in [((33,), 1.0), ((5, 7), 2.0), ((64,), 0.5), ((65,), 1.0), ((99,), 3.0)]:
         data = toy_data(*batch, order=3, hard=0)
         check(toy(*data, scale=scale), *data, scale)
     assert {used.tile for used in accelerator} == {64, 128}
-    assert on_accelerator._program._cache_size() - before <= 2
+    assert on_accelerator._program()._cache_size() - before <= 2
+
+
+def test_an_option_that_xla_has_dropped_is_left_out(accelerator, monkeypatch):
+    monkeypatch.setitem(on_accelerator._COMPILER_OPTIONS, "xla_gpu_dropped_option", True)
+    monkeypatch.setattr(on_accelerator, "_program", on_accelerator._program.__wrapped__)
+    data = toy_data(9, order=3, hard=0)
+    check(toy(*data), *data)
 
 
 def matrix_job(n, blocks=1):
