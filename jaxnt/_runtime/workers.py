@@ -90,6 +90,15 @@ def _blas(lapack_loaded: bool) -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _set_threads(library: Any, threads: int) -> None:
+    """From any thread, and with no lock.
+
+    Since threadpoolctl 3.8, the public method gives OpenBLAS to the first thread that calls it, and
+    ignores all others while that one lives: later solves, and the user's own limits.
+    """
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(threads)
+
+
 class _Blas:
     """Holds the process's BLAS to one thread for as long as any solve asks for that.
 
@@ -104,14 +113,14 @@ class _Blas:
         for library in _blas("scipy.linalg" in sys.modules):
             if (threads := library.get_num_threads() or 1) > 1:
                 try:
-                    library.set_num_threads(1)
+                    _set_threads(library, 1)
                 finally:
                     self.usual[library] = threads
 
     def _release(self) -> None:
         for library, threads in self.usual.copy().items():
             self.usual.pop(library, None)
-            library.set_num_threads(threads)
+            _set_threads(library, threads)
 
     def renew(self) -> None:
         """For a forked child, in which the threads that held BLAS are gone."""

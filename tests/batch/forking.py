@@ -1,6 +1,7 @@
 """Running a function in a forked child."""
 
 import multiprocessing
+import traceback
 import warnings
 
 import pytest
@@ -19,6 +20,7 @@ def in_child(function):
         try:
             sender.send(function())
         except Exception as error:
+            error.add_note(f"In the child:\n{traceback.format_exc()}")
             sender.send(error)
 
     child = context.Process(target=run)

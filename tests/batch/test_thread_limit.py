@@ -3,6 +3,7 @@
 import math
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -92,3 +93,15 @@ def test_a_bad_limit_is_refused(monkeypatch, text):
     monkeypatch.setenv("JAXNT_THREADS", text)
     with pytest.raises(ValueError, match=f"JAXNT_THREADS must be a positive integer, got '{text}'"):
         jaxnt.solve(*dense(1))
+
+
+def test_a_solve_on_another_thread_leaves_blas_to_the_user():
+    def blas_threads():
+        return max(x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas")
+
+    with ThreadPoolExecutor(1) as pool:
+        usual = blas_threads()
+        pool.submit(jaxnt.solve, *dense(1)).result()
+        assert blas_threads() == usual
+        with threadpool_limits(1, "blas"):
+            assert blas_threads() == 1
