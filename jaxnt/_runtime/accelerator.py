@@ -63,7 +63,8 @@ def _scatter(
 
 def _fill(operands: list[Array], outputs: Any, job: Job, pending: np.ndarray) -> list[Array]:
     """`outputs`, with the job's results for the problems of the flat mask `pending`."""
-    plan = plans.padded(job, job.constraint_count(operands), int(pending.sum()))
+    # If the tile followed the number that is pending, a training loop would compile many fallbacks.
+    plan = plans.padded(job, job.constraint_count(operands), len(pending))
     generic = job.without_scalars()
     scalars = np.array(job.scalar_values(), float)
 

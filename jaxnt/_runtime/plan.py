@@ -81,10 +81,14 @@ def _power_of_two_below(x: int) -> int:
     return 1 << (max(x, 1).bit_length() - 1)
 
 
-def _most_on_gpu(job: Job, m: int) -> int:
+def _most_on_gpu(job: Job, m: int, count: int) -> int:
+    """The widest tile for a batch of `count`, of which a fallback gets an unknown part."""
     numbers = max(job.sizes(m)[1], _WORKSPACE_NUMBERS * job.matrices)
-    most = max(_GPU_TILE_NUMBERS // numbers, 1)
-    return min(most, _FALLBACK_TILES[1]) if job.is_fallback else most
+    most = min(max(_GPU_TILE_NUMBERS // numbers, 1), count)
+    if not job.is_fallback:
+        return most
+    narrowest, widest = _FALLBACK_TILES
+    return min(max(count // _FALLBACK_SHARE, narrowest), widest, most)
 
 
 def _gpu_plan(job: Job, tile: int) -> Plan:
@@ -93,22 +97,18 @@ def _gpu_plan(job: Job, tile: int) -> Plan:
 
 
 def padded(job: Job, m: int, count: int) -> Plan:
-    """An accelerator's plan whose tile is a power of two, so that it at most doubles `count`."""
+    """An accelerator's plan for `count` rounded up to a power of two, to serve many batches."""
     size = _power_of_two_below(2 * count - 1)
     # With one problem in a tile, its A would look shared.
-    return _gpu_plan(job, max(min(size, _most_on_gpu(job, m)), 2))
+    return _gpu_plan(job, max(_most_on_gpu(job, m, size), 2))
 
 
 def choose(platform: str, job: Job, m: int, count: int) -> Plan:
     """The plan for `count` problems with `m` constraints."""
     order, numbers = job.sizes(m)
     if platform != "cpu":
-        most = _most_on_gpu(job, m)
-        if job.is_fallback:
-            return _gpu_plan(
-                job, min(max(count // _FALLBACK_SHARE, _FALLBACK_TILES[0]), count, most)
-            )
-        return _gpu_plan(job, -(-count // -(-count // most)))
+        tiles = -(-count // _most_on_gpu(job, m, count))
+        return _gpu_plan(job, -(-count // tiles))
     least, most = _CPU_TILES
     large = order > CPU_KERNELS.eigen_limit or numbers > (
         _LARGEST_GATHERING if job.gathers else _LARGEST_TILED

@@ -100,6 +100,13 @@ def test_a_few_programs_serve_all_batches_and_settings(accelerator):
     assert on_accelerator._program()._cache_size() - before <= 2
 
 
+def test_one_fallback_serves_any_number_of_hard_problems(accelerator):
+    for hard in (0.02, 0.2, 1):
+        data = toy_data(400, order=3, hard=hard)
+        check(toy(*data), *data)
+    assert {used.tile for used in accelerator} == {512, 32}
+
+
 def test_an_option_that_xla_has_dropped_is_left_out(accelerator, monkeypatch):
     monkeypatch.setitem(on_accelerator._COMPILER_OPTIONS, "xla_gpu_dropped_option", True)
     monkeypatch.setattr(on_accelerator, "_program", on_accelerator._program.__wrapped__)
@@ -180,7 +187,7 @@ def test_more_problems_than_a_tile_holds(accelerator, monkeypatch):
     monkeypatch.setattr(plan, "_GPU_TILE_NUMBERS", 16 * plan._WORKSPACE_NUMBERS)
     data = toy_data(5, 9, order=3, hard=0.5)
     check(toy(*data), *data)
-    assert [used.tile for used in accelerator] == [16, 16]
+    assert [used.tile for used in accelerator] == [16, 8]
 
 
 @pytest.mark.parametrize("hard", [0, 0.01, 1])
