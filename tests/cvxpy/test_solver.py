@@ -11,7 +11,7 @@ from cvxpy.tests import solver_test_helpers as helpers
 from numpy.testing import assert_allclose
 
 import jaxnt
-from jaxnt.cvxpy import Solver
+from jaxnt.cvxpy import Layer, Solver
 
 SUITES = helpers.StandardTestLPs, helpers.StandardTestSOCPs, helpers.StandardTestSDPs
 # Wrappers that test another solver's build, or that bounds are not turned into constraints.
@@ -148,3 +148,14 @@ def test_a_large_linear_term_beside_a_square(rng):
     problem.solve(solver=Solver())
     assert problem.status == cp.OPTIMAL
     assert_allclose(x.value, -c / 2, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("ineq_form", [False, True])
+def test_a_finite_set_is_refused_and_not_relaxed(ineq_form):
+    x, most = cp.Variable(), cp.Parameter(value=1.5)
+    problem = cp.Problem(cp.Maximize(x), [cp.FiniteSet(x, [0, 1, 2], ineq_form), x <= most])
+    with pytest.raises(cp.SolverError, match="mixed-integer"):
+        problem.solve(solver=Solver())
+    with pytest.raises(ValueError, match="mixed-integer"):
+        Layer(problem, [most], [x])

@@ -123,6 +123,14 @@ class SolverOutput(NamedTuple):
     statistics: dict[str, Any] | None = None
 
 
+def _refuse_integers(program: Any, error: type[Exception]) -> None:
+    """Those of a `FiniteSet` appear only in the cone program, where CVXPY lets them pass."""
+    with _unstable():
+        has_integers = program.is_mixed_integer()
+    if has_integers:
+        raise error("A FiniteSet makes the problem mixed-integer, and jaxnt has no integers.")
+
+
 class Interface(ConicSolver):
     """What CVXPY asks of a custom solver. A subclass adds `_solve`."""
 
@@ -152,6 +160,7 @@ class Interface(ConicSolver):
         return super().can_solve(problem_form)
 
     def apply(self, problem: Any) -> tuple[Any, Any]:
+        _refuse_integers(problem, cp.SolverError)
         data, inverse_data = super().apply(problem)
         with _unstable():
             # The gap is judged beside the whole objective.
@@ -203,6 +212,7 @@ class _Reader(Interface):
     REQUIRES_PARAM_TENSORS = True
 
     def apply(self, problem: Any) -> tuple[Any, Any]:
+        _refuse_integers(problem, ValueError)
         with _unstable():
             return self._prepare_data_and_inv_data(problem)[1:]
 
