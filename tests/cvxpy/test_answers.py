@@ -56,6 +56,20 @@ def test_an_argument_that_mixes_variables_is_in_its_domain(rng, atom):
         assert p.value.min() >= 0 and value == pytest.approx(problem.solution.opt_val, abs=1e-7)
 
 
+@pytest.mark.parametrize("real", [np.float64, np.float32])
+@pytest.mark.parametrize("n", [6, 30])
+def test_a_chain_of_differences_is_in_its_domain(rng, n, real):
+    x, score = cp.Variable(n + 1), cp.Parameter(n)
+    gain = score @ cp.diff(x) + 1e-3 * cp.sum(cp.entr(cp.diff(x)))
+    layer = Layer(cp.Problem(cp.Maximize(gain), [x[0] == 0.3, x[n] == 1.3]), [score], [x])
+    scores = rng.normal(size=(16, n)).astype(real)
+    for solve in (layer.solve, jax.jit(layer.solve)):
+        found = solve(scores)
+        p = np.diff(found.variables[0])
+        assert (found.status == Status.OPTIMAL).all() and p.min() > 0
+        assert_allclose(p, jax.nn.softmax(1e3 * scores), atol=1e-6 if real is np.float64 else 1e-3)
+
+
 @pytest.mark.parametrize(("rate", "steps"), [(1.05, 400), (2, 30), (0.5, 60)])
 def test_growth_that_the_model_forces(rate, steps):
     x = cp.Variable(steps + 1)

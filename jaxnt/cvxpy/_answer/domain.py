@@ -4,12 +4,14 @@ The move is no larger than the check forgives, comes before it, and has no deriv
 that are to be rounded to float32 are moved once more, after it.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..._common import AnyArray
 from ..._cones import PSD, Exponential, Hermitian, Power, SecondOrder
-from ..._linalg import backend
+from ..._linalg import backend, computing_on, while_loop
 from ..._settings import SUM_ROUNDING
 from ..._sparse import CSR, Largest, Map, diagonal, fixed, identity, occupied, selection, sparse
 from .._conic.blocks import dimension
@@ -19,8 +21,8 @@ from .._conic.program import Constraints, Instance, ModelPoint, Program
 _TOLERANCES = 10
 # A sum of several variables goes this many roundings inside, as users add them in any order.
 _MARGIN = 4
-# Moves for one sum can undo those for another, or cross a bound.
-_ROUNDS = 3
+
+_Limits = tuple[AnyArray, AnyArray]  # lower and upper
 
 
 def _signed(constraints: Constraints) -> tuple[CSR, np.ndarray, np.ndarray]:
@@ -90,10 +92,8 @@ class Domain:
         self._entries, row = self._sums.entries()
         self._by_sum = Map(selection(row, len(sums)).T)
 
-    def _limits(
-        self, instance: Instance, x: AnyArray, tol: float, eps: float
-    ) -> tuple[AnyArray, AnyArray]:
-        """The lower and upper limits of each variable that it is within the tolerance of."""
+    def _limits(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> _Limits:
+        """Those of each variable that it is within the tolerance of."""
         xp = backend(x, instance.h, instance.inactive)
         size = abs(x).max(-1, keepdims=True, initial=0)
         limits = -self._h(instance.h) / self._slopes
@@ -120,6 +120,29 @@ class Domain:
         # Twice as far, since a bound may hold one of the variables.
         return x + G.T.apply(values, xp.where(wanted, 2 * short, 0) / xp.where(wanted, squares, 1))
 
+    def _settled(
+        self, instance: Instance, x: AnyArray, limits: _Limits, tol: float, eps: float
+    ) -> AnyArray:
+        """x after rounds of `_pushed`: a move for one sum can undo another's, or cross a bound.
+
+        Along a chain such as x₀ ≤ x₁ ≤ …, the room spreads by a link in every round or two.
+        """
+        xp = backend(x, *instance.values)
+        reach = _TOLERANCES * tol * (1 + abs(x).max(-1, keepdims=True))
+
+        def is_moving(state: tuple[Any, AnyArray, AnyArray]) -> AnyArray:
+            rounds, previous, moved = state
+            return (rounds <= 2 * self._sums.rows) & (abs(moved - previous) > 0).any()
+
+        def push(state: tuple[Any, AnyArray, AnyArray]) -> tuple[Any, AnyArray, AnyArray]:
+            rounds, _, moved = state
+            pushed = xp.clip(self._pushed(instance, moved, tol, eps), *limits)
+            near = (abs(moved - x) <= reach).all(-1, keepdims=True)
+            return rounds + 1, moved, xp.where(near, pushed, moved)
+
+        with computing_on(x, *instance.values):
+            return while_loop(is_moving, push, (np.int32(0), x + np.inf, x))[2]
+
     def entered(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> AnyArray:
         """With room for x to be rounded by the share `eps`."""
         if not self._h.nnz and not self._sums.rows:
@@ -127,12 +150,10 @@ class Domain:
         instance, start = fixed((instance, x))
         xp = backend(start, instance.h, instance.inactive)
         with np.errstate(over="ignore", invalid="ignore"):
-            lower, upper = self._limits(instance, start, tol, eps)
-            moved = xp.minimum(xp.maximum(start, lower), upper)
-            for _ in range(_ROUNDS if self._sums.rows else 0):
-                moved = xp.minimum(
-                    xp.maximum(self._pushed(instance, moved, tol, eps), lower), upper
-                )
+            limits = self._limits(instance, start, tol, eps)
+            moved = xp.clip(start, *limits)
+            if self._sums.rows:
+                moved = self._settled(instance, moved, limits, tol, eps)
         # In this order the value is exactly `moved`.
         return moved if xp is np else moved + (x - start)
 
