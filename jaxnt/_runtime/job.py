@@ -100,6 +100,11 @@ class Job(abc.ABC, Generic[Operands, Results]):
         return False
 
     @property
+    def is_uneven(self) -> bool:
+        """Whether it is usual for some of its problems to take several times the others' steps."""
+        return False
+
+    @property
     def matrices(self) -> int:
         """The most matrices of one problem that a single library call decomposes."""
         return 1

@@ -110,9 +110,10 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
         tiles = -(-count // _most_on_gpu(job, m, count))
         return _gpu_plan(job, -(-count // tiles))
     least, most = _CPU_TILES
-    large = order > CPU_KERNELS.eigen_limit or numbers > (
-        _LARGEST_GATHERING if job.gathers else _LARGEST_TILED
-    )
+    # A tile waits for its slowest problem. That does not pay if one's own blocks fill the lanes.
+    waits = job.is_uneven and job.matrices >= 2 * LEAST_LANES
+    most_numbers = _LARGEST_GATHERING if job.gathers and not waits else _LARGEST_TILED
+    large = order > CPU_KERNELS.eigen_limit or numbers > most_numbers
     if count < _LEAST_TILED_BATCH or large or job.is_fallback:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.
         return Plan(CPU_KERNELS, 1, threaded=job.is_fallback or numbers > _LARGEST_UNTHREADED)

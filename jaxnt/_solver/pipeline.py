@@ -353,5 +353,10 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         return super().structured and self.method._homogeneous
 
     @property
+    def is_uneven(self) -> bool:
+        # Such a caller solves relaxations, and one that is not tight is degenerate.
+        return self.value_only
+
+    @property
     def effort(self) -> Effort:
         return self._effort(1, self.method._usual_loop_steps(Space(self.groups).rank))
