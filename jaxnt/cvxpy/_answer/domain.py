@@ -4,7 +4,7 @@ The move is no larger than the check forgives, comes before it, and has no deriv
 that are to be rounded to float32 are moved once more, after it.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,12 @@ _TOLERANCES = 10
 _MARGIN = 4
 
 _Limits = tuple[AnyArray, AnyArray]  # lower and upper
+
+
+class _Round(NamedTuple):
+    number: AnyArray | np.int32
+    previous: AnyArray
+    x: AnyArray
 
 
 def _signed(constraints: Constraints) -> tuple[CSR, np.ndarray, np.ndarray]:
@@ -105,43 +111,37 @@ class Domain:
         # Written so, neither is ever −0.
         return self._lower(limits) + 0, 0 - self._upper(limits)
 
-    def _pushed(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> AnyArray:
-        """x, moved so that each sum that is just outside its domain comes inside."""
-        values, h, G = instance.values, self._sums_h(instance.h), self._sums
-        xp = backend(x, h, instance.inactive)
-        terms = G.magnitude.apply([abs(value) for value in values], abs(x)) + abs(h)
-        squares = self._by_sum(self._entries.at(values) ** 2)
-        floor = eps**2 * xp.sqrt(squares) * abs(x).max(-1, keepdims=True)
-        short = (
-            _MARGIN * eps * terms + xp.where(self._sums_strict, floor, 0) - G.apply(values, x) - h
-        )
-        wanted = (short > 0) & (short <= _TOLERANCES * tol * (1 + terms)) & (squares > 0)
-        wanted = wanted & (self._sums_inactive(instance.inactive.astype(x.dtype)) == 0)
-        # Twice as far, since a bound may hold one of the variables.
-        return x + G.T.apply(values, xp.where(wanted, 2 * short, 0) / xp.where(wanted, squares, 1))
-
-    def _settled(
-        self, instance: Instance, x: AnyArray, limits: _Limits, tol: float, eps: float
+    def _pushed(
+        self, instance: Instance, start: AnyArray, limits: _Limits, tol: float, eps: float
     ) -> AnyArray:
-        """x after rounds of `_pushed`: a move for one sum can undo another's, or cross a bound.
+        """`start`, moved so that each sum that is just outside its domain comes inside.
 
-        Along a chain such as x₀ ≤ x₁ ≤ …, the room spreads by a link in every round or two.
+        That takes rounds, since a move for one sum can undo another's, or cross a bound. Along a
+        chain such as x₀ ≤ x₁ ≤ …, the room spreads by a link in every round or two.
         """
-        xp = backend(x, *instance.values)
-        reach = _TOLERANCES * tol * (1 + abs(x).max(-1, keepdims=True))
+        values, h, G = instance.values, self._sums_h(instance.h), self._sums
+        xp, sizes = backend(start, *values), [abs(value) for value in values]
+        squares = self._by_sum(self._entries.at(values) ** 2)
+        movable = (squares > 0) & (self._sums_inactive(instance.inactive.astype(start.dtype)) == 0)
+        floor = xp.where(self._sums_strict, eps**2 * xp.sqrt(squares), 0)
+        reach = _TOLERANCES * tol * (1 + abs(start).max(-1, keepdims=True))
 
-        def is_moving(state: tuple[Any, AnyArray, AnyArray]) -> AnyArray:
-            rounds, previous, moved = state
-            return (rounds <= 2 * self._sums.rows) & (abs(moved - previous) > 0).any()
+        def is_moving(state: _Round) -> AnyArray:
+            return (state.number <= 2 * G.rows) & (abs(state.x - state.previous) > 0).any()
 
-        def push(state: tuple[Any, AnyArray, AnyArray]) -> tuple[Any, AnyArray, AnyArray]:
-            rounds, _, moved = state
-            pushed = xp.clip(self._pushed(instance, moved, tol, eps), *limits)
-            near = (abs(moved - x) <= reach).all(-1, keepdims=True)
-            return rounds + 1, moved, xp.where(near, pushed, moved)
+        def push(state: _Round) -> _Round:
+            x = state.x
+            terms = G.magnitude.apply(sizes, abs(x)) + abs(h)
+            margin = _MARGIN * eps * terms + floor * abs(x).max(-1, keepdims=True)
+            short = margin - G.apply(values, x) - h
+            wanted = movable & (short > 0) & (short <= _TOLERANCES * tol * (1 + terms))
+            # Twice as far, since a bound may hold one of the variables.
+            step = G.T.apply(values, xp.where(wanted, 2 * short, 0) / xp.where(wanted, squares, 1))
+            near = (abs(x - start) <= reach).all(-1, keepdims=True)
+            return _Round(state.number + 1, x, xp.where(near, xp.clip(x + step, *limits), x))
 
-        with computing_on(x, *instance.values):
-            return while_loop(is_moving, push, (np.int32(0), x + np.inf, x))[2]
+        with computing_on(start, *values):
+            return while_loop(is_moving, push, _Round(np.int32(0), start + np.inf, start)).x
 
     def entered(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> AnyArray:
         """With room for x to be rounded by the share `eps`."""
@@ -153,7 +153,7 @@ class Domain:
             limits = self._limits(instance, start, tol, eps)
             moved = xp.clip(start, *limits)
             if self._sums.rows:
-                moved = self._settled(instance, moved, limits, tol, eps)
+                moved = self._pushed(instance, moved, limits, tol, eps)
         # In this order the value is exactly `moved`.
         return moved if xp is np else moved + (x - start)
 
