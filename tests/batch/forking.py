@@ -20,7 +20,7 @@ def in_child(function):
         try:
             sender.send(function())
         except Exception as error:
-            error.add_note(f"In the child:\n{traceback.format_exc()}")
+            traceback.print_exc()
             sender.send(error)
 
     child = context.Process(target=run)
