@@ -8,7 +8,7 @@ import functools
 import importlib
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -39,6 +39,7 @@ def _optional(module: str, name: str) -> Any:
 
 Tracer = _find("jax.core", "Tracer")
 _Primitive = _find("jax.extend.core", "Primitive")
+_Literal = _find("jax.extend.core", "Literal")
 _Zero = _find("jax.interpreters.ad", "Zero")
 _lower_fun = _find("jax.interpreters.mlir", "lower_fun")
 _buffer_callback = _optional("jax.experimental.buffer_callback", "buffer_callback")
@@ -92,6 +93,20 @@ def through_call(value: Any) -> Any:
         return _identity(value)
 
 
+def is_literal(atom: Any) -> bool:
+    """Whether an operand in a jaxpr is a number, and not a variable."""
+    return isinstance(atom, _Literal)
+
+
+def scan_counts(parameters: dict[str, Any]) -> tuple[int, int]:
+    """How many of the operands of a `scan` in a jaxpr are constant, and how many are carried."""
+    if "num_carry" in parameters:
+        return parameters["num_consts"], parameters["num_carry"]
+    with _needing("the parameters of scan"):
+        constant, carried, _ = parameters["ft_in"].unpack()
+    return len(constant), len(carried)
+
+
 def is_zero(tangent: Any) -> bool:
     return isinstance(tangent, _Zero)
 
@@ -134,6 +149,14 @@ def can_call_host() -> bool:
     return _buffer_callback is not None and not jax.distributed.is_initialized()
 
 
+class Target(NamedTuple):
+    """What a program is lowered for."""
+
+    platforms: Sequence[str]
+    is_export: bool
+    is_here: bool  # whether it runs in this process alone, on one device with no mesh
+
+
 def _lower(
     expand: Callable[..., Any], guard: Callable[..., Any], context: Any, *values: Any, **rest: Any
 ) -> Any:
@@ -146,19 +169,20 @@ def _lower(
 
     with _needing("the lowering's context"):
         module = context.module_context
-        platforms = context.platforms or module.platforms
-        here = (
-            not module.lowering_parameters.for_export
+        is_export = module.lowering_parameters.for_export
+        is_here = (
+            not is_export
             and getattr(module.axis_context, "num_devices", None) == 1
             and all(x.sharding.mesh.empty for x in context.avals_in)
         )
+        target = Target(context.platforms or module.platforms, is_export, is_here)
         context = context.replace(
             avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
         )
     callbacks = getattr(module, "host_callbacks", [])
     earlier = len(callbacks)
     with jax.enable_x64(True):
-        function = functools.partial(expand, platforms=platforms, here=here, **rest)
+        function = functools.partial(expand, target=target, **rest)
         results = _lower_fun(function, multiple_results=True)(context, *values)
     if isinstance(callbacks, list):
         callbacks[earlier:] = [guard(x) if callable(x) else x for x in callbacks[earlier:]]
@@ -166,10 +190,9 @@ def _lower(
 
 
 def job_lowering(expand: Callable[..., Any], guard: Callable[..., Any]) -> Callable[..., Any]:
-    """As `lowering`, but `expand` is also told for which `platforms`, and whether it runs `here`.
+    """As `lowering`, but `expand` is also given the `target`.
 
-    That is in this process alone, on one device with no mesh. `guard` wraps the very function that
-    XLA calls for each `call_host` in it.
+    `guard` wraps the very function that XLA calls for each `call_host` in it.
     """
     return functools.partial(_lower, expand, guard)
 
@@ -236,6 +259,61 @@ def call_host(
         fill(list(map(np.asarray, inputs)), list(map(np.asarray, outputs)))
 
     return _buffer_callback(callback, results)(*operands)
+
+
+@functools.cache
+def _copying_callback() -> Any:
+    def lower(context: Any, *values: Any, function: Any, results: Any) -> Any:
+        emit = _find("jax.interpreters.mlir", "emit_python_callback")
+        types = context.avals_in, context.avals_out
+        return emit(context, function, None, values, *types, has_side_effect=False)[0]
+
+    primitive = _Primitive("jaxnt_host")
+    primitive.multiple_results = True
+    shaped = _find("jax.core", "ShapedArray")
+    primitive.def_abstract_eval(lambda *_, function, results: [shaped(*x) for x in results])
+    _find("jax.interpreters.mlir", "register_lowering")(primitive, lower)
+    return primitive
+
+
+def call_host_with_copies(
+    function: Callable[..., list[np.ndarray]], operands: Sequence[Any], results: Sequence[Any]
+) -> list[Any]:
+    """As `call_host`, from any device. JAX may round a result of `function` that has 64 bits."""
+    types = tuple((x.shape, x.dtype) for x in results)
+    return _copying_callback().bind(*operands, function=function, results=types)
+
+
+def launch_ptx(
+    ptx: str,
+    name: str,
+    blocks: int,
+    threads: int,
+    shared_bytes: int,
+    inputs: Sequence[Any],
+    outputs: Sequence[jax.ShapeDtypeStruct],
+) -> list[Any]:
+    """The arrays that a kernel writes. Its parameters are the `inputs`, and then those."""
+    if (ptx_kernel := _optional("jax.executor", "ptx_kernel")) is None:
+        # Before JAX 0.12 there is only XLA's own target.
+        sizes = {"grid_x": blocks, "block_x": threads, "shared_mem_bytes": shared_bytes}
+        sizes |= dict.fromkeys(["grid_y", "grid_z", "block_y", "block_z"], 1)
+        attributes = {key: np.int32(size) for key, size in sizes.items()}
+        call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", outputs)
+        return list(call(*inputs, name=name, kernel_type="ptx", kernel_data=ptx, **attributes))
+
+    kernel = functools.partial(
+        ptx_kernel,
+        written=[False] * len(inputs) + [True] * len(outputs),
+        kernel_name=name,
+        ptx=ptx,
+        grid_dim=(blocks, 1, 1),
+        block_dim=(threads, 1, 1),
+        shmem_bytes=shared_bytes,
+    )
+    written = [jax.new_ref(jax.lax.empty(x.shape, x.dtype)) for x in outputs]
+    _find("jax.executor", "jit")(lambda *buffers: kernel(*buffers))(*map(jax.numpy.asarray, inputs), *written)
+    return [ref[...] for ref in written]
 
 
 def on_device(device: Any) -> jax.sharding.Sharding:

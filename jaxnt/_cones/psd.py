@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._common import AnyArray, cached_property
 from .._linalg import (
-    STOCK,
     Kernels,
     Known,
     adjoint,
@@ -285,7 +284,8 @@ class RealMatrices(Symmetric):
         inside = xp.isfinite(kernels.cholesky(shifted)[-1, -1])
 
         def measure() -> PerBlock:
-            return xp.where(inside, 0, xp.maximum(-STOCK.eigh(self._matrix(x))[1].min(0), 0))
+            _, values = kernels.brief.eigh(self._matrix(x))
+            return xp.where(inside, 0, xp.maximum(-values.min(0), 0))
 
         return cond(inside.all(), lambda: xp.zeros(inside.shape, x.dtype), measure)
 

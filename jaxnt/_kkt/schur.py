@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from .._cones import Coefficients, Formula, Frame, Group, Space, Sparsity, reach
 from .._linalg import (
-    STOCK,
     AnyMatrix,
     Factorisation,
     Front,
@@ -286,7 +285,7 @@ class Assembly(NamedTuple):
         # In an orthogonal frame the squares' weights are still all equal.
         if weights is None:
             # With no guess to start from, Jacobi's method would be the slower.
-            Q, values = STOCK.eigh(kernels.matmul(G, adjoint(G)))
+            Q, values = kernels.brief.eigh(kernels.matmul(G, adjoint(G)))
             row, column = (take(xp.maximum(values[:, 0], 0), k) for k in kind.pairs)
             w = materialise(row * column)
         else:

@@ -55,7 +55,9 @@ from .sparse import (
 from .stock import BATCHES_DEADLOCK
 from .summands import Adder, Gram, Grid, Known, Scattered, Summand, factored, pick, summed
 from .vectors import (
+    Decomposition,
     Mask,
+    Matrix,
     Multipliers,
     Parts,
     Scalar,

@@ -147,6 +147,11 @@ class Kernels:
         """U, σ and V with M = U diag(σ) Vᵀ, for no fewer rows than columns. V is square."""
         return (batched if self.library_loops else stock).svd(M)
 
+    @property
+    def brief(self) -> "Kernels":
+        """Those with the shortest code, for a decomposition that is rare or has no guess."""
+        return STOCK
+
     def iterates(self, M: Matrix) -> bool:
         """Whether M would be decomposed by Jacobi's method, which gains from a good start."""
         return _fits(self.eigen_limit, M)

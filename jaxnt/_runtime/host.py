@@ -93,15 +93,19 @@ class Pass:
 
     def run(self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
         """Write the results of all problems, and then the fallback's over those that need it."""
+        self.fill(operands, outputs)
+        if self.has_fallback:
+            self.fall_back(operands, outputs)
+
+    def fall_back(self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
+        """Write the fallback's results over those of the first pass that need it."""
 
         def redo(_: Any, fallback: Job, pending: np.ndarray) -> Sequence[np.ndarray]:
             chosen = np.flatnonzero(pending)
             _pass(fallback, self.mode, operands, len(chosen)).fill(operands, outputs, chosen)
             return outputs
 
-        self.fill(operands, outputs)
-        if self.has_fallback:
-            with_fallback(self.job, outputs, redo)
+        with_fallback(self.job, outputs, redo)
 
     def fill(
         self,

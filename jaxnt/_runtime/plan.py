@@ -5,6 +5,7 @@ A tile is the set of problems that go through the solver together, as the last a
 
 from typing import NamedTuple
 
+from .._fused import InPieces
 from .._linalg import LEAST_LANES, Forms, Kernels
 from .job import Job
 
@@ -94,6 +95,11 @@ def _most_on_gpu(job: Job, m: int, count: int) -> int:
 def _gpu_plan(job: Job, tile: int) -> Plan:
     # A fallback needs every pass of refinement that it asks for.
     return Plan(GPU_KERNELS, tile, Forms(guided=False, lockstep=not job.is_fallback))
+
+
+def in_pieces(plan: Plan) -> Plan:
+    """The same plan, with our own kernels for the factorisations that fit one."""
+    return plan._replace(kernels=InPieces(**vars(plan.kernels)))
 
 
 def padded(job: Job, m: int, count: int) -> Plan:

@@ -24,9 +24,10 @@ from .._common import (
 )
 from .._linalg import on_jax
 from . import plan as plans
-from .accelerator import run_padded
+from .accelerator import run_on_card
 from .cache import make_room
 from .callback import call_back, can_call_back, keeping_exceptions
+from .fusion import Fusion, fusion_for, run_fused, takes_kernels, with_fusion
 from .host import check_within_reach, default_device, on_host, prefers_host, run_on_host
 from .job import Job, Operands, Results
 from .modes import Mode, execution_mode, in_mode
@@ -36,7 +37,7 @@ from .tiles import run_in_line
 
 
 def _bind(job: Job, *operands: Array) -> list[Array]:
-    return _primitive(*operands, job=job, mode=execution_mode())
+    return _primitive(*operands, job=job, mode=execution_mode(), fusion=fusion_for(job, operands))
 
 
 def _run(job: Job, *operands: Any) -> list[Array]:
@@ -66,7 +67,7 @@ _compiled = jax.jit(_bind, static_argnums=0)
 
 
 @jax.disable_jit(False)
-def _evaluate(*operands: Any, job: Job, mode: Mode) -> list[Array]:
+def _evaluate(*operands: Any, job: Job, mode: Mode, fusion: Fusion) -> list[Array]:
     """Outside `jit`: run on the host or on an accelerator, as the data's place decides."""
     arrays = [x for x in operands if isinstance(x, jax.Array)]
     if any(len(x.sharding.device_set) > 1 for x in arrays):
@@ -79,25 +80,29 @@ def _evaluate(*operands: Any, job: Job, mode: Mode) -> list[Array]:
     plans.check_platform(platform)
     if not math.prod(job.batch(operands)):
         return _compiled(job, *operands)
-    return run_padded(job, operands, committed)
+    fusion = fusion if fusion.wanted and takes_kernels(platform) else Fusion(wanted=False)
+    return run_on_card(job, fusion, operands, committed)
 
 
-def _types(*operands: Any, job: Job, mode: Mode) -> list[Any]:
+def _types(*operands: Any, job: Job, **_: Any) -> list[Any]:
     batch = job.batch(operands)
     results = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in job.results_for(operands)]
     return unstable.result_types(operands, results)
 
 
 def _expand(
-    *operands: Array, job: Job, mode: Mode, platforms: Sequence[str], here: bool
+    *operands: Array, job: Job, mode: Mode, fusion: Fusion, target: unstable.Target
 ) -> list[Array]:
     """Under `jit`: call back to the host if that is possible, or else compile the job in."""
     refuse_if_forked("compile")
-    for platform in platforms:
+    for platform in target.platforms:
         plans.check_platform(platform)
-    platform, *_ = platforms
-    if platform == "cpu" and here and can_call_back() and math.prod(job.batch(operands)):
+    (platform, *_), has_problems = target.platforms, math.prod(job.batch(operands)) > 0
+    if platform == "cpu" and target.is_here and can_call_back() and has_problems:
         return call_back(job, mode, operands)
+    # JAX promises no later release that can launch an export's kernel.
+    if fusion.wanted and takes_kernels(platform) and not target.is_export and has_problems:
+        return run_fused(job, mode, fusion, operands, target.is_here)
     why = "it is for an export, a mesh or an accelerator"
     logger.info("compiling %s into a jitted program, because %s", job.describe(operands), why)
     make_room()
@@ -107,8 +112,8 @@ def _expand(
 def _in_its_mode(rule: Callable[..., Any]) -> Callable[..., Any]:
     """A job's batches and derivatives run as it does, wherever they are asked for."""
 
-    def wrapped(*arguments: Any, job: Job, mode: Mode) -> Any:
-        with in_mode(mode), own_transfers(), on_jax():
+    def wrapped(*arguments: Any, job: Job, mode: Mode, fusion: Fusion) -> Any:
+        with in_mode(mode), with_fusion(fusion), own_transfers(), on_jax():
             return rule(*arguments, job=job)
 
     return wrapped

@@ -31,7 +31,7 @@ def rows(problems: AnyArray, batch: tuple[int, ...], own: tuple[int, ...]) -> An
 
 
 @contextlib.contextmanager
-def _own_modes() -> Iterator[None]:
+def own_modes() -> Iterator[None]:
     """Set aside the caller's JAX modes.
 
     The arithmetic is always float64: the Schur matrix's condition number grows as 1/μ², which
@@ -41,7 +41,7 @@ def _own_modes() -> Iterator[None]:
         yield
 
 
-@_own_modes()
+@own_modes()
 def prepare_shared(prepare: Callable[..., Any], kernels: Kernels, A: Array, eps: Any) -> Any:
     return prepare(kernels, A.reshape(*A.shape[-2:], 1), eps)
 
@@ -94,7 +94,7 @@ def _tile_solver(
     )
 
 
-@_own_modes()
+@own_modes()
 def run_tiles(
     job: Job, plan: Plan, operands: Sequence[Array], used: Array | None = None, shared: Any = None
 ) -> list[Array]:
@@ -122,7 +122,7 @@ def run_tiles(
     return [out[:count].reshape(batch + out.shape[1:]) for out in outputs]
 
 
-@_own_modes()
+@own_modes()
 def redo_tiles(
     job: Job, plan: Plan, operands: Sequence[Array], results: Sequence[Array], chosen: Array
 ) -> list[Array]:
@@ -140,12 +140,22 @@ def redo_tiles(
     return [new.reshape(x.shape) for new, x in zip(flat, results, strict=True)]
 
 
+def plan_for(platform: str, job: Job, operands: Sequence[Array]) -> Plan:
+    count = max(math.prod(job.batch(operands)), 1)
+    return plans.choose(platform, job, job.constraint_count(operands), count)
+
+
 def run_in_line(job: Job, platform: str, operands: Sequence[Array]) -> list[Array]:
     """The job and its fallbacks, with no help from the host."""
-    m = job.constraint_count(operands)
-    count = max(math.prod(job.batch(operands)), 1)
-    results = run_tiles(job, plans.choose(platform, job, m, count), operands)
+    results = run_tiles(job, plan_for(platform, job, operands), operands)
+    return fall_back_in_line(job, platform, operands, results)
+
+
+def fall_back_in_line(
+    job: Job, platform: str, operands: Sequence[Array], results: list[Array]
+) -> list[Array]:
+    """The first pass's `results`, with the fallbacks' for the problems that it flagged."""
     while fallback := job.fallback:
-        plan, pending = plans.choose(platform, fallback, m, count), results[-1] & job.referring != 0
+        plan, pending = plan_for(platform, fallback, operands), results[-1] & job.referring != 0
         job, results = fallback, redo_tiles(fallback, plan, operands, results, pending)
     return results
