@@ -21,7 +21,7 @@ demo: $(VENV)/has-jaxnt
 test: $(VENV)/has-test
 	$(PYTEST) $(TESTS)
 
-test-more: $(VENV)/has-test $(VENV)/has-benchmarks
+test-more: $(VENV)/has-test $(VENV)/has-benchmarks $(VENV)/has-assembler
 	$(PYTEST) -m "(thorough or compiled) and not (slow or optimised or torch)"
 	$(PYTEST) -m optimised --optimise --dist load
 
@@ -33,7 +33,7 @@ test-floor: $(FLOOR)/has-floor
 	$(FLOOR)/bin/python -m pytest -m "" tests/project/test_floor.py tests/project/test_examples.py -k "test_floor or equinox"
 
 # This includes PyTorch's tests if it is installed.
-test-all: $(VENV)/has-test $(VENV)/has-benchmarks
+test-all: $(VENV)/has-test $(VENV)/has-benchmarks $(VENV)/has-assembler
 	$(PYTEST) -m "" --optimise $(TESTS)
 
 lint: $(VENV)/has-lint

@@ -9,7 +9,7 @@ from ._runtime import execution
 from ._solution import History, Solution
 from ._status import SolveError, Status
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _compat.provide_moved_modules()
 

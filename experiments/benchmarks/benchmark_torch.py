@@ -1,14 +1,11 @@
 """Solve-and-gradient through `jaxnt.torch`, against jaxnt in JAX and cvxpylayers in PyTorch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
-import jax
 import numpy as np
-import torch
 from cvxpylayers.torch.cvxpylayer import CvxpyLayer
 from tqdm import tqdm
 
@@ -20,7 +17,7 @@ from ..generators.cvxpy_models import MODELS, Model, max_cut
 from . import layer_timing
 from .benchmark.timing import race
 from .benchmark_cvxpy import _BACKENDS
-from .layer_timing import Case, Entry, direct_max_cut, jax_entry, symmetrised
+from .layer_timing import Case, direct_max_cut, jax_entry, jitted_entry, symmetrised, torch_entry
 
 _HEADER = (
     "model",
@@ -78,36 +75,16 @@ class Config(layer_timing.Config):
             raise harness.ConfigError("small_rounds must be positive, and small_batches 1 to batch")
 
 
-def _torch_entry(layer: Callable[..., Any], data: list[np.ndarray], name: str = "PyTorch") -> Entry:
-    def run() -> list[np.ndarray]:
-        value = layer(*inputs)[0]
-        gradients = torch.autograd.grad(value, inputs, cotangent)
-        return [tensor.numpy(force=True) for tensor in (value, *gradients)]
-
-    inputs = [torch.tensor(array, requires_grad=True) for array in data[:-1]]
-    cotangent = torch.tensor(data[-1])
-    return Entry(name, run, len(cotangent))
-
-
 def _compare(config: Config, model: Model, in_jax: Any, in_torch: Any, rival: Any) -> list[str]:
     data = config.draw(model)
-    bare, ours = jax_entry("JAX", in_jax, data), _torch_entry(in_torch, data)
-    peer = rival and _torch_entry(symmetrised(rival, model), [x[: config.peer_batch] for x in data])
+    bare, ours = jax_entry("JAX", in_jax, data), torch_entry("PyTorch", in_torch, data)
+    part = [x[: config.peer_batch] for x in data]
+    peer = rival and torch_entry("cvxpylayers", symmetrised(rival, model), part)
     race([bare, ours, peer] if peer else [bare, ours], config.rounds)
     cells = [f"{bare.microseconds:.0f}", f"{ours.microseconds:.0f}", ours.ratio(bare)]
     if peer:
         cells += [f"{peer.microseconds:.0f}", peer.ratio(ours), *peer.differences(ours)]
     return cells + [""] * (len(_HEADER) - 1 - len(cells))
-
-
-def _jitted_entry(layer: Callable[..., Any], data: list[np.ndarray]) -> Entry:
-    @jax.jit
-    def both(cotangent: Any, *inputs: Any) -> list[Any]:
-        value, pullback = jax.vjp(lambda *values: layer(*values)[0], *inputs)
-        return [value, *pullback(cotangent)]
-
-    *inputs, cotangent = jax.device_put(data)
-    return Entry("jaxnt, jitted JAX", lambda: both(cotangent, *inputs), len(cotangent))
 
 
 def _small_rows(config: Config, case: Case) -> list[list[Any]]:
@@ -118,12 +95,12 @@ def _small_rows(config: Config, case: Case) -> list[list[Any]]:
             [x[:batch] for x in config.draw(model)],
             [f"{case.model}, n = {case.n}", batch],
         )
-        ours, failures = _torch_entry(in_torch, data, "jaxnt, PyTorch"), []
-        entries = [ours, _jitted_entry(in_jax, data)]
+        ours, failures = torch_entry("jaxnt, PyTorch", in_torch, data), []
+        entries = [ours, jitted_entry("jaxnt, jitted JAX", in_jax, data)]
         for name, solver in ((f"cvxpylayers, {name}", x) for name, x in _BACKENDS.items()):
             try:
                 rival = symmetrised(CvxpyLayer(*model[:3], solver=solver), model)
-                entries.append(_torch_entry(rival, data, name))
+                entries.append(torch_entry(name, rival, data))
             except Exception as error:
                 # A rival's failure is a result, and belongs in the table.
                 cause = str(error).strip().splitlines()[-1:] or [type(error).__name__]

@@ -1,5 +1,6 @@
 """What the benchmarks of layers share: their settings, and timing a solve with its gradient."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -83,6 +84,30 @@ def jax_entry(name: str, layer: Callable[..., Any], data: list[np.ndarray]) -> E
         return [value, *pullback(cotangent)]
 
     *inputs, cotangent = map(jnp.asarray, data)
+    return Entry(name, run, len(cotangent))
+
+
+def jitted_entry(name: str, layer: Callable[..., Any], data: list[np.ndarray]) -> Entry:
+    @jax.jit
+    def both(cotangent: Any, *inputs: Any) -> list[Any]:
+        value, pullback = jax.vjp(lambda *values: layer(*values)[0], *inputs)
+        return [value, *pullback(cotangent)]
+
+    *inputs, cotangent = jax.device_put(data)
+    return Entry(name, lambda: both(cotangent, *inputs), len(cotangent))
+
+
+def torch_entry(
+    name: str, layer: Callable[..., Any], data: list[np.ndarray], device: str = "cpu"
+) -> Entry:
+    def run() -> list[np.ndarray]:
+        value = layer(*inputs)[0]
+        gradients = torch.autograd.grad(value, inputs, cotangent)
+        return [tensor.numpy(force=True) for tensor in (value, *gradients)]
+
+    torch = importlib.import_module("torch")
+    inputs = [torch.tensor(array, device=device, requires_grad=True) for array in data[:-1]]
+    cotangent = torch.tensor(data[-1], device=device)
     return Entry(name, run, len(cotangent))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jaxnt
 
 from .._methods import AdaptiveNT, FullNT, PredictorCorrector
-from .._runtime import cores, execution_mode
+from .._runtime import cores, current_fusion, execution_mode
 from .check import check
 from .console import Exit, complain, configure_jax, discard_output
 from .demo import demo
@@ -75,15 +75,16 @@ def _parser() -> argparse.ArgumentParser:
 def _run(argv: Sequence[str] | None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        # Both read the environment, whose faults are no file's.
+        # These read the environment, whose faults are no file's.
+        current_fusion()
         execution_mode()
         cores()
     except ValueError as error:
         complain(str(error))
         return Exit.BAD_INPUT
+    configure_jax()
     if arguments.command == "check":
         return check()
-    configure_jax()
     if arguments.command == "demo":
         return demo()
     method = _METHODS[arguments.method]()

@@ -93,6 +93,12 @@ def through_call(value: Any) -> Any:
         return _identity(value)
 
 
+def plain_jaxpr(function: Callable[..., Any], types: Sequence[Any]) -> Any:
+    """A closed jaxpr, in which JAX has expanded the primitives that it defines by others."""
+    traced = jax.jit(function).trace(*types)
+    return getattr(traced, "lojax", traced).jaxpr
+
+
 def is_literal(atom: Any) -> bool:
     """Whether an operand in a jaxpr is a number, and not a variable."""
     return isinstance(atom, _Literal)
@@ -312,7 +318,9 @@ def launch_ptx(
         shmem_bytes=shared_bytes,
     )
     written = [jax.new_ref(jax.lax.empty(x.shape, x.dtype)) for x in outputs]
-    _find("jax.executor", "jit")(lambda *buffers: kernel(*buffers))(*map(jax.numpy.asarray, inputs), *written)
+    _find("jax.executor", "jit")(lambda *buffers: kernel(*buffers))(
+        *map(jax.numpy.asarray, inputs), *written
+    )
     return [ref[...] for ref in written]
 
 

@@ -1,4 +1,4 @@
-"""Elementwise operations that take several instructions: complex numbers, exp, log and their kin."""
+"""Elementwise operations that take several instructions: complex numbers, exp and log."""
 
 import functools
 import math
@@ -53,7 +53,9 @@ def times_plus(x: Number, y: Number, term: Number) -> Number:
     if isinstance(x, Register) and isinstance(y, Register) and isinstance(term, Register):
         return x.times_plus(y, term)
     (a, b), (c, d), (real, imaginary) = map(parts, (x, y, term))
-    return Complex((-b).times_plus(d, a.times_plus(c, real)), b.times_plus(c, a.times_plus(d, imaginary)))
+    return Complex(
+        (-b).times_plus(d, a.times_plus(c, real)), b.times_plus(c, a.times_plus(d, imaginary))
+    )
 
 
 def _series(x: Register, coefficients: list[float]) -> Register:
@@ -117,6 +119,10 @@ def _sqrt(x: Register) -> Register:
     return x.code.apply("sqrt", x)
 
 
+def _reciprocal_root(x: Register) -> Register:
+    return x.code.write("rsqrt.approx.ftz.f32", "f32", x) if x.type == "f32" else 1 / _sqrt(x)
+
+
 def _modulus(z: Complex) -> Register:
     """Scaled by the larger part, so that no square overflows or vanishes."""
     larger = _maximum(abs(z.real), abs(z.imaginary))
@@ -140,7 +146,7 @@ _REAL: dict[str, Callable[..., Number]] = {
     "max": _maximum,
     "min": _minimum,
     "square": lambda x: x * x,
-    "rsqrt": lambda x: 1 / _sqrt(x),
+    "rsqrt": _reciprocal_root,
     "is_finite": lambda x: abs(x) < math.inf,
     "sign": lambda x: x.like(1).where(x > 0, x.like(-1).where(x < 0, x)),
     "exp": _in_float64(lambda x: _exponential(x)[0]),

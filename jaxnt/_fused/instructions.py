@@ -4,7 +4,9 @@ Each instruction writes a new register, and the driver's assembler assigns the r
 """
 
 import collections
+import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -13,6 +15,8 @@ import numpy as np
 from .values import DoesNotFit
 
 WARP = 32
+# A loop keeps so many rows of constants in registers, of the 128 or more that a thread has.
+_MOST_HOISTED = 48
 _TYPES = {
     np.dtype(np.float64): "f64",
     np.dtype(np.float32): "f32",
@@ -25,7 +29,7 @@ _TYPES = {
 # float64 is rounded as IEEE asks, and the assembler may not fuse it. The solver uses float32 only
 # for rough bounds and frames, where an error of two units in the last place does no harm.
 _ROUNDED = ("add", "sub", "mul", "fma", "div", "sqrt", "rcp")
-_ROUGH = {"div": "div.full", "sqrt": "sqrt.approx", "rcp": "rcp.approx"}
+_ROUGH = {"div": "div.full", "sqrt": "sqrt.approx.ftz", "rcp": "rcp.approx.ftz"}
 _TO_WHOLE = {"floor": "rmi", "ceil": "rpi"}
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _BITWISE = ("and", "or", "xor", "not")
@@ -152,6 +156,8 @@ class Code:
         self.table = bytearray()  # the constants that differ between threads
         self._rows: dict[bytes, int] = {}
         self._written: dict[str, Register] = {}
+        self._before_loop: list[str] = []
+        self._hoisted: dict[bytes, Register] | None = None
         self.thread = self.write("mov.u32", "s32", "%tid.x")
 
     def variable(self, type_: str, known: Any = None) -> Register:
@@ -190,7 +196,9 @@ class Code:
             name, operands = "rcp", operands[1:]
         if name in _SHIFTS:
             operands = first, operands[1].to("s32")
-        return self.write(_opcode(name, type_), "pred" if name in _COMPARISONS else type_, *operands)
+        return self.write(
+            _opcode(name, type_), "pred" if name in _COMPARISONS else type_, *operands
+        )
 
     def load(self, space: str, type_: str, address: str) -> Register:
         if type_ == "pred":
@@ -198,13 +206,13 @@ class Code:
         return self.write(f"ld.{space}.{type_}", type_, address)
 
     def store(self, space: str, address: str, value: Register) -> str:
-        """The line, which the caller adds."""
-        if value.type == "pred":
-            return f"st.{space}.u8 {address}, {value.to('s32')};"
-        return f"st.{space}.{value.type} {address}, {value};"
+        """Returns its line."""
+        type_, value = ("u8", value.to("s32")) if value.type == "pred" else (value.type, value)
+        self.lines.append(f"st.{space}.{type_} {address}, {value};")
+        return self.lines[-1]
 
     def row(self, values: np.ndarray) -> Register:
-        """A constant with an entry for each thread. It is computed if it is simple, or looked up."""
+        """A constant with an entry for each thread. A simple one is computed, not looked up."""
         type_, data = type_name(values.dtype), values.tobytes()
         if data == data[: values.itemsize] * self.threads:
             return self.number(type_, values[0])
@@ -214,9 +222,30 @@ class Code:
             last = int(values[-1]) // stride
             if np.array_equal(values, np.minimum(np.arange(self.threads), last) * stride):
                 return self.write("min.s32", type_, self.thread, last) * stride
-        if (start := self._rows.get(data)) is None:
+        if (
+            self._hoisted is None
+            or len(self._hoisted) >= _MOST_HOISTED
+            and data not in self._hoisted
+        ):
+            return self._looked_up(values)
+        if data not in self._hoisted:
+            inside = self.lines, self._written
+            self.lines, self._written = self._before_loop, {}
+            self._hoisted[data] = self._looked_up(values)
+            self.lines, self._written = inside
+        return self._hoisted[data]
+
+    @contextlib.contextmanager
+    def hoisting(self) -> Iterator[None]:
+        """Look up the rows of a loop once, before it. The assembler does not do so itself."""
+        self._before_loop, self._hoisted, self.lines = self.lines, {}, []
+        yield
+        self.lines, self._hoisted = self._before_loop + self.lines, None
+
+    def _looked_up(self, values: np.ndarray) -> Register:
+        if (start := self._rows.get(data := values.tobytes())) is None:
             start = self._rows[data] = len(self.table)
             self.table += data
         table = self.write("mov.u64", "u64", "table")
         own = self.write("mad.wide.s32", "u64", self.thread, values.itemsize, table)
-        return self.load("global.nc", type_, f"[{own}+{start}]")
+        return self.load("global.nc", type_name(values.dtype), f"[{own}+{start}]")

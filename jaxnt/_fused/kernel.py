@@ -8,7 +8,8 @@ import jax
 from .memory import SCRATCH, Layout, Liveness, Place, end_to_end
 from .reading import call
 from .steps import Program, Step, operand
-from .values import Buffer
+from .threads import MOST_THREADS
+from .values import Buffer, DoesNotFit
 from .writing import Parameter, Writer
 
 _POOL = "pool"
@@ -17,6 +18,7 @@ _POOL = "pool"
 class Kernel(NamedTuple):
     """Its parameters are the arrays that it reads, those that it writes, and scratch memory."""
 
+    name: str
     ptx: str
     threads: int
     shared_bytes: int
@@ -45,8 +47,8 @@ def _kernel(
 ) -> Kernel:
     layout = Layout.build(liveness, places)
     parameters = {**parameters, SCRATCH: Parameter(layout.scratch_bytes, written=True)}
-    text = Writer(threads, liveness, layout, parameters).text(steps)
-    return Kernel(text, threads, layout.shared_bytes, layout.scratch_bytes)
+    name, ptx = Writer(threads, liveness, layout, parameters).text(steps)
+    return Kernel(name, ptx, threads, layout.shared_bytes, layout.scratch_bytes)
 
 
 def _named(
@@ -61,11 +63,15 @@ def _named(
 def fuse(
     function: Callable[..., Any], common: Sequence[Any], own: Sequence[Any], threads: int
 ) -> Fused:
-    """`function(*common, *own)`, given one problem's shapes and dtypes. It may raise `DoesNotFit`."""
+    """`function(*common, *own)`, from one problem's types. It may raise `DoesNotFit`."""
     program = Program()
     given = [operand(x.shape, x.dtype, common=True) for x in common]
     inputs = [operand(x.shape, x.dtype, common=False) for x in own]
-    values = call(program, function, [*given, *inputs])
+    try:
+        values = call(program, function, [*given, *inputs])
+    except TypeError as error:
+        # A later JAX may give an operation a parameter whose meaning is not known here.
+        raise DoesNotFit(f"an operation has an unknown form: {error}") from error
     outputs = [operand(x.shape, x.dtype, common=False) for x in values]
     program.assign(outputs, values)
 
@@ -80,7 +86,7 @@ def fuse(
     setup = None
     if pool:
         names = given_names | {_POOL: Parameter(0, written=True)}
-        setup = _kernel(program.setup, of_setup, threads, names, given_places | pool)
+        setup = _kernel(program.setup, of_setup, MOST_THREADS, names, given_places | pool)
     names = given_names | {_POOL: Parameter(0, written=False)} | input_names | output_names
     places = given_places | pool | input_places | output_places
     main = _kernel(program.main, of_main, threads, names, places)

@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from .._common import unstable
 from .kernel import Fused, Kernel
-from .writing import NAME
 
 # A batch whose scratch memory would be larger goes in several launches.
 _MOST_SCRATCH_BYTES = 2**30
@@ -25,7 +24,7 @@ def run_kernel(
 ) -> list[Array]:
     outputs = [*outputs, _bytes(blocks * kernel.scratch_bytes)]
     shape = blocks, kernel.threads, kernel.shared_bytes
-    *results, _ = unstable.launch_ptx(kernel.ptx, NAME, *shape, inputs, outputs)
+    *results, _ = unstable.launch_ptx(kernel.ptx, kernel.name, *shape, inputs, outputs)
     return results
 
 

@@ -1,11 +1,12 @@
 """Memory: which steps are needed, and where each buffer lies.
 
 A scalar lies in a register of each thread. Arrays lie in the block's shared memory, where two may
-overlap unless both are live at once. If they do not all fit, the largest go to global memory.
+overlap unless both are live at once. If they do not all fit, the least used go to global memory.
 """
 
 import collections
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from .values import Buffer
 
 # Every NVIDIA card since the A100 gives a block at least this much, and an H100 holds two blocks.
 MOST_SHARED_BYTES = 99 * 2**10
+# A loop is taken to have this many trips: a few of refinement, or about ten of the method.
+_USUAL_TRIPS = 4
 # That of the widest element, a complex128.
 _ALIGNMENT = 16
 REGISTER, SHARED, SCRATCH = "register", "shared", "scratch"
@@ -38,32 +41,33 @@ class Liveness:
     """What a backward walk through some steps finds, given the buffers that must be left."""
 
     def __init__(self, steps: list[Step], results: Iterable[Buffer]) -> None:
-        self.needed: dict[Assign, None] = {}  # ordered, so that a kernel's text is reproducible
+        self.needed: dict[Assign, int] = {}  # with the number of loops around each
         self.conflicts: dict[Buffer, set[Buffer]] = collections.defaultdict(set)
-        self.inputs = self._before(steps, set(results))
+        self.inputs = self._before(steps, set(results), 0)
 
-    def _before(self, steps: list[Step], live: set[Buffer]) -> set[Buffer]:
+    def _before(self, steps: list[Step], live: set[Buffer], depth: int) -> set[Buffer]:
         """The buffers whose contents are needed before the steps, given those needed after."""
         live = set(live)
         for step in reversed(steps):
             if isinstance(step, Loop):
-                live = self._before_loop(step, live)
+                live = self._before_loop(step, live, depth + 1)
             elif isinstance(step, Branch):
-                sides = (self._before(side, live) for side in (step.if_true, step.if_false))
+                sides = (self._before(side, live, depth) for side in (step.if_true, step.if_false))
                 live = set(step.taken.buffers).union(*sides)
             elif (target := step.target.buffer) in live:
-                self.needed[step] = None
+                self.needed[step] = depth
                 live.remove(target)
                 live.update(step.value.buffers)
                 if target.size > 1:
                     self.conflicts[target].update(live - {target, step.copied})
         return live
 
-    def _before_loop(self, loop: Loop, after: set[Buffer]) -> set[Buffer]:
+    def _before_loop(self, loop: Loop, after: set[Buffer], depth: int) -> set[Buffer]:
         leaving = after | loop.going.buffers
-        at_head = self._before(loop.test, leaving)
+        at_head = self._before(loop.test, leaving, depth)
         while True:
-            more = self._before(loop.test, leaving | self._before(loop.body, at_head))
+            at_body = self._before(loop.body, at_head, depth)
+            more = self._before(loop.test, leaving | at_body, depth)
             if more == at_head:
                 return at_head
             at_head = more
@@ -82,11 +86,14 @@ class Layout(NamedTuple):
         places = {**given, **{buffer: Place(REGISTER) for buffer in own if buffer.size == 1}}
         leaders, conflicts = _merged(liveness, [buffer for buffer in own if buffer.size > 1])
 
+        # The largest first pack best.
         by_size = sorted(conflicts, key=lambda buffer: -buffer.bytes)
-        spilled = 0
-        while (shared := _packed(by_size[spilled:], conflicts)).bytes > MOST_SHARED_BYTES:
-            spilled = sum(buffer.bytes >= by_size[spilled].bytes for buffer in by_size)
-        scratch = _packed(by_size[:spilled], conflicts)
+        shared = _packed(by_size, conflicts, MOST_SHARED_BYTES)
+        if len(shared.starts) < len(by_size):
+            uses = _uses(liveness, leaders)
+            by_use = sorted(by_size, key=lambda buffer: -uses[buffer] / buffer.bytes)
+            shared = _packed(by_use, conflicts, MOST_SHARED_BYTES)
+        scratch = _packed([x for x in by_size if x not in shared.starts], conflicts, math.inf)
         for buffer, leader in leaders.items():
             space, packing = (SHARED, shared) if leader in shared.starts else (SCRATCH, scratch)
             places[buffer] = Place(space, packing.starts[leader])
@@ -120,13 +127,24 @@ def _merged(
     return leaders, conflicts
 
 
+def _uses(liveness: Liveness, leaders: dict[Buffer, Buffer]) -> dict[Buffer | None, int]:
+    """About how often the place of each leader is read or written."""
+    uses = collections.Counter()
+    for step, depth in liveness.needed.items():
+        count = step.value.size * max(step.value.terms, 1) * _USUAL_TRIPS**depth
+        uses.update(
+            dict.fromkeys(map(leaders.get, [step.target.buffer, *step.value.buffers]), count)
+        )
+    return uses
+
+
 class _Packing(NamedTuple):
     starts: dict[Buffer, int]
     bytes: int
 
 
-def _packed(buffers: list[Buffer], conflicts: dict[Buffer, set[Buffer]]) -> _Packing:
-    """Each in turn takes the first gap among those that it conflicts with."""
+def _packed(buffers: list[Buffer], conflicts: dict[Buffer, set[Buffer]], room: float) -> _Packing:
+    """Each in turn takes the first gap among those that it conflicts with, if there is room."""
     extents: dict[Buffer, tuple[int, int]] = {}
     for buffer in buffers:
         start = 0
@@ -134,6 +152,7 @@ def _packed(buffers: list[Buffer], conflicts: dict[Buffer, set[Buffer]]) -> _Pac
             if start + buffer.bytes <= begin:
                 break
             start = max(start, end)
-        extents[buffer] = start, start + _aligned(buffer.bytes)
+        if start + buffer.bytes <= room:
+            extents[buffer] = start, start + _aligned(buffer.bytes)
     size = max((end for _, end in extents.values()), default=0)
     return _Packing({buffer: start for buffer, (start, _) in extents.items()}, size)

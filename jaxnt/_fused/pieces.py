@@ -3,6 +3,7 @@
 A library's call waits for the host, and so keeps the solver's loop from running on the device.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,50 +16,55 @@ from .._linalg import Decomposition, Forms, Kernels, Matrix, using
 from .factorisations import IN_KERNEL
 from .kernel import Fused, fuse
 from .launch import launch
+from .memory import MOST_SHARED_BYTES
 from .threads import threads_for
+from .values import DoesNotFit
 
-# Jacobi's method keeps about three copies of a matrix. Up to this size they fit shared memory.
-_MOST_BYTES = 2**15
+# Jacobi's method keeps about this many copies of a matrix.
+_COPIES = 3
 
 
 @functools.lru_cache(64)
-def _piece(method: Callable[..., Any], types: tuple[Any, ...], *options: Any) -> Fused:
-    with using(Forms(guided=False)):
-        return fuse(lambda *x: method(*x, *options), [], types, threads_for(4 * types[0].size))
+def _piece(method: Callable[..., Any], types: tuple[Any, ...], *options: Any) -> Fused | None:
+    M, *_ = types
+    threads = threads_for(_COPIES * M.size)
+    if _COPIES * M.size * M.dtype.itemsize > MOST_SHARED_BYTES:
+        return None
+    with contextlib.suppress(DoesNotFit), using(Forms(guided=False)):
+        return fuse(lambda *matrices: method(*matrices, *options), [], types, threads)
 
 
 def _each(method: Callable[..., Any], matrices: list[Matrix], *options: Any) -> Any:
-    """The flat results of a method of `IN_KERNEL`, with a block for each matrix."""
+    """The results of a method of `IN_KERNEL`, with a block for each matrix, or None."""
     matrices = jnp.broadcast_arrays(*matrices)
     rows, columns, *batch = matrices[0].shape
     types = tuple(jax.ShapeDtypeStruct((rows, columns), M.dtype) for M in matrices)
+    if (piece := _piece(method, types, *options)) is None:
+        return None
     flat = [jnp.moveaxis(M.reshape(rows, columns, -1), -1, 0) for M in matrices]
-    results = launch(_piece(method, types, *options), [], flat)
+    results = launch(piece, [], flat)
     return tuple(jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:], *batch) for x in results)
-
-
-def _fits(M: Matrix) -> bool:
-    return len(M) ** 2 * M.dtype.itemsize <= _MOST_BYTES
 
 
 @dataclass(frozen=True)
 class InPieces(Kernels):
+    """A matrix that is too large for shared memory is still left to the library."""
+
     @property
     def brief(self) -> Self:
         return self
 
     def cholesky(self, M: Matrix) -> Matrix:
-        return _each(IN_KERNEL.cholesky, [M])[0] if _fits(M) else super().cholesky(M)
+        found = _each(IN_KERNEL.cholesky, [M])
+        return found[0] if found else super().cholesky(M)
 
     def inverse_cholesky(self, M: Matrix) -> Matrix:
-        return _each(IN_KERNEL.inverse_cholesky, [M])[0] if _fits(M) else super().inverse_cholesky(M)
+        found = _each(IN_KERNEL.inverse_cholesky, [M])
+        return found[0] if found else super().inverse_cholesky(M)
 
     def eigh(self, M: Matrix, guess: Matrix | None = None) -> Decomposition:
-        if not _fits(M):
-            return super().eigh(M)
-        return _each(IN_KERNEL.eigh, [M] if guess is None else [M, guess])
+        matrices = [M] if guess is None else [M, guess]
+        return _each(IN_KERNEL.eigh, matrices) or super().eigh(M, guess)
 
     def left_singular(self, B: Matrix, accuracy: float) -> Decomposition:
-        if not _fits(B):
-            return super().left_singular(B, accuracy)
-        return _each(IN_KERNEL.left_singular, [B], accuracy)
+        return _each(IN_KERNEL.left_singular, [B], accuracy) or super().left_singular(B, accuracy)

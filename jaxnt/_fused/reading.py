@@ -19,7 +19,7 @@ from .._common import unstable
 from . import arrays
 from .functions import OPERATIONS
 from .steps import Program, Values
-from .values import Constant, DoesNotFit, Value, numbering
+from .values import Constant, DoesNotFit, Mapped, Value, numbering
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "eval_jaxpr"}
 _IDENTITIES = {"stop_gradient", "copy", "optimization_barrier"}
@@ -45,7 +45,7 @@ def _argmax(x: Array, axes: Sequence[int], index_dtype: Any) -> Array:
     return jnp.where(is_largest, numbers, x.shape[axis]).min(axis)
 
 
-def _top_k(x: Array, k: int, axis: int = -1) -> tuple[Array, Array]:
+def _top_k(x: Array, k: int, axis: int = -1, is_stable: bool = True) -> tuple[Array, Array]:
     numbers = lax.broadcasted_iota(np.int32, x.shape, axis % x.ndim)
     values, places = [], []
     for _ in range(k):
@@ -71,7 +71,7 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
 def call(program: Program, function: Callable[..., Any], arguments: Values) -> Values:
     """The flat results of a function that JAX can trace."""
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments]
-    return read(program, jax.make_jaxpr(function)(*types), arguments)
+    return read(program, unstable.plain_jaxpr(function, types), arguments)
 
 
 def read(program: Program, closed: Any, arguments: Values) -> Values:
@@ -89,7 +89,8 @@ def read(program: Program, closed: Any, arguments: Values) -> Values:
 
     def define(names: Sequence[Any], found: Values) -> None:
         for name, value in zip(names, found, strict=True):
-            values[name] = program.stored(value) if readers[name] > 1 else value
+            is_reused = readers[name] > 1 and not _is_outer_product(value)
+            values[name] = program.stored(value) if is_reused else value
 
     def value_of(atom: Any) -> Value:
         if unstable.is_literal(atom):
@@ -103,6 +104,12 @@ def read(program: Program, closed: Any, arguments: Values) -> Values:
     return [*map(value_of, jaxpr.outvars)]
 
 
+def _is_outer_product(value: Value) -> bool:
+    """Whether it is one operation on arrays that are smaller, and so not worth its memory."""
+    is_one_operation = isinstance(value, Mapped) and not any(x.is_computed for x in value.parts)
+    return is_one_operation and value.size > 2 * sum(buffer.size for buffer in value.buffers)
+
+
 def _apply(program: Program, equation: Any, arguments: Values) -> Values:
     name, parameters = equation.primitive.name, equation.params
     types = [variable.aval for variable in equation.outvars]
@@ -114,6 +121,9 @@ def _apply(program: Program, equation: Any, arguments: Values) -> Values:
         return arguments
     if name == "iota":
         return [Constant.of(np.indices(types[0].shape, types[0].dtype)[parameters["dimension"]])]
+    if name == "platform_index":
+        is_ours = [names is None or "cuda" in names for names in parameters["platforms"]]
+        return [Constant.of(np.int32(is_ours.index(True)))]
     if name in _COMPOSED:
         return call(program, functools.partial(_COMPOSED[name], **parameters), arguments)
 

@@ -1,6 +1,8 @@
 """Writing a kernel: the instructions of each step, and the barriers between them."""
 
+import contextlib
 import itertools
+import zlib
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -10,13 +12,13 @@ from . import functions
 from .functions import Number, of_parts, part_types, parts, partwise
 from .instructions import WARP, Code, Register
 from .memory import REGISTER, SHARED, Layout, Liveness
-from .steps import Assign, Branch, Step
+from .steps import Assign, Branch, Loop, Step
 from .threads import arrange
 from .values import Buffer, Constant, DoesNotFit, Joined, Mapped, Picked, Reduced, Stored, Value
 
-NAME = "jaxnt"
-# The assembler takes about a minute for this many instructions, and its time grows faster than they.
-_MOST_LINES = 300_000
+_WARP_BARRIER = "bar.warp.sync -1;"
+# The assembler takes half a minute for this many instructions, as long as XLA does for a solve.
+_MOST_LINES = 150_000
 # So many of the last results stay in registers, for steps that read them in the same thread.
 _KEPT_RESULTS = 16
 # An H100's multiprocessor has this much shared memory, of which each block takes 1 kB extra,
@@ -38,7 +40,9 @@ class _Extent(NamedTuple):
     stop: int
 
     def meets(self, others: set["_Extent"]) -> bool:
-        return any(x.space == self.space and x.start < self.stop and self.start < x.stop for x in others)
+        return any(
+            x.space == self.space and x.start < self.stop and self.start < x.stop for x in others
+        )
 
 
 class Writer:
@@ -63,25 +67,27 @@ class Writer:
         self._written: set[_Extent] = set()
         # Results by their buffer and places. A buffer that is read only so need not be written.
         self._kept: dict[tuple[Buffer, bytes], Number] = {}
-        self._unread: dict[Buffer, list[int]] = {}  # the lines that write it
+        self._stores: dict[str, Buffer] = {}  # the lines that write to shared memory
         self._loaded: set[Buffer] = set()
 
-    def text(self, steps: list[Step]) -> str:
+    def text(self, steps: list[Step]) -> tuple[str, str]:
+        """The kernel's name, which no other kernel has, and its PTX."""
         self._steps(steps)
         code, shared_bytes = self.code, self.layout.shared_bytes
-        unread = (lines for buffer, lines in self._unread.items() if buffer not in self._loaded)
-        dropped = set(itertools.chain(*unread))
+        dropped = {line for line, buffer in self._stores.items() if buffer not in self._loaded}
         table = np.frombuffer(code.table + bytes(8), np.uint64).tolist()
         blocks = min(_SHARED_BYTES // (shared_bytes + 2**10), _RESIDENT_THREADS // code.threads)
-        return "\n".join(
+        body = "\n".join(line for line in code.lines if line not in dropped)
+        name = f"jaxnt_{zlib.crc32(body.encode() + code.table):08x}"
+        return name, "\n".join(
             [
                 ".version 7.0\n.target sm_80\n.address_size 64",
                 f".global .align 128 .u64 table[{len(table)}] = {{{', '.join(map(hex, table))}}};",
                 ".extern .shared .align 16 .b8 memory[];",
-                f".visible .entry {NAME}({', '.join(f'.param .u64 {x}' for x in self.parameters)})",
+                f".visible .entry {name}({', '.join(f'.param .u64 {x}' for x in self.parameters)})",
                 f".maxntid {code.threads}, 1, 1\n.minnctapersm {blocks}\n{{",
                 *(f".reg .{type_} %{type_}_<{count}>;" for type_, count in code.registers.items()),
-                *(line for number, line in enumerate(code.lines) if number not in dropped),
+                body,
                 "ret;\n}\n",
             ]
         )
@@ -90,24 +96,32 @@ class Writer:
 
     def _steps(self, steps: list[Step]) -> None:
         for step in steps:
-            if isinstance(step, Assign):
-                if step in self.needed:
-                    self._assign(step)
-                continue
-            first, end = next(self._labels), next(self._labels)
             if isinstance(step, Branch):
-                self._jump(first, unless=step.taken)
-                self._steps(step.if_true)
-                self._jump(end)
-                self._label(first)
-                self._steps(step.if_false)
-            else:
-                self._label(first)
-                self._steps(step.test)
-                self._jump(end, unless=step.going)
-                self._steps(step.body)
-                self._jump(first)
-            self._label(end)
+                self._branch(step)
+            elif isinstance(step, Loop):
+                self._loop(step)
+            elif step in self.needed:
+                self._assign(step)
+
+    def _branch(self, branch: Branch) -> None:
+        otherwise, end = next(self._labels), next(self._labels)
+        self._jump(otherwise, unless=branch.taken)
+        self._steps(branch.if_true)
+        self._jump(end)
+        self._label(otherwise)
+        self._steps(branch.if_false)
+        self._label(end)
+
+    def _loop(self, loop: Loop) -> None:
+        head, end = next(self._labels), next(self._labels)
+        is_innermost = all(isinstance(step, Assign) for step in loop.test + loop.body)
+        with self.code.hoisting() if is_innermost else contextlib.nullcontext():
+            self._label(head)
+            self._steps(loop.test)
+            self._jump(end, unless=loop.going)
+            self._steps(loop.body)
+            self._jump(head)
+        self._label(end)
 
     def _jump(self, label: str, unless: Value | None = None) -> None:
         guard = ""
@@ -124,7 +138,7 @@ class Writer:
 
     def _barrier(self) -> None:
         if self._read or self._written:
-            self.code.lines.append("bar.warp.sync -1;" if self.code.threads == WARP else "bar.sync 0;")
+            self.code.lines.append(_WARP_BARRIER if self.code.threads == WARP else "bar.sync 0;")
         self._read, self._written = set(), set()
 
     # Memory
@@ -168,14 +182,20 @@ class Writer:
             self._loaded.add(buffer)
         addresses = self._addresses(buffer, places, shift)
         pairs = zip(part_types(buffer.dtype), addresses, strict=True)
-        return of_parts(*(self.code.load(space, *pair) for pair in pairs))
+        number = of_parts(*(self.code.load(space, *pair) for pair in pairs))
+        if shift is None:
+            self._keep(buffer, places, number)
+        return number
 
     def _store(self, buffer: Buffer, places: np.ndarray, number: Number) -> None:
-        space, lines = self.layout.places[buffer].space, self.code.lines
+        space = SHARED if self.layout.places[buffer].space == SHARED else "global"
         for address, part in zip(self._addresses(buffer, places, None), parts(number), strict=True):
-            lines.append(self.code.store(SHARED if space == SHARED else "global", address, part))
+            line = self.code.store(space, address, part)
             if space == SHARED:
-                self._unread.setdefault(buffer, []).append(len(lines) - 1)
+                self._stores[line] = buffer
+        self._keep(buffer, places, number)
+
+    def _keep(self, buffer: Buffer, places: np.ndarray, number: Number) -> None:
         self._kept[buffer, places.tobytes()] = number
         if len(self._kept) > _KEPT_RESULTS:
             del self._kept[next(iter(self._kept))]
@@ -208,6 +228,9 @@ class Writer:
         rounds, self._lanes = arrange(value, self.code.threads)
         for index in rounds:
             self.code.forget()
+            if value.terms and len(rounds) > 1:
+                # This keeps the assembler from loading for all rounds at once, and then spilling.
+                self.code.lines.append(_WARP_BARRIER)
             yield from zip(index, self._evaluate(value, index), strict=True)
             if len(self.code.lines) > _MOST_LINES:
                 raise DoesNotFit(f"it would take more than {_MOST_LINES:,} instructions")
@@ -215,7 +238,7 @@ class Writer:
     def _evaluate(self, value: Value, index: np.ndarray) -> list[Number]:
         match value:
             case Constant(data=data):
-                halves = (data.real, data.imag) if value.dtype.kind == "c" else (data,)
+                halves = (np.real(data), np.imag(data)) if value.dtype.kind == "c" else (data,)
                 return [of_parts(*(self.code.row(half[row]) for half in halves)) for row in index]
             case Stored(buffer=buffer, places=places, shift=None):
                 return [self._load(buffer, places[row], None) for row in index]
@@ -251,7 +274,9 @@ class Writer:
             wants = which == number
             (slots,) = np.nonzero(wants.any(1))
             stand_in = own[slots, wants[slots].argmax(1), None]
-            numbers = self._evaluate(value.sources[number], np.where(wants[slots], own[slots], stand_in))
+            numbers = self._evaluate(
+                value.sources[number], np.where(wants[slots], own[slots], stand_in)
+            )
             for slot, new in zip(slots, numbers, strict=True):
                 old = found.get(slot)
                 found[slot] = functions.select(self.code.row(wants[slot]), new, old) if old else new

@@ -27,6 +27,7 @@ from .dispatch import (
     xp,
     zeros_for,
 )
+from .jacobi import MAX_SWEEPS
 from .kernels import LEAST_LANES, STOCK, Factor, Factorisation, Kernels
 from .multifrontal import Front, Multifrontal, cell_keys, clique_keys
 from .ordering import Level, Nonzeros, incidence, levels, selection

@@ -14,9 +14,13 @@ from .vectors import Decomposition, Matrix, Parts, select
 
 # Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
 # rounding could sustain.
-_MAX_SWEEPS = 16
+MAX_SWEEPS = 16
 # Down to this accuracy float32 will do, at twice the speed.
 SINGLE_ACCURACY = 1e-4
+
+# Rotates until every cosine between two columns is below the accuracy, and gives their directions
+# and lengths.
+Sweeps = Callable[[Matrix, float], Decomposition]
 
 
 class _Columns(NamedTuple):
@@ -83,13 +87,16 @@ class _Sweeps(NamedTuple):
     running: Array
 
 
-def left_singular(B: Matrix, accuracy: float) -> Decomposition:
-    """It ends once every cosine between two columns is below `accuracy`."""
-    if accuracy >= SINGLE_ACCURACY and jnp.finfo(B.dtype).bits > 32:
-        size = materialise(_frobenius(B))
-        single = jnp.complex64 if jnp.iscomplexobj(B) else jnp.float32
-        U, values = left_singular(materialise((B * materialise(1 / size)).astype(single)), accuracy)
-        return U.astype(B.dtype), materialise(values * size)
+def left_singular(B: Matrix, accuracy: float, sweeps: Sweeps) -> Decomposition:
+    if accuracy < SINGLE_ACCURACY or jnp.finfo(B.dtype).bits == 32:
+        return sweeps(B, accuracy)
+    size = materialise(_frobenius(B))
+    single = jnp.complex64 if jnp.iscomplexobj(B) else jnp.float32
+    U, values = sweeps(materialise((B * materialise(1 / size)).astype(single)), accuracy)
+    return U.astype(B.dtype), materialise(values * size)
+
+
+def on_lanes(B: Matrix, accuracy: float) -> Decomposition:
     n, half = len(B), (len(B) + 1) // 2
     apart = jnp.expand_dims(~jnp.eye(2 * half, dtype=bool), tuple(range(2, B.ndim)))
 
@@ -111,7 +118,7 @@ def left_singular(B: Matrix, accuracy: float) -> Decomposition:
     start = _Sweeps(
         jnp.int32(0), _Columns.of(materialise(Parts.of(entries))), jnp.ones(B.shape[2:], bool)
     )
-    end = lax.while_loop(lambda s: (s.sweeps < _MAX_SWEEPS) & s.running.any(), sweep, start)
+    end = lax.while_loop(lambda s: (s.sweeps < MAX_SWEEPS) & s.running.any(), sweep, start)
     entries, squares = end.columns.between(n % 2)
     values = materialise(jnp.sqrt(squares))
     return materialise(entries.joined().swapaxes(0, 1) * materialise(1 / values)), values
@@ -121,11 +128,11 @@ def _frobenius(M: Matrix) -> Array:
     return jnp.sqrt((M * M.conj()).real.sum((0, 1)))
 
 
-def eigh(M: Matrix, start: Matrix) -> Decomposition:
+def eigh(M: Matrix, start: Matrix, sweeps: Sweeps) -> Decomposition:
     """Decompose the Hermitian H, given M = H `start` for an orthogonal guess at its vectors."""
     # Shifted to be positive definite, a matrix has its eigenvectors for singular vectors.
     size = _frobenius(M)
     size = jnp.where(size == 0, 1, size)
     accuracy = 2 * len(M) * float(jnp.finfo(size.dtype).eps)
-    Q, values = left_singular(materialise(M / size + 2 * start), accuracy)
+    Q, values = sweeps(materialise(M / size + 2 * start), accuracy)
     return Q, materialise((values - 2) * size)

@@ -156,6 +156,10 @@ class Kernels:
         """Whether M would be decomposed by Jacobi's method, which gains from a good start."""
         return _fits(self.eigen_limit, M)
 
+    def sweeps(self, B: Matrix, accuracy: float) -> Decomposition:
+        """See `jacobi.Sweeps`."""
+        return jacobi.on_lanes(B, accuracy)
+
     def eigh(self, M: Matrix, guess: Matrix | None = None) -> Decomposition:
         """Eigenvectors and eigenvalues, in no order. `guess` is an orthogonal matrix or zero."""
         if not self.iterates(M):
@@ -164,13 +168,13 @@ class Kernels:
         if guess is not None:
             start = materialise(xp.where((guess != 0).any(0), guess, start))
             M = self.matmul(M, start)
-        return jacobi.eigh(M, start)
+        return jacobi.eigh(M, start, self.sweeps)
 
     def left_singular(self, B: Matrix, accuracy: float) -> Decomposition:
         """Left singular vectors, orthogonal to within `accuracy`, and singular values."""
         rough = accuracy >= jacobi.SINGLE_ACCURACY and len(B) in self.rough_sizes
         if rough or self.iterates(B):
-            return jacobi.left_singular(B, accuracy)
+            return jacobi.left_singular(B, accuracy, self.sweeps)
         return stock.left_singular(B)
 
 

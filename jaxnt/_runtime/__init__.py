@@ -6,6 +6,7 @@ Start with job.py, which says what a job is, and primitive.py, which runs one.
 from .cache import Key, NoRoom, Recent, make_room
 from .callback import can_call_back
 from .eigh import UNTILED_KERNELS, eigh
+from .fusion import Fusion, current_fusion, takes_kernels, with_fusion
 from .gather import in_groups
 from .host import check_within_reach, on_host
 from .job import Effort, Field, Job, Operands, Results

@@ -50,7 +50,9 @@ def _program(in_graph: bool) -> Callable[..., list[Array]]:
         jax.jit(lambda: None).lower().compile(options)
         return jax.jit(_run, static_argnums=(0, 1), compiler_options=options)
 
-    return unstable.with_known_options(jitted, _COMPILER_OPTIONS | (_GRAPH_OPTIONS if in_graph else {}))
+    return unstable.with_known_options(
+        jitted, _COMPILER_OPTIONS | (_GRAPH_OPTIONS if in_graph else {})
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)

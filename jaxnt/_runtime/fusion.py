@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._common import AnyArray, is_traced, logger, own_transfers, unstable
+from .._common import AnyArray, is_traced, logger, own_transfers, staging, unstable
 from .._fused import IN_KERNEL, DoesNotFit, Fused, fuse, launch, threads_for
 from .._linalg import Forms, on_numpy, using
 from .host import Pass
@@ -72,8 +72,11 @@ def current_fusion() -> Fusion:
 
 
 def fusion_for(job: Job, operands: Sequence[Any]) -> Fusion:
+    """Outside `jit`, an A that lies on a device may be in training, and is presolved there."""
     fusion, (A, *_) = current_fusion(), operands
-    if not fusion.wanted or is_traced(A) or math.prod(A.shape[:-2]) != 1 or not _is_small(job, A):
+    if not fusion.wanted or is_traced(A) or not (isinstance(A, np.ndarray) or staging()):
+        return fusion
+    if math.prod(A.shape[:-2]) != 1 or not _is_small(job, A):
         return fusion
     with own_transfers():
         return Fusion(True, KnownA(np.asarray(A, np.float64).tobytes(), A.shape[-2:]))
@@ -121,7 +124,9 @@ def _compiled(
     _, numbers = job.sizes(job.constraint_count(types))
     try:
         with own_modes(), using(Forms(guided=False)):
-            return fuse(one_problem, [*common, *types[:shared]], types[shared:], threads_for(numbers))
+            return fuse(
+                one_problem, [*common, *types[:shared]], types[shared:], threads_for(numbers)
+            )
     except DoesNotFit as reason:
         return str(reason)
 
@@ -180,7 +185,9 @@ def _through_host(
     work = on_host.fall_back if first else on_host.run
 
     def answer(*arrays: np.ndarray) -> list[np.ndarray]:
-        outputs = [np.array(x) for x in arrays[count:]] or [np.empty(x.shape, x.dtype) for x in types]
+        outputs = [np.array(x) for x in arrays[count:]] or [
+            np.empty(x.shape, x.dtype) for x in types
+        ]
         work(arrays[:count], outputs)
         return [to_words(x) if x.dtype == np.float64 else x for x in outputs]
 

@@ -10,6 +10,9 @@ except ModuleNotFoundError as error:
     ) from error
 
 from ._layer import Layer
+from ._memory import leave_memory_to_torch
 from ._solve import derivative_residual, solve, solve_lmi
 
 __all__ = ["Layer", "derivative_residual", "solve", "solve_lmi"]
+
+leave_memory_to_torch()

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +19,19 @@ HOST = torch.device("cpu")
 _COPIED_NUMBERS = 2**13
 # XLA's GPU programs refuse an argument whose address is no multiple of this.
 _ALIGNMENT = 16
+# JAX's settings for a GPU's memory. The first says whether it takes most of that at once.
+_MEMORY_SETTINGS = (
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+    "XLA_PYTHON_CLIENT_ALLOCATOR",
+)
+
+
+def leave_memory_to_torch() -> None:
+    """Have JAX take a GPU's memory only as it needs it, unless the user has chosen a setting."""
+    if not any(map(os.environ.get, _MEMORY_SETTINGS)):
+        os.environ[_MEMORY_SETTINGS[0]] = "false"
 
 
 @functools.cache
@@ -89,7 +103,7 @@ def in_jax(arrays: Iterable[AnyArray]) -> list[jax.Array]:
 
 
 def as_tensors(
-    arrays: Iterable[AnyArray], others: Iterable[Tensor], device: torch.device, copy: bool
+    arrays: Sequence[AnyArray], others: Iterable[Tensor], device: torch.device, copy: bool
 ) -> list[Tensor]:
     """Tensors that may be written to: none shares its memory with another, or with `others`."""
     taken, tensors = {tensor.data_ptr() for tensor in others}, []
@@ -99,6 +113,11 @@ def as_tensors(
             tensors.append(torch.from_numpy(np.array(array, order="C")).to(device))
             continue
         tensor = torch.from_dlpack(array.block_until_ready())
-        tensors.append(_copied(tensor) if copy or tensor.data_ptr() in taken else tensor)
+        is_copied = copy or device != HOST or tensor.data_ptr() in taken
+        tensors.append(_copied(tensor) if is_copied else tensor)
         taken.add(tensor.data_ptr())
+    if device != HOST:
+        # JAX reuses its memory as soon as that is dropped, without waiting for PyTorch's stream. So
+        # PyTorch keeps none of it, and the arrays live until they have been copied.
+        torch.cuda.current_stream(device).synchronize()
     return tensors

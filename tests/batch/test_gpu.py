@@ -16,8 +16,8 @@ from jaxnt._api.arguments import Arguments
 from jaxnt._api.problem import FlatProblem
 from jaxnt._derivative.sensitivity import SensitivityJob
 from jaxnt._linalg.dispatch import materialise
+from jaxnt._runtime import Fusion, host, plan, primitive, results, tiles
 from jaxnt._runtime import accelerator as on_accelerator
-from jaxnt._runtime import host, plan, primitive, results, tiles
 
 from ..problems import (
     MATRIX,
@@ -43,8 +43,9 @@ def accelerator(monkeypatch):
     used, choose = [], plan.padded
     monkeypatch.setattr(primitive, "stays_in_numpy", lambda *_: False)
     monkeypatch.setattr(repeats, "_may_repeat", lambda: False)
+    on_card = on_accelerator.run_on_card
     monkeypatch.setattr(
-        primitive, "run_on_host", lambda job, _, x: on_accelerator.run_padded(job, x, None)
+        primitive, "run_on_host", lambda job, _, x: on_card(job, Fusion(False), x, None)
     )
     monkeypatch.setattr(plan, "padded", lambda *job: used.append(choose(*job)) or used[-1])
     return used
@@ -92,12 +93,12 @@ def test_the_whole_program_beyond_the_lanes(monkeypatch):
 
 
 def test_a_few_programs_serve_all_batches_and_settings(accelerator):
-    before = on_accelerator._program()._cache_size()
+    before = on_accelerator._program(False)._cache_size()
     for batch, scale in [((33,), 1.0), ((5, 7), 2.0), ((64,), 0.5), ((65,), 1.0), ((99,), 3.0)]:
         data = toy_data(*batch, order=3, hard=0)
         check(toy(*data, scale=scale), *data, scale)
     assert {used.tile for used in accelerator} == {64, 128}
-    assert on_accelerator._program()._cache_size() - before <= 2
+    assert on_accelerator._program(False)._cache_size() - before <= 2
 
 
 def test_one_fallback_serves_any_number_of_hard_problems(accelerator):
@@ -135,7 +136,7 @@ def test_a_tile_leaves_room_for_cusolvers_workspace(blocks):
 
 
 def test_a_small_batch_answers_from_the_host_beside_a_gpu(monkeypatch):
-    def run_padded(job, operands, device):
+    def run_on_card(job, fusion, operands, device):
         sent.append(job.batch(operands))
         return host.run_on_host(job, "numpy", operands)
 
@@ -145,7 +146,7 @@ def test_a_small_batch_answers_from_the_host_beside_a_gpu(monkeypatch):
     sent, (C, A, b) = [], eigenvector(600, n=3)
     for module in (host, primitive, results):
         monkeypatch.setattr(module, "default_device", lambda: SimpleNamespace(platform="gpu"))
-    monkeypatch.setattr(primitive, "run_padded", run_padded)
+    monkeypatch.setattr(primitive, "run_on_card", run_on_card)
     with jaxnt.execution("auto"):
         assert_close(least(C[0]), np.linalg.eigvalsh(C[0])[0], 1e-7)
         assert not sent

@@ -49,6 +49,7 @@ def test_small_configuration(tmp_path):
     page = suite.run(config, tmp_path)
     text = page.read_text(encoding="utf-8")
     assert all(f"| {name} |" in text for name in PEERS) and "Large batches" in text
+    assert "| JAX layer |" in text and "fails" not in text and "wrong" not in text
     assert page.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
 
 

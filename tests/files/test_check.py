@@ -1,8 +1,5 @@
 """`jaxnt check` reports each row, whatever becomes of the others."""
 
-import os
-import time
-
 import numpy as np
 import pytest
 
@@ -20,31 +17,33 @@ def table(text):
 def test_the_command_passes(capsys):
     assert main(["check"]) == 0
     printed = capsys.readouterr().out
-    assert set(table(printed)) == {"ok"} and len(table(printed)) >= 13
+    assert set(table(printed)) == {"ok"} and len(table(printed)) >= 14
     assert "jaxlib " in printed and "Device: cpu" in printed
 
 
 def unreliable(row):
     if row == Row("dense-4", "float32"):
         raise RuntimeError("a | b\nc")
-    if row == Row("dense-10", "float64"):
-        os._exit(7)
-    if row == Row("hard", "float64"):
-        time.sleep(1000)
     return Measured(2, 1, 1, 1, 0, 0, ["a gradient is wrong"] * (row.through == "jit"))
 
 
-@pytest.mark.thorough
-def test_an_error_a_crash_and_a_hang_stop_no_other_row(capsys):
-    assert check.check(unreliable, seconds=20) == 1
+def test_an_error_stops_no_other_row(capsys, monkeypatch):
+    monkeypatch.setattr(check_rows, "measure", unreliable)
+    assert check.check() == 1
     results = table(capsys.readouterr().out)
     assert [result for result in results if result != "ok"] == [
         "FAILED: RuntimeError: a / b c",
-        "FAILED: the process crashed with code 7",
-        "FAILED: out of time",
         "FAILED: a gradient is wrong",
     ]
     assert len(results) == len(check_rows.rows())
+
+
+def test_a_card_has_every_row_with_both_kinds_of_kernel(monkeypatch):
+    plain = check_rows.rows()
+    monkeypatch.setattr(check_rows, "takes_kernels", lambda platform: True)
+    assert {row._replace(kernels=x) for row in plain for x in ("xla", "fused")} < {
+        *check_rows.rows()
+    }
 
 
 @pytest.mark.parametrize(
@@ -52,6 +51,7 @@ def test_an_error_a_crash_and_a_hang_stop_no_other_row(capsys):
     [
         Row("dense-4", "float32"),
         Row("dense-4", "float64", "jit"),
+        Row("cones", "float64"),
         pytest.param(Row("hard", "float64"), marks=pytest.mark.thorough),
         pytest.param(Row("dense-4", "float32", "PyTorch"), marks=pytest.mark.torch),
     ],

@@ -10,6 +10,7 @@ from jaxnt._common import unstable
 from jaxnt._runtime import primitive
 from jaxnt._runtime.fusion import Fusion, with_fusion
 
+from ..properties.test_properties import rng  # noqa: F401
 from . import emulator
 
 
@@ -31,7 +32,9 @@ def emulated(monkeypatch):
             counts, written = emulator.emulate(ptx, blocks, threads, shared_bytes, inputs, outputs)
             launches.append(Launch(ptx, blocks, int(counts.sum())))
             # The pool and scratch memory are plain bytes, with gaps.
-            assert all(w.all() for w, x in zip(written, outputs, strict=True) if x.dtype != np.uint8)
+            assert all(
+                w.all() for w, x in zip(written, outputs, strict=True) if x.dtype != np.uint8
+            )
 
         return unstable.call_host(fill, inputs, outputs)
 

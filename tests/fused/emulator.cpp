@@ -59,6 +59,7 @@ template <class To, class From> To whole(From x) {
 
 // The approximate instructions may be wrong in the last places, so these always are.
 f32 rough(f32 x) { return std::isnormal(x) ? as<f32>(word(x) ^ 1) : x; }
+f32 flushed(f32 x) { return std::fpclassify(x) == FP_SUBNORMAL ? 0 * x : x; }
 
 struct Memory {
     Array *arrays;  // the first is shared memory

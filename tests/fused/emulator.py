@@ -65,7 +65,7 @@ def _meanings():
             tests |= {"neu": f"{a} != {b}", "num": f"{a} == {a} && {b} == {b}"}
             values |= {"add.rn": f"{a} + {b}", "sub.rn": f"{a} - {b}", "mul.rn": f"{a} * {b}"}
             values |= {"div.rn": f"{a} / {b}", "rcp.rn": f"1 / {a}", "sqrt.rn": f"std::sqrt({a})"}
-            values |= {"fma.rn": f"std::fma({a}, {b}, {c})", "copysign": f"std::copysign({b}, {a})"}
+            values |= {"fma.rn": f"std::fma({a}, {b}, {c})"}
             values |= {"max": f"larger({a}, {b})", "min": f"smaller({a}, {b})"}
             values |= {f"cvt.rmi.{T}": f"std::floor({a})", f"cvt.rpi.{T}": f"std::ceil({a})"}
         elif T in _WHOLES:
@@ -78,8 +78,12 @@ def _meanings():
             values |= {"and": f"{a} & {b}", "or": f"{a} | {b}", "xor": f"{a} ^ {b}"}
             values |= {} if T == "pred" else {"not": f"~{a}", "shl": f"{a} << B[t]"}
         if T == "f32":
-            values |= {"div.full": f"rough({a} / {b})", "rcp.approx": f"rough(1 / {a})"}
-            values |= {"sqrt.approx": f"rough(std::sqrt({a}))"}
+            values |= {
+                "div.full": f"rough({a} / {b})",
+                "rcp.approx.ftz": f"rough(1 / flushed({a}))",
+            }
+            values |= {"sqrt.approx.ftz": f"rough(std::sqrt(flushed({a})))"}
+            values |= {"rsqrt.approx.ftz": f"rough(1 / std::sqrt(flushed({a})))"}
         yield from ((f"{name}.{T}", f"SET({T}, {value})") for name, value in values.items())
         yield from ((f"setp.{name}.{T}", f"SET(pred, {test})") for name, test in tests.items())
     for to, source in itertools.permutations((*_REALS, *_WHOLES), 2):
@@ -105,7 +109,7 @@ def _library():
         built.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=built.parent) as folder:
             Path(folder, "cases.inc").write_text(cases)
-            options = "-std=c++17 -O2 -ffp-contract=off -fwrapv -shared -fPIC".split()
+            options = ["-std=c++17", "-O2", "-ffp-contract=off", "-fwrapv", "-shared", "-fPIC"]
             output = Path(folder, built.name)
             subprocess.run([COMPILER, *options, "-I", folder, source, "-o", output], check=True)
             output.replace(built)

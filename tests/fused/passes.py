@@ -16,9 +16,9 @@ _AGREEMENT = 1e-7
 
 def jobs_of(call):
     """The jobs that a call hands to the runtime, each with its operands."""
-    with mock.patch.object(primitive, "run_on_host", wraps=host.run_on_host) as spy:
-        with jaxnt.execution("numpy"):
-            call()
+    spy = mock.Mock(wraps=host.run_on_host)
+    with mock.patch.object(primitive, "run_on_host", spy), jaxnt.execution("numpy"):
+        call()
     return [(job, list(map(np.asarray, x))) for (job, _, x), _ in spy.call_args_list]
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import jax
@@ -17,7 +17,7 @@ from ... import harness
 from ...generators.families import Batch, family, symmetric
 from ..benchmark_first_answers import suite as answers
 from ..machine import describe
-from . import plain, scale, starts
+from . import card, plain, scale, starts
 from .peers import PEERS, Result, versions
 from .timing import Entry, ours, peer, race, timed
 
@@ -48,6 +48,7 @@ class Config:
     sweep: list[Case]
     sweep_peers: list[str]
     large: list[Case]
+    on_card: list[card.Work] = field(default_factory=list)
 
 
 def _data(config: Config, case: Case) -> Batch:
@@ -218,6 +219,10 @@ def run(config: Config, out: Path) -> Path:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: config.cores])
     release = ".".join(jax.__version__.split(".")[:2])
     path, sections = out / f"{config.name}-jax-{release}.md", [_setup(config)]
+    if config.on_card:
+        print(sections[0], flush=True)
+        sections.append(card.section(config.on_card, config))
+        path.write_text("\n".join(sections), encoding="utf-8")
     for cases, part in (
         (config.families, compare),
         (config.first_calls, first_calls),
