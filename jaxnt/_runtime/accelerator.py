@@ -24,7 +24,13 @@ from .tiles import flatten, rows, run_tiles
 # takes most of the compiler's time, and on an H100 the program runs no faster for it.
 _COMPILER_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 # A loop that calls no solver library can be one CUDA graph, which the host need not test.
-_GRAPH_OPTIONS = {"xla_gpu_enable_command_buffer": "FUSION,CUSTOM_CALL,CUBLAS,WHILE,CONDITIONAL"}
+# The passes that fuse slices into other operations would keep it out of one.
+_GRAPH_OPTIONS = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUSTOM_CALL,CUBLAS,CUBLASLT,WHILE,CONDITIONAL",
+    "xla_disable_hlo_passes": (
+        "dynamic-slice-annotator,dynamic-slice-fusion,dynamic-slice-fusion-rewriter-v2"
+    ),
+}
 
 
 @functools.partial(jax.jit, static_argnums=0)

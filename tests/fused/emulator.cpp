@@ -1,6 +1,7 @@
 // Runs the instructions that emulator.py has decoded, with all threads of a block in step.
 // Real threads are not in step, so it records who used each byte since the last barrier.
 #include <algorithm>
+#include <cfenv>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -97,6 +98,13 @@ struct Memory {
     }
 };
 
+// XLA's threads flush subnormal numbers to zero, and a card does not.
+struct PlainArithmetic {
+    std::fenv_t earlier;
+    PlainArithmetic() { std::fegetenv(&earlier), std::fesetenv(FE_DFL_ENV); }
+    ~PlainArithmetic() { std::fesetenv(&earlier); }
+};
+
 #define EACH for (int t = 0; t < threads; t++)
 #define SET(T, value) EACH D[t] = word<T>(value)
 #define ACCESS(kind, T, address, value) \
@@ -106,6 +114,7 @@ struct Memory {
 // `counts` gets how often each instruction ran, and `where` the one that was at fault.
 extern "C" int run(const Instruction *code, Word *registers, s64 register_count, s64 constants,
                    int threads, int blocks, Array *arrays, s64 array_count, s64 *counts, s64 *where) {
+    PlainArithmetic arithmetic;
     Memory memory(arrays, array_count);
     std::vector<u8> is_set(register_count);
     for (int block = 0; block < blocks; block++) {
