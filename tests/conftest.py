@@ -16,7 +16,7 @@ from hypothesis import settings
 
 import jaxnt
 from jaxnt._runtime import cache as memory
-from jaxnt._runtime import programs, store
+from jaxnt._runtime import programs
 
 ROOT = Path(__file__).resolve().parents[1]
 # Those of tests/batch that have the solver compiled, which takes too long for `make test`.
@@ -79,13 +79,6 @@ def own_programs(monkeypatch):
     jax.clear_caches()
     yield
     jax.clear_caches()
-
-
-@pytest.fixture(autouse=True)
-def _no_shortcuts_when_patched(request):
-    """A shortcut to a stored program is keyed on the source files, which a patch leaves alone."""
-    if "monkeypatch" in request.fixturenames:
-        request.getfixturevalue("monkeypatch").setattr(store, "shortcut_name", lambda key: None)
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxnt import poly
-from jaxnt._runtime.workers import cores
+from jaxnt._runtime.allowance import cores
 
 from .. import harness
 from ..generators import polynomials

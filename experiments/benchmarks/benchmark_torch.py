@@ -16,9 +16,10 @@ from .. import harness
 from ..generators.cvxpy_models import MODELS, Model, max_cut
 from . import layer_timing
 from .benchmark.timing import race
-from .benchmark_cvxpy import _BACKENDS
 from .layer_timing import Case, direct_max_cut, jax_entry, jitted_entry, symmetrised, torch_entry
 
+# The `solver` argument of each of cvxpylayers' backends.
+_BACKENDS = {"diffcp": "DIFFCP", "Moreau": "MOREAU"}
 _HEADER = (
     "model",
     "µs a problem, JAX",

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jax
 
+from jaxnt._runtime.allowance import cores
 from jaxnt._runtime.modes import execution_mode
-from jaxnt._runtime.workers import cores
 
 
 def _processor() -> str:

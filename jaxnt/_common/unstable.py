@@ -6,9 +6,8 @@ What jaxnt can do without is `_optional`, and its loss costs only speed.
 import contextlib
 import functools
 import importlib
-import pickle
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,9 +43,6 @@ _Zero = _find("jax.interpreters.ad", "Zero")
 _lower_fun = _find("jax.interpreters.mlir", "lower_fun")
 _buffer_callback = _optional("jax.experimental.buffer_callback", "buffer_callback")
 _set_xla_metadata = _optional("jax.experimental.xla_metadata", "set_xla_metadata")
-_serialize = _optional("jax.experimental.serialize_executable", "serialize")
-_deserialize = _optional("jax.experimental.serialize_executable", "deserialize_and_load")
-_least_cached_time = _optional("jax._src.config", "persistent_cache_min_compile_time_secs")
 is_linear = _find("jax.interpreters.ad", "is_undefined_primal")
 dense_cotangent = _find("jax.interpreters.ad", "instantiate_zeros")
 _FREE = (None, "allow")
@@ -339,31 +335,3 @@ def with_known_options(compile_: Callable[[dict[str, Any]], Any], options: dict[
         if len(known) == len(options):
             raise
     return with_known_options(compile_, known)
-
-
-def used_arguments(lowered: jax.stages.Lowered) -> list[int] | None:
-    """The numbers of the flat arguments that the program reads, if JAX tells."""
-    with contextlib.suppress(AttributeError, KeyError):
-        return sorted(cast(Any, lowered)._lowering.compile_args["kept_var_idx"])
-    return None
-
-
-def can_store() -> bool:
-    return all(x is not None for x in (_serialize, _deserialize, _least_cached_time))
-
-
-def compile_uncached(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    """Keep a program out of JAX's cache: one that came from there serialises without its code."""
-    with _least_cached_time(float("inf")):
-        return with_known_options(lowered.compile, options)
-
-
-def serialise(program: jax.stages.Compiled) -> bytes:
-    return pickle.dumps(_serialize(program))
-
-
-def deserialise(data: bytes, device: Any) -> jax.stages.Compiled:
-    if b"lapack_" in data:
-        # JAX finds LAPACK when it first lowers a call to it. A program that ran sooner would crash.
-        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
-    return _deserialize(*pickle.loads(data), backend=device.client, execution_devices=[device])

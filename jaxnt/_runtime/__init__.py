@@ -3,6 +3,8 @@
 Start with job.py, which says what a job is, and primitive.py, which runs one.
 """
 
+from . import blas
+from .allowance import cores
 from .cache import Key, NoRoom, Recent, make_room
 from .callback import can_call_back
 from .eigh import UNTILED_KERNELS, eigh
@@ -14,5 +16,4 @@ from .modes import Mode, execution, execution_mode, foreseeing, in_mode
 from .primitive import run_job
 from .results import handed_back, numpy_results, on_one_cpu
 from .unsolved import notice_cotangent, watched
-from .workers import blas, cores
 from .x64 import from_words, to_words, with_x64

@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
+from .allowance import cores, visible_cores
 from .cache import BackgroundTask
-from .workers import cores, visible_cores
 
 try:
     from jaxlib.xla_client import make_cpu_client

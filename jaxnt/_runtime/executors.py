@@ -15,11 +15,13 @@ import jax
 import numpy as np
 
 from .._linalg import STOCK, loop_steps, on_numpy
+from . import blas
 from . import plan as plans
+from .allowance import cores
 from .job import Job
 from .programs import Programs, Shape, is_scalar, placed, running_modes
 from .tiles import rows
-from .workers import blas, cores, spread
+from .workers import spread
 
 Result = TypeVar("Result")
 

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from .._common import forked, is_traced, logger, refuse_if_forked, unstable
+from .allowance import most_threads
 from .cache import NoRoom
 from .executors import OnNumPy, Threads, is_brief
 from .gather import with_fallback
 from .job import Job
 from .modes import Mode, threshold_for
 from .programs import Programs, Shape, in_memory, programs
-from .workers import most_threads
 
 # JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
 _ALIGNMENT = 64

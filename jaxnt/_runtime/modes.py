@@ -56,10 +56,13 @@ def execution_mode() -> Mode:
     return _mode.value or _checked("JAXNT_EXECUTION", os.environ.get("JAXNT_EXECUTION") or "auto")
 
 
-# For code of `Effort.length` 1: compiling it, loading it, and Python's time for a step of a loop.
-_COMPILING, _LOADING, _STEP = 9.0, 0.6, 4e-4
-# One problem's share of a step: in any case, for each of its numbers, and for each product of two.
-_PROBLEM, _NUMBER, _PRODUCT = 2.5e-6, 1.5e-8, 2.5e-11
+# For code of `Effort.length` 1, in seconds:
+_COMPILING = 9.0
+_STEP = 4e-4  # Python's own time for a step of a loop
+# One problem's share of a step, in seconds:
+_PROBLEM = 2.5e-6  # in any case
+_NUMBER = 1.5e-8  # for each of its numbers
+_PRODUCT = 2.5e-11  # for each product of two
 # A shape that is forgotten only starts again.
 _MOST_SHAPES = 4096
 
@@ -90,7 +93,7 @@ class CompileThreshold:
         m = shape.job.constraint_count(shape.operands)
         order, numbers = shape.job.sizes(m)
         self.arithmetic = self.length * _PROBLEM + numbers * (_NUMBER + _PRODUCT * (m + order))
-        self.price = self.length * (_LOADING if shape.on_disk else _COMPILING)
+        self.price = self.length * _COMPILING
 
     def _cost(self, tiles: int, problems: int, loop_steps: float) -> float:
         return loop_steps * (tiles * self.length * _STEP + problems * self.arithmetic)

@@ -1,4 +1,4 @@
-"""A job's compiled programs for the CPU: from memory (cache.py), from disk (store.py), or new.
+"""A job's compiled programs for the CPU: from memory (cache.py), or through JAX and its cache.
 
 A shared A is prepared by one program, and a chunk of problems is solved by another.
 """
@@ -16,7 +16,6 @@ import numpy as np
 
 from .._common import cached_property, logger, own_transfers, unstable
 from .._linalg import Kernels
-from . import store
 from .cache import BackgroundTask, Key, cached, kept, shared_key, stop_if_ending
 from .cpu_client import own_device
 from .job import Job
@@ -34,8 +33,6 @@ COMPILER_OPTIONS: dict[str, Any] = {
     # A chunk's kernels run in turn, so they may share memory, and more of it stays in the cache.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-
-_COMPILING, _LOADING = ("compiling", "compiled"), ("loading", "loaded")
 
 _EPS_TYPE = jax.ShapeDtypeStruct((), np.float64)
 _Function = tuple[Callable[..., Any], tuple[Any, ...]]  # and its arguments' shapes
@@ -57,47 +54,27 @@ def placed(x: np.ndarray) -> jax.Array:
     return jax.device_put(x, own_device())
 
 
-def _options(threaded: bool) -> dict[str, Any]:
-    # With no call to a thread pool in it, XLA can make a whole loop into one kernel.
-    return COMPILER_OPTIONS | {"xla_cpu_multi_thread_eigen": threaded}
-
-
 def _make(build: Callable[..., _Function], threaded: bool, *key: Any) -> jax.stages.Compiled:
-    """Load or compile `build(*key)`. Its products may use several threads if it is `threaded`."""
-    options, folder = _options(threaded), store.folder()
-
-    def lower() -> jax.stages.Lowered:
-        function, arguments = build(*key)
-        if folder:
-            # Under this name it is never found in JAX's own cache.
-            function.__name__ += "_to_store"
-        # With `keep_unused`, JAX 0.12.2 would never free the program.
-        lowered = jax.jit(function).lower(*jax.tree.map(_placed_type, arguments))
-        stop_if_ending()
-        return lowered
-
-    if folder:
-        return store.fetch(folder, (build, *key), lower, options, own_device())
-    return unstable.with_known_options(lower().compile, options)
-
-
-def _apart(function: Callable[..., Any], *arguments: Any) -> BackgroundTask:
-    """The function's result from a new thread, where no mesh, trace or mode is the caller's."""
-    logged = unstable.options().get("jax_log_compiles", False)
-
-    def work() -> Any:
-        with running_modes(), jax.disable_jit(False), jax.log_compiles(logged):
-            return function(*arguments)
-
-    return BackgroundTask(work)
+    """Compile `build(*key)`. Its products may use several threads if it is `threaded`."""
+    function, arguments = build(*key)
+    # With `keep_unused`, JAX 0.12.2 would never free the program.
+    lowered = jax.jit(function).lower(*jax.tree.map(_placed_type, arguments))
+    stop_if_ending()
+    # With no call to a thread pool in it, XLA can make a whole loop into one kernel.
+    options = COMPILER_OPTIONS | {"xla_cpu_multi_thread_eigen": threaded}
+    return unstable.with_known_options(lowered.compile, options)
 
 
 def _task(key: Key) -> BackgroundTask:
+    """`_make` on a new thread, where no mesh, trace or mode is the caller's."""
+    logged = unstable.options().get("jax_log_compiles", False)
+
     def make() -> jax.stages.Compiled:
-        with jax.default_device(own_device()):
+        device = jax.default_device(own_device())
+        with device, running_modes(), jax.disable_jit(False), jax.log_compiles(logged):
             return _make(*key)
 
-    return _apart(make)
+    return BackgroundTask(make)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
@@ -178,14 +155,6 @@ class Shape:
     def in_memory(self) -> bool:
         return kept((_task, self.chunk_key)) is not None
 
-    @property
-    def on_disk(self) -> bool:
-        folder, (build, threaded, *key) = store.folder(), self.chunk_key
-        if folder is None:
-            return False
-        # An entry is named for JAX's options as the compiling thread has them.
-        return _apart(store.holds, folder, (build, *key), _options(threaded)).result()
-
     def __str__(self) -> str:
         return f"{self.job.describe(self.operands)}, in tiles of {self.plan.tile}"
 
@@ -201,13 +170,12 @@ def in_memory(shape: Shape) -> Programs | None:
 
 def programs(shape: Shape, why: str) -> Programs:
     """`why` they are wanted is for the log."""
-    start = time.perf_counter()
-    words = None if shape.in_memory else _LOADING if shape.on_disk else _COMPILING
-    if words:
-        logger.info("%s %s, because %s", words[0], shape, why)
+    start, is_new = time.perf_counter(), not shape.in_memory
+    if is_new:
+        logger.info("compiling %s, because %s", shape, why)
     first = _program(shape.preparation_key) if shape.preparation_key else None
     chunk = _program(shape.chunk_key)
     found = Programs(first.result() if first else None, chunk.result())
-    if words:
-        logger.info("%s %s in %.1f s", words[1], shape, time.perf_counter() - start)
+    if is_new:
+        logger.info("compiled %s in %.1f s", shape, time.perf_counter() - start)
     return found

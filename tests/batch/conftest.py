@@ -6,7 +6,7 @@ import pytest
 
 from jaxnt._api import request
 from jaxnt._api.repeats import Repeats
-from jaxnt._runtime import cache, host, modes, programs, store
+from jaxnt._runtime import cache, host, modes, programs
 
 
 def _in_way(way):
@@ -28,7 +28,7 @@ def auto():
 
 @pytest.fixture
 def restart(monkeypatch):
-    """A function that forgets what a new process would not know. No program is on disk."""
+    """A function that forgets what a new process would not know."""
 
     def forget():
         monkeypatch.setattr(cache, "_programs", cache.Recent())
@@ -36,7 +36,6 @@ def restart(monkeypatch):
         modes.threshold_for.cache_clear()
         host._kept.cache_clear()
 
-    monkeypatch.setattr(store, "folder", lambda: None)
     forget()
     yield forget
     forget()
@@ -44,7 +43,7 @@ def restart(monkeypatch):
 
 @pytest.fixture
 def made(monkeypatch, restart):
-    """The job of each chunk's program that is loaded or compiled."""
+    """The job of each chunk's program that is compiled."""
     jobs, make = [], programs._make
 
     def record(build, threaded, job, *rest):

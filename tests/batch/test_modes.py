@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt._runtime import executors, modes, programs, store
+from jaxnt._runtime import executors, modes
 from jaxnt._runtime.job import Effort
 
 from ..problems import dense, exported_text
@@ -78,22 +78,6 @@ def test_a_batch_that_proves_dear_changes_its_way_midway(on_numpy, made, monkeyp
     data = toy_data(2 * CALLS * executors._WIDEST, order=3, hard=0)
     check(toy(*data), *data)
     assert len(made) == len(on_numpy) == 1
-
-
-def test_a_program_on_disk_is_loaded_much_sooner(on_numpy, made, monkeypatch, log):
-    monkeypatch.setattr(programs.Shape, "on_disk", True)
-    assert calls_before_compiling(made, lambda: toy(*SMALL)) <= CALLS / 4
-    assert [line.split()[0] for line in log()] == ["loading", "loaded"]
-
-
-def test_a_stored_program_is_seen_on_disk(made, restart, monkeypatch, tmp_path, log):
-    monkeypatch.setattr(store, "folder", lambda: tmp_path)
-    monkeypatch.setattr(store, "shortcut_name", lambda key: store._name("shortcut", key[0][1:]))
-    for verb in ("compiling", "loading"):
-        with jaxnt.execution("compiled"):
-            check(toy(*SMALL), *SMALL)
-        assert log()[0].startswith(verb)
-        restart()
 
 
 def test_under_jit_only_the_first_pass_is_compiled_at_once(on_numpy, made):

@@ -1,13 +1,17 @@
 """Going on after a failed compilation, with no room for a program, and without parts of JAX."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import pytest
 
 import jaxnt
 from jaxnt._common import unstable
-from jaxnt._runtime import cache, cpu_client, modes, programs, store
-from jaxnt._runtime.store import folder
+from jaxnt._runtime import cache, cpu_client, modes, programs
 
+from ..conftest import ROOT
 from .toy import check, toy, toy_data
 
 DATA = toy_data(9, order=3, hard=0.5)
@@ -38,11 +42,8 @@ def test_without_room_for_a_program_numpy_goes_on(auto, made, monkeypatch):
     assert not made
 
 
-@pytest.mark.parametrize(
-    "name", ["_buffer_callback", "make_cpu_client", "_serialize", "_least_cached_time"]
-)
+@pytest.mark.parametrize("name", ["_buffer_callback", "make_cpu_client", "_set_xla_metadata"])
 def test_an_optional_interface_may_go(compiled, restart, monkeypatch, name):
-    monkeypatch.setattr(store, "folder", folder)
     monkeypatch.setattr(cpu_client, "_device", cache.BackgroundTask(cpu_client._new_device))
     monkeypatch.setattr(unstable if name.startswith("_") else cpu_client, name, None)
     data = toy_data(9, order=3, hard=0)
@@ -50,6 +51,24 @@ def test_an_optional_interface_may_go(compiled, restart, monkeypatch, name):
         check(function(*data), *data)
 
 
-def test_a_call_needs_no_mark(monkeypatch):
-    monkeypatch.setattr(unstable, "_set_xla_metadata", None)
-    assert jax.jit(lambda x: unstable.through_call(x))(2.0) == 2
+def test_an_option_that_xla_no_longer_has_is_left_out(compiled, restart, monkeypatch):
+    monkeypatch.setitem(programs.COMPILER_OPTIONS, "xla_cpu_withdrawn", True)
+    check(toy(*DATA), *DATA)
+
+
+@pytest.mark.thorough
+def test_a_new_process_finds_its_programs_in_jaxs_cache(tmp_path):
+    program = "from tests.batch.toy import *; x = toy_data(3, order=3); check(toy(*x), *x)"
+    settings = {
+        "JAXNT_EXECUTION": "compiled",
+        "JAX_ENABLE_X64": "1",
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def entries():
+        subprocess.check_call([sys.executable, "-c", program], cwd=ROOT, env=os.environ | settings)
+        return {path.name: path.stat().st_mtime_ns for path in tmp_path.glob("*chunk*cache")}
+
+    first = entries()
+    assert first and entries() == first

@@ -9,8 +9,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxnt
-from jaxnt._runtime import cpu_client, workers
-from jaxnt._runtime.workers import cores
+from jaxnt._runtime import allowance, blas, cpu_client, workers
+from jaxnt._runtime.allowance import cores
 
 from ..problems import dense
 
@@ -42,21 +42,21 @@ def test_a_containers_quota_is_found(tmp_path, groups, root, kind, files, expect
         (tmp_path / "sys" / group).mkdir(parents=True, exist_ok=True)
         for name, text in contents.items():
             (tmp_path / "sys" / group / name).write_text(text)
-    assert workers.quota(tmp_path) == expected
+    assert allowance.quota(tmp_path) == expected
 
 
 @pytest.fixture
 def eight_cores(monkeypatch):
-    for module in (cpu_client, workers):
+    for module in (allowance, blas, cpu_client):
         monkeypatch.setattr(module, "visible_cores", lambda: 8)
-    monkeypatch.setattr(workers, "quota", lambda: math.inf)
+    monkeypatch.setattr(allowance, "quota", lambda: math.inf)
 
 
 @pytest.mark.parametrize(
     "quota, chosen, expected", [(math.inf, "", 8), (2.5, "", 3), (0.1, "4", 1), (6, "4", 4)]
 )
 def test_the_least_limit_holds(eight_cores, monkeypatch, quota, chosen, expected):
-    monkeypatch.setattr(workers, "quota", lambda: quota)
+    monkeypatch.setattr(allowance, "quota", lambda: quota)
     monkeypatch.setenv("JAXNT_THREADS", chosen)
     assert cores() == expected
 
@@ -64,12 +64,12 @@ def test_the_least_limit_holds(eight_cores, monkeypatch, quota, chosen, expected
 @pytest.mark.parametrize("most, items", [(1, 40), (3, 40), (3, 1)])
 def test_the_limit_bounds_our_threads_and_those_of_blas(eight_cores, monkeypatch, most, items):
     def work(_):
-        blas = [x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"]
-        seen[threading.get_ident()] = max(blas, default=1)
+        counts = [x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"]
+        seen[threading.get_ident()] = max(counts, default=1)
 
     seen = {}
     monkeypatch.setenv("JAXNT_THREADS", str(most))
-    workers._blas.cache_clear()
+    blas._libraries.cache_clear()
     with threadpool_limits(2, "blas"):
         workers.spread(work, range(items))
     assert len(seen) <= most and set(seen.values()) == {1}
@@ -105,3 +105,37 @@ def test_a_solve_on_another_thread_leaves_blas_to_the_user():
         assert blas_threads() == usual
         with threadpool_limits(1, "blas"):
             assert blas_threads() == 1
+
+
+class PerThread(threading.local):
+    """A BLAS with a limit for each thread, as MKL has."""
+
+    threads = 4
+
+    def get_num_threads(self):
+        return self.threads
+
+    def set_num_threads(self, threads):
+        self.threads = threads
+
+
+def test_a_limit_for_each_thread_holds_and_is_never_left_set(eight_cores, monkeypatch):
+    def work(_):
+        both_inside.wait(30)
+        seen.append(library.threads)
+
+    def overlapping():
+        with blas.on_one_thread():
+            both_inside.wait(30)
+            both_inside.wait(30)
+        return library.threads
+
+    library, seen, both_inside = PerThread(), [], threading.Barrier(2)
+    monkeypatch.setattr(blas, "_libraries", lambda per_thread, _: [library] * per_thread)
+    workers.spread(work, range(2))
+    with ThreadPoolExecutor(1) as pool:
+        with blas.on_one_thread():
+            other = pool.submit(overlapping)
+            both_inside.wait(30)
+        both_inside.wait(30)
+    assert seen == [1, 1] and library.threads == other.result() == 4

@@ -7,8 +7,7 @@ import pytest
 
 import jaxnt
 from experiments import harness
-from experiments.benchmarks import benchmark_cvxpy
-from experiments.benchmarks.benchmark import plain, starts, suite
+from experiments.benchmarks.benchmark import plain, suite
 from experiments.benchmarks.benchmark.peers import PEERS
 from experiments.benchmarks.benchmark.timing import ours, warm_way
 from experiments.benchmarks.benchmark_first_answers import suite as first_answers
@@ -51,19 +50,6 @@ def test_small_configuration(tmp_path):
     assert all(f"| {name} |" in text for name in PEERS) and "Large batches" in text
     assert "| JAX layer |" in text and "fails" not in text and "wrong" not in text
     assert page.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_first_calls_are_all_measured():
-    found = starts.measure(dense(), "")
-    assert all(seconds > 0 for seconds in found.values())
-    assert starts.section({"dense-4": found}, "").count("| dense-4 |") == 2
-
-
-def test_cvxpy_benchmark_compares_equal_answers(tmp_path):
-    path = harness.CONFIGS / "small" / "benchmark_cvxpy.toml"
-    benchmark_cvxpy.run(harness.load(benchmark_cvxpy.Config, path), tmp_path)
-    table = (tmp_path / "benchmark_cvxpy.md").read_text(encoding="utf-8")
-    assert "Moreau" in table and "fails" not in table and "answers differ" not in table
 
 
 def test_warm_calls_are_compiled_unless_numpy_was_chosen():

@@ -12,7 +12,7 @@ import pytest
     [
         ("generators", "families"),
         ("demonstrations", "paper"),
-        ("benchmarks", "gpu_counts.hlo"),
+        ("benchmarks", "benchmark.peers"),
         ("stress_runs", "stress"),
         ("stress_runs", "stress_gradients.suite"),
     ],

@@ -20,7 +20,7 @@ from jaxnt._api import request
 from jaxnt._api.repeats import Repeats
 from jaxnt._cli import demo, files, slices
 from jaxnt._cli.command import main
-from jaxnt._runtime import modes, store
+from jaxnt._runtime import modes
 
 from ..conftest import ROOT
 
@@ -239,7 +239,6 @@ def test_the_cache_folder(home, chosen, expected):
 
 def test_a_small_file_compiles_nothing(solve, monkeypatch, caplog):
     monkeypatch.setenv("JAXNT_EXECUTION", "auto")
-    monkeypatch.setattr(store, "folder", lambda: None)
     monkeypatch.setattr(request, "_repeats", Repeats())
     modes.threshold_for.cache_clear()
     cones = [jaxnt.PSD(2), jaxnt.Nonnegative(3)]

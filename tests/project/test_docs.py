@@ -1,7 +1,6 @@
 """The code in the README and the manual runs, and their links lead somewhere."""
 
 import re
-from importlib import metadata
 
 import jax
 import pytest
@@ -43,5 +42,6 @@ def test_api_page_names_everything_public():
         assert re.search(rf"(:: |`)jaxnt\.(nn\.)?{name}\b", TEXTS[ROOT / "docs" / "api.md"]), name
 
 
-def test_the_version_is_that_of_the_package():
-    assert jaxnt.__version__ == metadata.version("jaxnt")
+def test_the_changelog_begins_with_this_version():
+    newest, *_ = re.findall(r"^## (.*)", TEXTS[ROOT / "docs" / "changelog.md"], re.M)
+    assert newest == jaxnt.__version__

@@ -10,7 +10,7 @@ import jaxnt
 from jaxnt import SolveError, Status
 from jaxnt._api import request
 from jaxnt._api.repeats import Repeats
-from jaxnt._runtime import modes, store
+from jaxnt._runtime import modes
 from jaxnt.torch import _autograd, _memory, solve, solve_lmi
 
 from ..batch.forking import in_child, needs_fork
@@ -24,7 +24,6 @@ A, B = np.eye(3)[None], np.ones(1)
 def impatient(monkeypatch):
     """The second call of a kind goes as jitted programs. The solver stays on NumPy."""
     monkeypatch.setenv("JAXNT_EXECUTION", "auto")
-    monkeypatch.setattr(store, "folder", lambda: None)
     monkeypatch.setattr(request, "_PATIENCE", 1)
     monkeypatch.setattr(request, "_repeats", Repeats())
     modes.threshold_for.cache_clear()

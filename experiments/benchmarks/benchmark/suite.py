@@ -11,13 +11,12 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import jaxnt
-from jaxnt._runtime.workers import cores
+from jaxnt._runtime.allowance import cores
 
 from ... import harness
 from ...generators.families import Batch, family, symmetric
-from ..benchmark_first_answers import suite as answers
 from ..machine import describe
-from . import card, plain, scale, starts
+from . import card, plain, scale
 from .peers import PEERS, Result, versions
 from .timing import Entry, ours, peer, race, timed
 
@@ -42,8 +41,6 @@ class Config:
     peer_seconds: float  # a peer gets as many problems as it solves in this time
     peers: list[str]
     families: list[Case]
-    first_calls: list[Case]
-    baseline: str  # a commit whose cold first call is timed too, or ""
     full_nt: list[Case]
     sweep: list[Case]
     sweep_peers: list[str]
@@ -139,14 +136,6 @@ def compare(config: Config) -> str:
     return f"## Against the fastest peer\n\n{first}\n## Every solver\n\n{second}"
 
 
-def first_calls(config: Config) -> str:
-    settings = harness.load(answers.Config, harness.CONFIGS / "benchmark_first_answers.toml")
-    small = answers.section(settings)
-    cases = tqdm(config.first_calls, "first calls")
-    found = {case.family: starts.measure(_data(config, case), config.baseline) for case in cases}
-    return f"{small}\n{starts.section(found, config.baseline)}"
-
-
 def full_nt(config: Config) -> str:
     rows, method = [], jaxnt.FullNT(zeta=_ZETA, scale=False)
     for case in tqdm(config.full_nt, "FullNT"):
@@ -225,7 +214,6 @@ def run(config: Config, out: Path) -> Path:
         path.write_text("\n".join(sections), encoding="utf-8")
     for cases, part in (
         (config.families, compare),
-        (config.first_calls, first_calls),
         (config.full_nt, full_nt),
         (config.sweep, functools.partial(sweep, path=path.with_suffix(".png"))),
         (config.large, large),

@@ -10,8 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxnt
+from jaxnt._runtime.allowance import cores
 from jaxnt._runtime.modes import Choice, execution_mode
-from jaxnt._runtime.workers import cores
 
 from ...generators.families import Batch, dimacs_error
 from .peers import PEERS, Result, Run

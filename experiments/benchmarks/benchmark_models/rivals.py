@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxnt._runtime.workers import cores
+from jaxnt._runtime.allowance import cores
 
 from ...generators.cvxpy_models import Model
 from ..benchmark.peers import TOLERANCE, silence
