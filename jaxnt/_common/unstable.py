@@ -157,6 +157,7 @@ class Target(NamedTuple):
     platforms: Sequence[str]
     is_export: bool
     is_here: bool  # whether it runs in this process alone, on one device with no mesh
+    is_share: bool  # whether it is one device's share of a `shard_map` over all axes of its mesh
 
 
 def _lower(
@@ -165,8 +166,13 @@ def _lower(
     """The rule that `job_lowering` describes."""
 
     def plain(avals: Sequence[Any]) -> list[Any]:
+        """Typed as the arrays that `expand` makes itself are, since the two must mix."""
+        whole = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
         return [
-            x.update(manual_axis_type=x.manual_axis_type.update(varying=frozenset())) for x in avals
+            x.update(
+                sharding=whole, manual_axis_type=x.manual_axis_type.update(varying=frozenset())
+            )
+            for x in avals
         ]
 
     with _needing("the lowering's context"):
@@ -177,7 +183,9 @@ def _lower(
             and getattr(module.axis_context, "num_devices", None) == 1
             and all(x.sharding.mesh.empty for x in context.avals_in)
         )
-        target = Target(context.platforms or module.platforms, is_export, is_here)
+        manual_axes = getattr(module.axis_context, "manual_axes", None)
+        is_share = bool(manual_axes) and manual_axes == set(module.axis_context.mesh.axis_names)
+        target = Target(context.platforms or module.platforms, is_export, is_here, is_share)
         context = context.replace(
             avals_in=plain(context.avals_in), avals_out=plain(context.avals_out)
         )

@@ -22,7 +22,7 @@ from .steps import Program, Values
 from .values import Constant, DoesNotFit, Mapped, Value, numbering
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "eval_jaxpr"}
-_IDENTITIES = {"stop_gradient", "copy", "optimization_barrier"}
+_IDENTITIES = {"stop_gradient", "copy", "optimization_barrier", "reshard"}
 _REDUCTIONS = {
     "reduce_sum": "add",
     "reduce_prod": "mul",

@@ -100,8 +100,9 @@ def _expand(
     (platform, *_), has_problems = target.platforms, math.prod(job.batch(operands)) > 0
     if platform == "cpu" and target.is_here and can_call_back() and has_problems:
         return call_back(job, mode, operands)
-    # JAX promises no later release that can launch an export's kernel.
-    if fusion.wanted and takes_kernels(platform) and not target.is_export and has_problems:
+    # XLA cannot split a kernel over devices, and no later release need be able to launch one.
+    can_launch = (target.is_here or target.is_share) and not target.is_export
+    if fusion.wanted and can_launch and takes_kernels(platform) and has_problems:
         return run_fused(job, mode, fusion, operands, target.is_here)
     why = "it is for an export, a mesh or an accelerator"
     logger.info("compiling %s into a jitted program, because %s", job.describe(operands), why)

@@ -60,6 +60,11 @@ def main(mode, coordinator=None, process=None):
                 shard.data, np.asarray(expected)[shard.index], atol=tolerance
             )
 
+    if mode == "explicit" and not coordinator:
+        whole = jax.device_put(C[:3], jax.NamedSharding(sharding.mesh, jax.P()))
+        X = jax.jit(lambda C: jaxnt.solve(C, A, b).X)(whole)
+        np.testing.assert_allclose(X, least_projector(C[:3]), atol=tolerance)
+
     if mode == "auto":
         moved = jax.device_put(given * 1, jax.devices()[-1])
         np.testing.assert_allclose(jaxnt.solve(moved, A, b).X, least_projector(C), atol=tolerance)

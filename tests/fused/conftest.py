@@ -20,11 +20,8 @@ class Launch(NamedTuple):
     instructions: int  # that were run, in all blocks
 
 
-@pytest.fixture
-def emulated(monkeypatch):
-    """Kernels run in the emulator. The list is of their launches."""
-    if emulator.COMPILER is None:
-        pytest.skip("the emulator needs a C++ compiler")
+def emulate_launches(monkeypatch):
+    """Have kernels run in the emulator. The list is of their launches."""
     launches = []
 
     def launch_ptx(ptx, _, blocks, threads, shared_bytes, inputs, outputs):
@@ -40,6 +37,13 @@ def emulated(monkeypatch):
 
     monkeypatch.setattr(unstable, "launch_ptx", launch_ptx)
     return launches
+
+
+@pytest.fixture
+def emulated(monkeypatch):
+    if emulator.COMPILER is None:
+        pytest.skip("the emulator needs a C++ compiler")
+    return emulate_launches(monkeypatch)
 
 
 @pytest.fixture

@@ -1,7 +1,10 @@
 """Calls as users make them, with JAXNT_GPU_KERNELS=fused and the CPU in place of a card."""
 
 import logging
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -15,6 +18,7 @@ from jaxnt._cli import check_problems, check_rows
 from jaxnt._runtime import accelerator, fusion, primitive
 from jaxnt.cvxpy import Layer
 
+from ..conftest import ROOT
 from ..problems import assert_close, eigenvector, exported_text, least_projector
 from .passes import jobs_of
 
@@ -159,3 +163,23 @@ def test_a_bad_choice_of_kernels_is_named(monkeypatch):
     monkeypatch.setenv("JAXNT_GPU_KERNELS", "fast")
     with pytest.raises(ValueError, match="JAXNT_GPU_KERNELS must be 'fused' or 'xla', got 'fast'"):
         jax.jit(jaxnt.solve)(*eigenvector(2, n=3))
+
+
+@thorough
+@pytest.mark.usefixtures("emulated")
+def test_on_a_mesh_each_device_launches_for_its_own_share():
+    program = """
+import jax, numpy as np, pytest, jaxnt
+from tests.fused import conftest
+from tests.problems import assert_close, eigenvector, least_projector
+
+launches = conftest.emulate_launches(pytest.MonkeyPatch())
+conftest.primitive.takes_kernels = lambda platform: True
+C, A, b = eigenvector(6, n=2)
+split = jax.NamedSharding(jax.make_mesh((2,), ("batch",)), jax.P("batch"))
+solve = jax.jit(lambda C: jaxnt.solve(C, A, b, method=jaxnt.AdaptiveNT()).X)
+assert_close(np.asarray(solve(jax.device_put(C, split))), least_projector(C), 1e-7)
+assert [x.blocks for x in launches if x.blocks > 1] == [3, 3]
+"""
+    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1", "JAXNT_GPU_KERNELS": "fused"}
+    subprocess.check_call([sys.executable, "-c", program], cwd=ROOT, env=os.environ | settings)
