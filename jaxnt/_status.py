@@ -44,8 +44,19 @@ def is_solved(status: AnyArray, accept_inaccurate: bool) -> AnyArray:
     return status <= int(Status.INACCURATE if accept_inaccurate else Status.OPTIMAL)
 
 
+def which_problems(failed: np.ndarray) -> str:
+    """For an error's message, a sentence that names the first in a mask, if there is a batch."""
+    if not failed.ndim:
+        return ""
+    first = np.argwhere(failed)[0].tolist()
+    return f" That is problem {first}; {failed.sum()} of {failed.size} failed."
+
+
 class SolveError(RuntimeError):
-    """Some problem was not solved. `status` is a NumPy array with every problem's `Status`."""
+    """Some problem was not solved, or a gradient that the loss needs was not computed.
+
+    `status` is a NumPy array with every problem's `Status`.
+    """
 
     # Pickles, and PyTorch's data loaders, build an error again from its message alone.
     def __init__(self, message: str, status: np.ndarray | None = None) -> None:

@@ -13,5 +13,5 @@ from .diagnostics import derivative_residual, flat_residual, iteration_bound
 from .lmi import LMISolution, lmi_request, solve_lmi, swap_primal_and_dual
 from .precision import as_array, convert, in_float64, widened
 from .problem import FlatProblem, Layout
-from .repeats import Call, Moves, Repeatable, Repeats, WholeCall
+from .repeats import Call, Moves, Repeatable, Repeats, WholeCall, has_nan
 from .solve import as_solution, raise_unless_optimal, run_solve, solve, solve_request

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._common import AnyArray, is_traced, usual_promotion
-from .._derivative import ERROR_WEIGHT, ZERO, SensitivityJob, SensitivityOperands
+from .._derivative import SensitivityJob, SensitivityOperands
 from .._linalg import backend
 from .._methods import FullNT, FullStepMethod
 from .._solution import Solution
@@ -124,14 +124,5 @@ def flat_residual(
     fallback = cast(SensitivityJob, job.fallback)
     estimate = problem.run(dataclasses.replace(fallback, estimates_error=True), operands)
 
-    # The derivative that callers get comes from the first pass, unless that has flagged it.
-    # Only dX is compared, since redundant constraints leave dy a choice.
     xp = backend(*used, *estimate)
-    difference, size, X, S, b, dC, db = (
-        xp.linalg.norm(x, axis=-1)
-        for x in (used.dX - estimate.dX, estimate.dX, X, S, problem.b, dC, db)
-    )
-    with np.errstate(all="ignore"):
-        size = size + ZERO * X * (xp.where(dC > 0, dC / S, 0) + xp.where(db > 0, db / b, 0))
-        error = xp.where(size > 0, difference / size, 0)
-    return xp.maximum(estimate.error_estimate, ERROR_WEIGHT * error)
+    return xp.where(xp.isnan(used.dy).any(-1), np.inf, estimate.error_estimate)

@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._common import forked, logger, unstable
+from .._common import forked, is_traced, logger, unstable
+from .._derivative import readable_value, watched
 from .._runtime import (
     Key,
     Mode,
@@ -28,7 +29,6 @@ from .._runtime import (
     in_mode,
     make_room,
     on_one_cpu,
-    watched,
 )
 from .precision import stays_wide
 
@@ -46,6 +46,24 @@ _NUMBERS = (bool, int, float, complex)
 Moves = Callable[[Any], bool]  # whether an array is being differentiated
 
 
+def _moves(x: Any) -> bool:
+    return is_traced(x) and x.dtype.kind in "fc"
+
+
+def _moving(tree: Any) -> list[Any]:
+    return list(filter(_moves, jax.tree.leaves(tree)))
+
+
+def _with_moving(tree: Any, moved: Sequence[Any]) -> Any:
+    rest = iter(moved)
+    return jax.tree.map(lambda x: next(rest) if _moves(x) else x, tree)
+
+
+def has_nan(gradients: Sequence[Any]) -> bool:
+    """Of those that are there, and whose values are known."""
+    return any(x is not None and np.isnan(x).any() for x in map(readable_value, gradients))
+
+
 class WholeCall:
     """`function` for one structure of arguments, taking what was examined and their arrays."""
 
@@ -61,6 +79,34 @@ class WholeCall:
         self.plain, self.jitted = whole, jax.jit(whole)
         # What callers make of it, such as its forward and backward pass, ends when it does.
         self.derived: dict[Hashable, Any] = {}
+
+    def call(self, *arguments: Any) -> Any:
+        """The program's results.
+
+        Its backward pass gives a NaN where the plain function's raises an error. So if there is a
+        NaN, that pass is run too.
+        """
+        if not is_traced(arguments):
+            return self.jitted(*arguments)
+        cotangents: list[Any] = []
+
+        def keep(found: list[Any]) -> None:
+            cotangents[:] = found
+
+        def explain(gradients: list[Any]) -> None:
+            if has_nan(gradients):
+                values = map(unstable.known_value, _moving(arguments))
+                results, pullback = jax.vjp(plain, *values)
+                pairs = zip(cotangents, results, strict=True)
+                pullback([np.zeros_like(x) if own is None else own for own, x in pairs])
+
+        def plain(*moved: Any) -> list[Any]:
+            found = self.plain(*_with_moving(arguments, moved))
+            return list(itertools.compress(jax.tree.leaves(found), moves))
+
+        results = self.jitted(*_with_moving(arguments, watched(_moving(arguments), explain)))
+        moves = list(map(_moves, jax.tree.leaves(results)))
+        return _with_moving(results, watched(_moving(results), keep))
 
 
 class Repeats:
@@ -131,8 +177,6 @@ class Repeatable(NamedTuple):
     function: Callable[..., Any]  # of what `examine` found, the data, smoothing and a warm start
     options: Any  # all that tells `function` from the others of `repeats`
     patience: int  # the calls that cost as much as compiling the whole
-    # From the program's results to the mask of the problems that have no derivative.
-    unsolved: Callable[[Any], Any]
     # Sees the program's results once they are known. It may raise, or give None to refuse them.
     accept: Callable[[Any], Any] = lambda results: results
     # Looks at the values before they are traced, with a table in which to keep what it finds. It
@@ -187,7 +231,7 @@ class Call(NamedTuple):
             return None
         whole, arguments = found
         if not self.wide:
-            return self.entry.accept(watched(whole.jitted(*arguments), self.entry.unsolved))
+            return self.entry.accept(whole.call(*arguments))
         with jax.enable_x64(True):
             return self.entry.accept(jax.tree.map(np.array, whole.jitted(*arguments)))
 

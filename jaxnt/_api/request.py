@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._common import AnyArray, flag, is_traced
+from .._common import AnyArray, is_traced
 from .._cones import Group
+from .._derivative import require_solved
 from .._kkt import Storage
-from .._runtime import from_words, handed_back, numpy_results, to_words, watched
-from .._status import is_solved
+from .._runtime import from_words, handed_back, numpy_results, to_words
 from .arguments import Arguments
 from .precision import in_float64
 from .problem import FlatProblem
@@ -88,14 +88,13 @@ class Request(NamedTuple):
                 problem = _Examined.of(problem, *examined)
             else:
                 warn_of_noise(problem, is_lmi)
-            return finish(problem, smoothing=smoothing, warm_start=start, **options)
+            found = finish(problem, smoothing=smoothing, warm_start=start, **options)
+            data = (problem.A, 2), (problem.C, 1), (problem.b, 1), (problem.P, 2), (smoothing, 0)
+            accepted = options.get("accept_inaccurate", False)
+            return require_solved(found, found.status, data, accepted)
 
         others = examined, self.smoothing, self.warm_start
         return in_float64(arguments.dtype, solved, arguments, *others)
-
-    def unsolved(self, results: Any) -> AnyArray:
-        accepted = flag("accept_inaccurate", self.options.get("accept_inaccurate", False))
-        return ~is_solved(results.status, accepted)
 
     def run(self) -> Any:
         with numpy_results():
@@ -103,7 +102,7 @@ class Request(NamedTuple):
             if call and (results := call.run()) is not None:
                 return results
             arguments = self.arguments()
-            results = watched(self.results(arguments), self.unsolved)
+            results = self.results(arguments)
         return handed_back(results, arguments.dtype)
 
     def as_call(self, moves: Moves) -> Call | None:
@@ -113,9 +112,7 @@ class Request(NamedTuple):
         blank = self._replace(data=(), form=form, smoothing=None, warm_start=None)
         options = self.finish, form, list(self.options.items())
         examine = functools.partial(self._examine, moves)
-        entry = Repeatable(
-            _repeats, "a solve", blank._whole, options, _PATIENCE, self.unsolved, examine=examine
-        )
+        entry = Repeatable(_repeats, "a solve", blank._whole, options, _PATIENCE, examine=examine)
         return Call.of(entry, moves, self.data, self.smoothing, self.warm_start)
 
     def _whole(self, examined: _Seen, data: tuple[Any, ...], smoothing: Any, start: Any) -> Any:

@@ -19,7 +19,7 @@ from .._methods import FullStepMethod, Method, PredictorCorrector
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import History, Solution
 from .._solver import NO_STATUS, SolveOperands, SolveResults
-from .._status import SolveError, Status, is_solved
+from .._status import SolveError, Status, is_solved, which_problems
 from .arguments import Arguments, Cones, Sense
 from .problem import FlatProblem
 from .request import Request
@@ -218,13 +218,7 @@ def raise_unless_optimal(solution: Any, accept_inaccurate: bool = False) -> Any:
         worst = jnp.max(solution.status, where=failed, initial=Status.OPTIMAL)
         return eqx.branched_error_if(solution, worst != Status.OPTIMAL, worst, _FAILURES)
     status = np.array(jax.device_get(known))
-    failed = np.argwhere(~is_solved(np.atleast_1d(status), accept_inaccurate))
-    if len(failed):
-        first = tuple(failed[0].tolist())
-        where = (
-            f" That is problem {list(first)}; {len(failed)} of {status.size} failed."
-            if status.ndim
-            else ""
-        )
-        raise SolveError(_FAILURES[int(np.atleast_1d(status)[first])] + where, status)
+    failed = ~is_solved(status, accept_inaccurate)
+    if failed.any():
+        raise SolveError(_FAILURES[status[failed][0]] + which_problems(failed), status)
     return solution

@@ -3,6 +3,6 @@
 Start with rules.py.
 """
 
-from .fallback import ERROR_WEIGHT, ZERO
+from .missing import readable_value, require_solved, watched
 from .rules import DifferentiableSolve
 from .sensitivity import SensitivityJob, SensitivityOperands

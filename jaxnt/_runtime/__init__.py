@@ -12,6 +12,5 @@ from .job import Effort, Field, Job, Operands, Results
 from .modes import Mode, execution, execution_mode, foreseeing, in_mode
 from .primitive import run_job
 from .results import handed_back, numpy_results, on_one_cpu
-from .unsolved import notice_cotangent, watched
 from .workers import blas, cores
 from .x64 import from_words, to_words, with_x64

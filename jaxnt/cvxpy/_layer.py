@@ -1,7 +1,6 @@
 """A CVXPY model as a JAX function of its parameters."""
 
 import functools
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -11,10 +10,19 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._api import Call, Moves, Repeatable, Repeats, in_float64, raise_unless_optimal
+from .._api import (
+    Call,
+    Moves,
+    Repeatable,
+    Repeats,
+    as_array,
+    batch_axes,
+    in_float64,
+    raise_unless_optimal,
+)
 from .._common import AnyArray, cached_property, is_traced
 from .._common.unstable import known_value
-from .._runtime import handed_back, numpy_results, watched
+from .._runtime import handed_back, numpy_results
 from .._solution import PerProblem
 from .._sparse import fixed
 from .._status import Status, is_solved
@@ -79,7 +87,6 @@ class _Unseen(NamedTuple):
 
     results: Any
     must_be_seen: AnyArray  # for a warning or an error, which only the ordinary call can give
-    unsolved: AnyArray
 
 
 class Layer:
@@ -209,7 +216,7 @@ class Layer:
             if not options.get("raise_on_error", True):
                 return found._replace(results=_or_nan(found.results, options))
             # The ordinary way then raises the error.
-            must_be_seen = found.must_be_seen | found.unsolved.any()
+            must_be_seen = found.must_be_seen | _unsolved(found.results, options).any()
             return found._replace(results=found.results.variables, must_be_seen=must_be_seen)
 
         restart = self._restart(warm_start, lenient=True)
@@ -247,20 +254,43 @@ class Layer:
         has_gradient = any(map(moves, jax.tree.leaves((values, smoothing, restart))))
         patience = _PATIENCE if has_gradient else _PATIENCE_IF_PLAIN
         options = (work.__name__, list(fixed_args.items()))
-        unsolved = operator.attrgetter("unsolved")
-        entry = Repeatable(self._repeats, "a layer", whole, options, patience, unsolved, accept)
+        entry = Repeatable(self._repeats, "a layer", whole, options, patience, accept)
         return Call.of(entry, moves, tuple(values), smoothing, restart)
 
     def derivative_residual(
-        self, *values: Any, solver_args: Mapping[str, Any] | None = None
+        self,
+        *values: Any,
+        solver_args: Mapping[str, Any] | None = None,
+        cotangents: Sequence[Any] | None = None,
     ) -> PerProblem:
-        """How far the derivatives of the variables can be trusted, for each problem.
+        """How well the derivatives of the variables are determined, for each problem.
 
-        This is `jaxnt.derivative_residual` for a fixed random cotangent of the variables. Above
-        about 1e-6 a derivative may be wrong. It is infinite for a problem that was not solved.
+        This is `jaxnt.derivative_residual`. It is infinite for a problem that was not solved.
+
+        Args:
+            cotangents: The gradient of your loss in each variable, or None for one that it does
+                not read. By default they are fixed random numbers.
         """
-        options = self._options(solver_args)
-        return self._run(pipeline.derivative_residual, fixed(values), options, None)
+        options, arrays = self._options(solver_args), self._cotangents(cotangents)
+        return self._run(pipeline.derivative_residual, fixed(values), options, None, arrays)
+
+    def _cotangents(self, cotangents: Sequence[Any] | None) -> list[AnyArray]:
+        """An array for each variable, that ends in its shape."""
+        outputs, rng = self._native.outputs, np.random.default_rng(0)
+        if cotangents is None:
+            drawn = [(rng.normal(size=(2, *x.shape)), x.complex_) for x in outputs]
+            return [real + 1j * other if both else real for (real, other), both in drawn]
+        if not isinstance(cotangents, list | tuple) or len(cotangents) != len(outputs):
+            raise TypeError(
+                f"cotangents must be a list with one for each of the {len(outputs)} variables"
+            )
+        arrays = []
+        for i, (given, output) in enumerate(zip(cotangents, outputs, strict=True)):
+            name = f"cotangents[{i}]"
+            array = np.zeros(output.shape) if given is None else as_array(name, given)
+            batch_axes(name, array, output.shape, "to fit its variable", output.complex_)
+            arrays.append(fixed(array))
+        return arrays
 
     def _restart(self, earlier: Any, lenient: bool = False) -> Restart | None:
         if not isinstance(earlier, LayerSolution):
@@ -282,13 +312,14 @@ class Layer:
         values: Sequence[Any],
         options: Options,
         restart: Restart | None,
+        *others: Any,
     ) -> Any:
         """One of the functions of `pipeline`, in the precision of the values."""
         starts = Starts(options.get("smoothing"), restart)
         given = checked(self._description.parameters, values, is_traced(starts))
         settings = for_precision(options, given.dtype) | {"smoothing": None}
         work = functools.partial(work, self._stages(options), settings)
-        return in_float64(given.dtype, work, given, starts)
+        return in_float64(given.dtype, work, given, starts, *others)
 
     def _watched(
         self, values: Sequence[Any], options: Options, restart: Restart | None
@@ -297,9 +328,9 @@ class Layer:
         solution, ambiguous = self._run(pipeline.solve, values, options, restart)
         if (read := known(ambiguous)) is not None:
             warn_of_rounding(self._native.bridge.program.sources, np.asarray(read))
-        return watched(solution, functools.partial(_unsolved, options=options))
+        return solution
 
     def _unseen(self, values: Sequence[Any], options: Options, restart: Restart | None) -> _Unseen:
         solution, ambiguous = self._run(pipeline.solve, values, options, restart)
         invalid = (solution.status == Status.INVALID_INPUT).any() & bool(self._native.bridge.P)
-        return _Unseen(solution, invalid | ambiguous.any(), _unsolved(solution, options))
+        return _Unseen(solution, invalid | ambiguous.any())

@@ -59,6 +59,12 @@ class Layer(torch.nn.Module):
 
     @uncompiled
     def derivative_residual(self, *values: Any, **options: Any) -> Tensor:
-        """How far each problem's gradient can be trusted, as in `jaxnt.derivative_residual`."""
+        """How far each problem's gradient can be trusted, as in `jaxnt.derivative_residual`.
+
+        Its `cotangents` are the variables' gradients, as PyTorch gives them.
+        """
+        if isinstance(cotangents := options.get("cotangents"), list | tuple):
+            # PyTorch's complex gradients are the conjugates of JAX's.
+            options["cotangents"] = [x.conj() if hasattr(x, "conj") else x for x in cotangents]
         function, place = self._layer.derivative_residual, Placement.of(values)
         return call(function, detached(values), detached(options), place)

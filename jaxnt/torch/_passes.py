@@ -7,11 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._api import Call, WholeCall
+from .._api import Call, WholeCall, has_nan
 from .._common import AnyArray
-from .._runtime import notice_cotangent
 from ._memory import in_jax
 
 # The fields of a result that tell how the solve went or where to start another.
@@ -89,18 +87,18 @@ def jitted(call: Call, moved: Sequence[AnyArray]) -> tuple[Any, Pullback] | None
     order = [id(x) for x in arrays if id(x) in identities]
     if sorted(order) != sorted(identities):
         return None
-    forward, backward = _programs(whole, tuple(id(x) in identities for x in arrays), arrays)
+    wanted = tuple(id(x) in identities for x in arrays)
+    forward, backward = _programs(whole, wanted, arrays)
     results, residuals = forward(*arrays)
-    unsolved = call.entry.unsolved(jax.tree.map(np.asarray, results))
     if (results := call.entry.accept(results)) is None:
         return None
     places = [order.index(identity) for identity in identities]
 
     def pullback(given: Sequence[AnyArray | None]) -> list[AnyArray]:
-        if unsolved.any():
-            for cotangent in (x for x in given if x is not None):
-                notice_cotangent(cotangent, unsolved)
         gradients = backward(residuals, list(given))
+        if has_nan(gradients):
+            # A program cannot raise the error for a gradient that is missing, but this pass does.
+            gradients = traced(whole.plain, wanted, arrays)[1](given)
         return [gradients[place] for place in places]
 
     return results, pullback

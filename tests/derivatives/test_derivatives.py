@@ -135,7 +135,7 @@ def test_backward_pass_keeps_only_the_problem_and_its_solution():
     assert sum(x.size for x in jax.tree.leaves(pullback)) <= 8 * C.size
 
 
-def test_unsolved_problems_contribute_nothing():
+def test_masked_problems_contribute_nothing():
     C, A, b = dense()
     A[0], b = np.eye(4), np.tensordot(np.eye(4) + 0 * C, np.concatenate([[np.eye(4)], A[1:]]).T, 2)
     b[1, 0], C[2], b[3] = -1, np.nan, np.inf
@@ -143,7 +143,8 @@ def test_unsolved_problems_contribute_nothing():
     def gradient(C, b):
         def loss(A, shift):
             solution = jaxnt.solve(C + shift, A, b)
-            return sum((x**2).sum() for x in outputs(solution))
+            each = sum((x**2).reshape(len(C), -1).sum(1) for x in outputs(solution))
+            return jax.numpy.where(solution.status == Status.OPTIMAL, each, 0).sum()
 
         return jax.grad(loss, (0, 1))(A, np.zeros((4, 4)))
 

@@ -15,7 +15,6 @@ from experiments.stress_runs.stress_properties import properties
 from experiments.stress_runs.stress_properties.entries import ENTRIES
 
 # The loss does not mask out the members that have no solution.
-pytestmark = pytest.mark.filterwarnings("ignore:The gradient is zero")
 
 
 @pytest.fixture

@@ -78,7 +78,7 @@ def test_a_forked_worker_solves_and_refuses_only_gradients():
         in_child(lambda: solve(C, A, B).X.sum().backward())
 
 
-def test_accept_inaccurate_and_the_warning_without_it(impatient):
+def test_accept_inaccurate_and_the_error_without_it(impatient):
     def gradient(**options):
         C = costs(0)
         found = solve(C, A, B, tol=1e-30, **options)
@@ -87,8 +87,8 @@ def test_accept_inaccurate_and_the_warning_without_it(impatient):
 
     for _ in range(3):
         torch.testing.assert_close(*gradient(accept_inaccurate=True, throw=True))
-        with pytest.warns(UserWarning, match="accept_inaccurate"):
-            assert not gradient()[0].any()
+        with pytest.raises(jaxnt.SolveError, match="loss depends.*accept_inaccurate"):
+            gradient()
 
 
 def test_a_tensor_is_exported_while_its_device_is_current(monkeypatch):

@@ -1,7 +1,5 @@
 """On NumPy, as when compiled, bad data gives a status: no warning, no error, no changed input."""
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -86,10 +84,12 @@ def test_warm_start_and_derivatives(sparse, rng):
     found = jax.tree.map(np.array, found)
     residual = unchanged_by(lambda *x: jaxnt.derivative_residual(*x, cones), found, *data)
     assert np.isinf(np.asarray(residual)[:9]).all()
-    gradient = jax.grad(lambda b, C, A: jaxnt.solve(C, A, b, cones).y.sum())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The gradient is zero for problems that were not solved")
-        db = np.asarray(unchanged_by(gradient, data[2], *data[:2]))
+
+    def masked(b, C, A):
+        found = jaxnt.solve(C, A, b, cones)
+        return (found.y.sum(-1) * (found.status == Status.OPTIMAL)).sum()
+
+    db = np.asarray(unchanged_by(jax.grad(masked), data[2], *data[:2]))
     assert not db[:9].any() and np.isfinite(db[-1]).all()
 
 

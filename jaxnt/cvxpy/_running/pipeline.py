@@ -12,7 +12,8 @@ and 4 where their arrays are traced. `Solver` takes the same steps on a bridge, 
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,16 +22,20 @@ import numpy as np
 from ..._api import FlatProblem, as_solution, flat_residual, run_solve, widened
 from ..._common import AnyArray, is_traced, usual_promotion
 from ..._common.unstable import known_value
+from ..._derivative import readable_value, require_solved
 from ..._linalg import backend
 from ..._runtime import execution_mode, in_mode
 from ..._solution import Solution, bare_solution
 from ..._sparse import fixed
-from ..._status import Status, is_conclusive
+from ..._status import Status, is_conclusive, is_solved
 from .._reading.options import Options, is_smoothed, tolerance
 from .._solution import LayerSolution, Restart, Standard, WarmSolution, layer_solution
 from .bridge import ModelAttempt
 from .parameters import Given
-from .stages import Stages, where_solved
+from .stages import Stages, where_solved, without_tracers
+
+# Raising a weight to 1e-7 of the others moves a unique solution by less than this.
+_SAME = 1e-3
 
 
 class Starts(NamedTuple):
@@ -109,21 +114,44 @@ def _solve(
 
 def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Solved:
     def read(once: _Once) -> Any:
-        return once.attempt.results, once.found.error, once.found.iterations
+        results = _with_small_weights(once, starts, options)
+        return results, once.found.error, once.found.iterations
 
     final, point = _solve(stages, given, starts, options, read)
-    (variables, objective), error, iterations = final.results
+    results, error, iterations = final.results
+    variables, objective = _required(results, final.status, stages, given, starts, options)
     restart = Restart(point, stages.bridge.signature)
     solution = WarmSolution(variables, objective, error, final.status, iterations, restart)
     return Solved(solution, final.ambiguous.any(tuple(range(final.ambiguous.ndim - 1))))
 
 
-def derivative_residual(stages: Stages, options: Options, given: Given, starts: Starts) -> AnyArray:
-    def read(once: _Once) -> AnyArray:
-        dC, db = once.stages.cotangents(once.given, once.point)
+def _required(
+    results: Any, status: AnyArray, stages: Stages, given: Given, starts: Starts, options: Options
+) -> Any:
+    data = [*zip(given.arrays, stages.ranks, strict=True), (starts.smoothing, 0)]
+    return require_solved(results, status, data, options.get("accept_inaccurate", False))
+
+
+def derivative_residual(
+    stages: Stages, options: Options, given: Given, starts: Starts, cotangents: list[AnyArray]
+) -> AnyArray:
+    def residual(once: _Once) -> AnyArray:
+        dC, db = once.stages.cotangents(once.given, once.point, widened(cotangents))
         dC = once.problem.flatten("dC", dC)
         db = once.problem.vector("db", db)
         return flat_residual(once.problem, once.found, starts.smoothing, dC, db)
+
+    def read(once: _Once) -> AnyArray:
+        if not _may_overlook(once, options):
+            return residual(once)
+        first, (raised, wanted) = residual(once), _raised(once, options)
+
+        def again() -> AnyArray:
+            second = _solve_once(once.stages, raised, starts, options)
+            taken = wanted & _agree(once.attempt.results, second.attempt.results)
+            return where_solved(taken, residual(second), first)
+
+        return _if_any(wanted, again, first)
 
     final, _ = _solve(stages, given, starts, options, read)
     return where_solved(final.status == Status.OPTIMAL, final.results, np.inf)
@@ -161,15 +189,85 @@ def retried(first: ModelAttempt, as_written: Callable[[AnyArray], ModelAttempt])
     """`as_written` solves the problems of a mask. Under `jit` it runs only if there are any."""
     if first.retry is None:
         return first
+    return _if_any(first.retry, lambda: _merged(first, as_written(first.retry)), first)
 
-    def again() -> ModelAttempt:
-        # It is seldom needed, so under `jit` too its solver is compiled only once that pays.
+
+def _if_any(mask: AnyArray, again: Callable[[], Any], otherwise: Any) -> Any:
+    """The result of a second solve, which runs only if the mask holds for some problem."""
+
+    def seldom() -> Any:
+        # Under `jit` too, its solver is compiled only once that pays.
         with in_mode("counted" if execution_mode() == "auto" else execution_mode()):
-            return _merged(first, as_written(first.retry))
+            return again()
 
-    needed = known_value(first.retry)
-    needed = known_value(_anywhere(first.retry)) if needed is None else needed.any()
+    needed = known_value(mask)
+    needed = known_value(_anywhere(mask)) if needed is None else needed.any()
     if needed is not None:
-        return again() if np.asarray(needed) else first
+        return seldom() if np.asarray(needed) else otherwise
     # Without a checkpoint, every gradient would fill the unused branch's residuals with zeros.
-    return jax.lax.cond(_anywhere(first.retry), jax.checkpoint(again), lambda: first)
+    return jax.lax.cond(_anywhere(mask), jax.checkpoint(seldom), lambda: otherwise)
+
+
+def _may_overlook(once: _Once, options: Options) -> bool:
+    # On the central path the barrier holds every variable.
+    return once.stages.has_weights and not is_smoothed(options)
+
+
+@usual_promotion()
+def _raised(once: _Once, options: Options) -> tuple[Given, AnyArray]:
+    """The values with each overlooked weight raised, and the problems that have such a weight."""
+    given, status = once.given, once.attempt.status
+    shortfalls = once.stages.shortfalls(*without_tracers((given, once.point)))
+    arrays, wanted = [], np.False_
+    for array, lack in zip(given.arrays, shortfalls, strict=True):
+        arrays.append(array if lack is None else array + lack)
+        if lack is not None:
+            wanted = wanted | (lack != 0).any(tuple(range(status.ndim, lack.ndim)))
+    wanted = wanted & is_solved(status, options.get("accept_inaccurate", False))
+    return dataclasses.replace(given, arrays=arrays, wanted=wanted[..., None]), wanted
+
+
+@usual_promotion()
+def _agree(first: Any, second: Any) -> AnyArray:
+    """Whether two results have the same variables. If not, the small weights chose among optima."""
+    (variables, objective), (others, _) = fixed((first, second))
+    xp = backend(*variables, *others)
+
+    def largest(arrays: Iterable[AnyArray]) -> AnyArray:
+        own = (abs(x).max(tuple(range(objective.ndim, x.ndim)), initial=0) for x in arrays)
+        return functools.reduce(xp.maximum, own, xp.zeros_like(objective))
+
+    return largest(map(operator.sub, variables, others)) <= _SAME * (1 + largest(variables))
+
+
+def _with_small_weights(once: _Once, starts: Starts, options: Options) -> Any:
+    """The variables and the objective, with the one-sided derivative where a weight is overlooked.
+
+    That is the derivative of a second solve, at larger weights. Only differentiation runs it.
+    """
+    if not (_may_overlook(once, options) and is_traced(once.given)):
+        return once.attempt.results
+    stages, cold = once.stages, Starts(None, None)
+    raised, wanted = _raised(once, options)
+    if (known := readable_value(wanted)) is not None and not known.any():
+        return once.attempt.results
+
+    @usual_promotion()
+    def resolved(first: Any, raised: Given) -> Any:
+        attempt, wanted = _solve_once(stages, raised, cold, options).attempt, raised.wanted[..., 0]
+        # The second solve may fail, and then the derivative is missing.
+        status = where_solved(wanted, attempt.status, np.int32(Status.OPTIMAL))
+        variables, objective = _required(attempt.results, status, stages, raised, cold, options)
+        taken = wanted & (_agree(first, attempt.results) | (status != Status.OPTIMAL))
+        variables = jax.tree.map(functools.partial(where_solved, taken), variables, first[0])
+        return variables, where_solved(wanted, objective, first[1])
+
+    def merged(first: Any, raised: Given) -> Any:
+        return _if_any(raised.wanted, lambda: resolved(first, raised), first)
+
+    @jax.custom_jvp
+    def results(first: Any, raised: Given) -> Any:
+        return first
+
+    results.defjvp(lambda at, moved: (results(*at), jax.jvp(merged, at, moved)[1]))
+    return results(once.attempt.results, raised)

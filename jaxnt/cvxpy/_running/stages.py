@@ -18,6 +18,7 @@ from ..._runtime import on_host
 from ..._sparse import fixed
 from ..._status import Status, is_solved
 from .._answer.check import Checked
+from .._answer.weights import Weights
 from .._conic.blocks import split
 from .._conic.program import Description, Instance, Model, Output
 from .bridge import Bridge, ModelAttempt
@@ -72,6 +73,15 @@ def known(value: AnyArray) -> AnyArray | None:
     return value if getattr(value, "is_fully_addressable", True) else None
 
 
+def without_tracers(tree: Any) -> Any:
+    """The same arrays with no derivative, and NumPy's if a plain `jax.grad` knows them all."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = list(map(known, leaves))
+    if all(value is not None and on_host(value) for value in values):
+        return structure.unflatten(map(np.asarray, values))
+    return fixed(tree)
+
+
 def where_solved(mask: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyArray:
     """`where`, for a mask that has only the batch axes."""
     mask = mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))
@@ -84,6 +94,10 @@ class Stages:
     def __init__(self, description: Description, model: Model, conic: bool) -> None:
         self.outputs = model.outputs
         self._parameters, self._sign, self._gp = description[:3]
+        self.ranks = [len(parameter.shape) for parameter in self._parameters]
+        self._weights = Weights(model.program, model.outputs)
+        # In a geometric program every value is positive, and acts through its logarithm.
+        self.has_weights = bool(self._weights.places.size) and not self._gp
         self._use(Bridge(model, conic))
 
     @cached_property
@@ -100,6 +114,7 @@ class Stages:
         self._reduced = _traced_once(self._stages)
         self._before = _compiled_for_jax(self._standard_form)
         self._after = _compiled_for_jax(self._results, "tol", "smoothed", "accept_inaccurate")
+        self.shortfalls = _compiled_for_jax(self._shortfalls)
         self.cotangents = jax.jit(usual_promotion()(self._cotangents))
 
     def _stages(self, given: Given) -> tuple[list[Instance], AnyArray]:
@@ -138,11 +153,9 @@ class Stages:
         """
         arguments, checked = (given, found, claim), None
         if is_traced(arguments):
-            leaves, structure = jax.tree.flatten(arguments)
-            values = list(map(known, leaves))
-            if all(value is not None and on_host(value) for value in values):
-                data, point, status = structure.unflatten(map(np.asarray, values))
-                checked = self._results(data, point, status, None, **settings)[1]
+            values = without_tracers(arguments)
+            if backend(*jax.tree.leaves(values)) is np:
+                checked = self._results(*values, None, **settings)[1]
         return self._after(*arguments, checked, **settings)[0]
 
     def _results(
@@ -183,19 +196,37 @@ class Stages:
             objective = xp.where(status == failure, value, objective)
         return attempt._replace(results=(tuple(variables), objective)), checked
 
-    def _cotangents(self, given: Given, found: Sequence[Any]) -> tuple[list[AnyArray], AnyArray]:
-        """Those of X and y, for one fixed random cotangent of the variables."""
+    def _cotangents(
+        self, given: Given, found: Sequence[Any], cotangents: Sequence[AnyArray]
+    ) -> tuple[list[AnyArray], AnyArray]:
+        """Those of X and y, from those of the variables."""
         bridge, stages = self.bridge, self._reduced(given)[0]
 
         def weighed(X: AnyArray, y: AnyArray, S: AnyArray) -> AnyArray:
             x, z, _, _ = bridge.restore(stages, X, y, S)
-            rng = np.random.default_rng(0)
             total = jnp.zeros((), y.dtype)
-            for matrix, dual, _, _ in self.outputs:
-                weights = (matrix.T(rng.normal(size=matrix.matrix.shape[0]))).astype(y.dtype)
-                total += ((z if dual else x) * weights).sum()
+            for output, cotangent in zip(self.outputs, cotangents, strict=True):
+                value = self._variable(output, x, z).reshape(y.shape[:-1] + output.shape)
+                value = jnp.exp(value) if self._gp and not output.dual else value
+                total += (value * cotangent).real.sum()
             return total
 
         dX, dy, dS = jax.grad(weighed, (0, 1, 2))(*bridge.flat(found))
         # S is C − Σ y_i A_i.
         return split(bridge.cones, dX), dy - bridge.form.A.apply(stages[0].values, dS)
+
+    def _shortfalls(self, given: Given, found: Sequence[Any]) -> list[AnyArray | None]:
+        """What each parameter lacks for the solver to see its weights. None if it has none."""
+        stages = self._reduced(given)[0]
+        x, z, _, _ = self.bridge.restore(stages, *self.bridge.flat(found))
+        xp, (_, *values) = backend(x), stages[0].values
+        least = self._weights.least(stages[0].values, x, z)
+        shortfalls, start = [], 1
+        for value, parameter in zip(values, self._parameters, strict=True):
+            own = np.arange(start, start := start + value.shape[-1])
+            if parameter.complex_ or not np.isin(own, self._weights.places).any():
+                shortfalls.append(None)
+                continue
+            lack = xp.maximum(least[..., own] - abs(value), 0) * xp.where(value < 0, -1, 1)
+            shortfalls.append(lack.reshape(lack.shape[:-1] + parameter.shape))
+        return shortfalls

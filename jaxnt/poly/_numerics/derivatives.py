@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from ..._common import AnyArray, is_traced, usual_promotion
+from ..._derivative import require_solved
 from ..._linalg import backend, computing_on, fori_loop
 from ..._status import Status
 from .._structure import System
@@ -176,4 +177,12 @@ def differentiable(problem: PolyProblem, objective: AnyArray, constraints: AnyAr
         found = function(*primals)
         return found, _tangents(problem, joined(*primals), found, joined(*tangents))
 
-    return function(objective, constraints)
+    found, data = function(objective, constraints), [(objective.T, 1), (constraints.T, 1)]
+
+    def required(result: AnyArray, has_derivative: AnyArray) -> AnyArray:
+        """A local minimum has its derivative even if the relaxation failed."""
+        status = jnp.where(has_derivative, np.int32(Status.OPTIMAL), found.status)
+        return require_solved(result.T, status, data).T
+
+    x, value = (required(v, found.minimal | found.certified) for v in (found.x, found.value))
+    return found._replace(x=x, value=value, bound=required(found.bound, jnp.isfinite(found.bound)))
