@@ -127,12 +127,15 @@ def test_smoothing_is_a_differentiable_tensor():
     assert solve(C, A, B, smoothing=torch.tensor(0.1)).X.dtype == torch.float64
 
 
-def test_a_failed_problem_spoils_no_shared_gradient():
+def test_a_masked_problem_spoils_no_shared_gradient():
     C, b = costs()[0].detach().requires_grad_(), np.stack([B, -B, B])
     found = solve(C, A, b)
     assert found.status.tolist() == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.OPTIMAL]
     alone = (solve(C, A, B).X * (WEIGHTS[0] + WEIGHTS[2])).sum()
-    assert_same(torch.autograd.grad(loss(found.X), C), torch.autograd.grad(alone, C))
+    masked = found.X * (found.status == Status.OPTIMAL)[:, None, None]
+    assert_same(torch.autograd.grad(loss(masked), C), torch.autograd.grad(alone, C))
+    with pytest.raises(RuntimeError, match=r"loss depends.*PRIMAL_INFEASIBLE.*problem \[1\]"):
+        loss(solve(C, A, b).X).backward()
     with pytest.raises(RuntimeError, match=r"PRIMAL_INFEASIBLE.*problem \[1\]"):
         solve(C, A, b, throw=True)
 

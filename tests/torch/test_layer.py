@@ -75,8 +75,25 @@ def test_a_failure_raises_in_a_call_and_is_a_status_in_solve(layer):
         layer(C, diagonals)
     found = layer.solve(C, diagonals)
     assert (found.status == Status.OPTIMAL).tolist() == [True, False, True]
-    loss(found.variables[0]).backward()
-    assert C.grad[0].any() and not C.grad[1].any()
+    with pytest.raises(RuntimeError, match=r"loss depends.*problem \[1\]"):
+        loss(found.variables[0]).backward(retain_graph=True)
+    masked = torch.where(found.status == Status.OPTIMAL, found.objective**2, 0).sum()
+    (gradient,) = torch.autograd.grad(masked, C, create_graph=True)
+    (gradient**2).sum().backward()
+    for own in (gradient, C.grad):
+        assert own.isfinite().all() and own[0].any() and not own[1].any()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_weight_of_zero_and_the_residual_of_its_gradient(dtype):
+    target, x, w = np.array([1.0, -2, 0.5]), cp.Variable(3), cp.Parameter(3, nonneg=True)
+    cost = cp.sum_squares(x - target) / 2 + w @ cp.abs(x)
+    shrink = Layer(cp.Problem(cp.Minimize(cost)), [w], [x])
+    weights = torch.tensor([0.1, 1e-15, 0], dtype=dtype, requires_grad=True)
+    (found,) = shrink(weights)
+    found.sum().backward()
+    np.testing.assert_allclose(weights.grad, -np.sign(target), rtol=1e-5)
+    assert shrink.derivative_residual(weights, cotangents=[torch.ones_like(found)]) < 1e-6
 
 
 def test_in_a_compiled_model(layer):

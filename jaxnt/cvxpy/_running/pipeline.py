@@ -12,8 +12,7 @@ and 4 where their arrays are traced. `Solver` takes the same steps on a bridge, 
 
 import dataclasses
 import functools
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -148,7 +147,9 @@ def derivative_residual(
 
         def again() -> AnyArray:
             second = _solve_once(once.stages, raised, starts, options)
-            taken = wanted & _agree(once.attempt.results, second.attempt.results)
+            taken = wanted
+            for pair in zip(once.attempt.results[0], second.attempt.results[0], strict=True):
+                taken = _agrees(*pair, taken)
             return where_solved(taken, residual(second), first)
 
         return _if_any(wanted, again, first)
@@ -228,16 +229,12 @@ def _raised(once: _Once, options: Options) -> tuple[Given, AnyArray]:
 
 
 @usual_promotion()
-def _agree(first: Any, second: Any) -> AnyArray:
-    """Whether two results have the same variables. If not, the small weights chose among optima."""
-    (variables, objective), (others, _) = fixed((first, second))
-    xp = backend(*variables, *others)
-
-    def largest(arrays: Iterable[AnyArray]) -> AnyArray:
-        own = (abs(x).max(tuple(range(objective.ndim, x.ndim)), initial=0) for x in arrays)
-        return functools.reduce(xp.maximum, own, xp.zeros_like(objective))
-
-    return largest(map(operator.sub, variables, others)) <= _SAME * (1 + largest(variables))
+def _agrees(first: AnyArray, second: AnyArray, wanted: AnyArray) -> AnyArray:
+    """Where a variable has stayed as it was. If it has not, the weights chose among optima."""
+    first, second = fixed((first, second))
+    axes = tuple(range(wanted.ndim, first.ndim))
+    moved, size = (abs(x).max(axes, initial=0) for x in (second - first, first))
+    return wanted & (moved <= _SAME * (1 + size))
 
 
 def _with_small_weights(once: _Once, starts: Starts, options: Options) -> Any:
@@ -253,21 +250,23 @@ def _with_small_weights(once: _Once, starts: Starts, options: Options) -> Any:
         return once.attempt.results
 
     @usual_promotion()
-    def resolved(first: Any, raised: Given) -> Any:
-        attempt, wanted = _solve_once(stages, raised, cold, options).attempt, raised.wanted[..., 0]
+    def resolved(first: Any, raised: Given, wanted: AnyArray) -> Any:
+        attempt = _solve_once(stages, raised, cold, options).attempt
         # The second solve may fail, and then the derivative is missing.
         status = where_solved(wanted, attempt.status, np.int32(Status.OPTIMAL))
         variables, objective = _required(attempt.results, status, stages, raised, cold, options)
-        taken = wanted & (_agree(first, attempt.results) | (status != Status.OPTIMAL))
-        variables = jax.tree.map(functools.partial(where_solved, taken), variables, first[0])
-        return variables, where_solved(wanted, objective, first[1])
 
-    def merged(first: Any, raised: Given) -> Any:
-        return _if_any(raised.wanted, lambda: resolved(first, raised), first)
+        def chosen(old: AnyArray, new: AnyArray) -> AnyArray:
+            return where_solved(_agrees(old, new, wanted) | (status != Status.OPTIMAL), new, old)
+
+        return tuple(map(chosen, first[0], variables)), where_solved(wanted, objective, first[1])
+
+    def merged(first: Any, raised: Given, wanted: AnyArray) -> Any:
+        return _if_any(wanted, lambda: resolved(first, raised, wanted), first)
 
     @jax.custom_jvp
-    def results(first: Any, raised: Given) -> Any:
+    def results(first: Any, raised: Given, wanted: AnyArray) -> Any:
         return first
 
     results.defjvp(lambda at, moved: (results(*at), jax.jvp(merged, at, moved)[1]))
-    return results(once.attempt.results, raised)
+    return results(once.attempt.results, raised, wanted)

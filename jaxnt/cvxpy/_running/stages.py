@@ -153,9 +153,9 @@ class Stages:
         """
         arguments, checked = (given, found, claim), None
         if is_traced(arguments):
-            values = without_tracers(arguments)
+            data, point, status = values = without_tracers(arguments)
             if backend(*jax.tree.leaves(values)) is np:
-                checked = self._results(*values, None, **settings)[1]
+                checked = self._results(data, point, status, None, **settings)[1]
         return self._after(*arguments, checked, **settings)[0]
 
     def _results(
