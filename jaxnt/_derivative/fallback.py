@@ -7,20 +7,20 @@ remaining residual could move it. If the derivative moves too, it is not determi
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from .._common import EPS
+from .._common import EPS, ROUNDINGS
 from .._cones import ratio
-from .._kkt import Direction, Linearisation, Point, Problem, RankRevealing, Residuals
+from .._kkt import Direction, Equations, Framed, Linearisation, Point, Problem, RankRevealing, Residuals, least_singular_value, least_squares
 from .._linalg import (
     Mask,
     Multipliers,
     Scalar,
     Vector,
-    fori_loop,
     materialise,
     norm,
     select,
@@ -48,7 +48,7 @@ _REACH = 16
 # A derivative below this share of its system's terms is zero, and has no relative error.
 ZERO = 1e-6
 # At the point itself, and then disturbed to either side.
-_SIGNS = (0.0, 1.0, -1.0)
+_SIGNS = (0.0, 1.0, -1.0, 0.0)
 # Steps of inverse iteration, which turn noise into the worst disturbance.
 _PROBES = 2
 # The weights of S in X − S. Larger ones would let the rounding of one side drown the other.
@@ -64,18 +64,23 @@ class _Polishes(NamedTuple):
 
 
 class _Probes(NamedTuple):
+    number: Array | np.int32
     disturbance: tuple[Multipliers, Vector]
     shift: Vector
-    response: Direction
+    found: "_Response"
+    running: Mask
 
 
 class _Trials(NamedTuple):
     number: Array | np.int32
     shift: Vector  # how far the disturbance moves Z
-    dX: Vector
-    dy: Multipliers
-    estimate: Scalar
-    holds: Mask
+    found: "_Response"
+    moved: Scalar
+    doubtful: Mask
+    running: Mask
+
+
+_UNDETERMINED, _BLUR, _ORDINARY = 0.5, 1e-3, 1e2
 
 
 def equations_hold(found: Direction, r: Multipliers, R: Vector, residual: Scalar) -> Mask:
@@ -137,6 +142,59 @@ def _overlooks_datum(problem: Problem, point: Point, residuals: Residuals) -> Ma
     return in_b | in_C
 
 
+class _Response(NamedTuple):
+    dX: Vector
+    dy: Multipliers
+    unmet: Scalar  # the residual, relative to the right side
+    converged: Mask
+
+
+def _linearised(
+    problem: Problem, Z: Vector, mu: Scalar | None, residuals: Residuals, blur: Scalar
+) -> Callable[[Multipliers, Vector, Mask], _Response]:
+    """The solver of the conditions at Z. Shares and singular values below `blur` count as zero."""
+    frame = problem.space.eigen_frame(Z, mu=mu)
+    error = Exactness.of(problem, frame, Z, residuals, mu).residual
+    least = xp.maximum(least_singular_value(error), blur)
+    alpha, beta = problem.space.shares(frame, mu)
+    shares = select(alpha < blur, (0, 1), select(beta < blur, (1, 0), (alpha, beta)))
+    equations = Equations(Framed(problem.A, frame), *shares)
+    if problem.settings.rank_revealing:
+        dense = RankRevealing.build(problem, frame, shares, least)
+        find = lambda r, R, _: dense.solve(r, R)[:2]  # noqa: E731
+    else:
+        system = Linearisation.build(problem, frame, mu, shares=shares)
+        find = functools.partial(least_squares, system, equations)
+
+    def solve(r: Multipliers, R: Vector, active: Mask) -> _Response:
+        dX, dy = find(r, R, active)
+        found, right = equations.joined(dX, dy), equations.right_side(r, R)
+        residual = right - equations.apply(found)
+        share = _SOLVED + _ABOVE_RESIDUAL * error
+        holds = equations.is_rounding(residual, found, right, share)
+        singular = 10 * xp.maximum(xp.maximum(least, 1e-9), ROUNDINGS * problem.eps)
+        slack = singular * norm(residual) + share * (norm(found) + norm(right))
+        is_least = equations.seen(residual) <= slack
+        DEBUG.append(dict(holds=holds, res=norm(residual), seen=equations.seen(residual), x=norm(dX), y=norm(dy), right=norm(right), error=error, least=least))
+        unmet = _relative(residual, norm(xp.concatenate([R, r])))
+        return _Response(dX, dy, unmet, holds | is_least)
+
+    return solve
+
+
+DEBUG = []
+
+
+class Response(NamedTuple):
+    """The caller's dX and dy."""
+
+    dX: Vector
+    dy: Multipliers
+    error_estimate: Scalar
+    converged: Mask  # whether they solve their equations, or as much of them as can be solved
+    regular: Mask  # whether the point is exact, and they are its derivative and no substitute
+
+
 def respond(
     presolved: Presolved,
     given: Point,
@@ -144,68 +202,71 @@ def respond(
     change: tuple[Vector, Multipliers],
     active: Mask,
     estimates_error: Array | bool,
-) -> tuple[Vector, Multipliers, Scalar, Mask]:
-    """The caller's dX and dy for a `change` of C and b, and their error if that is asked for.
-
-    The mask says where they pass the first pass's own test.
-    """
+) -> Response:
+    """To a `change` of C and b."""
     problem = presolved.problem
-    space, (point, _, strict, exact) = problem.space, _polished(problem, given, mu, active)
+    point, _, strict, exact = _polished(problem, given, mu, active)
     Z = materialise(point.X - point.S)
     residuals = problem.residuals(point)
     size = xp.maximum(residuals.size, EPS * norm(Z)) * (_DISTURBANCE * _REACH)
-    noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
     R, r = presolved.data(*change)
+    is_curved = not all(group.kind.entrywise for group in problem.space.groups)
+
+    def restored(found: _Response) -> tuple[Vector, Multipliers]:
+        return presolved.restore(found.dX, found.dy, found.dX, *change)[:2]
+
+    def distance(found: _Response, other: _Response) -> Scalar:
+        least = ZERO * norm(xp.concatenate([found.dX, found.dy, R, r]))
+        noise = (least * _noise(v, 2) for v in (found.dX, found.dy, found.dX))
+        floors = presolved.restore(*noise, *(0 * v for v in change))[:2]
+        parts = zip(restored(found), restored(other), floors, strict=True)
+        return xp.maximum(*(_relative(b - a, norm(a) + norm(floor)) for a, b, floor in parts))
 
     def trial(state: _Trials) -> _Trials:
-        first = state.number == 0
-        frame = space.eigen_frame(Z + xp.array(_SIGNS)[state.number] * state.shift, mu=mu)
-        error = Exactness.of(problem, frame, Z, residuals, mu).residual
-        if problem.settings.rank_revealing:
-            solve = RankRevealing.build(problem, frame, mu, error).solve
-        else:
-            system = Linearisation.build(problem, frame, mu)
-            solve = functools.partial(system.solve, active=active, accuracy=ACCURACY)
+        first, last = state.number == 0, state.number == len(_SIGNS) - 1
+        undetermined = state.doubtful & (state.moved > _UNDETERMINED)
+        at = Z + xp.array(_SIGNS)[state.number] * state.shift
+        solve = _linearised(problem, at, mu, residuals, xp.where(last, _BLUR, 0 * size))
 
-        def probe(number: Array, state: _Probes) -> _Probes:
+        def probe(state: _Probes) -> _Probes:
             """The system is symmetric, so its response to noise is nearly the worst disturbance."""
-            last = number == _PROBES
-            sides = select(last, (r, R), state.disturbance)
-            dX, dy, _ = response = solve(*sides)
+            is_change = state.number == 0
+            sides = select(is_change, (r, R), state.disturbance)
+            dX, dy, *_ = found = solve(*sides, state.running)
             scale = ratio(size, xp.hypot(norm(dX), norm(dy)))
-            shift = xp.where(last, state.shift, dX - sides[1] + problem.A.combine(dy))
-            return _Probes((scale * dy, scale * dX), shift, response)
+            following = select(is_change, state.disturbance, (scale * dy, scale * dX))
+            shift = dX - sides[1] + problem.A.combine(dy)
+            found = select(is_change, found, state.found)
+            running = state.running & first & (is_doubtful(found) | (estimates_error != 0))
+            return _Probes(state.number + 1, following, shift, found, running)
 
-        # Only an estimate's first trial needs the probes that come before the true right-hand side.
-        begin = _Probes(noise, state.shift, Direction(Z, r, size))
-        skipped = xp.where(first & (estimates_error != 0), 0, _PROBES)
-        probed = fori_loop(skipped, _PROBES + 1, probe, begin)
-        dX, dy, defect = probed.response
+        noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
+        begin = _Probes(np.int32(0), noise, Z, state.found, state.running)
+        probed = while_loop(lambda s: (s.number <= _PROBES) & s.running.any(), probe, begin)
+        found = probed.found
+        moved = xp.where(state.running & ~first & ~last, distance(state.found, found), 0)
+        moved = xp.maximum(state.moved, xp.where(xp.isnan(moved), np.inf, moved))
+        doubtful = select(first, is_doubtful(found), state.doubtful)
+        shift = select(first, probed.shift, state.shift)
+        running = select(first, probed.running, state.running)
+        running = running & ((state.number != len(_SIGNS) - 2) | doubtful & (moved > _UNDETERMINED))
+        DEBUG.append(dict(n=state.number, moved=moved, amp=norm(xp.concatenate([found.dX, found.dy])) / norm(xp.concatenate([R, r])), shift=norm(shift)/norm(Z), exact=exact, strict=strict, conv=found.converged))
+        found = select(first | last & undetermined, found, state.found)
+        return _Trials(state.number + 1, shift, found, moved, doubtful, running)
 
-        least = ZERO * norm(xp.concatenate([dX, dy, R, r]))
-        floors = presolved.restore(
-            *(least * _noise(v, 2) for v in (dX, dy, dX)), *(0 * v for v in change)
-        )
-        dX, dy, _ = presolved.restore(dX, dy, dX, *change)
-        moved = xp.maximum(
-            _relative(dX - state.dX, norm(state.dX) + norm(floors[0])),
-            _relative(dy - state.dy, norm(state.dy) + norm(floors[1])),
-        )
-        residual = _relative(defect[None], norm(xp.concatenate([R, r])))
-        estimate = xp.maximum(
-            state.estimate, xp.where(first, residual, ERROR_WEIGHT * moved / _REACH)
-        )
-        found = dX, dy, equations_hold(probed.response, r, R, error)
-        dX, dy, holds = select(first, found, (state.dX, state.dy, state.holds))
-        return _Trials(state.number + 1, probed.shift, dX, dy, estimate, holds)
+    def is_doubtful(found: _Response) -> Mask:
+        response, cause = xp.concatenate([found.dX, found.dy]), xp.concatenate([R, r])
+        is_ordinary = found.converged & (norm(response) <= _ORDINARY * norm(cause))
+        return ~is_ordinary & is_curved
+
+    nothing = _Response(xp.zeros_like(R), xp.zeros_like(r), 0 * size, active)
+    start = _Trials(np.int32(0), xp.zeros_like(Z), nothing, 0 * size, active, active)
+    end = while_loop(lambda s: (s.number < len(_SIGNS)) & s.running.any(), trial, start)
 
     # The derivative in A is made of the X and y that were given.
-    given_Z = given.X - given.S
-    estimate = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
-    estimate = xp.where(_overlooks_datum(problem, point, residuals), np.inf, estimate)
-    shift, dX, dy = (xp.zeros_like(v) for v in (Z, *change))
-    start = _Trials(np.int32(0), shift, dX, dy, estimate, active)
-    trials = xp.where(estimates_error, len(_SIGNS), 1)
-    end = while_loop(lambda state: state.number < trials, trial, start)
-    estimate = xp.where(xp.isnan(end.estimate), np.inf, end.estimate)
-    return end.dX, end.dy, estimate, (strict | exact) & end.holds
+    error = xp.maximum(end.moved / _REACH, _relative(given.X - given.S - Z, norm(Z)))
+    estimate = xp.maximum(end.found.unmet, ERROR_WEIGHT * error)
+    unknown = xp.isnan(estimate) | _overlooks_datum(problem, point, residuals)
+    regular = (strict | exact) & ~(end.doubtful & (end.moved > _UNDETERMINED))
+    converged = end.found.converged
+    return Response(*restored(end.found), xp.where(unknown, np.inf, estimate), converged, regular)

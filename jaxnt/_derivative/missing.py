@@ -108,6 +108,23 @@ def _raise_if_used(status: np.ndarray, cotangents: list[AnyArray | None]) -> Non
     )
 
 
+def require_converged(found: AnyArray, cotangents: Sequence[AnyArray], status: AnyArray) -> None:
+    """Raise if values are known, and a problem's finite `cotangents` have given a NaN."""
+    known = readable_value(found)
+    if known is None or not np.isnan(known).any():
+        return
+    failed = np.isnan(known).any(-1)
+    for cotangent in cotangents:
+        failed = failed & np.isfinite(np.asarray(readable_value(cotangent))).all(-1)
+    if failed.any():
+        raise SolveError(
+            "jaxnt: the loss depends on a problem that was solved, but whose derivative did not "
+            f"converge.{which_problems(failed)} Pass `smoothing`, bring its data to sizes near 1, "
+            "or mask it out of the loss where `derivative_residual` is infinite.",
+            np.broadcast_to(np.asarray(readable_value(status)), failed.shape),
+        )
+
+
 def _anchor(
     data: Sequence[AnyArray], ranks: Sequence[int], failed: AnyArray, watch: Watch | None
 ) -> AnyArray:

@@ -38,7 +38,8 @@ from .._solver import (
     representable,
 )
 from .._status import Status
-from .fallback import ACCURACY, equations_hold, respond
+from .fallback import ACCURACY, Response, equations_hold, respond
+from .missing import require_converged
 
 # With smoothing every bound pushes, by the reciprocal of its distance.
 _INACTIVE_IF_SMOOTHED = 1e8
@@ -175,19 +176,19 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         at = _Perturbation(space.pack(X), y, space.pack(S), smoothing, space.pack(dC), db, solved)
         error_estimate = xp.zeros_like(y[0])
         flags = xp.zeros(solved.shape, np.int32)
-        kept = solved
+        converged = solved
         if self.is_fallback:
-            dX, dy, error_estimate, settled = self._fall_back(prepared, operands, at)
-            flags = self.referred(~settled)
-            # Where there is no derivative, an overflow must not spread to data that is shared.
-            finite_response = representable(xp.concatenate([dX, dy]), self.eps).all(0)
-            finite_change = representable(xp.concatenate([dC, db]), self.eps).all(0)
-            kept = solved & (finite_response | ~finite_change)
-            error_estimate = xp.where(solved & finite_response, error_estimate, np.inf)
+            dX, dy, error_estimate, converged, regular = self._fall_back(prepared, operands, at)
+            flags = self.referred(~(converged & regular))
+            converged = converged & representable(xp.concatenate([dX, dy]), self.eps).all(0)
+            error_estimate = xp.where(solved & converged, error_estimate, np.inf)
         else:
             dX, dy, flags = self._run_first(prepared, operands, at)
-        dX, dy = (xp.where(kept, v, 0) for v in (space.unpack(dX), dy))
-        return Sensitivity(dX, dy, error_estimate, xp.where(solved, flags, 0))
+        # A problem that is masked out of the loss has no change, and gives zeros whatever it is.
+        needed = (xp.concatenate([dC, db]) != 0).any(0)
+        dX, dy = (xp.where(converged, v, np.nan) for v in (space.unpack(dX), dy))
+        dX, dy = (xp.where(needed, v, 0) for v in (dX, dy))
+        return Sensitivity(dX, dy, error_estimate, xp.where(needed, flags, 0))
 
     @property
     def _inactive(self) -> float:
@@ -252,7 +253,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
 
     def _fall_back(
         self, prepared: Prepared, operands: SensitivityOperands, at: _Perturbation
-    ) -> tuple[Vector, Multipliers, Scalar, Mask]:
+    ) -> Response:
         """What `respond` gives, on the problem without the bounds that are far from active."""
         bounds, _ = bounded_data(prepared, operands.C, operands.b)
         eps = xp.where(operands.as_given, EPS, self.eps)
@@ -263,14 +264,14 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         point = _fitted(presolved, xp.where(unused, 0, at.X), at.y, xp.where(unused, data.C, at.S))
         mu = None if at.smoothing is None else presolved.mu(at.smoothing)
         change = bounds.reduce_change(omitted, at.dC, at.db)
-        dX, dy, error_estimate, settled = respond(
-            presolved, point, mu, change, at.solved, self.estimates_error
-        )
-        return *bounds.restore_change(omitted, dX, dy, at.dC, at.db), error_estimate, settled
+        found = respond(presolved, point, mu, change, at.solved, self.estimates_error)
+        dX, dy = bounds.restore_change(omitted, found.dX, found.dy, at.dC, at.db)
+        return found._replace(dX=dX, dy=dy)
 
     def transpose(self, operands: SensitivityOperands, cotangents: Sensitivity) -> dict[str, Array]:
         """The map is symmetric, so reverse mode runs the same job."""
         found = run_job(self, operands._replace(dC=cotangents.dX, db=cotangents.dy))
+        require_converged(found.dy, (cotangents.dX, cotangents.dy), operands.status)
         return {"dC": found.dX, "db": found.dy}
 
     def jvp(

@@ -36,7 +36,7 @@ from .schur import Weights
 # face or the solution is not unique. The Schur matrix's condition number is its inverse square.
 # Refinement against the true equations removes its effect.
 _RHO = 1e-6
-# A system that needs more passes is left to `RankRevealing`.
+# A system that needs more passes is left to the fallback.
 _MAX_PASSES = 12
 _USUAL_PASSES = 3
 # An inexact Newton step keeps more of its regularisation. That spares passes. It also holds the
@@ -93,14 +93,22 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def build(
-        cls, problem: Problem, frame: Frame, mu: Scalar | None, inexact: Mask | None = None
+        cls,
+        problem: Problem,
+        frame: Frame,
+        mu: Scalar | None,
+        inexact: Mask | None = None,
+        shares: tuple[Vector, Vector] | None = None,
     ) -> "Linearisation":
-        """`inexact` marks the problems that can do with a rough solution."""
+        """`inexact` marks the problems that can do with a rough solution.
+
+        `shares` are α and β, if they are not the frame's own.
+        """
         space, assembly, rho, passes = problem.space, problem.A.assembly, _RHO, _MAX_PASSES
         if inexact is not None:
             rho = xp.where(inexact, _INEXACT_RHO, rho)
             passes = xp.where(inexact, _INEXACT_PASSES, passes)
-        alpha, beta = space.shares(frame, mu)
+        alpha, beta = shares or space.shares(frame, mu)
         damping, u, v = 1 / (alpha + rho * beta), frame.values, frame.values
         if assembly is not None and assembly.terms:
             u, v = _separated(space, frame, mu, rho)
@@ -122,6 +130,12 @@ class Linearisation(NamedTuple):
         factor = factored(space.kernels, space.gram(weighted, problem.A.support), diagonal)
         framed = Framed(problem.A, frame, constraints)
         return cls(problem, frame, framed, alpha, beta, damping, factor, passes)
+
+    def correction(self, residual: Array) -> Array:
+        """The solution of the regularised equations, for a residual of the `Equations`."""
+        free = residual[: len(self.alpha)] * self.damping
+        dy = self.factor.solve(residual[len(free) :] - self.constraints.apply(free))
+        return xp.concatenate([free + self.beta * self.damping * self.constraints.combine(dy), dy])
 
     def solve(
         self, r: Multipliers, R: Vector, active: Mask, accuracy: float, last: bool = True

@@ -15,6 +15,7 @@ the line between them and the real ones follows that error; no fixed one serves.
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._common import ROUNDINGS
@@ -37,12 +38,25 @@ from .problem import Problem
 
 # A singular value is real if it is this many times the point's relative error,
 _ABOVE_ERROR = 1e3
-# and is above this, and above the data's rounding noise.
+# and is above this.
 _LEAST_REAL = 1e-11
 # One that is this large is real however poor the point.
 _PLAINLY_REAL = 1e-3
 # The first pass solves, and the others remove its rounding errors.
 _PASSES = 3
+
+
+def least_singular_value(error: Scalar) -> Scalar:
+    """The least that is real at a point with this relative `error`."""
+    return xp.clip(_ABOVE_ERROR * error, _LEAST_REAL, _PLAINLY_REAL)
+
+
+def _rounding_of(problem: Problem, frame: Frame) -> Float[Array, "dim m tile"]:
+    """In the frame, what rounding each entry of A to the caller's precision may have added."""
+    rng, A = np.random.default_rng(0), problem.A
+    dim, m, _ = A.entries.shape
+    signs = xp.asarray(rng.choice([-1.0, 1], (dim, 1, 1))) * rng.choice([-1.0, 1], (m, 1))
+    return ROUNDINGS * problem.eps * A._replace(entries=A.entries * signs).in_frame(frame)
 
 
 class RankRevealing(NamedTuple):
@@ -60,22 +74,21 @@ class RankRevealing(NamedTuple):
 
     @classmethod
     def build(
-        cls, problem: Problem, frame: Frame, mu: Scalar | None, error: Scalar
+        cls, problem: Problem, frame: Frame, shares: tuple[Vector, Vector], least: Scalar
     ) -> "RankRevealing":
-        """`error` is the point's, relative to its size."""
-        kernels = problem.space.kernels
-        alpha, beta = problem.space.shares(frame, mu)
+        """`shares` are α and β. Singular values below `least` count as zero."""
+        kernels, (alpha, beta) = problem.space.kernels, shares
         constraints = problem.A.in_frame(frame)
         dim, m, _ = constraints.shape
-        noise = xp.maximum(_LEAST_REAL, ROUNDINGS * problem.eps)
-        least = xp.clip(_ABOVE_ERROR * error, noise, _PLAINLY_REAL)
 
         def decompose(M: Array, entries: Array) -> tuple[Array, Array, Array]:
             M = xp.where(entries[:, None], M, 0)
             return kernels.svd(xp.pad(M, [(0, max(m - dim, 0)), (0, 0), (0, 0)]))
 
         _, values, V = decompose(constraints, beta > 0)
-        real = values > least
+        # Rounding acts on each entry, so a row that is only small at this point is not redundant.
+        noise = xp.where((beta > 0)[:, None], kernels.matmul(_rounding_of(problem, frame), V), 0)
+        real = values > xp.maximum(least, norm(noise))
         V = materialise(xp.where(real, V, 0))
         U, values, W = decompose(kernels.matmul(constraints, V), alpha == 0)
         seen, basis = values > least, kernels.matmul(V, W)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._common import EPS
 from .._cones import Frame
-from .._kkt import Linearisation, Point, Problem, RankRevealing, Residuals
+from .._kkt import Linearisation, Point, Problem, RankRevealing, Residuals, least_singular_value
 from .._linalg import (
     Mask,
     Multipliers,
@@ -172,7 +172,8 @@ def polish(
 
         def newton_step() -> tuple[Array, Array, Array]:
             if settings.rank_revealing:
-                system = RankRevealing.build(problem, frame, mu, exactness.residual)
+                least = least_singular_value(exactness.residual)
+                system = RankRevealing.build(problem, frame, space.shares(frame, mu), least)
                 dX, dy, left = system.solve(*residuals)
             else:
                 inexact = None if provisional is None else provisional | (steps < _INEXACT_STEPS)
