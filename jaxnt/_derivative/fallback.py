@@ -1,21 +1,23 @@
-"""The derivative's fallback, and an estimate of its error.
+"""The derivative's fallback: the derivative where float64 determines it, and else a substitute.
 
 A small residual in the linear system says nothing of a point that is not quite the solution. So
-the point is polished once more, and the system is solved again: densely with its rank revealed, or
-sparsely as in the first pass. To estimate the error, the point is then moved as far as its
-remaining residual could move it. If the derivative moves too, it is not determined.
+the point is polished once more, and the system is solved again, in up to four trials:
+
+    1. at the point      An answer of ordinary size that solves its equations is the derivative.
+    2, 3. to each side   The point is moved as its residual could move it. If the answer stays, it
+                         is the derivative. If it moves a little, too few of its digits are right.
+    4. blurred           If it moves a lot, it was made of eigenvalues that are only the point's
+                         error, and no derivative exists. These are set to zero.
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from .._common import EPS, ROUNDINGS
+from .._common import EPS
 from .._cones import ratio
-from .._kkt import Direction, Equations, Framed, Linearisation, Point, Problem, RankRevealing, Residuals, least_singular_value, least_squares
+from .._kkt import Point, Problem, Residuals
 from .._linalg import (
     Mask,
     Multipliers,
@@ -29,32 +31,49 @@ from .._linalg import (
     xp,
 )
 from .._presolve import Presolved
-from .._solver import Exactness, Polished, polish
+from .._solver import Polished, polish
+from .linear import Found, LinearSystem
 
-# Refinement gains about six digits a pass, so a correction this small leaves only rounding.
-ACCURACY = 1e-8
-# A regularised solve stands if its equations hold to this many times the point's own residual,
-_ABOVE_RESIDUAL = 30
-# or to this share of their terms.
-_SOLVED = 1e-13
 # An estimated relative error counts with this weight beside the residual, so that the line of 1e-6
 # is crossed a few times before the error reaches 1e-3.
-ERROR_WEIGHT = 5e-3
+_ERROR_WEIGHT = 5e-3
 # This share of the equations' residual may lie in the direction that moves the point most.
 _DISTURBANCE = 0.5
-# The estimate moves this many times further and scales the effect back. So it also notices a
-# constraint that is nearly weakly active.
-_REACH = 16
+# The trials go this share of that way, and scale the effect up. They move along a straight line,
+# which further out leaves the curved set of near solutions.
+_REACH = 1 / 8
+# An estimate also moves every eigenvalue by this many residuals, past zero if it is weakly active.
+_ACROSS = 4
 # A derivative below this share of its system's terms is zero, and has no relative error.
-ZERO = 1e-6
-# At the point itself, and then disturbed to either side.
+_ZERO = 1e-6
+# The side of the point on which each trial is made.
 _SIGNS = (0.0, 1.0, -1.0, 0.0)
 # Steps of inverse iteration, which turn noise into the worst disturbance.
 _PROBES = 2
+# A degenerate point is right only to a root of the rounding, at worst about its fourth. So what is
+# below this may be its error, and an answer above the reciprocal may be made of that.
+_BLUR = 1e-3
+# The estimated error up to which an answer has three right digits. It is right to a factor of two.
+_ACCURATE = 5e-4
+# With an estimated error above this, not even its first digit is determined.
+_UNDETERMINED = 0.1
+# An answer has vanished if it has lost this share of itself.
+_VANISHED = 0.5
 # The weights of S in X − S. Larger ones would let the rounding of one side drown the other.
 _TILTS = (1.0, 1e5, 1e-5)
 # An equation that misses by this share of all its terms has not been solved at all.
 _OVERLOOKED = 0.01
+
+
+class Response(NamedTuple):
+    """The caller's dX and dy, and how far they can be trusted."""
+
+    dX: Vector
+    dy: Multipliers
+    error_estimate: Scalar  # what `derivative_residual` reports, if that was asked for
+    converged: Mask  # whether they solve their equations, or all of them that can be solved
+    accurate: Mask  # whether they have three right digits, or are a substitute
+    regular: Mask  # whether the point is exact, and they are no substitute
 
 
 class _Polishes(NamedTuple):
@@ -67,27 +86,17 @@ class _Probes(NamedTuple):
     number: Array | np.int32
     disturbance: tuple[Multipliers, Vector]
     shift: Vector
-    found: "_Response"
+    found: Found
     running: Mask
 
 
 class _Trials(NamedTuple):
     number: Array | np.int32
     shift: Vector  # how far the disturbance moves Z
-    found: "_Response"
-    moved: Scalar
-    doubtful: Mask
+    kept: Found
+    previous: Found  # the last trial's
+    error: Scalar  # estimated, and relative
     running: Mask
-
-
-_UNDETERMINED, _BLUR, _ORDINARY = 0.5, 1e-3, 1e2
-
-
-def equations_hold(found: Direction, r: Multipliers, R: Vector, residual: Scalar) -> Mask:
-    """For the right sides r and R, at a point with this relative `residual`."""
-    # Nearly dependent rows make dy huge, and among the terms it would hide an error in dX.
-    terms = norm(xp.concatenate([found.dX, R, r]))
-    return found.defect <= (_SOLVED + _ABOVE_RESIDUAL * residual) * terms
 
 
 def _relative(difference: Array, size: Scalar) -> Scalar:
@@ -142,57 +151,43 @@ def _overlooks_datum(problem: Problem, point: Point, residuals: Residuals) -> Ma
     return in_b | in_C
 
 
-class _Response(NamedTuple):
-    dX: Vector
-    dy: Multipliers
-    unmet: Scalar  # the residual, relative to the right side
-    converged: Mask
+class _Question(NamedTuple):
+    """A `change` of the caller's C and b, which is R and r in the solver's units."""
 
+    presolved: Presolved
+    change: tuple[Vector, Multipliers]
+    R: Vector
+    r: Multipliers
 
-def _linearised(
-    problem: Problem, Z: Vector, mu: Scalar | None, residuals: Residuals, blur: Scalar
-) -> Callable[[Multipliers, Vector, Mask], _Response]:
-    """The solver of the conditions at Z. Shares and singular values below `blur` count as zero."""
-    frame = problem.space.eigen_frame(Z, mu=mu)
-    error = Exactness.of(problem, frame, Z, residuals, mu).residual
-    least = xp.maximum(least_singular_value(error), blur)
-    alpha, beta = problem.space.shares(frame, mu)
-    shares = select(alpha < blur, (0, 1), select(beta < blur, (1, 0), (alpha, beta)))
-    equations = Equations(Framed(problem.A, frame), *shares)
-    if problem.settings.rank_revealing:
-        dense = RankRevealing.build(problem, frame, shares, least)
-        find = lambda r, R, _: dense.solve(r, R)[:2]  # noqa: E731
-    else:
-        system = Linearisation.build(problem, frame, mu, shares=shares)
-        find = functools.partial(least_squares, system, equations)
+    @property
+    def size(self) -> Scalar:
+        return xp.hypot(norm(self.R), norm(self.r))
 
-    def solve(r: Multipliers, R: Vector, active: Mask) -> _Response:
-        dX, dy = find(r, R, active)
-        found, right = equations.joined(dX, dy), equations.right_side(r, R)
-        residual = right - equations.apply(found)
-        share = _SOLVED + _ABOVE_RESIDUAL * error
-        holds = equations.is_rounding(residual, found, right, share)
-        singular = 10 * xp.maximum(xp.maximum(least, 1e-9), ROUNDINGS * problem.eps)
-        slack = singular * norm(residual) + share * (norm(found) + norm(right))
-        is_least = equations.seen(residual) <= slack
-        DEBUG.append(dict(holds=holds, res=norm(residual), seen=equations.seen(residual), x=norm(dX), y=norm(dy), right=norm(right), error=error, least=least))
-        unmet = _relative(residual, norm(xp.concatenate([R, r])))
-        return _Response(dX, dy, unmet, holds | is_least)
+    def restored(self, found: Found) -> tuple[Vector, Multipliers]:
+        dX, dy, _ = self.presolved.restore(found.dX, found.dy, found.dX, *self.change)
+        return dX, dy
 
-    return solve
+    def is_doubtful(self, found: Found) -> Mask:
+        """Whether the point's error may have made this answer. Without curved cones it cannot."""
+        is_curved = not all(group.kind.entrywise for group in self.presolved.problem.space.groups)
+        is_ordinary = _BLUR * xp.hypot(norm(found.dX), norm(found.dy)) <= self.size
+        return ~(found.converged & is_ordinary) & is_curved
 
-
-DEBUG = []
-
-
-class Response(NamedTuple):
-    """The caller's dX and dy."""
-
-    dX: Vector
-    dy: Multipliers
-    error_estimate: Scalar
-    converged: Mask  # whether they solve their equations, or as much of them as can be solved
-    regular: Mask  # whether the point is exact, and they are its derivative and no substitute
+    def error(self, found: Found, one_side: Found, other_side: Found) -> Scalar:
+        """The relative error of an answer, from those at the disturbed points."""
+        least = _ZERO * xp.hypot(xp.hypot(norm(found.dX), norm(found.dy)), self.size)
+        noise = (least * _noise(v, 2) for v in (found.dX, found.dy, found.dX))
+        floors = self.presolved.restore(*noise, *(0 * v for v in self.change))[:2]
+        answers = map(self.restored, (found, one_side, other_side))
+        errors = []
+        for middle, one, other, floor in zip(*answers, floors, strict=True):
+            size = norm(middle) + norm(floor)
+            slope = _relative(one - other, size) / (2 * _REACH)
+            # An answer that is only the point's error can also vanish on both sides.
+            bend = _relative(one + other - 2 * middle, size) / 2
+            errors.append(xp.maximum(slope, xp.where(bend > _VANISHED, bend, 0)))
+        error = xp.maximum(*errors)
+        return xp.where(xp.isnan(error), np.inf, error)
 
 
 def respond(
@@ -203,70 +198,56 @@ def respond(
     active: Mask,
     estimates_error: Array | bool,
 ) -> Response:
-    """To a `change` of C and b."""
-    problem = presolved.problem
+    """The response to a `change` of C and b. An error estimate takes every problem to trial 3."""
+    problem, question = presolved.problem, _Question(presolved, change, *presolved.data(*change))
     point, _, strict, exact = _polished(problem, given, mu, active)
-    Z = materialise(point.X - point.S)
-    residuals = problem.residuals(point)
-    size = xp.maximum(residuals.size, EPS * norm(Z)) * (_DISTURBANCE * _REACH)
-    R, r = presolved.data(*change)
-    is_curved = not all(group.kind.entrywise for group in problem.space.groups)
-
-    def restored(found: _Response) -> tuple[Vector, Multipliers]:
-        return presolved.restore(found.dX, found.dy, found.dX, *change)[:2]
-
-    def distance(found: _Response, other: _Response) -> Scalar:
-        least = ZERO * norm(xp.concatenate([found.dX, found.dy, R, r]))
-        noise = (least * _noise(v, 2) for v in (found.dX, found.dy, found.dX))
-        floors = presolved.restore(*noise, *(0 * v for v in change))[:2]
-        parts = zip(restored(found), restored(other), floors, strict=True)
-        return xp.maximum(*(_relative(b - a, norm(a) + norm(floor)) for a, b, floor in parts))
+    Z, residuals = materialise(point.X - point.S), problem.residuals(point)
+    residual = xp.maximum(residuals.size, EPS * norm(Z))
+    length = _DISTURBANCE * _REACH * residual
+    across = xp.where(estimates_error, _ACROSS * residual, 0) * problem.space.identity(Z)
 
     def trial(state: _Trials) -> _Trials:
-        first, last = state.number == 0, state.number == len(_SIGNS) - 1
-        undetermined = state.doubtful & (state.moved > _UNDETERMINED)
-        at = Z + xp.array(_SIGNS)[state.number] * state.shift
-        solve = _linearised(problem, at, mu, residuals, xp.where(last, _BLUR, 0 * size))
+        first, _, third, last = (state.number == i for i in range(len(_SIGNS)))
+        moved = Z + xp.array(_SIGNS)[state.number] * (state.shift + across)
+        system = LinearSystem.build(problem, moved, mu, residuals, xp.where(last, _BLUR, 0))
 
         def probe(state: _Probes) -> _Probes:
-            """The system is symmetric, so its response to noise is nearly the worst disturbance."""
-            is_change = state.number == 0
-            sides = select(is_change, (r, R), state.disturbance)
-            dX, dy, *_ = found = solve(*sides, state.running)
-            scale = ratio(size, xp.hypot(norm(dX), norm(dy)))
-            following = select(is_change, state.disturbance, (scale * dy, scale * dX))
-            shift = dX - sides[1] + problem.A.combine(dy)
-            found = select(is_change, found, state.found)
-            running = state.running & first & (is_doubtful(found) | (estimates_error != 0))
-            return _Probes(state.number + 1, following, shift, found, running)
+            """The question, and then the worst disturbance, which noise turns into."""
+            is_question = state.number == 0
+            r, R = select(is_question, (question.r, question.R), state.disturbance)
+            found = dX, dy, _, _ = system.solve(r, R, state.running)
+            # The system is symmetric, so its response is the next disturbance.
+            scale = ratio(length, xp.hypot(norm(dX), norm(dy)))
+            disturbance = select(is_question, state.disturbance, (scale * dy, scale * dX))
+            found = select(is_question, found, state.found)
+            running = state.running & first & (question.is_doubtful(found) | (estimates_error != 0))
+            shift = dX - R + problem.A.combine(dy)
+            return _Probes(state.number + 1, disturbance, shift, found, running)
 
-        noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
-        begin = _Probes(np.int32(0), noise, Z, state.found, state.running)
+        noise = length * _noise(problem.b, 0), length * _noise(Z, 1)
+        begin = _Probes(np.int32(0), noise, Z, state.kept, state.running)
         probed = while_loop(lambda s: (s.number <= _PROBES) & s.running.any(), probe, begin)
-        found = probed.found
-        moved = xp.where(state.running & ~first & ~last, distance(state.found, found), 0)
-        moved = xp.maximum(state.moved, xp.where(xp.isnan(moved), np.inf, moved))
-        doubtful = select(first, is_doubtful(found), state.doubtful)
-        shift = select(first, probed.shift, state.shift)
-        running = select(first, probed.running, state.running)
-        running = running & ((state.number != len(_SIGNS) - 2) | doubtful & (moved > _UNDETERMINED))
-        DEBUG.append(dict(n=state.number, moved=moved, amp=norm(xp.concatenate([found.dX, found.dy])) / norm(xp.concatenate([R, r])), shift=norm(shift)/norm(Z), exact=exact, strict=strict, conv=found.converged))
-        found = select(first | last & undetermined, found, state.found)
-        return _Trials(state.number + 1, shift, found, moved, doubtful, running)
+        shift, running = select(first, (probed.shift, probed.running), (state.shift, state.running))
+        error = question.error(state.kept, state.previous, probed.found)
+        error = xp.where(third & running, error, state.error)
+        kept = select(first | last & running, probed.found, state.kept)
+        running = running & (~third | (error > _UNDETERMINED))
+        return _Trials(state.number + 1, shift, kept, probed.found, error, running)
 
-    def is_doubtful(found: _Response) -> Mask:
-        response, cause = xp.concatenate([found.dX, found.dy]), xp.concatenate([R, r])
-        is_ordinary = found.converged & (norm(response) <= _ORDINARY * norm(cause))
-        return ~is_ordinary & is_curved
-
-    nothing = _Response(xp.zeros_like(R), xp.zeros_like(r), 0 * size, active)
-    start = _Trials(np.int32(0), xp.zeros_like(Z), nothing, 0 * size, active, active)
+    zero = xp.zeros_like(residual)
+    nothing = Found(xp.zeros_like(Z), xp.zeros_like(point.y), zero, active)
+    start = _Trials(np.int32(0), xp.zeros_like(Z), nothing, nothing, zero, active)
     end = while_loop(lambda s: (s.number < len(_SIGNS)) & s.running.any(), trial, start)
+    is_substitute = end.error > _UNDETERMINED
 
     # The derivative in A is made of the X and y that were given.
-    error = xp.maximum(end.moved / _REACH, _relative(given.X - given.S - Z, norm(Z)))
-    estimate = xp.maximum(end.found.unmet, ERROR_WEIGHT * error)
+    error = xp.maximum(end.error, _relative(given.X - given.S - Z, norm(Z)))
+    estimate = xp.maximum(_relative(end.kept.unmet[None], question.size), _ERROR_WEIGHT * error)
     unknown = xp.isnan(estimate) | _overlooks_datum(problem, point, residuals)
-    regular = (strict | exact) & ~(end.doubtful & (end.moved > _UNDETERMINED))
-    converged = end.found.converged
-    return Response(*restored(end.found), xp.where(unknown, np.inf, estimate), converged, regular)
+    return Response(
+        *question.restored(end.kept),
+        error_estimate=xp.where(unknown, np.inf, estimate),
+        converged=end.kept.converged,
+        accurate=(end.error <= _ACCURATE) | is_substitute,
+        regular=(strict | exact) & ~is_substitute,
+    )

@@ -22,6 +22,7 @@ from .sensitivity import (
     Sensitivity,
     SensitivityJob,
     SensitivityOperands,
+    has_point,
     quadratic_product,
     sum_present,
 )
@@ -48,7 +49,7 @@ def _right_sides(
     if dmu is None:
         return dC, db, dC
     # μ weighs the barrier, whose gradient is −X⁻¹ = −S/μ.
-    mu = jnp.where(answer.status == Status.OPTIMAL, operands.smoothing, 1)
+    mu = jnp.where(has_point(answer.status), operands.smoothing, 1)
     return dC, db, dC - (dmu / mu)[..., None] * _conic(job, answer.S)
 
 
@@ -62,7 +63,7 @@ def _assemble(
     moved: Sensitivity,
 ) -> dict[str, Array]:
     """The tangents of all results, given those of X and y."""
-    space, solved = Space(job.groups), answer.status == Status.OPTIMAL
+    space, solved = Space(job.groups), has_point(answer.status)
     dS = space.symmetrise(dC - job.storage.combine(operands.A, moved.dy))
     # At an optimum, the objectives do not feel the solution's own movement.
     db, dmu = tangents.b, tangents.smoothing
@@ -115,7 +116,9 @@ class DifferentiableSolve(SolveJob):
         self, operands: SolveOperands, results: SolveResults, tangents: SolveOperands
     ) -> dict[str, Array]:
         job = SensitivityJob(self.groups, self.storage, self.quadratic, self.smoothed, eps=self.eps)
-        if self.accept_inaccurate:
-            status = xp.where(results.status == Status.INACCURATE, Status.OPTIMAL, results.status)
+        if not self.accept_inaccurate:
+            status = xp.where(
+                results.status == Status.OPTIMAL, Status.OPTIMAL, Status.NUMERICAL_ERROR
+            )
             results = results._replace(status=status.astype(np.int32))
         return solution_tangents(job, operands, results, tangents)

@@ -7,7 +7,7 @@ solution, and knows of no method. Its steps mirror those of the solve:
     2. linearise   the optimality conditions, in the eigenbasis of X − S     _kkt/linearisation.py
     3. solve       with regularisation and iterative refinement
     4. check       that the point was exact and that the equations hold
-    5. fallback    polish again and find the rank, for the few that fail     fallback.py
+    5. fallback    polish again and solve to the end, for the few that fail  fallback.py
 """
 
 from dataclasses import dataclass
@@ -37,10 +37,13 @@ from .._solver import (
     packed_data,
     representable,
 )
-from .._status import Status
-from .fallback import ACCURACY, Response, equations_hold, respond
+from .._status import Status, is_solved
+from .fallback import Response, respond
+from .linear import allowed_defect
 from .missing import require_converged
 
+# Refinement gains about six digits a pass, so a correction this small leaves only rounding.
+_ACCURACY = 1e-8
 # With smoothing every bound pushes, by the reciprocal of its distance.
 _INACTIVE_IF_SMOOTHED = 1e8
 # Rebuilding a point from X and S adds rounding errors of up to this many times its residual.
@@ -87,6 +90,11 @@ class _Perturbation(NamedTuple):
     dC: Vector
     db: Multipliers
     solved: Mask
+
+
+def has_point(status: Array) -> Mask:
+    """Which problems are differentiated. An INACCURATE one gets here only if it is accepted."""
+    return is_solved(status, accept_inaccurate=True)
 
 
 def sum_present(like: Array, *terms: Array | None) -> Array:
@@ -139,7 +147,10 @@ def _second_derivative(groups: tuple[Group, ...], point: Motion, dX: Array, dS: 
 
 @dataclass(frozen=True)
 class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
-    """The linear map, as a job for the runtime. A problem that is not OPTIMAL gives zeros."""
+    """The linear map, as a job for the runtime.
+
+    A problem that was not solved gives zeros, and one whose derivative was not found gives NaN.
+    """
 
     noun = "derivative"
 
@@ -167,7 +178,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         return self._effort(_LENGTH, _LOOP_STEPS)
 
     def run(self, prepared: Prepared, operands: SensitivityOperands) -> Sensitivity:
-        space, solved = prepared.space, operands.status == Status.OPTIMAL
+        space, solved = prepared.space, has_point(operands.status)
         X, y, S, dC, db = (
             xp.where(solved, v, 0)
             for v in (operands.X, operands.y, operands.S, operands.dC, operands.db)
@@ -178,10 +189,13 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         flags = xp.zeros(solved.shape, np.int32)
         converged = solved
         if self.is_fallback:
-            dX, dy, error_estimate, converged, regular = self._fall_back(prepared, operands, at)
-            flags = self.referred(~(converged & regular))
+            found = self._fall_back(prepared, operands, at)
+            dX, dy, optimal = found.dX, found.dy, operands.status == Status.OPTIMAL
+            # Who accepts an INACCURATE point accepts its derivative's error too.
+            converged = found.converged & (found.accurate | ~optimal)
+            flags = self.referred(~(converged & found.regular))
             converged = converged & representable(xp.concatenate([dX, dy]), self.eps).all(0)
-            error_estimate = xp.where(solved & converged, error_estimate, np.inf)
+            error_estimate = xp.where(optimal & found.converged, found.error_estimate, np.inf)
         else:
             dX, dy, flags = self._run_first(prepared, operands, at)
         # A problem that is masked out of the loss has no change, and gives zeros whatever it is.
@@ -243,10 +257,11 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         flags = as_flags(reasons | {Reason.UNPOLISHED: ~exact})
 
         # 3. Solve.
-        found = dX, dy, _ = system.solve(r, R, at.solved & (flags == 0), ACCURACY)
+        dX, dy, defect = system.solve(r, R, at.solved & (flags == 0), _ACCURACY)
 
-        # 4. Check, and 5. flag for the fallback.
-        holds = equations_hold(found, r, R, exactness.residual)
+        # 4. Check, and 5. flag for the fallback. Nearly dependent rows make dy huge, and among the
+        # terms it would hide an error in dX.
+        holds = defect <= allowed_defect(exactness.residual) * norm(xp.concatenate([dX, R, r]))
         flags = flags | as_flags({Reason.ILL_CONDITIONED: (flags == 0) & ~holds})
         dX, dy, _ = presolved.restore(dX, dy, dX, at.dC, at.db)
         return dX, dy, flags
@@ -261,7 +276,9 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         data, unused = bounds.without(omitted), bounds.unused(omitted)
         scaled_rows = BadlyScaledRows.find(bounds.data).without(unused)
         presolved = scaled_rows.presolve(data, eps, self.presolver)
-        point = _fitted(presolved, xp.where(unused, 0, at.X), at.y, xp.where(unused, data.C, at.S))
+        X, S = xp.where(unused, 0, at.X), xp.where(unused, data.C, at.S)
+        presolved = presolved.balanced(*presolved.point(X, S)[::2])
+        point = _fitted(presolved, X, at.y, S)
         mu = None if at.smoothing is None else presolved.mu(at.smoothing)
         change = bounds.reduce_change(omitted, at.dC, at.db)
         found = respond(presolved, point, mu, change, at.solved, self.estimates_error)
@@ -293,7 +310,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         if tangents.P is not None:
             b_terms = [*b_terms, -quadratic_product(tangents.P, dy)]
         if U is not None:
-            U = xp.where(operands.status[..., None] == Status.OPTIMAL, U, 0)
+            U = xp.where(has_point(operands.status)[..., None], U, 0)
             C_terms, b_terms = [*C_terms, -U], [*b_terms, -apply(A, U)]
         sides = operands._replace(dC=sum_present(dX, *C_terms), db=sum_present(dy, *b_terms))
         found = run_job(self, sides)

@@ -54,7 +54,10 @@ def _cycle(system: Linearisation, equations: Equations, right: Array, active: Ma
         # Gram-Schmidt is made twice, since once loses orthogonality.
         for _ in range(2):
             shares = matvec(images, image, transpose=True)
-            image, direction = image - matvec(images, shares), direction - matvec(directions, shares)
+            image, direction = (
+                image - matvec(images, shares),
+                direction - matvec(directions, shares),
+            )
         is_seen = norm(image) > rounding
         taken = running & is_seen
         direction, image = (xp.where(taken, v / norm(image), 0) for v in (direction, image))

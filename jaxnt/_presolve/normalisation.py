@@ -157,6 +157,31 @@ class Presolved(NamedTuple):
         )
         return cls(problem, reduction, primal, multiplier, slack)
 
+    def balanced(self, X: Vector, S: Vector) -> "Presolved":
+        """In units where the large diagonal entries of this X and S are shared between the two.
+
+        Units that suit the data need not suit a solution that dwarfs it. Small entries may be
+        zeros, and say nothing of units.
+        """
+        problem, A = self.problem, self.problem.A
+        on_diagonal = problem.space.identity(X) != 0
+        x, s = (xp.where(on_diagonal, xp.maximum(abs(v), 1), 0) for v in (X, S))
+        columns = xp.sqrt(problem.space.balance(s, x))
+        A = A._replace(columns=A.columns * columns)
+        rows = ratio(xp.ones_like(problem.b), A.lengths())
+        units = problem.units
+        problem = problem._replace(
+            C=problem.C * columns,
+            A=A._replace(rows=A.rows * rows),
+            b=problem.b * rows,
+            units=units._replace(primal=units.primal / rows, dual=units.dual / columns),
+            guess=problem.guess / rows,
+            identity=problem.identity / columns,
+            dual_identity=problem.dual_identity * columns,
+        )
+        scales = self.primal * columns, self.multiplier * rows, self.slack / columns
+        return Presolved(problem, self.reduction, *scales)
+
     def data(self, C: Vector, b: Multipliers) -> tuple[Vector, Multipliers]:
         """A change of the caller's C and b, as a change of the normalised problem's."""
         C, b, _ = self.reduction.reduce(C, b)

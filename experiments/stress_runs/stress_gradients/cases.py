@@ -15,9 +15,13 @@ from ...generators.blocks import Cones
 
 Arrays = Sequence[np.ndarray]
 
+# A gradient is wrong above this relative error, and flagged above this `derivative_residual`.
+WRONG, FLAGGED = 1e-3, 1e-6
 # A part of a gradient can be zero, as that in C is at a vertex. So each part's error is taken
 # beside its own size plus this share of the whole gradient's.
 _FLOOR = 1e-6
+# The whole can be zero too. Gradients are compared in units where they are otherwise far larger.
+_ZERO = 1e-9
 
 
 def relative_error(found: Arrays, right: Arrays) -> np.ndarray:
@@ -27,15 +31,21 @@ def relative_error(found: Arrays, right: Arrays) -> np.ndarray:
         return np.array([np.linalg.norm(part.reshape(len(part), -1), axis=1) for part in parts])
 
     errors, sizes = norms([f - r for f, r in zip(found, right, strict=True)]), norms(right)
-    return (errors / (sizes + _FLOOR * np.linalg.norm(sizes, axis=0))).max(0)
+    return (errors / (sizes + _FLOOR * np.linalg.norm(sizes, axis=0) + _ZERO)).max(0)
 
 
 def _pull_back(solve: Callable[..., Any], data: Sequence[Any], weights: Any) -> tuple[Any, Any]:
-    """The solution, and the gradient of Re⟨weights, outputs⟩. JAX conjugates complex ones."""
+    """The solution, and the gradient of Re⟨weights, outputs⟩. JAX conjugates complex ones.
+
+    Under `vmap`, a gradient that is missing is NaN, and raises no error.
+    """
     _, pull, solution = jax.vjp(solve, *data, has_aux=True)
-    return jax.device_get(solution), jax.tree.map(
-        np.conj, jax.device_get(pull(jax.tree.map(np.conj, weights)))
-    )
+    gradients = jax.vmap(pull)(jax.tree.map(lambda w: np.conj(w)[None], weights))
+    return jax.device_get(solution), jax.tree.map(lambda g: np.conj(np.asarray(g)[0]), gradients)
+
+
+def _in_precision(arrays: Arrays, real: type) -> Arrays:
+    return [x.astype(np.result_type(real, 1j) if np.iscomplexobj(x) else real) for x in arrays]
 
 
 @dataclass(frozen=True)
@@ -107,7 +117,9 @@ class ThroughLayer:
         return _pull_back(solve, data, weights[0])
 
     def residual(self, found: Any, data: Arrays, weights: Arrays) -> Any:
-        return self.layer.derivative_residual(*data)
+        if self.objective:  # Its derivative needs no linear system.
+            return np.zeros(len(found.status))
+        return self.layer.derivative_residual(*data, cotangents=weights)
 
 
 class Case(NamedTuple):
@@ -121,8 +133,25 @@ class Case(NamedTuple):
     # From gradients in the data to those that the reference holds: free of units, so that every
     # entry counts, and only along changes that keep redundant rows consistent.
     compared: Callable[[Arrays], Arrays] = list
+    # The largest entry of a gradient that stands in for one that does not exist, if any may not.
+    bound: float | None = None
 
-    def errors(self) -> tuple[Any, np.ndarray]:
-        """jaxnt's solution, and the relative error of its gradient."""
+    def gradients(self) -> tuple[Any, Arrays]:
+        """jaxnt's solution, and its gradient in the terms of the reference."""
         found, gradients = self.way.gradients(self.data, self.weights)
-        return found, relative_error(self.compared(gradients), self.reference)
+        return found, self.compared(_in_precision(gradients, np.float64))
+
+    def in_float32(self, keeps_reference: bool = False) -> "Case":
+        """The rounded data. Its reference is jaxnt's gradient for the same numbers in float64."""
+        data, weights = (_in_precision(x, np.float32) for x in (self.data, self.weights))
+        if keeps_reference:
+            return self._replace(data=data, weights=weights)
+        wide = self._replace(
+            data=_in_precision(data, np.float64), weights=_in_precision(weights, np.float64)
+        )
+        found, reference = wide.gradients()
+        determined = np.asarray(self.way.residual(found, wide.data, wide.weights)) <= FLAGGED
+        determined = determined & self.has_derivative & (found.status == jaxnt.Status.OPTIMAL)
+        return self._replace(
+            data=data, weights=weights, reference=reference, has_derivative=determined
+        )

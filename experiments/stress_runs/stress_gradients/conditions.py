@@ -167,6 +167,7 @@ def differentiate(
     da, dP = -y[..., None] * dc[:, None] - db[..., None] * x[:, None], -db[..., None] * y[:, None]
 
     dc, da, db, dmu, dP, x, s = (v.astype(np.float64) for v in (dc, da, db, dmu, dP, x, s))
-    X, S = (blocks.unflatten(cones, v @ E) for v in (x, s))
+    # A singular system leaves no finite point, which then counts as outside.
+    X, S = (blocks.unflatten(cones, np.where(np.isfinite(v), v, -1) @ E) for v in (x, s))
     outside = np.maximum(blocks.outside(cones, X, False), blocks.outside(cones, S, True))
     return Data(dc @ E, da @ E, db, dmu, (dP + dP.mT) / 2), outside <= _CONE_TOLERANCE

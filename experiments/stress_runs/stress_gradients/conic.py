@@ -83,7 +83,7 @@ def _hermitian(cones: Cones, flat: np.ndarray) -> np.ndarray:
     return conditions.entries(cones, flat) @ conditions.basis(cones)
 
 
-def _reference(
+def reference_near(
     rng: Generator, cones: Cones, data: Data, x: np.ndarray, y: np.ndarray, weights: Arrays
 ) -> tuple[Data, np.ndarray]:
     """The gradient, and whether float64 determines it."""
@@ -105,15 +105,19 @@ def _generic_rows(rng: Generator, a: np.ndarray, optimum: Optimum) -> np.ndarray
     return a
 
 
-def nearly_dependent_rows(rng: Generator, a: np.ndarray, optimum: Optimum) -> np.ndarray:
-    """Two singular values of A lie between 1e-6 and 1e-2."""
-    a[:, :2] *= 10 ** rng.uniform(-6, -2, (len(a), 2, 1))
+def nearly_dependent_rows(
+    rng: Generator, a: np.ndarray, optimum: Optimum, decades: float = 6
+) -> np.ndarray:
+    """Two singular values of A lie between 1e-2 and this many `decades` below 1."""
+    a[:, :2] *= 10 ** rng.uniform(-decades, -2, (len(a), 2, 1))
     return mixed(rng, a)
 
 
-def nearly_degenerate_rows(rng: Generator, a: np.ndarray, optimum: Optimum) -> np.ndarray:
-    """A is well conditioned, but has a singular value of 1e-6 to 1e-2 on the moves of X."""
-    a[:, 0] = optimum.normal + a[:, 0] * 10 ** rng.uniform(-6, -2, (len(a), 1))
+def nearly_degenerate_rows(
+    rng: Generator, a: np.ndarray, optimum: Optimum, decades: float = 6
+) -> np.ndarray:
+    """A is well conditioned, but has such a singular value on the moves of X."""
+    a[:, 0] = optimum.normal + a[:, 0] * 10 ** rng.uniform(-decades, -2, (len(a), 1))
     return mixed(rng, a)
 
 
@@ -127,10 +131,12 @@ def planted(
     redundant: int = 0,
     units: Units = _NO_UNITS,
     smoothed: bool = False,
+    combines: bool = True,
 ) -> Case:
     """Problems for `solve`, with gradients in C, A, b and, if `smoothed`, a μ of 1e-8 to 1.
 
-    Of the m rows, `redundant` repeat or combine the others. `least` is the least eigenvalue.
+    Of the m rows, `redundant` repeat the others, or with `combines` may mix them. `least` is the
+    least eigenvalue.
     """
     m -= redundant
     mu = smoothed * 10 ** rng.uniform(-8, 0, count)
@@ -142,10 +148,10 @@ def planted(
     reads_y = rows is _generic_rows and not redundant
     W, w = random_rows(rng, cones, count, 1)[:, 0], reads_y * rng.normal(size=(count, m))
     data = Data(c, a, b, mu, np.zeros((count, m, m)))
-    reference, determined = _reference(rng, cones, data, optimum.x, y, (W, w))
+    reference, determined = reference_near(rng, cones, data, optimum.x, y, (W, w))
 
     extra = rng.normal(size=(count, redundant, m))
-    extra[:, 1::2] = np.eye(m)[0]
+    extra[:, slice(1, None, 2) if combines else slice(None)] = np.eye(m)[0]
     M = np.concatenate([np.broadcast_to(np.eye(m), (count, m, m)), extra], 1)
     M = M[:, rng.permutation(m + redundant)] if redundant else M
     row = _power_of_two(rng, units.rows, count, m + redundant)
@@ -172,10 +178,12 @@ def quadratic(rng: Generator, count: int) -> Case:
     optimum = _optimum(rng, cones, _supports(rng, cones, count, m, m - rank), 1e-3, mu)
     roots = (np.arange(m) < rank[:, None]) * 10 ** rng.uniform(-2, 0, (count, m))
     factor = mixed(rng, roots[..., None] * np.eye(m))
+    # On this grid P is exact in float32 too, where rounding would make it indefinite.
+    factor = np.round(factor * 2**11) / 2**11
     P, a = factor @ factor.mT, random_rows(rng, cones, count, m)
     P, (y, w) = (P + P.mT) / 2, rng.normal(size=(2, count, m))
     c, b = _hermitian(cones, optimum.s + np.vecmat(y, a)), np.matvec(a, optimum.x) + np.matvec(P, y)
-    found, determined = _reference(rng, cones, Data(c, a, b, mu, P), optimum.x, y, (0 * c, -w))
+    found, determined = reference_near(rng, cones, Data(c, a, b, mu, P), optimum.x, y, (0 * c, -w))
 
     x_unit, z_unit = _power_of_two(rng, 4, 2, count, 1)
     units = [x_unit, 1, z_unit, (z_unit / x_unit)[..., None]]

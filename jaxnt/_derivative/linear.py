@@ -1,0 +1,80 @@
+"""The fallback's solve of the linearised conditions at one point, and its test."""
+
+from typing import NamedTuple
+
+from .._common import ROUNDINGS
+from .._kkt import (
+    Equations,
+    Framed,
+    Linearisation,
+    Problem,
+    RankRevealing,
+    Residuals,
+    least_singular_value,
+    least_squares,
+)
+from .._linalg import Mask, Multipliers, Scalar, Vector, norm, select, xp
+from .._solver import Exactness
+
+# A solve stands if its equations hold to this many times the point's own residual,
+_ABOVE_RESIDUAL = 30
+# or to this share of their terms.
+_SOLVED = 1e-13
+# A least-squares residual is a singular direction to within this. A solver whose regularisation
+# is 1e-6 finds one to about 1e-10, and a residual that is merely unconverged is far less singular.
+_SINGULAR = 1e-8
+
+
+def allowed_defect(error: Scalar) -> Scalar:
+    """The share of their terms that the equations may miss by, at a point with this `error`."""
+    return _SOLVED + _ABOVE_RESIDUAL * error
+
+
+class Found(NamedTuple):
+    """A solution in the solver's units."""
+
+    dX: Vector
+    dy: Multipliers
+    unmet: Scalar  # the size of its residual
+    converged: Mask  # whether it solves the equations, or all of them that can be solved
+
+
+class LinearSystem(NamedTuple):
+    """Solved densely with its rank revealed, or sparsely by a Krylov method."""
+
+    equations: Equations
+    factored: RankRevealing | Linearisation
+    error: Scalar  # the point's, relative to its size
+    least: Scalar  # a smaller singular value counts as zero
+
+    @classmethod
+    def build(
+        cls, problem: Problem, Z: Vector, mu: Scalar | None, residuals: Residuals, blur: Scalar
+    ) -> "LinearSystem":
+        """Shares and singular values below `blur` count as zero."""
+        frame = problem.space.eigen_frame(Z, mu=mu)
+        error = Exactness.of(problem, frame, Z, residuals, mu).residual
+        least = xp.maximum(least_singular_value(error), blur)
+        alpha, beta = problem.space.shares(frame, mu)
+        shares = select(alpha < blur, (0, 1), select(beta < blur, (1, 0), (alpha, beta)))
+        if problem.settings.rank_revealing:
+            factored = RankRevealing.build(problem, frame, shares, least)
+        else:
+            factored = Linearisation.build(problem, frame, mu, shares=shares)
+        return cls(Equations(Framed(problem.A, frame), *shares), factored, error, least)
+
+    def solve(self, r: Multipliers, R: Vector, active: Mask) -> Found:
+        """dX and dy with A(dX) = r and Σ dy_i A_i + dS = R, but for parts that cannot be met."""
+        equations, factored = self.equations, self.factored
+        if isinstance(factored, RankRevealing):
+            dX, dy, _ = factored.solve(r, R)
+        else:
+            dX, dy = least_squares(factored, equations, r, R, active)
+
+        found, right = equations.joined(dX, dy), equations.right_side(r, R)
+        residual, share = right - equations.apply(found), allowed_defect(self.error)
+        holds = equations.is_rounding(residual, found, right, share)
+        singular = xp.maximum(self.least, ROUNDINGS * factored.problem.eps) + _SINGULAR
+        rounding = share * (norm(found) + norm(right))
+        is_least = equations.seen(residual) <= ROUNDINGS * singular * norm(residual) + rounding
+        return Found(dX, dy, norm(residual), holds | is_least)
