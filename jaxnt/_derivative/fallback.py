@@ -90,12 +90,19 @@ class _Probes(NamedTuple):
     running: Mask
 
 
+class _Errors(NamedTuple):
+    """Estimates of an answer's relative error. They differ if it is the derivative on one side."""
+
+    own_side: Scalar
+    both_sides: Scalar
+
+
 class _Trials(NamedTuple):
     number: Array | np.int32
     shift: Vector  # how far the disturbance moves Z
     kept: Found
     previous: Found  # the last trial's
-    error: Scalar  # estimated, and relative
+    errors: _Errors
     running: Mask
 
 
@@ -173,8 +180,8 @@ class _Question(NamedTuple):
         is_ordinary = _BLUR * xp.hypot(norm(found.dX), norm(found.dy)) <= self.size
         return ~(found.converged & is_ordinary) & is_curved
 
-    def error(self, found: Found, one_side: Found, other_side: Found) -> Scalar:
-        """The relative error of an answer, from those at the disturbed points."""
+    def errors(self, found: Found, one_side: Found, other_side: Found) -> _Errors:
+        """From the answers at the point, and at the disturbed ones."""
         least = _ZERO * xp.hypot(xp.hypot(norm(found.dX), norm(found.dy)), self.size)
         noise = (least * _noise(v, 2) for v in (found.dX, found.dy, found.dX))
         floors = self.presolved.restore(*noise, *(0 * v for v in self.change))[:2]
@@ -182,12 +189,13 @@ class _Question(NamedTuple):
         errors = []
         for middle, one, other, floor in zip(*answers, floors, strict=True):
             size = norm(middle) + norm(floor)
-            slope = _relative(one - other, size) / (2 * _REACH)
-            # An answer that is only the point's error can also vanish on both sides.
-            bend = _relative(one + other - 2 * middle, size) / 2
-            errors.append(xp.maximum(slope, xp.where(bend > _VANISHED, bend, 0)))
-        error = xp.maximum(*errors)
-        return xp.where(xp.isnan(error), np.inf, error)
+            nearer = xp.minimum(_relative(one - middle, size), _relative(other - middle, size))
+            # An answer that is only the point's error can also vanish on both sides alike.
+            vanished = xp.where(nearer > _VANISHED, nearer, 0)
+            error = xp.maximum(_relative(one - other, size) / (2 * _REACH), vanished)
+            errors.append(_Errors(xp.minimum(error, nearer / _REACH), error))
+        worst = map(xp.maximum, *errors)
+        return _Errors(*(xp.where(xp.isnan(error), np.inf, error) for error in worst))
 
 
 def respond(
@@ -228,26 +236,26 @@ def respond(
         begin = _Probes(np.int32(0), noise, Z, state.kept, state.running)
         probed = while_loop(lambda s: (s.number <= _PROBES) & s.running.any(), probe, begin)
         shift, running = select(first, (probed.shift, probed.running), (state.shift, state.running))
-        error = question.error(state.kept, state.previous, probed.found)
-        error = xp.where(third & running, error, state.error)
+        errors = question.errors(state.kept, state.previous, probed.found)
+        errors = select(third & running, errors, state.errors)
         kept = select(first | last & running, probed.found, state.kept)
-        running = running & (~third | (error > _UNDETERMINED))
-        return _Trials(state.number + 1, shift, kept, probed.found, error, running)
+        running = running & (~third | (errors.own_side > _UNDETERMINED))
+        return _Trials(state.number + 1, shift, kept, probed.found, errors, running)
 
     zero = xp.zeros_like(residual)
     nothing = Found(xp.zeros_like(Z), xp.zeros_like(point.y), zero, active)
-    start = _Trials(np.int32(0), xp.zeros_like(Z), nothing, nothing, zero, active)
+    start = _Trials(np.int32(0), xp.zeros_like(Z), nothing, nothing, _Errors(zero, zero), active)
     end = while_loop(lambda s: (s.number < len(_SIGNS)) & s.running.any(), trial, start)
-    is_substitute = end.error > _UNDETERMINED
+    is_substitute = end.errors.own_side > _UNDETERMINED
 
     # The derivative in A is made of the X and y that were given.
-    error = xp.maximum(end.error, _relative(given.X - given.S - Z, norm(Z)))
+    error = xp.maximum(end.errors.both_sides, _relative(given.X - given.S - Z, norm(Z)))
     estimate = xp.maximum(_relative(end.kept.unmet[None], question.size), _ERROR_WEIGHT * error)
     unknown = xp.isnan(estimate) | _overlooks_datum(problem, point, residuals)
     return Response(
         *question.restored(end.kept),
         error_estimate=xp.where(unknown, np.inf, estimate),
         converged=end.kept.converged,
-        accurate=(end.error <= _ACCURATE) | is_substitute,
+        accurate=(end.errors.own_side <= _ACCURATE) | is_substitute,
         regular=(strict | exact) & ~is_substitute,
     )

@@ -74,7 +74,7 @@ class LinearSystem(NamedTuple):
         found, right = equations.joined(dX, dy), equations.right_side(r, R)
         residual, share = right - equations.apply(found), allowed_defect(self.error)
         holds = equations.is_rounding(residual, found, right, share)
-        singular = xp.maximum(self.least, ROUNDINGS * factored.problem.eps) + _SINGULAR
+        singular = xp.maximum(ROUNDINGS * self.least, _SINGULAR)
         rounding = share * (norm(found) + norm(right))
-        is_least = equations.seen(residual) <= ROUNDINGS * singular * norm(residual) + rounding
+        is_least = equations.seen(residual) <= singular * norm(residual) + rounding
         return Found(dX, dy, norm(residual), holds | is_least)

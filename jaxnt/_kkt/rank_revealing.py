@@ -10,15 +10,14 @@ value decomposition finds each:
   X is left alone there.
 
 At an inexact point such singular values are not zero, but about as large as the point's error. So
-the line between them and the real ones follows that error; no fixed one serves.
+the line between them and the real ones follows that error; no fixed one serves. That covers rows
+that are redundant up to float32's rounding too, since no point meets them more closely.
 """
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._common import ROUNDINGS
 from .._cones import Frame
 from .._linalg import (
     Factor,
@@ -51,14 +50,6 @@ def least_singular_value(error: Scalar) -> Scalar:
     return xp.clip(_ABOVE_ERROR * error, _LEAST_REAL, _PLAINLY_REAL)
 
 
-def _rounding_of(problem: Problem, frame: Frame) -> Float[Array, "dim m tile"]:
-    """In the frame, what rounding each entry of A to the caller's precision may have added."""
-    rng, A = np.random.default_rng(0), problem.A
-    dim, m, _ = A.entries.shape
-    signs = xp.asarray(rng.choice([-1.0, 1], (dim, 1, 1))) * rng.choice([-1.0, 1], (m, 1))
-    return ROUNDINGS * problem.eps * A._replace(entries=A.entries * signs).in_frame(frame)
-
-
 class RankRevealing(NamedTuple):
     """The linearised conditions at one point, with their singular directions set apart."""
 
@@ -86,9 +77,7 @@ class RankRevealing(NamedTuple):
             return kernels.svd(xp.pad(M, [(0, max(m - dim, 0)), (0, 0), (0, 0)]))
 
         _, values, V = decompose(constraints, beta > 0)
-        # Rounding acts on each entry, so a row that is only small at this point is not redundant.
-        noise = xp.where((beta > 0)[:, None], kernels.matmul(_rounding_of(problem, frame), V), 0)
-        real = values > xp.maximum(least, norm(noise))
+        real = values > least
         V = materialise(xp.where(real, V, 0))
         U, values, W = decompose(kernels.matmul(constraints, V), alpha == 0)
         seen, basis = values > least, kernels.matmul(V, W)

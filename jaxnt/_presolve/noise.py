@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from .._common import EPS, ROUNDINGS, SINGLE_EPS, AnyArray, warn
 from .._cones import Space, ratio
-from .._linalg import AnyMatrix, entrywise, matvec, norm, sums, xp
+from .._linalg import AnyMatrix, entrywise, matvec, norm, repeat, sums, xp
 
 # In float64 there is room for a wider margin, between noise and any size likely to be meant.
 _DOUBLE_ROUNDINGS = 200
@@ -27,6 +27,9 @@ LARGEST = SINGLE_EPS**0.5
 SMALLEST_SHARE = 1e-5 * EPS
 # Noise that adds this share of C or b is being enforced, since at ordinary sizes it adds far less.
 _ENFORCED = 1e-3
+# Each step halves the error in the logarithm of a matrix entry's units. After this many, units that
+# are 1e12 apart are known to a factor of six, which is less than `ROUNDINGS`.
+_BALANCINGS = 4
 
 
 def noise_share(single: AnyArray) -> np.ndarray:
@@ -57,8 +60,9 @@ def noise_entries(space: Space, A: AnyMatrix, eps: Any) -> AnyMatrix:
     wholes = sums(squares)
     rows = ratio(xp.ones_like(wholes), wholes)
     masses = matvec(squares, rows)
-    columns = xp.minimum(1 / space.balance(masses, xp.ones_like(masses)), 1)
-    columns = xp.where(masses > 0, columns, 0)
+    one = xp.ones_like(masses)
+    scales = repeat(_BALANCINGS, lambda scales: scales * space.balance(masses * scales, one), one)
+    columns = xp.where(masses > 0, xp.minimum(1 / scales, 1), 0)
 
     def if_noise(x: Array, rows: Array, columns: Array) -> Array:
         return xp.where(x * x * rows < (ROUNDINGS * eps) ** 2 * columns, x, 0)

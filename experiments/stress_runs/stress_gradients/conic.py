@@ -84,11 +84,17 @@ def _hermitian(cones: Cones, flat: np.ndarray) -> np.ndarray:
 
 
 def reference_near(
-    rng: Generator, cones: Cones, data: Data, x: np.ndarray, y: np.ndarray, weights: Arrays
+    rng: Generator,
+    cones: Cones,
+    data: Data,
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: Arrays,
+    precision: type = np.float64,
 ) -> tuple[Data, np.ndarray]:
-    """The gradient, and whether float64 determines it."""
+    """The gradient, and whether data in this `precision` determines it."""
     gradient, solved = conditions.differentiate(cones, data, x, y, *weights)
-    c, a, b = (v * (1 + np.finfo(float).eps * rng.uniform(-1, 1, v.shape)) for v in data[:3])
+    c, a, b = (v * (1 + np.finfo(precision).eps * rng.uniform(-1, 1, v.shape)) for v in data[:3])
     other, also = conditions.differentiate(cones, data._replace(c=c, a=a, b=b), x, y, *weights)
     return gradient, solved & also & (relative_error(other[:3], gradient[:3]) <= DETERMINED)
 
@@ -132,6 +138,7 @@ def planted(
     units: Units = _NO_UNITS,
     smoothed: bool = False,
     combines: bool = True,
+    precision: type = np.float64,
 ) -> Case:
     """Problems for `solve`, with gradients in C, A, b and, if `smoothed`, a μ of 1e-8 to 1.
 
@@ -148,7 +155,7 @@ def planted(
     reads_y = rows is _generic_rows and not redundant
     W, w = random_rows(rng, cones, count, 1)[:, 0], reads_y * rng.normal(size=(count, m))
     data = Data(c, a, b, mu, np.zeros((count, m, m)))
-    reference, determined = reference_near(rng, cones, data, optimum.x, y, (W, w))
+    reference, determined = reference_near(rng, cones, data, optimum.x, y, (W, w), precision)
 
     extra = rng.normal(size=(count, redundant, m))
     extra[:, slice(1, None, 2) if combines else slice(None)] = np.eye(m)[0]

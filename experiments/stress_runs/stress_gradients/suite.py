@@ -55,13 +55,14 @@ MODELS: dict[str, Callable[[Generator, int], Case]] = {
     "unweighted graph": extremes.unweighted_graph,
 }
 # In float32, rows that are redundant up to their rounding count as redundant, and in float64 they
-# do not. So these kinds keep clear of such rows there.
+# do not. So these kinds are made otherwise there.
 _BEFORE_ROUNDING = {
     "nearly dependent rows": partial(planted, rows=partial(conic.nearly_dependent_rows, decades=4)),
     "nearly degenerate": partial(planted, rows=partial(conic.nearly_degenerate_rows, decades=4)),
     "redundant and spread": partial(planted, least=1e-5, redundant=2, combines=False),
+    "redundant rows": partial(planted, redundant=2, precision=np.float32),
 }
-# This kind has them, and is so well conditioned that rounding leaves its reference as it is.
+# This kind has such rows, and keeps the reference of its data before rounding.
 _KEEPS_REFERENCE = "redundant rows"
 
 
