@@ -193,7 +193,8 @@ class _Question(NamedTuple):
             # An answer that is only the point's error can also vanish on both sides alike.
             vanished = xp.where(nearer > _VANISHED, nearer, 0)
             error = xp.maximum(_relative(one - other, size) / (2 * _REACH), vanished)
-            errors.append(_Errors(xp.minimum(error, nearer / _REACH), error))
+            own_side = xp.where(found.converged, xp.minimum(error, nearer / _REACH), error)
+            errors.append(_Errors(own_side, error))
         worst = map(xp.maximum, *errors)
         return _Errors(*(xp.where(xp.isnan(error), np.inf, error) for error in worst))
 
@@ -211,13 +212,15 @@ def respond(
     point, _, strict, exact = _polished(problem, given, mu, active)
     Z, residuals = materialise(point.X - point.S), problem.residuals(point)
     residual = xp.maximum(residuals.size, EPS * norm(Z))
+    # Nearly dependent rows make y huge, and its rounding is no sign of a poor point.
+    error = residuals.size / (1 + norm(Z) + norm(point.y))
     length = _DISTURBANCE * _REACH * residual
     across = xp.where(estimates_error, _ACROSS * residual, 0) * problem.space.identity(Z)
 
     def trial(state: _Trials) -> _Trials:
         first, _, third, last = (state.number == i for i in range(len(_SIGNS)))
         moved = Z + xp.array(_SIGNS)[state.number] * (state.shift + across)
-        system = LinearSystem.build(problem, moved, mu, residuals, xp.where(last, _BLUR, 0))
+        system = LinearSystem.build(problem, moved, mu, error, xp.where(last, _BLUR, 0))
 
         def probe(state: _Probes) -> _Probes:
             """The question, and then the worst disturbance, which noise turns into."""
@@ -249,8 +252,8 @@ def respond(
     is_substitute = end.errors.own_side > _UNDETERMINED
 
     # The derivative in A is made of the X and y that were given.
-    error = xp.maximum(end.errors.both_sides, _relative(given.X - given.S - Z, norm(Z)))
-    estimate = xp.maximum(_relative(end.kept.unmet[None], question.size), _ERROR_WEIGHT * error)
+    spread = xp.maximum(end.errors.both_sides, _relative(given.X - given.S - Z, norm(Z)))
+    estimate = xp.maximum(_relative(end.kept.unmet[None], question.size), _ERROR_WEIGHT * spread)
     unknown = xp.isnan(estimate) | _overlooks_datum(problem, point, residuals)
     return Response(
         *question.restored(end.kept),

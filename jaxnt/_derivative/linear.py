@@ -9,12 +9,10 @@ from .._kkt import (
     Linearisation,
     Problem,
     RankRevealing,
-    Residuals,
     least_singular_value,
     least_squares,
 )
 from .._linalg import Mask, Multipliers, Scalar, Vector, norm, select, xp
-from .._solver import Exactness
 
 # A solve stands if its equations hold to this many times the point's own residual,
 _ABOVE_RESIDUAL = 30
@@ -49,11 +47,10 @@ class LinearSystem(NamedTuple):
 
     @classmethod
     def build(
-        cls, problem: Problem, Z: Vector, mu: Scalar | None, residuals: Residuals, blur: Scalar
+        cls, problem: Problem, Z: Vector, mu: Scalar | None, error: Scalar, blur: Scalar
     ) -> "LinearSystem":
         """Shares and singular values below `blur` count as zero."""
         frame = problem.space.eigen_frame(Z, mu=mu)
-        error = Exactness.of(problem, frame, Z, residuals, mu).residual
         least = xp.maximum(least_singular_value(error), blur)
         alpha, beta = problem.space.shares(frame, mu)
         shares = select(alpha < blur, (0, 1), select(beta < blur, (1, 0), (alpha, beta)))

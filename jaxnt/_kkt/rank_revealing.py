@@ -41,8 +41,9 @@ _ABOVE_ERROR = 1e3
 _LEAST_REAL = 1e-11
 # One that is this large is real however poor the point.
 _PLAINLY_REAL = 1e-3
-# The first pass solves, and the others remove its rounding errors.
-_PASSES = 3
+# The first pass solves, and the others remove its rounding errors. A huge β/α magnifies the rounding
+# of dS in each of them, so the last one only mends A(dX) = r.
+_PASSES = 4
 
 
 def least_singular_value(error: Scalar) -> Scalar:
@@ -101,11 +102,13 @@ class RankRevealing(NamedTuple):
         R = space.to_frame(self.frame, R)
         along = matvec(adjoint(self.basis), r)
 
-        def refine(_: Array, solution: tuple[Vector, Multipliers]) -> tuple[Vector, Multipliers]:
-            dX, eta = solution
+        def refine(
+            number: Array, solution: tuple[Vector, Multipliers]
+        ) -> tuple[Vector, Multipliers]:
+            (dX, eta), is_whole = solution, number < _PASSES - 1
             dS = R - matvec(framed, eta)
-            first = matvec(self.loose, dS, transpose=True)
-            dX = xp.where(alpha > 0, weights * (matvec(framed, first) - dS), dX)
+            first = xp.where(is_whole, matvec(self.loose, dS, transpose=True), 0)
+            dX = xp.where(is_whole & (alpha > 0), weights * (matvec(framed, first) - dS), dX)
             left = xp.where(self.unseen, along - matvec(framed, dX, transpose=True), 0)
             second = Factor(self.inverse).solve(left)
             dX = dX + weights * matvec(framed, second)

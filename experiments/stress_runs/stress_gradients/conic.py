@@ -95,7 +95,8 @@ def reference_near(
     """The gradient, and whether data in this `precision` determines it."""
     gradient, solved = conditions.differentiate(cones, data, x, y, *weights)
     c, a, b = (v * (1 + np.finfo(precision).eps * rng.uniform(-1, 1, v.shape)) for v in data[:3])
-    other, also = conditions.differentiate(cones, data._replace(c=c, a=a, b=b), x, y, *weights)
+    with np.errstate(all="ignore"):  # Newton's method may diverge, and then finds no solution.
+        other, also = conditions.differentiate(cones, data._replace(c=c, a=a, b=b), x, y, *weights)
     return gradient, solved & also & (relative_error(other[:3], gradient[:3]) <= DETERMINED)
 
 
