@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._common import ROUNDINGS
 from .._kkt import (
+    LEAST_SEEN,
     Equations,
     Framed,
     Linearisation,
@@ -18,9 +19,6 @@ from .._linalg import Mask, Multipliers, Scalar, Vector, norm, select, xp
 _ABOVE_RESIDUAL = 30
 # or to this share of their terms.
 _SOLVED = 1e-13
-# A least-squares residual is a singular direction to within this. A solver whose regularisation
-# is 1e-6 finds one to about 1e-10, and a residual that is merely unconverged is far less singular.
-_SINGULAR = 1e-8
 
 
 def allowed_defect(error: Scalar) -> Scalar:
@@ -66,12 +64,12 @@ class LinearSystem(NamedTuple):
         if isinstance(factored, RankRevealing):
             dX, dy, _ = factored.solve(r, R)
         else:
-            dX, dy = least_squares(factored, equations, r, R, active)
+            dX, dy = least_squares(factored, equations, r, R, self.least, active)
 
         found, right = equations.joined(dX, dy), equations.right_side(r, R)
         residual, share = right - equations.apply(found), allowed_defect(self.error)
         holds = equations.is_rounding(residual, found, right, share)
-        singular = xp.maximum(ROUNDINGS * self.least, _SINGULAR)
+        singular = ROUNDINGS * xp.maximum(self.least, LEAST_SEEN)
         rounding = share * (norm(found) + norm(right))
         is_least = equations.seen(residual) <= singular * norm(residual) + rounding
         return Found(dX, dy, norm(residual), holds | is_least)

@@ -1,7 +1,7 @@
 """The presolved problem, how its constraints are stored, and its two linear systems."""
 
 from .equations import Equations
-from .krylov import least_squares
+from .krylov import LEAST_SEEN, least_squares
 from .linearisation import Direction, Linearisation
 from .newton import NewtonSystem
 from .problem import Data, Framed, Point, Problem, Residuals, ScaledConstraints, Units

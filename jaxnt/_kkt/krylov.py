@@ -25,6 +25,8 @@ _GAIN = EPS**0.5
 # Two cycles give all the digits, and as many again find the part that cannot be met. A system that
 # needs twice that is not converging.
 _CYCLES = 8
+# With ρ = 1e-6, rounding leaves a singular direction about EPS/ρ = 2e-10 from being singular.
+LEAST_SEEN = 1e-9
 
 
 class _Cycle(NamedTuple):
@@ -44,13 +46,15 @@ class _Restart(NamedTuple):
     running: Mask
 
 
-def _cycle(system: Linearisation, equations: Equations, right: Array, active: Mask) -> _Cycle:
+def _cycle(
+    system: Linearisation, equations: Equations, right: Array, least: Scalar, active: Mask
+) -> _Cycle:
     goal: Scalar = _GAIN * norm(right)
 
     def step(state: _Cycle) -> _Cycle:
         steps, directions, images, solution, residual, is_singular, running = state
         direction = system.correction(residual)
-        image, rounding = equations.apply(direction), ROUNDINGS * EPS * norm(direction)
+        image, size = equations.apply(direction), norm(direction)
         # Gram-Schmidt is made twice, since once loses orthogonality.
         for _ in range(2):
             shares = matvec(images, image, transpose=True)
@@ -58,7 +62,8 @@ def _cycle(system: Linearisation, equations: Equations, right: Array, active: Ma
                 image - matvec(images, shares),
                 direction - matvec(directions, shares),
             )
-        is_seen = norm(image) > rounding
+        is_new = norm(image) > ROUNDINGS * EPS * xp.maximum(size, norm(direction))
+        is_seen = is_new & (equations.seen(residual) > least * norm(residual))
         taken = running & is_seen
         direction, image = (xp.where(taken, v / norm(image), 0) for v in (direction, image))
         length, slot = dot(image, residual), (xp.arange(_DIRECTIONS) == steps)[:, None]
@@ -79,14 +84,22 @@ def _cycle(system: Linearisation, equations: Equations, right: Array, active: Ma
 
 
 def least_squares(
-    system: Linearisation, equations: Equations, r: Multipliers, R: Vector, active: Mask
+    system: Linearisation,
+    equations: Equations,
+    r: Multipliers,
+    R: Vector,
+    least: Scalar,
+    active: Mask,
 ) -> tuple[Vector, Multipliers]:
-    """dX and dy with A(dX) = r and Σ dy_i A_i + dS = R, but for parts that cannot be met."""
-    right = equations.right_side(r, R)
+    """dX and dy with A(dX) = r and Σ dy_i A_i + dS = R, but for parts that cannot be met.
+
+    A residual cannot be met if the equations see less than the share `least` of it.
+    """
+    right, least = equations.right_side(r, R), xp.maximum(least, LEAST_SEEN)
 
     def restart(state: _Restart) -> _Restart:
         cycles, solution, target, running = state
-        found = _cycle(system, equations, target - equations.apply(solution), running)
+        found = _cycle(system, equations, target - equations.apply(solution), least, running)
         is_left = norm(found.residual) > ROUNDINGS * EPS * (norm(solution) + norm(right))
         unmet = found.is_singular & is_left
         target = xp.where(unmet, target - found.residual, target)

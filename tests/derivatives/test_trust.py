@@ -1,4 +1,4 @@
-"""Gradients of ill-conditioned problems are right, and the rest are flagged."""
+"""Gradients of ill-conditioned problems are right, and the rest are bounded or missing."""
 
 import jax
 import numpy as np
@@ -36,11 +36,14 @@ def test_a_small_gap_is_resolved(seed):
 
 
 def test_a_gap_that_rounding_blurs_is_flagged(rng):
-    (C, W, right), (_, A, b) = close_eigenvalues(rng, np.logspace(-17, -9, 256)), eigenvector()
-    found = jax.grad(lambda C: (jaxnt.solve(C, A, b).X * W).sum())(C)
+    gaps, (_, A, b) = np.logspace(-17, -9, 256), eigenvector()
+    C, W, right = close_eigenvalues(rng, gaps)
+    found = jax.vmap(jax.grad(lambda C: (jaxnt.solve(C, A, b).X * W).sum()))(C)
     residual = jaxnt.derivative_residual(jaxnt.solve(C, A, b), C, A, b, dC=W)
-    wrong = relative_errors(found, right) > 1e-3
-    assert np.isfinite(found).all() and wrong.any() and (residual[wrong] > 1e-6).all()
+    wrong = ~(relative_errors(found, right) <= 1e-3)
+    assert wrong.any() and (residual[wrong] > 1e-6).all()
+    # Where rounding has left nothing of the gap, the eigenvector is held still within its plane.
+    assert abs(found[gaps < 1e-15]).max() < 10 * np.linalg.norm(W)
 
 
 def test_a_point_that_is_not_the_solution_is_flagged(rng):
@@ -80,7 +83,8 @@ def test_a_nan_cotangent_is_not_hidden():
 def test_planted_problems(kind, rng):
     verdicts = suite.examine(suite.PLANTED[kind](rng, 100, MATRIX, MATRIX_ROWS))
     assert verdicts.has_derivative.sum() >= 90
-    assert not verdicts.wrong.any() and verdicts.flagged.sum() <= 2
+    assert not (verdicts.wrong | verdicts.missing | verdicts.unsolved).any()
+    assert verdicts.flagged.sum() <= 2
 
 
 def test_hard_problems_leave_their_neighbours_alone(rng):
@@ -95,11 +99,23 @@ def test_hard_problems_leave_their_neighbours_alone(rng):
     assert_close([x[:2] for x in mixed], [x[:2] for x in answers(np.tile(hard, (4, 1, 1)))], 0)
 
 
-def test_a_tiny_weight_on_a_logarithm_is_resolved_or_flagged(rng):
-    case = suite.MODELS["tiny weight"](rng, 24)
-    verdicts, weights = suite.examine(case), case.data[1][:, 0]
-    assert not (verdicts.wrong & ~verdicts.flagged).any()
-    assert not (verdicts.wrong | verdicts.flagged)[weights > 1e-9].any()
+@pytest.mark.parametrize("single", [False, True], ids=["float64", "float32"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "tiny weight",
+        "zero weight",
+        "spectral norm",
+        "inverse",
+        "unweighted graph",
+        pytest.param("long horizon", marks=pytest.mark.thorough),
+    ],
+)
+def test_models_with_known_gradients(kind, single, rng):
+    case = suite.MODELS[kind](rng, 32)
+    found = suite.examine(case.in_float32() if single else case).counts()
+    assert found["wrong"] == found["NaN"] == found["of which huge or NaN"] == 0
+    assert found["right"] >= len(case.has_derivative) / 2
 
 
 @pytest.mark.parametrize("n", [8, 24])

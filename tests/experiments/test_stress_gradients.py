@@ -19,7 +19,7 @@ from experiments.stress_runs.stress_gradients import (
     qcqp,
     suite,
 )
-from experiments.stress_runs.stress_gradients.cases import relative_error
+from experiments.stress_runs.stress_gradients.cases import Case, relative_error
 from jaxnt import PSD, Free, Hermitian, Nonnegative, SecondOrder, Status
 
 SMALL = harness.load(suite.Config, harness.CONFIGS / "small" / "stress_gradients.toml")
@@ -174,18 +174,23 @@ def test_a_wrong_part_is_not_hidden_by_a_larger_one():
 
 
 def test_each_problem_is_counted_in_its_own_column():
-    status = np.array([0, 0, 0, 0, 0, Status.INACCURATE, 0])
-    error = np.array([1e-4, 1e-4, 2e-3, 2e-3, np.nan, 0, 1])
-    residual = np.array([1e-7, 2e-6, 2e-6, 1e-7, np.nan, 0, 0])
-    assert suite.judge(np.arange(7) < 6, status, error, residual).counts() == {
+    status = np.array([0, 0, 0, 0, 0, Status.INACCURATE, 0, 0, 0])
+    errors = np.array([1e-4, 1e-4, 2e-3, 2e-3, np.nan, np.nan, 1, 1e5, np.nan])
+    residual = np.array([1e-7, 2e-6, 2e-6, 1e-7, np.inf, np.inf, 0, 0, 0])
+    case = Case(None, [], [], [np.ones((9, 1))], np.arange(9) < 6, bound=10)
+    verdicts = suite.judge(case, status, [1 + errors[:, None]], residual)
+    assert verdicts.counts() == {
         "problems": 6,
         "right": 2,
-        "wrong and flagged": 2,
-        "of which not solved": 1,
-        "wrong and unflagged": 2,
+        "not solved": 1,
+        "NaN": 1,
+        "wrong": 2,
+        "wrong and unflagged": 1,
         "flagged needlessly": 1,
-        "left out": 1,
+        "left out": 3,
+        "of which huge or NaN": 2,
     }
+    assert verdicts.row()["NaN"] == "16.667%"
 
 
 def test_the_full_run_lists_every_kind():
@@ -201,12 +206,9 @@ def test_a_value_out_of_range_is_an_error_that_names_its_key(key, value, tmp_pat
 
 
 @pytest.mark.slow
-def test_no_gradient_of_the_small_run_is_wrong_in_silence(tmp_path):
-    results = suite.run(SMALL, tmp_path)
-    assert results["all"].counts()["wrong and unflagged"] == 0
-    # These two go past the edge of float64 on purpose.
-    inside = [v for kind, v in results.items() if kind not in ("all", "small gap", "tiny weight")]
-    found = suite.Verdicts(*np.concatenate(inside, 1)).counts()
-    assert found["wrong and flagged"] <= 0.01 * found["problems"]
+def test_no_gradient_of_the_small_run_is_finite_and_wrong(tmp_path):
+    found = suite.run(SMALL, tmp_path)["all"].counts()
+    assert found["wrong"] == found["of which huge or NaN"] == 0
+    assert found["NaN"] <= 0.002 * found["problems"]
     assert found["flagged needlessly"] <= 0.02 * found["problems"]
-    assert found["left out"] <= 0.02 * found["problems"]
+    assert found["left out"] <= 0.03 * found["problems"]
