@@ -41,7 +41,7 @@ class Settings:
     # Whether a Newton step then goes through Q, which does not square the condition number.
     qr_basis: bool
     # Whether the polish and the derivative find the rank of their system by an SVD. Otherwise they
-    # regularise it, and remove the effect of that by iterative refinement.
+    # regularise it, and remove the effect of that by iterative refinement or a Krylov method.
     rank_revealing: bool
     # Whether the method and the polish take turns until the error is down to rounding.
     exhaustive: bool

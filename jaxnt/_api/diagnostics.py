@@ -63,11 +63,11 @@ def derivative_residual(
     dC: Any = None,
     db: Any = None,
 ) -> Float[Array, "*batch"]:
-    """How far each problem's derivative can be trusted.
+    """How well each problem's derivative is determined.
 
     Below 1e-6, the derivative is right to three digits, and as a rule to far more. Above it, the
-    solution has no derivative in this direction, or float64 cannot determine it. It is infinite for
-    a problem that was not solved.
+    solution has no derivative in this direction, or float64 barely determines it. It is infinite
+    for a problem that was not solved, or whose derivative did not converge.
 
     Args:
         solution: What `solve` returned for the arguments that follow. For an `LMISolution`, those
@@ -124,5 +124,6 @@ def flat_residual(
     fallback = cast(SensitivityJob, job.fallback)
     estimate = problem.run(dataclasses.replace(fallback, estimates_error=True), operands)
 
+    # An estimate disturbs the point more, so only `used` shows whether callers get a number.
     xp = backend(*used, *estimate)
     return xp.where(xp.isnan(used.dy).any(-1), np.inf, estimate.error_estimate)

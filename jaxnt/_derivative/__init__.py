@@ -1,6 +1,6 @@
 """Implicit differentiation of a solution, and an estimate of its error.
 
-Start with rules.py.
+Start with rules.py. missing.py says what a problem gets if its derivative was not computed.
 """
 
 from .missing import readable_value, require_solved, watched

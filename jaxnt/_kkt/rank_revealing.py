@@ -41,8 +41,8 @@ _ABOVE_ERROR = 1e3
 _LEAST_REAL = 1e-11
 # One that is this large is real however poor the point.
 _PLAINLY_REAL = 1e-3
-# The first pass solves, and the others remove its rounding errors. A huge β/α magnifies the rounding
-# of dS in each of them, so the last one only mends A(dX) = r.
+# The first pass solves, and the others remove its rounding errors. A huge β/α magnifies the
+# rounding of dS in each of them, so the last one only mends A(dX) = r.
 _PASSES = 4
 
 
