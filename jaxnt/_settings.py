@@ -22,6 +22,8 @@ NEARLY_SOLVED = 1e-4
 SUM_ROUNDING = 1e-13
 # A row of unit length that is this close to the span of the others depends on them.
 DEPENDENT = 1e-12
+# A constraint is weakly active where X and S both have an eigenvalue below this share of their own.
+WEAKLY_ACTIVE = 1e-10
 # A bound up to this many times further than the rest of the data costs too few digits to matter.
 FAR = 1e3
 

@@ -44,7 +44,7 @@ def is_solved(status: AnyArray, accept_inaccurate: bool) -> AnyArray:
     return status <= int(Status.INACCURATE if accept_inaccurate else Status.OPTIMAL)
 
 
-def which_problems(failed: np.ndarray) -> str:
+def which_problems(failed: AnyArray) -> str:
     """For an error's message, a sentence that names the first in a mask, if there is a batch."""
     if not failed.ndim:
         return ""

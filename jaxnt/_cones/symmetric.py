@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._common import AnyArray
 from .._linalg import Kernels, materialise, norm, take, widen, xp
+from .._settings import WEAKLY_ACTIVE
 from .algebra import Algebra, Eigenvalues, FrameMap, Motion, Packed, Pair, PerBlock, PerPair
 
 
@@ -82,6 +83,14 @@ class Symmetric(Algebra):
     def clearance(self, frame: FrameMap, values: Eigenvalues) -> PerBlock:
         return abs(values).min(0)
 
+    def _means(self, kernels: Kernels, frame: FrameMap, x: Packed) -> Packed:
+        """For each entry, the mean of the two eigenvalues of x that it couples in x's frame."""
+        row, column = self.pairs
+        places = np.zeros(self.rank, int)
+        places[row[self.diagonal > 0]] = np.flatnonzero(self.diagonal)
+        values = take(self.to_frame(kernels, frame, x), places)
+        return (take(values, row) + take(values, column)) / 2
+
     def second_derivative(self, kernels: Kernels, point: Motion, dx: Packed, ds: Packed) -> Packed:
         # The u with (x + s)∘u = −(δx∘ds + δs∘dx), from differentiating x∘s = μI twice.
         frame, values = self.decompose(kernels, point.x + point.s, None)
@@ -89,5 +98,9 @@ class Symmetric(Algebra):
         products = xp.stack([self.product(kernels, *pair) for pair in pairs]).sum(0)
         row, column = self.pairs
         means = (take(values, row) + take(values, column)) / 2
-        framed = -self.to_frame(kernels, frame, products) / xp.where(means > 0, means, np.inf)
+        # Where x and s both vanish there is no derivative, and u is held still.
+        sides = (self._means(kernels, frame, v) for v in (point.x, point.s))
+        x_moves, s_moves = (side > WEAKLY_ACTIVE * side.max(0) for side in sides)
+        means = xp.where((x_moves | s_moves) & (means > 0), means, np.inf)
+        framed = -self.to_frame(kernels, frame, products) / means
         return self.from_frame(kernels, frame, framed)

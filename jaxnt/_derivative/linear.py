@@ -13,7 +13,7 @@ from .._kkt import (
     least_singular_value,
     least_squares,
 )
-from .._linalg import Mask, Multipliers, Scalar, Vector, norm, select, xp
+from .._linalg import Mask, Multipliers, Scalar, Vector, norm, xp
 
 # A solve stands if its equations hold to this many times the point's own residual,
 _ABOVE_RESIDUAL = 30
@@ -51,7 +51,10 @@ class LinearSystem(NamedTuple):
         frame = problem.space.eigen_frame(Z, mu=mu)
         least = xp.maximum(least_singular_value(error), blur)
         alpha, beta = problem.space.shares(frame, mu)
-        shares = select(alpha < blur, (0, 1), select(beta < blur, (1, 0), (alpha, beta)))
+        loose, fixed = alpha < blur, beta < blur
+        alpha = xp.where(loose, 0, xp.where(fixed, 1, alpha))
+        beta = xp.where(fixed, 0, xp.where(loose, 1, beta))
+        shares = alpha, beta
         if problem.settings.rank_revealing:
             factored = RankRevealing.build(problem, frame, shares, least)
         else:

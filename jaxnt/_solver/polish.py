@@ -25,6 +25,7 @@ from .._linalg import (
     xp,
     zeros_for,
 )
+from .._settings import WEAKLY_ACTIVE
 
 # An error below this is left alone: one more step could gain little.
 _POLISHED = 1e-12
@@ -35,9 +36,6 @@ _DERIVATIVE_ERROR = 1e-5
 _LEAST_ROUNDINGS = 18
 # and otherwise this many times the estimate in `rounding_level`.
 _ROUNDING_MARGIN = 2
-# A smaller eigenvalue is a weakly active constraint. Where the solution is not unique, steps from
-# afar can end at one on the edge of the optimal set, and the derivative needs a point inside it.
-_WEAKLY_ACTIVE = 1e-10
 # This many first steps may raise the error on their way to the solution.
 _GRACE = 2
 # A problem's last polish begins with this many inexact steps, since they are often enough.
@@ -81,10 +79,14 @@ class Exactness(NamedTuple):
 
     @property
     def strict(self) -> Mask:
-        """Whether the point is strictly complementary, and accurate enough for its derivative."""
+        """Whether the point is strictly complementary, and accurate enough for its derivative.
+
+        Where the solution is not unique, steps from afar can end at a weakly active constraint on
+        the edge of the optimal set, and the derivative needs a point inside it.
+        """
         enough = xp.minimum(_DERIVATIVE_ERROR * self.clearance**2, _POLISHED)
         accurate = self.residual <= xp.maximum(enough, self.rounding)
-        return accurate & (self.clearance > _WEAKLY_ACTIVE)
+        return accurate & (self.clearance > WEAKLY_ACTIVE)
 
 
 class Polished(NamedTuple):

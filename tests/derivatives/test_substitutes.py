@@ -42,6 +42,8 @@ def test_max_cut_of_unweighted_graphs(dtype, rng):
 
     assert abs(jax.grad(lambda W: (solve(W).X * R).sum())(W)).max() < 1e4
     assert abs(jax.jvp(lambda W: solve(W).X, (W,), (R + 0 * W,))[1]).max() < 1e4
+    curvature = jax.jvp(jax.grad(lambda W: (solve(W).X * R).sum()), (W,), (R + 0 * W,))[1]
+    assert abs(curvature).max() < 1e8
     slope = jax.grad(lambda W: solve(W).primal_objective.sum())(W)
     assert_close((slope * W).sum((1, 2)), solve(W).primal_objective, 1e-5)
 

@@ -1,6 +1,7 @@
 """Gradients of ill-conditioned problems are right, and the rest are bounded or missing."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -50,6 +51,28 @@ def test_a_point_that_is_not_the_solution_is_flagged(rng):
     C, A, b = eigenvector()
     stale = jaxnt.solve(C + 0.01 * rng.normal(size=C.shape), A, b)
     assert jaxnt.derivative_residual(stale, C, A, b).min() > 1e-6
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_lipschitz_bound_in_the_units_of_pixels(dtype, rng):
+    """The gradient of x must be that of the objective, which needs no linear system."""
+    inputs, hidden = 4, 5
+    first = (255 * rng.normal(size=(16, hidden, inputs))).astype(dtype)
+    second, n = rng.normal(size=(2, hidden)), inputs + hidden
+    F0 = np.pad(-second.T @ second, (inputs, 0)).astype(dtype)
+    axes = np.eye(n, dtype=dtype)[inputs:]
+
+    def bound(first):
+        coupling = (
+            axes[:, :, None] * (axes - jnp.pad(first, [(0, 0), (0, 0), (0, hidden)]))[:, :, None]
+        )
+        own = jnp.broadcast_to(np.diag(np.arange(n) < inputs).astype(dtype), (16, 1, n, n))
+        F = jnp.concatenate([own, coupling + coupling.mT], 1)
+        return jaxnt.solve_lmi(np.eye(1 + hidden, dtype=dtype)[0], F0, F)
+
+    found = jax.grad(lambda W: bound(W).x[:, 0].sum())(first)
+    right = jax.grad(lambda W: bound(W).objective.sum())(first)
+    assert relative_errors(found, right).max() <= 1e-4
 
 
 def test_a_loose_tolerance_still_gives_the_gradient(rng):

@@ -85,7 +85,7 @@ def long_horizon(rng: Generator, count: int) -> Case:
 @functools.cache
 def _penalties_layer() -> Layer:
     x, target, w = cp.Variable(4), cp.Parameter(4), cp.Parameter(4, nonneg=True)
-    penalties = [cp.abs(x[0]), cp.pos(x[1] - 0.5), cp.huber(x[2], 0.25), -cp.log(x[3])]
+    penalties = [cp.abs(x[0]), cp.pos(x[1] - 0.5), cp.huber(4 * x[2]) / 16, -cp.log(x[3])]
     cost = cp.sum_squares(x - target) / 2 + sum(w[i] * term for i, term in enumerate(penalties))
     return Layer(cp.Problem(cp.Minimize(cost)), [target, w], [x])
 

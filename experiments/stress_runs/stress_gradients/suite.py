@@ -110,10 +110,16 @@ def judge(case: Case, status: np.ndarray, gradients: Arrays, residual: np.ndarra
     largest = np.max([abs(part).reshape(len(part), -1).max(1) for part in gradients], 0)
     finite, unsolved = np.isfinite(largest), status != Status.OPTIMAL
     wrong = finite & ~(relative_error(gradients, case.reference) <= WRONG)
-    failures = unsolved, ~unsolved & ~finite, wrong, residual > FLAGGED
     unbounded = np.zeros_like(finite) if case.bound is None else ~(largest <= case.bound)
     exists = case.has_derivative
-    return Verdicts(exists, *(exists & mask for mask in failures), ~exists & unbounded)
+    return Verdicts(
+        has_derivative=exists,
+        unsolved=exists & unsolved,
+        missing=exists & ~unsolved & ~finite,
+        wrong=exists & wrong,
+        flagged=exists & (residual > FLAGGED),
+        unbounded=~exists & unbounded,
+    )
 
 
 def examine(case: Case) -> Verdicts:
