@@ -22,6 +22,8 @@ NEARLY_SOLVED = 1e-4
 SUM_ROUNDING = 1e-13
 # A row of unit length that is this close to the span of the others depends on them.
 DEPENDENT = 1e-12
+# A constraint is weakly active where X and S both have an eigenvalue below this share of their own.
+WEAKLY_ACTIVE = 1e-10
 # A bound up to this many times further than the rest of the data costs too few digits to matter.
 FAR = 1e3
 
@@ -41,7 +43,7 @@ class Settings:
     # Whether a Newton step then goes through Q, which does not square the condition number.
     qr_basis: bool
     # Whether the polish and the derivative find the rank of their system by an SVD. Otherwise they
-    # regularise it, and remove the effect of that by iterative refinement.
+    # regularise it, and remove the effect of that by iterative refinement or a Krylov method.
     rank_revealing: bool
     # Whether the method and the polish take turns until the error is down to rounding.
     exhaustive: bool

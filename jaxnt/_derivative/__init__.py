@@ -1,8 +1,8 @@
 """Implicit differentiation of a solution, and an estimate of its error.
 
-Start with rules.py.
+Start with rules.py. missing.py says what a problem gets if its derivative was not computed.
 """
 
-from .fallback import ERROR_WEIGHT, ZERO
+from .missing import readable_value, require_solved, watched
 from .rules import DifferentiableSolve
 from .sensitivity import SensitivityJob, SensitivityOperands

@@ -1,12 +1,15 @@
-"""The derivative's fallback, and an estimate of its error.
+"""The derivative's fallback: the derivative where float64 determines it, and else a substitute.
 
 A small residual in the linear system says nothing of a point that is not quite the solution. So
-the point is polished once more, and the system is solved again: densely with its rank revealed, or
-sparsely as in the first pass. To estimate the error, the point is then moved as far as its
-remaining residual could move it. If the derivative moves too, it is not determined.
+the point is polished once more, and the system is solved again, in up to four trials:
+
+    1. at the point      An answer of ordinary size that solves its equations is the derivative.
+    2, 3. to each side   The point is moved as its residual could move it. If the answer stays, it
+                         is the derivative. If it moves a little, too few of its digits are right.
+    4. blurred           If it moves a lot, it was made of eigenvalues that are only the point's
+                         error, and no derivative exists. These are set to zero.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +17,12 @@ from jaxtyping import Array
 
 from .._common import EPS
 from .._cones import ratio
-from .._kkt import Direction, Linearisation, Point, Problem, RankRevealing, Residuals
+from .._kkt import Point, Problem, Residuals
 from .._linalg import (
     Mask,
     Multipliers,
     Scalar,
     Vector,
-    fori_loop,
     materialise,
     norm,
     select,
@@ -29,32 +31,49 @@ from .._linalg import (
     xp,
 )
 from .._presolve import Presolved
-from .._solver import Exactness, Polished, polish
+from .._solver import Polished, polish
+from .linear import Found, LinearSystem
 
-# Refinement gains about six digits a pass, so a correction this small leaves only rounding.
-ACCURACY = 1e-8
-# A regularised solve stands if its equations hold to this many times the point's own residual,
-_ABOVE_RESIDUAL = 30
-# or to this share of their terms.
-_SOLVED = 1e-13
 # An estimated relative error counts with this weight beside the residual, so that the line of 1e-6
 # is crossed a few times before the error reaches 1e-3.
-ERROR_WEIGHT = 5e-3
+_ERROR_WEIGHT = 5e-3
 # This share of the equations' residual may lie in the direction that moves the point most.
 _DISTURBANCE = 0.5
-# The estimate moves this many times further and scales the effect back. So it also notices a
-# constraint that is nearly weakly active.
-_REACH = 16
+# The trials go this share of that way, and scale the effect up. They move along a straight line,
+# which further out leaves the curved set of near solutions.
+_REACH = 1 / 8
+# An estimate also moves every eigenvalue by this many residuals, past zero if it is weakly active.
+_ACROSS = 4
 # A derivative below this share of its system's terms is zero, and has no relative error.
-ZERO = 1e-6
-# At the point itself, and then disturbed to either side.
-_SIGNS = (0.0, 1.0, -1.0)
+_ZERO = 1e-6
+# The side of the point on which each trial is made.
+_SIGNS = (0.0, 1.0, -1.0, 0.0)
 # Steps of inverse iteration, which turn noise into the worst disturbance.
 _PROBES = 2
+# A degenerate point is right only to a root of the rounding, at worst about its fourth. So what is
+# below this may be its error, and an answer above the reciprocal may be made of that.
+_BLUR = 1e-3
+# The estimated error up to which an answer has three right digits. It is right to a factor of two.
+_ACCURATE = 5e-4
+# With an estimated error above this, not even its first digit is determined.
+_UNDETERMINED = 0.1
+# An answer has vanished if it has lost this share of itself.
+_VANISHED = 0.5
 # The weights of S in X − S. Larger ones would let the rounding of one side drown the other.
 _TILTS = (1.0, 1e5, 1e-5)
 # An equation that misses by this share of all its terms has not been solved at all.
 _OVERLOOKED = 0.01
+
+
+class Response(NamedTuple):
+    """The caller's dX and dy, and how far they can be trusted."""
+
+    dX: Vector
+    dy: Multipliers
+    error_estimate: Scalar  # what `derivative_residual` reports, if that was asked for
+    converged: Mask  # whether they solve their equations, or all of them that can be solved
+    accurate: Mask  # whether they have three right digits, or are a substitute
+    regular: Mask  # whether the point is exact, and they are no substitute
 
 
 class _Polishes(NamedTuple):
@@ -64,25 +83,27 @@ class _Polishes(NamedTuple):
 
 
 class _Probes(NamedTuple):
+    number: Array | np.int32
     disturbance: tuple[Multipliers, Vector]
     shift: Vector
-    response: Direction
+    found: Found
+    running: Mask
+
+
+class _Errors(NamedTuple):
+    """Estimates of an answer's relative error. They differ if it is the derivative on one side."""
+
+    own_side: Scalar
+    both_sides: Scalar
 
 
 class _Trials(NamedTuple):
     number: Array | np.int32
     shift: Vector  # how far the disturbance moves Z
-    dX: Vector
-    dy: Multipliers
-    estimate: Scalar
-    holds: Mask
-
-
-def equations_hold(found: Direction, r: Multipliers, R: Vector, residual: Scalar) -> Mask:
-    """For the right sides r and R, at a point with this relative `residual`."""
-    # Nearly dependent rows make dy huge, and among the terms it would hide an error in dX.
-    terms = norm(xp.concatenate([found.dX, R, r]))
-    return found.defect <= (_SOLVED + _ABOVE_RESIDUAL * residual) * terms
+    kept: Found
+    previous: Found  # the last trial's
+    errors: _Errors
+    running: Mask
 
 
 def _relative(difference: Array, size: Scalar) -> Scalar:
@@ -137,6 +158,47 @@ def _overlooks_datum(problem: Problem, point: Point, residuals: Residuals) -> Ma
     return in_b | in_C
 
 
+class _Question(NamedTuple):
+    """A `change` of the caller's C and b, which is R and r in the solver's units."""
+
+    presolved: Presolved
+    change: tuple[Vector, Multipliers]
+    R: Vector
+    r: Multipliers
+
+    @property
+    def size(self) -> Scalar:
+        return xp.hypot(norm(self.R), norm(self.r))
+
+    def restored(self, found: Found) -> tuple[Vector, Multipliers]:
+        dX, dy, _ = self.presolved.restore(found.dX, found.dy, found.dX, *self.change)
+        return dX, dy
+
+    def is_doubtful(self, found: Found) -> Mask:
+        """Whether the point's error may have made this answer. Without curved cones it cannot."""
+        is_curved = not all(group.kind.entrywise for group in self.presolved.problem.space.groups)
+        is_ordinary = _BLUR * xp.hypot(norm(found.dX), norm(found.dy)) <= self.size
+        return ~(found.converged & is_ordinary) & is_curved
+
+    def errors(self, found: Found, one_side: Found, other_side: Found) -> _Errors:
+        """From the answers at the point, and at the disturbed ones."""
+        least = _ZERO * xp.hypot(xp.hypot(norm(found.dX), norm(found.dy)), self.size)
+        noise = (least * _noise(v, 2) for v in (found.dX, found.dy, found.dX))
+        floors = self.presolved.restore(*noise, *(0 * v for v in self.change))[:2]
+        answers = map(self.restored, (found, one_side, other_side))
+        errors = []
+        for middle, one, other, floor in zip(*answers, floors, strict=True):
+            size = norm(middle) + norm(floor)
+            nearer = xp.minimum(_relative(one - middle, size), _relative(other - middle, size))
+            # An answer that is only the point's error can also vanish on both sides alike.
+            vanished = xp.where(nearer > _VANISHED, nearer, 0)
+            error = xp.maximum(_relative(one - other, size) / (2 * _REACH), vanished)
+            own_side = xp.where(found.converged, xp.minimum(error, nearer / _REACH), error)
+            errors.append(_Errors(own_side, error))
+        worst = map(xp.maximum, *errors)
+        return _Errors(*(xp.where(xp.isnan(error), np.inf, error) for error in worst))
+
+
 def respond(
     presolved: Presolved,
     given: Point,
@@ -144,68 +206,59 @@ def respond(
     change: tuple[Vector, Multipliers],
     active: Mask,
     estimates_error: Array | bool,
-) -> tuple[Vector, Multipliers, Scalar, Mask]:
-    """The caller's dX and dy for a `change` of C and b, and their error if that is asked for.
-
-    The mask says where they pass the first pass's own test.
-    """
-    problem = presolved.problem
-    space, (point, _, strict, exact) = problem.space, _polished(problem, given, mu, active)
-    Z = materialise(point.X - point.S)
-    residuals = problem.residuals(point)
-    size = xp.maximum(residuals.size, EPS * norm(Z)) * (_DISTURBANCE * _REACH)
-    noise = size * _noise(problem.b, 0), size * _noise(Z, 1)
-    R, r = presolved.data(*change)
+) -> Response:
+    """The response to a `change` of C and b. An error estimate takes every problem to trial 3."""
+    problem, question = presolved.problem, _Question(presolved, change, *presolved.data(*change))
+    point, _, strict, exact = _polished(problem, given, mu, active)
+    Z, residuals = materialise(point.X - point.S), problem.residuals(point)
+    residual = xp.maximum(residuals.size, EPS * norm(Z))
+    # Nearly dependent rows make y huge, and its rounding is no sign of a poor point.
+    error = residuals.size / (1 + norm(Z) + norm(point.y))
+    length = _DISTURBANCE * _REACH * residual
+    across = xp.where(estimates_error, _ACROSS * residual, 0) * problem.space.identity(Z)
 
     def trial(state: _Trials) -> _Trials:
-        first = state.number == 0
-        frame = space.eigen_frame(Z + xp.array(_SIGNS)[state.number] * state.shift, mu=mu)
-        error = Exactness.of(problem, frame, Z, residuals, mu).residual
-        if problem.settings.rank_revealing:
-            solve = RankRevealing.build(problem, frame, mu, error).solve
-        else:
-            system = Linearisation.build(problem, frame, mu)
-            solve = functools.partial(system.solve, active=active, accuracy=ACCURACY)
+        first, _, third, last = (state.number == i for i in range(len(_SIGNS)))
+        moved = Z + xp.array(_SIGNS)[state.number] * (state.shift + across)
+        system = LinearSystem.build(problem, moved, mu, error, xp.where(last, _BLUR, 0))
 
-        def probe(number: Array, state: _Probes) -> _Probes:
-            """The system is symmetric, so its response to noise is nearly the worst disturbance."""
-            last = number == _PROBES
-            sides = select(last, (r, R), state.disturbance)
-            dX, dy, _ = response = solve(*sides)
-            scale = ratio(size, xp.hypot(norm(dX), norm(dy)))
-            shift = xp.where(last, state.shift, dX - sides[1] + problem.A.combine(dy))
-            return _Probes((scale * dy, scale * dX), shift, response)
+        def probe(state: _Probes) -> _Probes:
+            """The question, and then the worst disturbance, which noise turns into."""
+            is_question = state.number == 0
+            r, R = select(is_question, (question.r, question.R), state.disturbance)
+            found = dX, dy, _, _ = system.solve(r, R, state.running)
+            # The system is symmetric, so its response is the next disturbance.
+            scale = ratio(length, xp.hypot(norm(dX), norm(dy)))
+            disturbance = select(is_question, state.disturbance, (scale * dy, scale * dX))
+            found = select(is_question, found, state.found)
+            running = state.running & first & (question.is_doubtful(found) | (estimates_error != 0))
+            shift = dX - R + problem.A.combine(dy)
+            return _Probes(state.number + 1, disturbance, shift, found, running)
 
-        # Only an estimate's first trial needs the probes that come before the true right-hand side.
-        begin = _Probes(noise, state.shift, Direction(Z, r, size))
-        skipped = xp.where(first & (estimates_error != 0), 0, _PROBES)
-        probed = fori_loop(skipped, _PROBES + 1, probe, begin)
-        dX, dy, defect = probed.response
+        noise = length * _noise(problem.b, 0), length * _noise(Z, 1)
+        begin = _Probes(np.int32(0), noise, Z, state.kept, state.running)
+        probed = while_loop(lambda s: (s.number <= _PROBES) & s.running.any(), probe, begin)
+        shift, running = select(first, (probed.shift, probed.running), (state.shift, state.running))
+        errors = question.errors(state.kept, state.previous, probed.found)
+        errors = select(third & running, errors, state.errors)
+        kept = select(first | last & running, probed.found, state.kept)
+        running = running & (~third | (errors.own_side > _UNDETERMINED))
+        return _Trials(state.number + 1, shift, kept, probed.found, errors, running)
 
-        least = ZERO * norm(xp.concatenate([dX, dy, R, r]))
-        floors = presolved.restore(
-            *(least * _noise(v, 2) for v in (dX, dy, dX)), *(0 * v for v in change)
-        )
-        dX, dy, _ = presolved.restore(dX, dy, dX, *change)
-        moved = xp.maximum(
-            _relative(dX - state.dX, norm(state.dX) + norm(floors[0])),
-            _relative(dy - state.dy, norm(state.dy) + norm(floors[1])),
-        )
-        residual = _relative(defect[None], norm(xp.concatenate([R, r])))
-        estimate = xp.maximum(
-            state.estimate, xp.where(first, residual, ERROR_WEIGHT * moved / _REACH)
-        )
-        found = dX, dy, equations_hold(probed.response, r, R, error)
-        dX, dy, holds = select(first, found, (state.dX, state.dy, state.holds))
-        return _Trials(state.number + 1, probed.shift, dX, dy, estimate, holds)
+    zero = xp.zeros_like(residual)
+    nothing = Found(xp.zeros_like(Z), xp.zeros_like(point.y), zero, active)
+    start = _Trials(np.int32(0), xp.zeros_like(Z), nothing, nothing, _Errors(zero, zero), active)
+    end = while_loop(lambda s: (s.number < len(_SIGNS)) & s.running.any(), trial, start)
+    is_substitute = end.errors.own_side > _UNDETERMINED
 
     # The derivative in A is made of the X and y that were given.
-    given_Z = given.X - given.S
-    estimate = ERROR_WEIGHT * _relative(given_Z - Z, norm(Z))
-    estimate = xp.where(_overlooks_datum(problem, point, residuals), np.inf, estimate)
-    shift, dX, dy = (xp.zeros_like(v) for v in (Z, *change))
-    start = _Trials(np.int32(0), shift, dX, dy, estimate, active)
-    trials = xp.where(estimates_error, len(_SIGNS), 1)
-    end = while_loop(lambda state: state.number < trials, trial, start)
-    estimate = xp.where(xp.isnan(end.estimate), np.inf, end.estimate)
-    return end.dX, end.dy, estimate, (strict | exact) & end.holds
+    spread = xp.maximum(end.errors.both_sides, _relative(given.X - given.S - Z, norm(Z)))
+    estimate = xp.maximum(_relative(end.kept.unmet[None], question.size), _ERROR_WEIGHT * spread)
+    unknown = xp.isnan(estimate) | _overlooks_datum(problem, point, residuals)
+    return Response(
+        *question.restored(end.kept),
+        error_estimate=xp.where(unknown, np.inf, estimate),
+        converged=end.kept.converged,
+        accurate=(end.errors.own_side <= _ACCURATE) | is_substitute,
+        regular=(strict | exact) & ~is_substitute,
+    )

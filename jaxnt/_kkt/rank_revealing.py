@@ -10,14 +10,14 @@ value decomposition finds each:
   X is left alone there.
 
 At an inexact point such singular values are not zero, but about as large as the point's error. So
-the line between them and the real ones follows that error; no fixed one serves.
+the line between them and the real ones follows that error; no fixed one serves. That covers rows
+that are redundant up to float32's rounding too, since no point meets them more closely.
 """
 
 from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from .._common import ROUNDINGS
 from .._cones import Frame
 from .._linalg import (
     Factor,
@@ -37,12 +37,18 @@ from .problem import Problem
 
 # A singular value is real if it is this many times the point's relative error,
 _ABOVE_ERROR = 1e3
-# and is above this, and above the data's rounding noise.
+# and is above this.
 _LEAST_REAL = 1e-11
 # One that is this large is real however poor the point.
 _PLAINLY_REAL = 1e-3
-# The first pass solves, and the others remove its rounding errors.
-_PASSES = 3
+# The first pass solves, and the others remove its rounding errors. A huge β/α magnifies the
+# rounding of dS in each of them, so the last one only mends A(dX) = r.
+_PASSES = 4
+
+
+def least_singular_value(error: Scalar) -> Scalar:
+    """The least that is real at a point with this relative `error`."""
+    return xp.clip(_ABOVE_ERROR * error, _LEAST_REAL, _PLAINLY_REAL)
 
 
 class RankRevealing(NamedTuple):
@@ -60,15 +66,12 @@ class RankRevealing(NamedTuple):
 
     @classmethod
     def build(
-        cls, problem: Problem, frame: Frame, mu: Scalar | None, error: Scalar
+        cls, problem: Problem, frame: Frame, shares: tuple[Vector, Vector], least: Scalar
     ) -> "RankRevealing":
-        """`error` is the point's, relative to its size."""
-        kernels = problem.space.kernels
-        alpha, beta = problem.space.shares(frame, mu)
+        """`shares` are α and β. Singular values below `least` count as zero."""
+        kernels, (alpha, beta) = problem.space.kernels, shares
         constraints = problem.A.in_frame(frame)
         dim, m, _ = constraints.shape
-        noise = xp.maximum(_LEAST_REAL, ROUNDINGS * problem.eps)
-        least = xp.clip(_ABOVE_ERROR * error, noise, _PLAINLY_REAL)
 
         def decompose(M: Array, entries: Array) -> tuple[Array, Array, Array]:
             M = xp.where(entries[:, None], M, 0)
@@ -99,11 +102,13 @@ class RankRevealing(NamedTuple):
         R = space.to_frame(self.frame, R)
         along = matvec(adjoint(self.basis), r)
 
-        def refine(_: Array, solution: tuple[Vector, Multipliers]) -> tuple[Vector, Multipliers]:
-            dX, eta = solution
+        def refine(
+            number: Array, solution: tuple[Vector, Multipliers]
+        ) -> tuple[Vector, Multipliers]:
+            (dX, eta), is_whole = solution, number < _PASSES - 1
             dS = R - matvec(framed, eta)
-            first = matvec(self.loose, dS, transpose=True)
-            dX = xp.where(alpha > 0, weights * (matvec(framed, first) - dS), dX)
+            first = xp.where(is_whole, matvec(self.loose, dS, transpose=True), 0)
+            dX = xp.where(is_whole & (alpha > 0), weights * (matvec(framed, first) - dS), dX)
             left = xp.where(self.unseen, along - matvec(framed, dX, transpose=True), 0)
             second = Factor(self.inverse).solve(left)
             dX = dX + weights * matvec(framed, second)
