@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._api import raise_unless_optimal
 from .._common import AnyArray, count, flag, is_traced, number, usual_promotion
+from .._common.unstable import known_value
 from .._linalg import backend
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import PerProblem
-from .._status import Status
+from .._status import SolveError, Status
 from ._components import Component, batch_shape, nonzero_terms, precision, split, stacked
 from ._numerics import PolyProblem, differentiable
 from ._polynomial import Polynomial, is_tensor, whole
@@ -24,6 +26,10 @@ from ._structure import MAX_CANDIDATES, RelaxationTooLarge, graph_of, system_of
 # Redundant constraints that were rounded to float32 agree with each other only to about this.
 _SINGLE_ACCURACY = 1e-6
 _DOUBLE_ACCURACY = 1e-9
+_UNCERTIFIED = (
+    "jaxnt: a problem ended as INACCURATE. Its point is not certified as a global minimiser, and "
+    "may not be feasible. Raise `order`, or add redundant constraints."
+)
 
 
 class Minimum(eqx.Module):
@@ -36,7 +42,8 @@ class Minimum(eqx.Module):
             is −∞ if no bound is known, and +∞ if no point is feasible.
         certified: Whether x is feasible and its value meets the bound, so that it is global.
         feasible: Whether x meets the constraints.
-        status: The relaxation's `Status`, in which "primal" means the problem in the moments.
+        status: OPTIMAL only if `certified`, and INACCURATE if the relaxation was solved but proves
+            no minimum. Any other is the relaxation's, where "primal" is the problem in the moments.
     """
 
     x: Float[Array, "*batch n"]
@@ -78,7 +85,7 @@ def minimize(
         order: The relaxation uses moments up to degree 2·order. By default it is the least that
             holds every polynomial. With constraints, a higher one can be tighter.
         **options: `method`, `tol`, `max_steps` and `throw`, as in `jaxnt.solve`. The default `tol`
-            is 1e-8 in float32 too.
+            is 1e-8 in float32 too, and `throw` raises unless every minimum is certified.
     """
     throw = flag("throw", options.pop("throw", False))
     options = _checked(options)
@@ -93,9 +100,25 @@ def minimize(
     if any(map(is_tensor, jax.tree.leaves(lifted))):
         from ..torch._solve import on_tensors  # PyTorch is optional.
 
-        return on_tensors(_minimize, lifted, {"order": order, **options}, throw)
-    minimum = _minimize(*lifted, order=order, **options)
-    return raise_unless_optimal(minimum) if throw else minimum
+        minimum = on_tensors(_minimize, lifted, {"order": order, **options}, False)
+    else:
+        minimum = _minimize(*lifted, order=order, **options)
+    return _raise_unless_certified(minimum) if throw else minimum
+
+
+def _raise_unless_certified(minimum: Minimum) -> Minimum:
+    """The solver's own advice for INACCURATE is about `tol`, which is seldom the cause here."""
+    status: Any = minimum.status
+    status = status.numpy(force=True) if is_tensor(status) else known_value(status)
+    if status is None:
+        unproved = (minimum.status == Status.INACCURATE).any()
+        return raise_unless_optimal(eqx.error_if(minimum, unproved, _UNCERTIFIED), True)
+    status = np.asarray(status)
+    raise_unless_optimal(SimpleNamespace(status=status), True)
+    if len(failed := np.argwhere(np.atleast_1d(status) == Status.INACCURATE)):
+        where = f" That is problem {failed[0].tolist()}; {len(failed)} of {status.size} failed."
+        raise SolveError(_UNCERTIFIED + (where if status.ndim else ""), status)
+    return minimum
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
@@ -207,11 +230,13 @@ def _minimize(*parts: Sequence[Polynomial], order: int | None, **options: Any) -
     source = np.full(n, len(placed))
     source[placed] = np.arange(len(placed))
     x = xp.concatenate([*rows, xp.zeros_like(rows[0][:1])])[source].T.reshape(*batch, n)
-    status = _worst(gathered("status"))
+    status, certified = _worst(gathered("status")), gathered("certified").all(0)
+    unproved = (status == Status.OPTIMAL) & ~certified
+    status = xp.where(unproved, np.int32(Status.INACCURATE), status)
     with np.errstate(all="ignore"):
         bound = xp.where(status == Status.PRIMAL_INFEASIBLE, np.inf, gathered("bound").sum(0))
         value = gathered("value").sum(0)
-    fields = x, value, bound, gathered("certified").all(0), gathered("feasible").all(0), status
+    fields = x, value, bound, certified, gathered("feasible").all(0), status
     # As from `solve`, results are JAX's arrays unless those cannot hold float64.
     fits = jax.dtypes.canonicalize_dtype(dtype) == dtype
     convert: Any = jax.device_put if fits and xp is np else xp.asarray

@@ -2,12 +2,13 @@
 
 import itertools
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxnt import Status
+from jaxnt import SolveError, Status
 from jaxnt.poly import minimize, variables
 
 x, y, z = variables(3)
@@ -89,8 +90,35 @@ def test_infeasible(equalities, inequalities):
 
 def test_a_loose_relaxation_keeps_its_bound_and_a_feasible_point():
     found = minimize(x * y + y * z + x * z, [v**2 - 1 for v in (x, y, z)])
-    assert found.status == Status.OPTIMAL and found.feasible and not found.certified
+    assert found.status == Status.INACCURATE and found.feasible and not found.certified
     assert_allclose([found.bound, found.value], [-1.5, -1], atol=1e-7)
+
+
+def test_only_a_certified_minimum_is_optimal():
+    """Three signs can add up to 3, but not to 0, though their relaxation can."""
+
+    def signs(total, **options):
+        return minimize(x + 2 * y, [x * x - 1, y * y - 1, z * z - 1, x + y + z - total], **options)
+
+    found = signs(np.array([1.0, 0.0]))
+    assert not found.feasible[1] and found.status[1] == Status.INACCURATE
+    assert ((found.status == Status.OPTIMAL) == found.certified).all()
+    with pytest.raises(SolveError, match="not certified.*`order`") as caught:
+        signs(0.0, throw=True)
+    assert caught.value.status == Status.INACCURATE
+    assert signs(1.0, order=2, throw=True).value == pytest.approx(-1)
+
+
+@pytest.mark.thorough
+def test_an_uncertified_minimum_raises_under_jit():
+    def least(weight):
+        f = weight * (x * y + y * z + x * z)
+        return minimize(f, [v**2 - 1 for v in (x, y, z)], throw=True).value
+
+    least = eqx.filter_jit(least)
+    assert least(np.array(-1.0)) == pytest.approx(-3)
+    with pytest.raises(RuntimeError, match="not certified"):
+        least(np.array(1.0))
 
 
 def test_a_steep_polynomial_excuses_no_gap(rng):
