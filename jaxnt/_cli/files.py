@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -11,12 +12,15 @@ import jax
 import numpy as np
 
 from .._api import Arguments, solve, swap_primal_and_dual
-from .._io import check_writable, is_npz, limits, read_npz, read_sdpa, write_npz
+from .._io import array_names, check_writable, is_npz, limits, read_npz, read_sdpa, write_npz
 from .._methods import Method
 from .._solution import Solution
 from .._status import Status
 from .console import Exit, complain, discard_output
 from .slices import Arrays, solve_in_slices
+
+# The name of an array in the archive of `--out`. With several files, a position comes first.
+_RESULT = re.compile(r"(?:\d+/)?(file|status|objective|error|iterations|y|X|S)(?:_\d+)?")
 
 
 def solve_files(
@@ -59,14 +63,22 @@ def _unfit_output(out: str, files: Sequence[str]) -> str | None:
         linked = os.path.exists(out) and os.path.exists(file) and os.path.samefile(out, file)
         if linked or os.path.realpath(out) == os.path.realpath(file):
             return f"it would overwrite the input {file}"
-    # This also saves the first problem from `--out *.dat-s`.
     if not out.lower().endswith(".npz"):
         return "the name must end in .npz"
     try:
         check_writable(out)
+        # An empty file, as `mktemp` makes, has nothing to lose.
+        if os.path.exists(out) and os.path.getsize(out) and not _holds_only_results(out):
+            return "it exists, and is no archive of earlier results. Name another file."
     except OSError as error:
         return error.strerror
     return None
+
+
+def _holds_only_results(path: str) -> bool:
+    found = [_RESULT.fullmatch(name) for name in array_names(path)]
+    kinds = {match.group(1) for match in found if match}
+    return all(found) and kinds >= {"file", "status", "objective"}
 
 
 def _describe(file: str, error: Exception) -> str:

@@ -68,6 +68,15 @@ def read_npz(path: FilePath) -> list[np.ndarray]:
         raise ValueError(f"{path}: not an .npz archive, or a damaged one: {error}") from None
 
 
+def array_names(path: FilePath) -> list[str]:
+    """Those of an archive, and none for any other file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return [member.removesuffix(".npy") for member in archive.namelist()]
+    except (ValueError, *_DAMAGE):
+        return []
+
+
 def write_npz(path: FilePath, arrays: Mapping[str, np.ndarray]) -> None:
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():

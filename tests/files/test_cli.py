@@ -184,17 +184,35 @@ def test_out_is_checked_before_solving(out, cause, solve):
     assert (code, records) == (2, []) and cause in errors
 
 
+def test_out_replaces_only_earlier_results(solve):
+    Path("o.npz").touch()
+    for inputs in ["good.npz", "good.dat-s"], ["infeasible.dat-s"], ["good.npz"]:
+        assert solve(*inputs, "--out", "o.npz")[0] < 2
+    with np.load("o.npz") as saved:
+        assert saved["objective"] == pytest.approx(2)
+    Path("annotated.npz").write_bytes(Path("o.npz").read_bytes())
+    with zipfile.ZipFile("annotated.npz", "a") as archive:
+        archive.writestr("notes.txt", "the first run")
+    np.savez("data.npz", X=C, y=[1, 2])
+    Path("text.npz").write_text("a thesis")
+    for name in "good.npz", "annotated.npz", "data.npz", "text.npz":
+        old = Path(name).read_bytes()
+        code, records, errors = solve("--out", name, "good.dat-s")
+        assert (code, records) == (2, []) and "no archive of earlier results" in errors
+        assert Path(name).read_bytes() == old
+
+
 @pytest.mark.parametrize("stage", ["jaxnt._cli.files.solve", "os.fsync"])
 def test_an_interrupt_leaves_out_as_it_was(stage, solve, monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    Path("o.npz").write_text("old")
-    before = sorted(os.listdir())
+    solve("good.dat-s", "--out", "o.npz")
+    old, before = Path("o.npz").read_bytes(), sorted(os.listdir())
     monkeypatch.setattr(stage, interrupt)
     code, _, errors = solve("good.npz", "--out", "o.npz")
     assert (code, errors) == (130, "jaxnt: interrupted\n")
-    assert Path("o.npz").read_text() == "old" and sorted(os.listdir()) == before
+    assert Path("o.npz").read_bytes() == old and sorted(os.listdir()) == before
 
 
 @pytest.mark.parametrize("option", ["--tol=0", "--tol=nan", "--tol=1,5", "--method=simplex"])
