@@ -27,6 +27,10 @@ _OTHER_SEPARATOR = re.compile(r"[\d.](?:\s*;\s*|\s+|,\s+)[+-]?[\d.]")
 _PARENTHESISED = re.compile(r"\(\s*[\d.][^\s,;()ijIJ]*\s*\)")
 # A spreadsheet's quoted cells, which would otherwise pass for a comment.
 _QUOTED_CELLS = re.compile(r'"[-+.\deEdD]+"[,;\t]"')
+# Fortran fills a field with stars if its number does not fit.
+_STARS = re.compile(r"\*{2,}")
+# In the header, a remark may hold numbers of its own, as "= 3 blocks" and "(3 blocks)" do.
+_REMARK = re.compile(r"[=:]|\([^()]{0,20}\s[A-Za-z]{2}")
 _FORTRAN = str.maketrans("dD", "ee")
 # No valid line has more numbers, so the rest of a longer one need not be split.
 _MOST_WORDS = max(limits.MAX_BLOCKS, limits.MAX_CONSTRAINTS) + 1
@@ -43,6 +47,16 @@ def is_complex(word: str) -> bool:
     return _COMPLEX.fullmatch(word) is not None
 
 
+def leading_number(word: str) -> str:
+    """The number that a word such as "3rd" starts with, or the whole word if there is none."""
+    found = _NUMBER.match(word)
+    return word if found is None else found.group()
+
+
+def _words(text: str) -> list[str]:
+    return text.translate(_PLAIN).split(maxsplit=_MOST_WORDS)
+
+
 def quote(text: str) -> str:
     return repr(text[:_QUOTED_CHARACTERS] + "..." * (len(text) > _QUOTED_CHARACTERS))
 
@@ -56,13 +70,29 @@ class Line(NamedTuple):
     number: int
     text: str  # without its comment
     words: list[str]
+    comment: str
+
+    def without_remark(self) -> "Line":
+        """A line of the header, up to the remark that follows its numbers."""
+        text = _REMARK.split(self.text, maxsplit=1)[0]
+        if not (words := _words(text)):
+            return self
+        return self._replace(text=text, words=words, comment=self.text[len(text) :] + self.comment)
 
     def refusal(self, cause: str) -> ValueError:
         return refusal(self.path, self.number, cause)
 
     def miscount(self, cause: str) -> ValueError:
         advice = f" {_COMMA_ADVICE}" if _TIGHT_COMMA.search(self.text) else ""
-        return self.refusal(f"{cause}: {quote(self.text)}.{advice}")
+        return self.refusal(f"{cause}: {quote(self.text + self.comment)}.{advice}")
+
+    def check_overflow(self) -> None:
+        """For a line that lacks numbers. Stars in their place are no comment."""
+        if stars := _STARS.match(self.comment):
+            raise self.refusal(
+                f"expected a number, got {quote(stars.group())}. Fortran prints stars for a "
+                "number that does not fit its field."
+            )
 
     def check_punctuation(self) -> None:
         """Refuse "1,5 2,5", which may be two numbers or four, and "1 (2)", an accountant's −2."""
@@ -116,9 +146,9 @@ class Lines:
                 raise self.refusal(f"the section {text} is not part of a semidefinite program")
             if _QUOTED_CELLS.match(text):
                 raise self.refusal("the numbers are in quotes, which start a comment. Remove them.")
-            text = _COMMENT.split(text, maxsplit=1)[0]
-            if words := text.translate(_PLAIN).split(maxsplit=_MOST_WORDS):
-                yield Line(self.path, self._number, text, words)
+            data = _COMMENT.split(text, maxsplit=1)[0]
+            if words := _words(data):
+                yield Line(self.path, self._number, data, words, text[len(data) :])
 
     def refusal(self, cause: str) -> ValueError:
         return refusal(self.path, max(self._number, 1), cause)

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._common import warn
 from .._cones import PSD, Cone, Hermitian, Nonnegative
 from . import limits
-from .sdpa_lines import Line, Lines, is_complex, is_number, quote, refusal
+from .sdpa_lines import Line, Lines, is_complex, is_number, leading_number, quote, refusal
 from .text import FilePath
 
 _ENTRY = ("matrix", "block", "row", "column", "value")
@@ -51,14 +52,10 @@ def read_sdpa(path: FilePath) -> SdpaProblem:
     _check_size(lines, m, 0)
     blocks = _read_count(lines, "the number of blocks")
     _check_size(lines, m, blocks)
-    cones = tuple(
-        _cone(line, word)
-        for line, words in _read_list(lines, blocks, "the list of block sizes")
-        for word in words
-    )
+    cones = _read_cones(lines, blocks)
     _check_size(lines, m, blocks, cones)
     b = _read_costs(lines, m, cones)
-    F = _read_matrices(lines, m, cones)
+    F = _read_matrices(lines, b, cones)
     cones = tuple(
         Hermitian(cone.size) if np.iscomplexobj(block) else cone
         for cone, block in zip(cones, F, strict=True)
@@ -78,31 +75,52 @@ def _is_numeric(word: str) -> bool:
     return is_number(word) or is_complex(word)
 
 
-def _read_list(lines: Lines, count: int, what: str) -> Iterator[tuple[Line, list[str]]]:
-    """The next `count` words, line by line. A remark may follow the numbers on a line."""
+def _read_list(
+    lines: Lines, count: int, what: str, any_remark: bool = False
+) -> Iterator[tuple[Line, list[str]]]:
+    """The next `count` words, line by line. A remark may follow the numbers on a line.
+
+    With `any_remark`, it may start with a number itself, as "2 blocks" does.
+    """
     found = 0
-    for line in lines:
+    for line in map(Line.without_remark, lines):
         numeric = len(list(itertools.takewhile(_is_numeric, line.words)))
-        # Only "=" tells a remark from a broken number while more numbers are due.
-        words = line.words[: numeric if "=" in line.text and numeric else count - found]
-        if found + numeric > count:
+        has_remark = any_remark and numeric < len(line.words)
+        if found + numeric > count and not has_remark:
             before = f", {found} of them on earlier lines" if found else ""
             raise line.miscount(f"{what} has {found + numeric} numbers{before}, expected {count}")
+        words = line.words[: count - found]
         yield line, words
         if (found := found + len(words)) == count:
             return
+        line.check_overflow()
     if found:
         raise lines.refusal(f"the file is cut short: {what} has {found} of its {count} numbers")
     raise lines.refusal(f"the file is empty or cut short: it ends before {what}")
 
 
 def _read_count(lines: Lines, what: str) -> int:
-    ((line, (word,)),) = _read_list(lines, 1, what)
+    """The number that starts the next line. The format ignores whatever follows it."""
+    line = next(iter(lines), None)
+    if line is None:
+        raise lines.refusal(f"the file is empty or cut short: it ends before {what}")
+    word = leading_number(line.words[0])
     if not is_number(word):
         raise line.miscount(f'expected {what}, or a comment that starts with * or "')
     if (count := line.integer(word, what)) < 1:
         raise line.refusal(f"{what} must be at least 1, got {count}")
     return count
+
+
+def _read_cones(lines: Lines, count: int) -> tuple[Cone, ...]:
+    """A size too many does no harm, since any entry of its block is refused."""
+    listed = _read_list(lines, count, "the list of block sizes", any_remark=True)
+    cones: list[Cone] = []
+    for line, words in listed:
+        for word in words:
+            is_last = len(cones) == count - 1
+            cones.append(_cone(line, leading_number(word) if is_last else word))
+    return tuple(cones)
 
 
 def _cone(line: Line, word: str) -> Cone:
@@ -149,7 +167,12 @@ def _is_entry(line: Line, m: int, cones: Sequence[Cone]) -> bool:
 def _entry(line: Line, m: int, cones: Sequence[Cone]) -> tuple[int, int, int, int, complex]:
     """Matrix, block, row, column and value, counting from zero, in the upper triangle."""
     if len(line.words) != len(_ENTRY):
-        problem = "is cut short" if len(line.words) < len(_ENTRY) else "is too long"
+        is_short = len(line.words) < len(_ENTRY)
+        if is_short:
+            line.check_overflow()
+        if "{" in line.text:
+            raise line.miscount("only the sparse format is read, and this looks like a dense row")
+        problem = "is cut short" if is_short else "is too long"
         spaced = len(line.words) > len(_ENTRY) and is_complex(line.words[-1])
         form = " as one word, such as 1.5+2j" if spaced else ""
         raise line.miscount(f"the entry {problem}, expected {', '.join(_ENTRY)}{form}")
@@ -163,16 +186,42 @@ def _entry(line: Line, m: int, cones: Sequence[Cone]) -> tuple[int, int, int, in
     return k, index, min(i, j), max(i, j), number.conjugate() if i > j else number
 
 
-def _read_matrices(lines: Lines, m: int, cones: Sequence[Cone]) -> list[np.ndarray]:
+def _check_not_dense(lines: Lines, entries: int, matrices: int, per_matrix: int) -> None:
+    """Refuse entries that are just as many numbers as the matrices of a dense file have."""
+    if entries * len(_ENTRY) == matrices * per_matrix and per_matrix % len(_ENTRY) == 0:
+        raise lines.refusal(
+            f"the file seems to be in the dense format, with {per_matrix} numbers for each matrix. "
+            "Only the sparse format is read. If the file is sparse, name it .dat-s and write no "
+            "braces around its entries."
+        )
+
+
+def _check_end(lines: Lines, last: int, b: np.ndarray) -> None:
+    """The format has no end mark, so matrices after the `last` are zero, or were cut off."""
+    m = len(b)
+    advice = f"If the file is whole, add the line '{m} 1 1 1 0'."
+    # Its constraint would say that zero is another number.
+    if len(contradictions := last + 1 + np.flatnonzero(b[last:])):
+        raise lines.refusal(
+            f"the file seems cut short: matrix {contradictions[0]} has no entry, though its cost "
+            f"is not zero. {advice}"
+        )
+    if last + 1 < m:
+        warn(f"{lines.path} may be cut short: matrices {last + 1} to {m} have no entry. {advice}")
+
+
+def _read_matrices(lines: Lines, b: np.ndarray, cones: Sequence[Cone]) -> list[np.ndarray]:
     """For each block, F_0 to F_m. They are allocated only once the whole file is found sound."""
-    sizes = [math.prod(cone.shape) for cone in cones]
+    m, sizes = len(b), [math.prod(cone.shape) for cone in cones]
     starts = [0, *itertools.accumulate((m + 1) * size for size in sizes)]
     places, mirrors, numbers = array("q"), array("q"), array("q")
     reals, imaginaries, last = array("d"), array("d"), 0
-    complex_ = os.fsdecode(lines.path).lower().endswith((".dat-c", ".dat-c.gz"))
+    name = os.fsdecode(lines.path).lower().removesuffix(".gz")
+    complex_, may_be_dense, entries = name.endswith(".dat-c"), name.endswith(".dat"), 0
     for line in lines:
         k, block, i, j, value = _entry(line, m, cones)
-        last = max(last, k)
+        last, entries = max(last, k), entries + 1
+        may_be_dense = may_be_dense or "{" in line.text
         complex_ = complex_ or isinstance(value, complex)
         stride = cones[block].size if isinstance(cones[block], PSD) else 0
         if not stride and i != j:
@@ -188,12 +237,9 @@ def _read_matrices(lines: Lines, m: int, cones: Sequence[Cone]) -> list[np.ndarr
         numbers.append(line.number)
         reals.append(value.real)
         imaginaries.append(value.imag)
-    # The format has no end mark, so this is the only sign of a cut between two lines.
-    if last < m:
-        raise lines.refusal(
-            f"the file seems cut short: matrix {m} has no entry. "
-            f"If that matrix is zero, add the line '{m} 1 1 1 0'."
-        )
+    if may_be_dense:
+        _check_not_dense(lines, entries, m + 1, sum(sizes))
+    _check_end(lines, last, b)
     values = np.asarray(reals) + 1j * np.asarray(imaginaries) if complex_ else np.asarray(reals)
     if complex_:
         if cause := limits.excess(m, len(cones), cones, complex_=True):

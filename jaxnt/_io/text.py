@@ -1,10 +1,10 @@
-"""Opening files: text however it was compressed and encoded, and writes that are all or nothing."""
+"""Opening files: plain or gzipped text, and writes that are all or nothing."""
 
-import codecs
 import contextlib
 import errno
 import gzip
 import io
+import json
 import os
 import secrets
 import shutil
@@ -18,11 +18,6 @@ FilePath = str | os.PathLike[str]
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _OTHER_MAGICS = {b"PK\x03\x04": "zip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x93NUMPY": ".npy"}
-# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 # Reading in pieces keeps a small file from reserving the whole limit.
 _PIECE_BYTES = 2**20
 
@@ -38,19 +33,6 @@ def _read_bounded(path: FilePath, stream: io.BufferedIOBase) -> bytes:
     return data.getvalue()
 
 
-def _encoding(data: bytes) -> str:
-    for marks, encoding in _MARKS.items():
-        if data.startswith(marks):
-            return encoding
-    # With no mark, UTF-16 shows in the zero half of each ASCII character.
-    even, odd = data[0:_PIECE_BYTES:2], data[1:_PIECE_BYTES:2]
-    if 2 * odd.count(0) > len(odd) > 2 * even.count(0):
-        return "utf-16-le"
-    if 2 * even.count(0) > len(even) > 2 * odd.count(0):
-        return "utf-16-be"
-    return "utf-8-sig"
-
-
 def read_lines(path: FilePath) -> Iterator[str]:
     """The lines of a file. Bytes of a legacy code page become U+FFFD, which is in no number."""
     with open(os.fspath(path), "rb") as file:
@@ -63,7 +45,7 @@ def read_lines(path: FilePath) -> Iterator[str]:
     for magic, kind in _OTHER_MAGICS.items():
         if data.startswith(magic):
             raise ValueError(f"{path}: expected plain or gzipped text, got {kind} data")
-    return io.TextIOWrapper(io.BytesIO(data), _encoding(data), errors="replace")
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors="replace")
 
 
 def _open_draft(path: FilePath) -> BinaryIO:

@@ -55,6 +55,14 @@ SPELLINGS = {
     "clean": CLEAN,
     "comments": '"A title, 1,5\n* more\n' + CLEAN.replace("0.25\n", "0.25 * why\n# 1 1 1 1 9\n"),
     "remarks": CLEAN.replace("2\n2\n2 -2", "2=mDIM\n2 blocks, 1 diagonal\n(2, -2) = bLOCKsTRUCT"),
+    **{
+        f"the remark {text!r}": CLEAN.replace("2\n2\n2 -2", f"2{text}\n2{text}\n2 -2{text}")
+        for text in (": size", " = 2 of them", " 2 of them", " (2 of them)", "size", '"size', "*m")
+    },
+    "numbers after a count": CLEAN.replace("2\n2\n", "2 7\n2 0 0\n", 1),
+    "a remark on the costs": CLEAN.replace("-20", "-20: 2 costs"),
+    "stars after a whole entry": CLEAN.replace("0.25", "0.25 *** checked"),
+    "entries in braces": CLEAN.replace("1 1 1 1 1", "{1,1,1,1,1}"),
     "braces": CLEAN.replace("1.5 -20", "{+1.5,-20}"),
     "wrapped lists": CLEAN.replace("2 -2\n1.5 -20", "2\n-2\n{\n1.5,\n-20\n}"),
     "commas": CLEAN.replace(" ", ","),
@@ -108,6 +116,11 @@ FAULTS = [
     (CLEAN + "1 2 1 2 1", 11, "block 2 is diagonal"),
     (CLEAN + "0 1 1 2 0.5", 11, "conflicts with 0.25 on line 6"),
     (CLEAN + "0 1 2 1 0", 11, "conflicts with 0.25 on line 6"),
+    (CLEAN.replace("125", "*****"), 10, r"expected a number, got '\*{5}'"),
+    (CLEAN.replace("-20", "*****"), 4, r"expected a number, got '\*{5}'"),
+    (CLEAN.replace("125", "#N/A"), 10, "cut short.*'2 1 2 2 #N/A'"),
+    ("1\n1\n2\n{1}\n{ {1, 0}, {0, 1} }\n", 5, "dense row"),
+    ("1\n1\n-5\n{4}\n{0,1,1,1,3}\n{1,1,2,2,7}\n", 6, "dense format"),
     (CLEAN + "*INTEGER\n*1\n", 11, "section"),
     *[
         (CLEAN.replace("125", word), 10, "finite")
@@ -129,6 +142,23 @@ def test_refusals_name_file_line_and_cause(text, line, cause, path):
 def test_a_wrapped_cost_vector_may_look_like_entries(path):
     for costs in ("1 1 1 1 1\n1 1 1 1 1", "{1 1 1\n1 1 1 1 1\n1 1}"):
         assert read(path, f"10\n1\n1\n{costs}\n10 1 1 1 1").b.tolist() == [1] * 10
+
+
+def test_the_name_tells_a_dense_file_without_braces_from_a_sparse_one(path):
+    text = "1\n1\n-5\n4\n0 1 1 1 3\n1 1 2 2 7\n"
+    assert read(path, text).A[0].tolist() == [[0, 7, 0, 0, 0]]
+    with pytest.raises(ValueError, match="dense format"):
+        read(path.with_suffix(".dat"), text)
+    assert_same(read(path.with_suffix(".dat"), CLEAN), EXPECTED)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_last_constraints_may_be_empty(path):
+    found = read(path, "2\n1\n1\n5 0\n0 1 1 1 3\n1 1 1 1 2\n")
+    assert_same(found, ([[[-3]]], [[[[2]], [[0]]]], [5, 0], [PSD(1)]))
+    assert_same(read(path, "1\n1\n1\n0\n"), ([[[0]]], [[[[0]]]], [0], [PSD(1)]))
+    with pytest.warns(UserWarning, match="may be cut short: matrices 2 to 3"):
+        assert read(path, "3\n1\n1\n5 0 0\n1 1 1 1 2\n").A[0].ravel().tolist() == [2, 0, 0]
 
 
 def test_every_cut_of_a_gzip_file_is_refused(path):
@@ -186,7 +216,8 @@ def test_order_and_spelling_do_not_matter(problem, separator, newline, encoding,
 
 
 @given(problem=problems(), data=st.data())
-def test_a_cut_before_the_last_matrix_is_refused(problem, data, path):
+def test_a_cut_before_a_last_matrix_with_a_cost_is_refused(problem, data, path):
+    problem[2][-1] = 1
     write_sdpa(path, *problem)
     lines = path.read_text().splitlines(keepends=True)
     text = "".join(lines[:4] + [x for x in lines[4:] if int(x.split()[0]) < len(problem[2])])
