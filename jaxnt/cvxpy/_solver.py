@@ -14,6 +14,7 @@ from .._common import AnyArray
 from .._runtime import numpy_results
 from .._sparse import TooLarge
 from .._status import Status
+from ._reading.audit import check_attributes, check_constraints
 from ._reading.internals import ConeData, Interface, SolverOutput, register
 from ._reading.options import (
     Options,
@@ -74,6 +75,13 @@ class Solver(Interface):
 
     def __hash__(self) -> int:
         return hash((type(self), frozenset(self._options)))
+
+    def _inspect(self, data: ConeData) -> None:
+        try:
+            check_constraints(data.reduced)
+            check_attributes(data.reduced, data.G)
+        except ValueError as error:
+            raise cp.SolverError(str(error)) from None
 
     def _solve(self, data: ConeData, options: dict[str, Any] | None, verbose: bool) -> SolverOutput:
         """Build a bridge for this one problem, and take the steps of a layer's call."""

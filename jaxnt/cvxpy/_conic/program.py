@@ -1,6 +1,7 @@
 """The cone program that CVXPY makes of a model, and the interface of a reduction of it."""
 
 import abc
+import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,9 @@ from ..._cones import Cone, Nonnegative, Squares
 from ..._sparse import CSR, Map, Values, largest, selection, sparse
 from .budget import Budget
 from .pencil import Pencil
+
+# Enough of a constraint to recognise it in a message.
+_LONGEST_NAME = 200
 
 
 class Constraints(NamedTuple):
@@ -57,11 +61,19 @@ class Constraints(NamedTuple):
         return (self.is_equality | self.is_bound) & alone
 
 
+def describe(part: Any) -> str:
+    """A constraint or an objective, on one line of a message."""
+    try:
+        return textwrap.shorten(str(part), _LONGEST_NAME, placeholder=" …")
+    except TypeError:  # CVXPY cannot print an index that holds None.
+        return f"{type(part).__name__} in {', '.join(leaf.name() for leaf in part.variables())}"
+
+
 class Sources(NamedTuple):
     """The constraints that the user wrote. The real and imaginary parts of one count together."""
 
     row: np.ndarray  # the constraint that each row comes from, or −1 for CVXPY's own rows
-    names: Sequence[Any]  # each gives its text by `str`
+    names: Sequence[Any]  # each gives its text by `describe`
     single: np.ndarray  # whether its data seems to have been computed in float32
     cancelled: np.ndarray  # the size of coefficients that may have cancelled in it
 

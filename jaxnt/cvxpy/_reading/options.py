@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ Options = dict[str, Any]
 
 _OPTIONS = ("method", "tol", "max_steps", "smoothing", "accept_inaccurate")
 _STEP_LIMITS = ("max_iter", "max_iters", "maxiters")
-# Those of SCS and OSQP, of Clarabel, and of ECOS and CVXOPT. The tightest of them is kept as "eps".
+# Those of SCS and OSQP, of Clarabel and Moreau, and of ECOS and CVXOPT. The tightest is "eps".
 _TOLERANCES = (
     *("eps", "eps_abs", "eps_rel"),
     *("tol_feas", "tol_gap_abs", "tol_gap_rel"),
@@ -31,13 +31,32 @@ _UNUSED = (
     # These tune SCS's iteration, or say where it runs, and leave the solution as it is.
     *("alpha", "scale", "normalize", "device"),
     # No answer depends on a clock. It is `max_steps` that bounds the work.
-    "time_limit_secs",
+    *("time_limit", "time_limit_secs"),
+    # These choose Moreau's algorithm, and where and how it runs.
+    *("solver", "device_id", "batch_size", "enable_grad", "auto_tune", "yolo", "yolo_num_iters"),
     # These are for certificates and for inaccurate answers, where jaxnt has its own thresholds.
     *("eps_infeas", "eps_prim_inf", "eps_dual_inf", "tol_infeas_abs", "tol_infeas_rel"),
     *("tol_ktratio", "abstol_inacc", "feastol_inacc", "reltol_inacc"),
     *("reduced_tol_feas", "reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_ktratio"),
     *("reduced_tol_infeas_abs", "reduced_tol_infeas_rel"),
 )
+# Moreau's groups of settings. All but their tolerances tune its own algorithms.
+_GROUPS = ("ipm_settings", "active_set_settings")
+
+
+def _ungrouped(given: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The options, with those that count in a group of Moreau's, which is a dict or an object."""
+    for key, value in given.items():
+        if key not in _GROUPS:
+            yield key, value
+            continue
+        group = dict(value or {})
+        if group.get("diff_method") == "smoothed":
+            raise ValueError(
+                f"{key} asks for diff_method='smoothed', which jaxnt does not have. Its option "
+                "`smoothing` smooths the solution and its derivative together."
+            )
+        yield from ((name, group[name]) for name in _TOLERANCES if name in group)
 
 
 def _tightest(given: Mapping[str, Any]) -> float:
@@ -58,7 +77,7 @@ def solve_options(given: Mapping[str, Any] | None, defaults: Options | None = No
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"solver_args must be a dict or None, got {type(given).__name__}")
     options, wishes = {}, {}
-    for key, value in (given or {}).items():
+    for key, value in _ungrouped(given or {}):
         name = "max_steps" if key in _STEP_LIMITS else key
         if name in options:
             raise ValueError(f"{name} is given twice, once under another solver's name for it")

@@ -18,6 +18,7 @@ from .._conic.blocks import dimension
 from .._conic.budget import Budget
 from .._conic.pencil import Pencil
 from .._conic.program import Constraints, Model, Output, Program
+from .audit import check_attributes, check_constraints, without_values
 from .internals import Canonical, ConeData, Dimensions
 from .written import read_sources
 
@@ -58,21 +59,31 @@ def read_data(data: ConeData) -> Model:
     P = _symmetric(P.data, (P.row, P.col, 0 * P.row), n, 1)
     c, d, h = (Map(np.reshape(vector, (-1, 1))) for vector in (data.c, data.d, data.h))
     constraints = Constraints(G, data.dimensions.zero, _cones(data.dimensions))
-    return Model(Program(P, c, d, h, constraints, read_sources(data.runs, True)), budget)
+    return Model(Program(P, c, d, h, constraints, read_sources(data.reduced.runs, True)), budget)
 
 
 def _flat(value: Any, complex_: bool) -> np.ndarray:
     return np.r_[value.real.ravel(), value.imag.ravel()] if complex_ else value.real.ravel()
 
 
-def _matrix_of(function: Callable[[np.ndarray], np.ndarray], size: int) -> CSR:
-    """The matrix of a map in which each result is a multiple of one entry, as CVXPY's are."""
-    numbers = np.arange(1.0, size + 1)
-    weights, numbered = function(np.ones(size)), function(numbers)
+def _matrix_of(
+    function: Callable[[np.ndarray], np.ndarray], size: int, first: int = 0, step: int = 1
+) -> CSR:
+    """The matrix of a linear map, in every `step`-th column from the `first`.
+
+    Mostly each result is a multiple of one entry, and two calls show which. Otherwise, as for the
+    duals of a rotated cone, the columns are read in two halves.
+    """
+    numbers, chosen = np.arange(1.0, size + 1), np.arange(size) % step == first
+    weights, numbered = function(1.0 * chosen), function(numbers * chosen)
     rows = np.flatnonzero(weights)
     columns = np.rint(numbered[rows] / weights[rows]).astype(int).clip(1, size) - 1
     matrix = sparse((weights[rows], (rows, columns)), (len(weights), size))
-    if not np.allclose(matrix @ np.cos(numbers), function(np.cos(numbers))):
+    probe = np.cos(numbers) * chosen
+    expected = function(probe)
+    if not np.allclose(matrix @ probe, expected) and step < size:
+        matrix = sum(_matrix_of(function, size, start, 2 * step) for start in (first, first + step))
+    if not np.allclose(matrix @ probe, expected):
         raise ValueError("CVXPY transforms a parameter or a variable in a way jaxnt cannot follow")
     return matrix
 
@@ -80,7 +91,8 @@ def _matrix_of(function: Callable[[np.ndarray], np.ndarray], size: int) -> CSR:
 def _symmetrisation(parameter: Any) -> CSR:
     """The projection on the symmetric or Hermitian matrices, if `parameter` is one."""
     same = identity(parameter.size)
-    signs = (1, -1)[: 1 + parameter.is_complex()]
+    # How the real part is mirrored, and the imaginary part.
+    signs = (1, 1 if parameter.attributes["symmetric"] else -1)[: 1 + parameter.is_complex()]
     if not any(parameter.attributes[name] for name in _MIRRORED):
         return identity(len(signs) * parameter.size)
     places = np.arange(parameter.size).reshape(parameter.shape).swapaxes(-1, -2)
@@ -161,12 +173,16 @@ def read_problem(
     With `gp`, the joined values are the parameters and then their logarithms.
     """
     try:
-        canonical = Canonical(problem, quadratic, gp, canon_backend)
+        reduce = functools.partial(Canonical, problem, quadratic, gp, canon_backend)
+        canonical = without_values(problem, reduce)
     except cp.SolverError as error:
         raise ValueError(str(error)) from error
+    check_constraints(canonical)
     infinite = int(np.isinf(canonical.constraints.data).sum()) if canonical.rows else 0
     budget = _budget(canonical.variables, canonical.dimensions, infinite)
     constant = selection(np.array([canonical.one]), canonical.one + 1).T
     parts = [_lowering(canonical, p, log) for log in (False, True)[: 1 + gp] for p in parameters]
+    program = _program(canonical, sparse(sp.hstack([constant, *parts])))
+    check_attributes(canonical, program.constraints.G.constant)
     outputs = tuple(_output(canonical, problem, variable) for variable in variables)
-    return Model(_program(canonical, sparse(sp.hstack([constant, *parts]))), budget, outputs)
+    return Model(program, budget, outputs)

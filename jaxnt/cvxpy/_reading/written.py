@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._conic.program import Sources
+from .._conic.program import Sources, describe
 from .internals import PRODUCTS, REARRANGEMENTS, SUMS
 
 # Numbers that people type in binary fractions, such as 0.375, have no more bits than this.
@@ -79,7 +79,7 @@ def read_sources(written: Sequence[tuple[Any, int]], with_values: bool) -> Sourc
     runs = np.array([-1 if each is None else number[each.id] for each, _ in written], int)
     return Sources(
         np.repeat(runs, [count for _, count in written]),
-        own if with_values else tuple(map(str, own)),
+        own if with_values else tuple(map(describe, own)),
         np.array([_is_single(constraint, with_values) for constraint in own], bool),
         np.array([_cancelled(constraint, with_values) for constraint in own], float),
     )

@@ -39,7 +39,16 @@ from ..._sparse import (
 )
 from .._conic.blocks import dimension
 from .._conic.pencil import Pencil
-from .._conic.program import Constraints, Instance, ModelPoint, Noise, Program, Reduction, Sources
+from .._conic.program import (
+    Constraints,
+    Instance,
+    ModelPoint,
+    Noise,
+    Program,
+    Reduction,
+    Sources,
+    describe,
+)
 from .equalities import Equalities
 
 # Noise is parted from what is meant by a gap, which reaches up to this power of its share. Sizes
@@ -47,7 +56,6 @@ from .equalities import Equalities
 _GAP = 2 / 3
 # A number of so few decimal digits was typed. Rounding makes one about once in 10⁷ times.
 _TYPED_DIGITS = 7
-_LONGEST_NAME = 200
 
 
 def is_typed(values: np.ndarray) -> np.ndarray:
@@ -68,9 +76,7 @@ def warn_of_rounding(sources: Sources, ambiguous: np.ndarray) -> None:
     if not ambiguous.any():
         return
     first = int(ambiguous.argmax())
-    name = f"constraint {sources.names[first]}" if first < len(sources.names) else "model"
-    name = " ".join(name.split())
-    name = name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}…"
+    name = f"constraint {describe(sources.names[first])}" if first < len(sources.names) else "model"
     warn_of_tiny(f"The {name}", int(ambiguous.sum()))
 
 
