@@ -4,18 +4,21 @@ Pivots that change no other entry are taken first, which keeps the result sparse
 is left is decided by QR with column pivoting, so it does not depend on the order of the rows.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
 
+from .._settings import DEPENDENT
 from .csr import (
     CSR,
     diagonal,
     flushed_product,
     inverse,
     largest,
+    occupied,
     others,
     row_maxima,
     row_sizes,
@@ -176,3 +179,45 @@ def _growth(G: CSR, substitution: Substitution) -> float:
     """The most by which an error in w, or in a row of unit size, can grow in x."""
     both = substitution.basis, substitution.solver @ diagonal(row_sizes(G))
     return float(np.max([abs(matrix.data).max(initial=0) for matrix in both]))
+
+
+def cancels(relations: CSR, matrix: CSR, noise: Any) -> np.ndarray:
+    """Which of `relations` combine the rows of `matrix` into nothing but noise."""
+    return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
+
+
+def repeats(rows: CSR, allowed: np.ndarray) -> tuple[np.ndarray, CSR]:
+    """The `allowed` rows that are zero or multiples of another, and the relations that show it."""
+    first, second = (rows @ np.random.default_rng(0).normal(size=(rows.shape[1], 2))).T
+    # Sorted by a ratio that no scaling changes, multiples lie side by side.
+    order = np.flatnonzero(allowed & (second != 0))
+    order = order[np.argsort(first[order] / second[order], kind="stable")]
+    zero = np.flatnonzero(allowed & ~occupied(rows))
+    later, earlier = np.r_[order[1:], zero], np.r_[order[:-1], zero]
+    factors = np.r_[second[order[1:]] / second[order[:-1]], 0 * zero]
+    count = len(allowed)
+    relations = selection(later, count) - diagonal(factors) @ selection(earlier, count)
+    found = np.flatnonzero(cancels(relations, rows, DEPENDENT))
+    return later[found], relations[found]
+
+
+def null_space(matrix: CSR, check_size: SizeCheck) -> CSR:
+    """Rows that span the x with `matrix` x = 0, among the columns that hold anything.
+
+    Columns that are multiples of each other are always found, and the rest if size allows.
+    """
+    # Each in units of its own, so that none is mistaken for rounding.
+    matrix = sparse(diagonal(1 / row_sizes(matrix)) @ matrix)
+    units = diagonal(1 / row_sizes(matrix.T))
+    columns = sparse((matrix @ units).T)
+    used = occupied(columns)
+    repeated, relations = repeats(columns, used)
+    rest = selection(np.setdiff1d(np.flatnonzero(used), repeated), len(used))
+    G = sparse((rest @ columns).T)
+    least, priority = np.full(G.shape[0], _LEAST_PIVOT), np.zeros(G.shape[1])
+    with contextlib.suppress(TooLarge):
+        if len(_pivots(G, check_size, least, priority, True)[0]) < G.shape[1]:
+            basis = Substitution.build(G, occupied(G), check_size).basis.T @ rest
+            exact = np.flatnonzero(cancels(basis, columns, DEPENDENT))
+            relations = scipy.sparse.vstack([relations, sparse(basis)[exact]])
+    return sparse(relations @ units)

@@ -5,11 +5,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from jax import lax
 
 from ..._common import AnyArray, cached_property
 from ..._linalg import backend, take
-from ..._sparse import CSR, Map, Values, flushed_product, join, occupied, selection, sparse
+from ..._sparse import (
+    CSR,
+    Map,
+    Values,
+    diagonal,
+    flushed_product,
+    join,
+    occupied,
+    selection,
+    sparse,
+)
 
 # Rows are padded to the longest, unless that makes this many times more terms.
 _MOST_PADDING = 4
@@ -49,8 +60,13 @@ class Pencil:
     @cached_property
     def constant(self) -> CSR:
         """The matrix when all parameters are zero."""
-        kept = np.flatnonzero(self.parameter == 0)
-        return sparse(selection(self.row[kept], self.rows).T @ self.terms[kept])
+        return self.at(np.arange(self.parameters) == 0)
+
+    def at(self, values: np.ndarray) -> CSR:
+        """The matrix for one vector of joined values."""
+        kept = np.flatnonzero(values[self.parameter])
+        terms = diagonal(values[self.parameter[kept]]) @ self.terms[kept]
+        return sparse(selection(self.row[kept], self.rows).T @ terms)
 
     @cached_property
     def varying(self) -> np.ndarray:
@@ -77,6 +93,12 @@ class Pencil:
         kept = np.flatnonzero(self.row >= first)
         row, rows = self.row[kept] - first, self.rows - first
         return Pencil(self.terms[kept], row, self.parameter[kept], rows, self.parameters)
+
+    def above(self, other: "Pencil") -> "Pencil":
+        """The rows of both."""
+        terms, row = sp.vstack([self.terms, other.terms]), np.r_[self.row, self.rows + other.row]
+        parameter = np.r_[self.parameter, other.parameter]
+        return Pencil(sparse(terms), row, parameter, self.rows + other.rows, self.parameters)
 
     def entries(self) -> tuple[Map, np.ndarray]:
         """The map from the values to the entries that can be nonzero, and the row of each."""

@@ -1,7 +1,5 @@
 """Solving the equalities whose coefficients are constant, each for one variable."""
 
-from typing import Any
-
 import numpy as np
 import scipy
 
@@ -9,9 +7,9 @@ from ..._linalg import backend
 from ..._presolve import noise_share
 from ..._settings import DEPENDENT
 from ..._sparse import (
-    CSR,
     Map,
     Substitution,
+    cancels,
     diagonal,
     flushed,
     flushed_product,
@@ -20,6 +18,7 @@ from ..._sparse import (
     largest,
     occupied,
     others,
+    repeats,
     row_maxima,
     row_sizes,
     selection,
@@ -46,27 +45,6 @@ class RoundOff:
         """`single` says which of the joined values are such data."""
         rounding = self._guessed if single is None else self._guessed | (self._reads @ single > 0)
         return np.where(rounding, noise_share(True), 0)
-
-
-def _cancels(relations: CSR, matrix: CSR, noise: Any) -> np.ndarray:
-    """Which of `relations` combine the rows of `matrix` into nothing but noise."""
-    return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
-
-
-def _repeats(rows: CSR, allowed: np.ndarray) -> tuple[np.ndarray, CSR]:
-    """The `allowed` rows that are zero or multiples of another, and the relations that show it."""
-    first, second = (rows @ np.random.default_rng(0).normal(size=(rows.shape[1], 2))).T
-    # Sorted by a ratio that no scaling changes, multiples lie side by side.
-    order = np.flatnonzero(allowed & (second != 0))
-    order = order[np.argsort(first[order] / second[order], kind="stable")]
-    zero = np.flatnonzero(allowed & ~occupied(rows))
-    later, earlier = np.r_[order[1:], zero], np.r_[order[:-1], zero]
-    factors = np.r_[second[order[1:]] / second[order[:-1]], 0 * zero]
-    relations = selection(later, len(allowed)) - diagonal(factors) @ selection(
-        earlier, len(allowed)
-    )
-    found = np.flatnonzero(_cancels(relations, rows, DEPENDENT))
-    return later[found], relations[found]
 
 
 class Equalities(Reduction):
@@ -104,10 +82,10 @@ class Equalities(Reduction):
             relations -= flushed_product(relations, G.constant) @ solver
         else:
             whole = sparse(scipy.sparse.hstack([G.constant, h.matrix]))
-            left, relations = _repeats(whole, constraints.is_equality & ~G.varying)
+            left, relations = repeats(whole, constraints.is_equality & ~G.varying)
         self.dependent = len(left)
-        exact = _cancels(relations, G.constant, DEPENDENT)
-        implied = exact & _cancels(relations, h.matrix, _CONSISTENT)
+        exact = cancels(relations, G.constant, DEPENDENT)
+        implied = exact & cancels(relations, h.matrix, _CONSISTENT)
         dependent, symmetric = exact, implied
         if rounding.any():
             # Noise in the coefficients reaches the right-hand side through the solved variables.
@@ -115,7 +93,7 @@ class Equalities(Reduction):
                 abs(relations) @ rounding > 0, np.maximum(rounding[left], noise_share(True)), 0
             )
             terms = abs(h.matrix).sum(1) + row_maxima(G.constant) * abs(solver @ h.matrix).sum()
-            dependent = exact | _cancels(relations, G.constant, share)
+            dependent = exact | cancels(relations, G.constant, share)
             agrees = abs(relations @ h.matrix).sum(1) <= share * (abs(relations) @ terms)
             implied = implied | (
                 dependent & agrees & ~occupied(abs(relations) @ abs(h.matrix[:, 1:]))

@@ -17,6 +17,7 @@ from ..._sparse import Values, occupied
 from ..._status import Status, is_one_of
 from .._answer.check import Checked, ModelCheck
 from .._answer.domain import ActiveBounds, Domain
+from .._answer.least_norm import LeastNorm
 from .._answer.objective import Objective
 from .._conic.blocks import merge, split
 from .._conic.program import Chain, Instance, Model, ModelPoint, Noise
@@ -84,6 +85,7 @@ class Bridge:
         self._factored = equalities.factored
 
         self._objective, self._domain = Objective(program), Domain(cleaned)
+        self._least_norm = LeastNorm(cleaned, budget)
         self._check = ModelCheck(program, equalities.offset, dropped)
         self._active_bounds = ActiveBounds(cleaned, occupied(equalities.solver.matrix))
         self.P = equalities.P if equalities.P.terms.nnz else None
@@ -168,6 +170,7 @@ class Bridge:
         self, stages: Sequence[Instance], flat: Sequence[AnyArray], ray: AnyArray
     ) -> ModelPoint:
         point = self.reducing.unwind(stages, self.form.back(stages[-1], flat, ray))
+        point = point._replace(x=self._least_norm(stages[0].values, point.x))
         return self._active_bounds.mend(stages[0].h, point)
 
     def restore(self, stages: Sequence[Instance], *flat: AnyArray) -> ModelPoint:
