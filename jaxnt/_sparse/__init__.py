@@ -18,5 +18,13 @@ from .csr import (
     selection,
     sparse,
 )
-from .elimination import SPARSE_PIVOT, Substitution, TooLarge, cancels, null_space, repeats
+from .elimination import (
+    LEAST_PIVOT,
+    SPARSE_PIVOT,
+    Substitution,
+    TooLarge,
+    cancels,
+    null_space,
+    repeats,
+)
 from .maps import Largest, Map, Multilinear, Values, fixed, flushed, join

@@ -29,7 +29,7 @@ from .csr import (
 # A pivot taken for the sake of sparsity is at least this share of its row, to limit growth.
 SPARSE_PIVOT = 0.1
 # Smaller pivots are not taken, and their rows are left to the caller.
-_LEAST_PIVOT = 1e-7
+LEAST_PIVOT = 1e-7
 # Sparse pivots can chain through a plant's dynamics, and leave its powers in the basis. A quadratic
 # objective squares that growth, so beyond this the pivots are chosen for size alone.
 _MOST_GROWTH = 1e2
@@ -67,7 +67,7 @@ def _pivot_columns(rows: np.ndarray, priority: np.ndarray) -> np.ndarray:
 
 
 def _pivots(
-    matrix: CSR, check_size: SizeCheck, least: np.ndarray, priority: np.ndarray, sparsest: bool
+    matrix: CSR, check_size: SizeCheck, least: float, priority: np.ndarray, sparsest: bool
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The rows and columns of a large, invertible square part of `matrix`, and `factored`."""
     entries = sparse(diagonal(1 / row_sizes(matrix)) @ matrix).tocoo()
@@ -96,8 +96,8 @@ def _pivots(
         )
         check_size(len(row_names), len(column_names))
         rest = sparse((value, (row, column))).toarray()
-        R, order = _pivoted_qr(rest.T * (_LEAST_PIVOT / least[row_names]))
-        best = order[: (abs(np.diagonal(R)) > _LEAST_PIVOT).sum()]
+        R, order = _pivoted_qr(rest.T)
+        best = order[: (abs(np.diagonal(R)) > least).sum()]
         factored = len(best) > 1
         if len(best):
             rows.append(row_names[best])
@@ -116,16 +116,20 @@ class Substitution(NamedTuple):
 
     @classmethod
     def build(
-        cls, G: CSR, allowed: np.ndarray, check_size: SizeCheck, least: Any = 0, priority: Any = 0
+        cls,
+        G: CSR,
+        allowed: np.ndarray,
+        check_size: SizeCheck,
+        least: float = LEAST_PIVOT,
+        priority: Any = 0,
     ) -> "Substitution":
         """Solve as many as possible of the rows where `allowed` holds, each for one variable.
 
-        No row gives a pivot below its `least` times its size. Variables of a higher
+        No row gives a pivot below `least` times its size. Variables of a higher
         `priority`, which is not negative, are solved for first.
         """
         candidates = np.flatnonzero(allowed)
         priority = np.broadcast_to(priority, G.shape[1])
-        least = np.maximum(least, np.full(len(allowed), _LEAST_PIVOT))[candidates]
 
         def attempt(sparsest: bool) -> Substitution:
             rows, columns, factored = _pivots(G[candidates], check_size, least, priority, sparsest)
@@ -214,9 +218,8 @@ def null_space(matrix: CSR, check_size: SizeCheck) -> CSR:
     repeated, relations = repeats(columns, used)
     rest = selection(np.setdiff1d(np.flatnonzero(used), repeated), len(used))
     G = sparse((rest @ columns).T)
-    least, priority = np.full(G.shape[0], _LEAST_PIVOT), np.zeros(G.shape[1])
     with contextlib.suppress(TooLarge):
-        if len(_pivots(G, check_size, least, priority, True)[0]) < G.shape[1]:
+        if len(_pivots(G, check_size, LEAST_PIVOT, np.zeros(G.shape[1]), True)[0]) < G.shape[1]:
             basis = Substitution.build(G, occupied(G), check_size).basis.T @ rest
             exact = np.flatnonzero(cancels(basis, columns, DEPENDENT))
             relations = scipy.sparse.vstack([relations, sparse(basis)[exact]])

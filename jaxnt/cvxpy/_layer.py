@@ -20,17 +20,16 @@ from .._api import (
     in_float64,
     raise_unless_optimal,
 )
-from .._common import AnyArray, cached_property, is_traced
+from .._common import AnyArray, cached_property, is_traced, warn
 from .._common.unstable import known_value
 from .._runtime import handed_back, numpy_results
 from .._solution import PerProblem
 from .._sparse import fixed
-from .._status import Status, is_solved
-from ._conic.program import Description, Parameter, Program
-from ._reading.internals import is_dpp
+from .._status import SolveError, Status, is_solved
+from ._conic.program import Description, Parameter, Program, describe
+from ._reading.internals import all_parameters, is_dpp
 from ._reading.options import Options, for_precision, needs_cones, solve_options
 from ._reading.translation import read_problem
-from ._reductions.noise import warn_of_rounding
 from ._running import pipeline
 from ._running.parameters import checked
 from ._running.pipeline import Starts, finished
@@ -55,7 +54,7 @@ def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> Non
     listed = {parameter.id for parameter in parameters}
     if len(listed) < len(parameters):
         raise ValueError("parameters holds the same parameter twice")
-    if missing := [p.name() for p in problem.parameters() if p.id not in listed]:
+    if missing := [p.name() for p in all_parameters(problem) if p.id not in listed]:
         raise ValueError(f"parameters lacks the problem's {', '.join(missing)}")
     if not problem.variables():
         raise ValueError("The problem has no variables.")
@@ -65,7 +64,9 @@ def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> Non
         for part in (problem.objective, *problem.constraints):
             holds = part.is_dgp(dpp=dpp) if gp else part.is_dcp(dpp=dpp)
             if not (holds or (dpp and not gp and part is problem.objective and is_dpp(part))):
-                raise ValueError(f"The problem is not {rule}, because this part is not: {part}")
+                raise ValueError(
+                    f"The problem is not {rule}, because this part is not: {describe(part)}"
+                )
 
 
 def _squares_vary(program: Program) -> bool:
@@ -119,14 +120,16 @@ class Layer:
         _check_model(problem, parameters, variables, gp)
         options = solve_options(solver_args)
         sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-        named = tuple(Parameter(p.name(), p.shape, p.is_complex()) for p in parameters)
+        named = tuple(
+            Parameter(p.name(), p.shape, bool(p.is_complex()), bool(p.is_nonpos()))
+            for p in parameters
+        )
         model = read_problem(problem, parameters, variables, True, gp, canon_backend)
         self._build(Description(named, sign, gp, options, model, None))
         # For the full-step methods. Squares that vary need CVXPY's own cones, if it has them.
         if _squares_vary(self._native.bridge.program) and problem.objective.is_dcp(dpp=True):
             conic = read_problem(problem, parameters, variables, False, gp, canon_backend)
             self._description = self._description._replace(conic_model=conic)
-        warn_of_rounding(model.program.sources, self._native.bridge.suspect)
         if verbose:
             print(self)
 
@@ -173,13 +176,11 @@ class Layer:
             if call and (variables := call.run()) is not None:
                 return variables
             options = self._options(solver_args)
-            solution = self._watched(values, options, self._restart(warm_start, lenient=True))
-            if options.get("raise_on_error", True) and (read := known(solution.status)) is not None:
-                accepted = options.get("accept_inaccurate", False)
-                raise_unless_optimal(SimpleNamespace(status=read), accepted)
-                variables = solution.variables
-            else:
-                variables = _or_nan(solution, options)
+            restart = self._restart(warm_start, lenient=True)
+            throw = options.get("raise_on_error", True)
+            solution = self._watched(values, options, restart, throw)
+            is_sound = throw and known(solution.status) is not None
+            variables = solution.variables if is_sound else _or_nan(solution, options)
         return handed_back(variables, solution.error.dtype)
 
     def _options(self, solver_args: Mapping[str, Any] | None) -> Options:
@@ -322,12 +323,21 @@ class Layer:
         return in_float64(given.dtype, work, given, starts, *others)
 
     def _watched(
-        self, values: Sequence[Any], options: Options, restart: Restart | None
+        self, values: Sequence[Any], options: Options, restart: Restart | None, throw: bool = False
     ) -> WarmSolution:
-        """The solution, with the warnings that its values call for."""
+        """The solution, with the error or the warning that it calls for, where that is known."""
         solution, ambiguous = self._run(pipeline.solve, values, options, restart)
-        if (read := known(ambiguous)) is not None:
-            warn_of_rounding(self._native.bridge.program.sources, np.asarray(read))
+        status, ambiguous, doubt = known(solution.status), known(ambiguous), ""
+        if ambiguous is not None and (ambiguous := np.asarray(ambiguous)).any():
+            doubt = self._native.bridge.program.sources.doubt(ambiguous)
+        if throw and status is not None:
+            try:
+                accepted = options.get("accept_inaccurate", False)
+                raise_unless_optimal(SimpleNamespace(status=status), accepted)
+            except SolveError as error:
+                raise SolveError(f"{error} {doubt}".rstrip(), error.status) from None
+        if doubt:
+            warn(doubt)
         return solution
 
     def _unseen(self, values: Sequence[Any], options: Options, restart: Restart | None) -> _Unseen:

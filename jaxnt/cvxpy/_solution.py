@@ -28,8 +28,8 @@ class Restart(eqx.Module):
 class LayerSolution(eqx.Module):
     """The result of `Layer.solve`. In its status, "primal" means the CVXPY problem.
 
-    Where the status is not OPTIMAL, the variables are finite, are no solution, and have zero
-    derivatives.
+    Where the status is not OPTIMAL, the variables are finite, are no solution, and have no
+    derivative: mask them out of the loss.
 
     Attributes:
         variables: The value of each of the layer's variables.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._api import in_float64, run_solve
-from .._common import AnyArray
+from .._common import warn
 from .._runtime import numpy_results
 from .._sparse import TooLarge
 from .._status import Status
@@ -25,9 +25,7 @@ from ._reading.options import (
     tolerance,
 )
 from ._reading.translation import read_data
-from ._reductions.noise import slight_contradiction, warn_of_rounding
 from ._running.bridge import Bridge, ModelAttempt
-from ._running.pipeline import retried
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -40,8 +38,8 @@ _FLOAT64 = np.dtype(np.float64)
 _MEASURES = ("error", "primal_residual", "dual_residual", "gap")
 
 
-def _attempt(bridge: Bridge, options: Options) -> ModelAttempt:
-    """Its results are the answer, the iterations and the `_MEASURES`."""
+def _attempt(bridge: Bridge, options: Options) -> tuple[ModelAttempt, Any]:
+    """The model's answer, and the solver's own results."""
     instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
     stages = bridge.reducing.stages(instance)
     problem = bridge.problem(*bridge.standard_form(stages[-1]), _FLOAT64)
@@ -49,9 +47,7 @@ def _attempt(bridge: Bridge, options: Options) -> ModelAttempt:
     with numpy_results():
         found = jax.tree.map(np.asarray, in_float64(_FLOAT64, lambda: solve(problem, **options)))
     tol, point = tolerance(options, _FLOAT64), bridge.point(problem, found)
-    attempt, _ = bridge.answer(stages, point, found.status, tol, is_smoothed(options))
-    measures = [getattr(found, name) for name in _MEASURES]
-    return attempt._replace(results=(attempt.results, found.iterations, measures))
+    return bridge.answer(stages, point, found.status, tol, is_smoothed(options)), found
 
 
 class Solver(Interface):
@@ -88,33 +84,24 @@ class Solver(Interface):
         options = for_precision(solve_options(options, self._options), _FLOAT64)
         start = time.perf_counter()
         try:
-            model = read_data(data)
-            program, bridge = model.program, Bridge(model, needs_cones(options))
+            bridge = Bridge(read_data(data), needs_cones(options))
         except TooLarge as error:
             raise cp.SolverError(str(error)) from None
         if verbose:
             print(f"jaxnt: {bridge}")
 
-        def as_written(_: AnyArray) -> ModelAttempt:
-            return _attempt(bridge.as_written, options)
-
         built = time.perf_counter()
-        try:
-            final = retried(_attempt(bridge, options), as_written)
-        except TooLarge as error:
-            raise cp.SolverError(str(error)) from None
-        (x, z, value), steps, errors = final.results
-        status, steps = Status(int(final.status)), int(steps)
-        measures = {name: float(error) for name, error in zip(_MEASURES, errors, strict=True)}
+        ((x, z, value), status, ambiguous), found = _attempt(bridge, options)
+        status, steps = Status(int(status)), int(found.iterations)
+        measures = {name: float(getattr(found, name)) for name in _MEASURES}
         if verbose:
             errors = ", ".join(f"{name} {value:.1e}" for name, value in measures.items())
             print(f"jaxnt: {status.name} after {steps} iterations; {errors}")
-        ambiguous = final.ambiguous | bridge.suspect
-        if status == Status.PRIMAL_INFEASIBLE:
-            ambiguous = ambiguous | slight_contradiction(program, z)
-        warn_of_rounding(program.sources, ambiguous)
+        doubt = bridge.program.sources.doubt(ambiguous) if ambiguous.any() else ""
         if status not in _STATUSES:
-            raise cp.SolverError(f"jaxnt ended as {status.name}. {status.message}")
+            raise cp.SolverError(f"jaxnt ended as {status.name}. {status.message} {doubt}".strip())
+        if doubt:
+            warn(doubt)
         statistics = {"status": status, "form": bridge.form.name, "m": bridge.m, **measures}
         times = built - start, time.perf_counter() - built
         return SolverOutput(_STATUSES[status], x, z, float(value), *times, steps, statistics)

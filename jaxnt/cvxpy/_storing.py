@@ -20,7 +20,7 @@ from ._conic.budget import Budget
 from ._conic.pencil import Pencil
 from ._conic.program import Constraints, Description, Model, Output, Parameter, Program, Sources
 
-_VERSION = 1
+_VERSION = 2
 _CONES = {
     kind.__name__: kind for kind in (Nonnegative, SecondOrder, PSD, Hermitian, Exponential, Power)
 }
@@ -96,7 +96,7 @@ def to_plain(description: Description) -> Plain:
     parameters, sign, gp, options, model, conic_model = description
     return {
         "version": _VERSION,
-        "parameters": [(name, shape, bool(complex_)) for name, shape, complex_ in parameters],
+        "parameters": [tuple(parameter) for parameter in parameters],
         "sign": sign,
         "gp": gp,
         "options": {name: _plain_option(value) for name, value in options.items()},

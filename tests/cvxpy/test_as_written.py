@@ -1,21 +1,19 @@
-"""Whatever is left out as a hint, the answer is one to the model as it was written."""
+"""However small a row is, the answer is one to the model as it was written."""
 
 import contextlib
 import pickle
-import warnings
 
 import cvxpy as cp
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jaxnt import Status
+from jaxnt import SolveError, Status
 from jaxnt.cvxpy import Layer, Solver
 
-from .test_rounding import least, warned
+from .test_rounding import least, warned, withheld
 
 pytestmark = pytest.mark.filterwarnings("error:.*rounding")
 WAYS = pytest.mark.parametrize("way", [lambda f: f, jax.jit], ids=["plain", "jit"])
@@ -39,7 +37,7 @@ def test_an_ordinary_row_holds_beside_any_large_one(way, real):
 
 @pytest.mark.parametrize("way", [lambda f: f, jax.jit, jax.vmap], ids=["plain", "jit", "vmap"])
 @pytest.mark.parametrize("real, tiny", [(np.float32, 3e-7), (np.float64, 3e-16)])
-def test_a_row_that_cannot_be_dropped_is_enforced_with_its_gradient(way, real, tiny):
+def test_a_tiny_bound_is_enforced_with_its_gradient(way, real, tiny):
     """Without their second rows, the first two problems are unbounded or break them widely."""
     A = np.array([[[1, 0], [0, tiny]], [[1, tiny / 1e-2], [0, tiny]], [[1, 0], [0, 1]]], real)
     b, layer = np.array([[1, 3 * tiny], [1, 3 * tiny], [1, 3]], real), packing()
@@ -48,27 +46,26 @@ def test_a_row_that_cannot_be_dropped_is_enforced_with_its_gradient(way, real, t
         (x,) = layer(A, b)
         return x[..., 1].sum(), x
 
-    with jax.enable_x64(real is np.float64), warnings.catch_warnings(action="ignore"):
+    with jax.enable_x64(real is np.float64):
         gradient, x = way(jax.grad(loss, has_aux=True))(b, A)
     assert_allclose(x, [[1, 3]] * 3, rtol=1e-3)
     assert_allclose(gradient[:, 1] * A[:, 1, 1], 1, rtol=1e-4)
 
 
-def test_the_derivatives_residual_is_of_the_solve_that_stands():
+def test_the_derivatives_residual_sees_a_small_row_in_its_own_units():
     assert (
         packing().derivative_residual(np.diag([1, 3e-7]).astype("f"), np.float32([1, 9e-7])) < 1e-6
     )
 
 
 @WAYS
-def test_a_constant_row_that_cannot_be_dropped(way):
+def test_a_tiny_constant_bound_is_enforced(way):
     x, gain = cp.Variable(2), cp.Parameter(2)
     tiny = np.array([1, np.pi * 1e-16])
     layer = Layer(
         cp.Problem(cp.Maximize(gain @ x), [np.diag(tiny) @ x <= 2 * tiny, x >= 0]), [gain], [x]
     )
-    with warned() if way is not jax.jit else contextlib.nullcontext():
-        (found,) = way(pickle.loads(pickle.dumps(layer)))(np.array([[1.0, 1], [1, -1]]))
+    (found,) = way(pickle.loads(pickle.dumps(layer)))(np.array([[1.0, 1], [1, -1]]))
     assert_allclose(found, [[2, 2], [2, 0]], atol=1e-7)
 
 
@@ -89,13 +86,84 @@ def test_an_exact_binary_constant_changes_nothing(k):
         assert least(x[0] / 1e3 + 1e3 * x[1], [x >= low]) == pytest.approx(low @ [1e-3, 1e3])
 
 
-@pytest.mark.parametrize("e, right", [(1e-15, 2), (1.602177e-19, 2), (1e-15 / 3, 11)])
-def test_a_count_of_digits_decides_only_with_a_warning(e, right):
+@pytest.mark.parametrize("e", [1e-15, 1.602177e-19, 1e-15 / 3])
+def test_no_count_of_digits_decides(e):
     x = cp.Variable(2)
+    assert least(-cp.sum(x), [np.diag([1, e]) @ x <= [1, e], x <= 10]) == pytest.approx(-2)
+    # A row that is no bound on one variable is below its constraint's rounding.
     with warned():
-        value = least(-cp.sum(x), [np.diag([1, e]) @ x <= [1, e], x <= 10])
-    assert value == pytest.approx(-right)
-    assert least(x[1] - x[0], [np.diag([1, e]) @ x <= [1, e], x >= 0]) == pytest.approx(-1)
+        value = least(-cp.sum(x), [np.array([[1, 0], [e, e]]) @ x <= [1, e], x <= 10])
+    assert value == pytest.approx(-11)
+
+
+def planted(rng, units, equal, real):
+    """A layer of projections, in each of which three rows bind, with its values and answers."""
+    x, t, A, b = cp.Variable(5), cp.Parameter(5), cp.Parameter((3, 5)), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - t)), [A @ x == b if equal else A @ x >= b])
+    rows = np.linalg.qr(rng.normal(size=(len(units), 5, 3)))[0].mT
+    best, scale = rng.normal(size=(len(units), 5)), units[:, None] ** [0, 0, 1]
+    values = best - rows.sum(1), scale[..., None] * rows, scale * np.matvec(rows, best)
+    return Layer(problem, [t, A, b], [x]), [value.astype(real) for value in values], best, rows
+
+
+@WAYS
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+def test_an_inequality_in_small_units_is_enforced(way, real, rng):
+    units = 10.0 ** -np.arange(1, 13)
+    layer, (t, A, b), best, rows = planted(rng, units, False, real)
+
+    def loss(b):
+        (x,) = layer(t, A, b)
+        return x.sum(), x
+
+    with jax.enable_x64(real is np.float64):
+        gradient, x = way(jax.grad(loss, has_aux=True))(b)
+    assert_allclose(x, best, atol=1e-4)
+    assert_allclose(gradient[:, 2] * units, rows[:, 2].sum(-1), atol=1e-3)
+
+
+@WAYS
+def test_an_equality_as_small_as_float32s_rounding_is_withheld_if_it_decides(way, rng):
+    layer, (t, A, b), best, _ = planted(rng, np.array([1e-4, 1e-7]), True, np.float32)
+    with warned() if way is not jax.jit else contextlib.nullcontext():
+        found = way(layer.solve)(t, A, b)
+    assert found.status.tolist() == [Status.OPTIMAL, Status.NUMERICAL_ERROR]
+    assert_allclose(found.variables[0][0], best[0], atol=1e-4)
+    with withheld(SolveError):
+        layer(t, A, b)
+    # It is solved if it is scaled, if it is given in float64, or if it decides nothing.
+    scale = np.float32([1, 1, 1e7])
+    assert_allclose(layer(t[1], scale[:, None] * A[1], scale * b[1])[0], best[1], atol=1e-4)
+    assert_allclose(layer(*(v.astype(float) for v in (t, A, b)))[0], best, atol=1e-4)
+    assert_allclose(layer(np.float32(best), A, b)[0], best, atol=1e-4)
+
+
+@WAYS
+@pytest.mark.parametrize("unit", [1e-6, 1e-8, 1e-9])
+def test_a_diet_keeps_its_vitamin_in_float32(way, unit, rng):
+    x, content, needs = cp.Variable(6, nonneg=True), cp.Parameter((3, 6)), cp.Parameter(3)
+    price, shares = rng.uniform(1, 2, 6), rng.uniform(0.1, 1, (8, 3, 6)) ** 2
+    problem = cp.Problem(cp.Minimize(price @ x), [content @ x >= needs])
+    units = np.array([1e3, 10, unit])
+    with jax.enable_x64(False):
+        solve = way(Layer(problem, [content, needs], [x]).solve)
+        found = solve(np.float32(units[:, None] * shares), np.float32(units))
+    right = [scipy.optimize.linprog(price, -own, -np.ones(3)).fun for own in shares]
+    assert (found.status == Status.OPTIMAL).all()
+    assert_allclose(found.objective, right, rtol=1e-4)
+
+
+def test_a_jitted_layer_holds_one_solve():
+    A, b = np.eye(2, dtype=np.float32), np.ones(2, np.float32)
+    assert " cond[" not in str(jax.make_jaxpr(packing().solve)(A, b))
+
+
+@pytest.mark.parametrize("smallest", [1e-6, 1e-7, 1e-9])
+def test_ill_conditioned_equalities_all_hold(smallest, rng):
+    x, target = cp.Variable(8), rng.normal(size=8)
+    U, B = (np.linalg.qr(rng.normal(size=(n, 4)))[0].T for n in (4, 8))
+    value = least(cp.sum_squares(x - target), [U @ np.diag([1, 1, 1, smallest]) @ B @ x == 0])
+    assert value == pytest.approx(np.sum((B @ target) ** 2), rel=1e-4)
 
 
 @pytest.mark.parametrize("e", [1.602176634e-19, 1.6e-19, np.pi * 1e-25])
@@ -134,15 +202,3 @@ def test_float32_rounding_of_terms_that_cancel_is_no_constraint(size):
         assert found.status[0] == Status.OPTIMAL
         assert found.variables[0][0, :2] == pytest.approx([0.5, 0.5], abs=1e-6)
         assert found.objective[1] == pytest.approx(0 if size == 3 else -np.inf, abs=1e-6)
-
-
-def test_float32_rounding_inside_a_cone_is_named():
-    x, s, M = cp.Variable(2), cp.Variable(), cp.Parameter((2, 2))
-    noise = np.float32([[0, 3e-8], [3e-8, 0]])
-    cancelling = cp.Problem(cp.Maximize(cp.sum(x)), [x <= 1, cp.SOC(0 * x[0], M @ x - x)])
-    with warned():
-        Layer(cancelling, [M], [x]).solve(noise + np.eye(2, dtype=np.float32))
-    M = cp.Parameter((3, 3))
-    with warned():
-        layer = Layer(cp.Problem(cp.Maximize(s), [s * M >> 0, s <= 1]), [M], [s])
-        layer.solve(scipy.linalg.block_diag(noise, np.float32(1)))

@@ -1,6 +1,5 @@
-"""Rounding noise is no constraint, tiny units are, and what may be either gets a warning."""
+"""What cancels or is below float64's rounding is zero, and every other row is enforced."""
 
-import contextlib
 import warnings
 
 import cvxpy as cp
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxnt import Status
+from jaxnt import SolveError, Status
 from jaxnt.cvxpy import Layer, Solver
 
 pytestmark = pytest.mark.filterwarnings("error:.*rounding")
@@ -23,8 +22,13 @@ def least(cost, rules):
 
 
 def warned():
-    """The reading of a tiny row, or a guess that the data is float32, decides the answer."""
+    """The reading of a row that is below float64's rounding decides the answer."""
     return pytest.warns(UserWarning, match="The constraint .*rounding")
+
+
+def withheld(error=cp.SolverError):
+    """An equality that is as small as float32's rounding decides the answer."""
+    return pytest.raises(error, match="The constraint .*==.* set them to zero.* scale them")
 
 
 def test_a_coefficient_beside_the_rest_of_its_row():
@@ -36,33 +40,40 @@ def test_a_coefficient_beside_the_rest_of_its_row():
         assert least(y, [NOISE * x + y >= 1]) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("real", [np.float64, np.float32])
-def test_a_constant_beside_the_other_constants(real):
-    x, shares = cp.Variable(3), np.cos(np.pi * np.array([0, 1 / 3, 1.5], real)) * [1, 0.7, 1]
-    shares = (-abs(shares) * [-1, -1, 1]).astype(real)
-    with warned() if real is np.float32 else contextlib.nullcontext():
-        assert least(cp.sum(x), [x == shares, x >= 0]) == pytest.approx(1.35)
+def test_a_constant_beside_the_other_constants():
+    x, shares = cp.Variable(3), np.array([1, 0.35, -NOISE])
+    assert least(cp.sum(x), [x == shares, x >= 0]) == pytest.approx(1.35)
+    with withheld():
+        least(cp.sum(x), [x == np.float32([1, 0.35, np.sin(np.float32(np.pi))]), x >= 0])
     given = cp.Parameter(3)
     layer = Layer(cp.Problem(cp.Minimize(cp.sum(x)), [x == given, x >= 0]), [given], [x])
     assert layer(shares)[0].min() == 0
     assert_allclose(jax.jacobian(lambda b: layer(b)[0])(shares), np.eye(3), atol=1e-6)
 
 
-def test_marginals_from_float32_agree(rng):
-    p, q = (v / v.sum() for v in rng.uniform(1, 2, (2, 4)).astype(np.float32))
-    plan, cost = cp.Variable((4, 4), nonneg=True), 1 - np.eye(4)
+def test_marginals_from_float32_agree_in_a_layer(rng):
+    shares = rng.uniform(1, 2, (2, 16, 4)).astype(np.float32)
+    shares /= shares.sum(-1, keepdims=True)
+    plan, p, q = cp.Variable((4, 4), nonneg=True), cp.Parameter(4), cp.Parameter(4)
     rules = [cp.sum(plan, axis=1) == p, cp.sum(plan, axis=0) == q]
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # They may agree even without a guess at float32.
-        assert least(cp.vdot(cost, plan), rules) == pytest.approx(abs(p - q).sum() / 2, abs=1e-6)
+    layer = Layer(cp.Problem(cp.Minimize(cp.vdot(1 - np.eye(4), plan)), rules), [p, q], [plan])
+    distances = abs(shares[0] - shares[1]).sum(-1) / 2
+    assert_allclose(layer.solve(*shares).objective, distances, atol=1e-5)
 
 
-def test_a_guess_at_float32_does_not_decide_in_silence():
+def test_redundant_constants_from_float32_are_redundant_in_a_float32_call(rng):
+    x, target, B = cp.Variable(6), cp.Parameter(6), rng.normal(size=(2, 6))
+    A = np.float32(np.r_[np.eye(2), rng.uniform(0.5, 1, (2, 2))] @ B)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [A @ x == 0]), [target], [x])
+    given = rng.normal(size=6)
+    assert_allclose(layer(np.float32(given))[0], given - np.linalg.pinv(B) @ B @ given, atol=1e-3)
+
+
+def test_a_guess_at_float32_only_withholds():
     x, total = cp.Variable(2), cp.Parameter(2)
     sums = np.float32([1.1, 1.1 + 3e-7])
-    with warned():
-        assert least(cp.sum_squares(x), [np.ones((2, 2)) @ x == sums]) == pytest.approx(0.605)
+    with withheld():
+        least(cp.sum_squares(x), [np.ones((2, 2)) @ x == sums])
     # A layer knows its values' precision.
     layer = Layer(
         cp.Problem(cp.Minimize(cp.sum_squares(x)), [np.ones((2, 2)) @ x == total]), [total], [x]
@@ -85,19 +96,17 @@ def test_noise_in_a_cone():
         assert least(cp.sum_squares(x - np.array([0, -5])), [rule]) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("real", [np.float64, np.float32])
-def test_noise_in_a_matrix_inequality(rng, real):
+def test_noise_in_a_matrix_inequality(rng):
     s, d = cp.Variable(), cp.Parameter(3)
-    signs = np.array([1, np.sin(real(np.pi)), -np.sin(real(np.pi))], real)
     with warned():
-        assert least(-s, [s * np.diag(signs) >> 0, s <= 1]) == pytest.approx(-1)
+        assert least(-s, [s * np.diag([1, NOISE, -NOISE]) >> 0, s <= 1]) == pytest.approx(-1)
+    small = np.float32([1, 1e-7, -1e-7])
+    assert least(-s, [s * np.diag(small) >> 0, s <= 1]) == pytest.approx(0, abs=1e-6)
     layer = Layer(cp.Problem(cp.Maximize(s), [s * cp.diag(d) >> 0, s <= 1]), [d], [s])
-    assert layer.solve(np.array([1, 1, -1e-2], real)).objective == pytest.approx(0, abs=1e-4)
-    with warned():
-        assert round(float(layer(signs)[0]), 4) in (0, 1)
+    assert layer.solve(small).objective == pytest.approx(0, abs=1e-4)
 
     X = cp.Variable((3, 3), PSD=True)
-    for Q in np.linalg.qr(rng.normal(size=(8, 3, 3)))[0].astype(real):
+    for Q in np.linalg.qr(rng.normal(size=(8, 3, 3)))[0]:
         with warnings.catch_warnings(action="ignore"):
             assert least(X[0, 1], [cp.trace(X) == 1, Q @ Q.T @ X << X]) == pytest.approx(-0.5)
 
@@ -133,23 +142,7 @@ def test_a_computed_variable_that_is_tiny_everywhere():
     cost, rules = -NOISE * x - y / 2, [NOISE * x + y <= 1, x >= 0, y >= 0]
     assert least(cost, [*rules, x <= 0.5 / NOISE]) == pytest.approx(-0.75)
     assert least(cost, [*rules, x <= 1]) == pytest.approx(-0.5)
-    with pytest.warns(UserWarning, match="The constraint .* <= 1.*rounding"):
-        least(cost, rules)
-    with pytest.warns(UserWarning, match="The model .*rounding"):
-        least(cost, [cp.norm(cp.hstack([NOISE * x + y, y])) <= 1])
-
-
-@pytest.mark.parametrize("real", [np.float64, np.float32])
-def test_values_that_may_be_either_are_named(real):
-    x, a, c = cp.Variable(2), cp.Parameter(2, name="a"), cp.Parameter(2)
-    noise = abs(np.sin(real(np.pi)))
-    layer = Layer(cp.Problem(cp.Maximize(c @ x), [a @ x <= 1, x >= 0]), [a, c], [x])
-    assert_allclose(layer(*np.array([[noise, 1], [-1, 0.5]], real))[0], [0, 1], atol=1e-5)
-    with pytest.warns(UserWarning, match="The constraint a @ .*rounding"):
-        layer.solve(*np.array([[noise, 1], [noise, 0.5]], real))
-    cone = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [cp.diag(cp.multiply(a, x)) >> 0])
-    with pytest.warns(UserWarning, match="rounding"):
-        Layer(cone, [a], [x]).solve(np.array([noise, -noise]))
+    assert least(cost, rules) == pytest.approx(-1)
 
 
 def test_a_projector_from_float32_is_taken_as_it_is(rng):
@@ -157,8 +150,7 @@ def test_a_projector_from_float32_is_taken_as_it_is(rng):
     layer = Layer(cp.Problem(cp.Maximize(s), [s * P >> 0, s <= 1]), [P], [s])
     bases = np.linalg.qr(rng.normal(size=(8, 5, 2)))[0].astype(np.float32)
     projectors = bases @ bases.mT
-    with warned():
-        found = layer.solve(projectors)
+    found = layer.solve(projectors)
     assert (found.status == Status.OPTIMAL).all()
     assert np.linalg.eigvalsh(found.variables[0][:, None, None] * projectors).min() >= -1e-5
     assert_allclose(layer(bases @ bases.mT + np.eye(5, dtype=np.float32))[0], 1, atol=1e-4)
@@ -172,8 +164,7 @@ def test_rows_in_units_of_their_own(rng):
 
     assert total((np.e * 1e-3) ** np.arange(8)) == pytest.approx(best.sum())
     assert total(np.r_[np.ones(7), np.e * 1e-25]) == pytest.approx(best.sum())
-    with warned():
-        assert total(np.r_[np.ones(7), 1e-16]) == pytest.approx(best.sum())
+    assert total(np.r_[np.ones(7), 1e-16]) == pytest.approx(best.sum())
 
 
 def test_what_may_be_either_is_named():
@@ -182,14 +173,11 @@ def test_what_may_be_either_is_named():
     with pytest.warns(UserWarning, match=said) as caught:
         assert least(cost, [np.array([NOISE, 0]) @ x == 0]) == pytest.approx(1)
     assert caught[0].filename == __file__
-    with pytest.warns(UserWarning, match=said):
-        Layer(cp.Problem(cp.Minimize(cost), [NOISE * x[0] == 0]), [], [x])
     layer = Layer(cp.Problem(cp.Minimize(cost), [a @ x == 0]), [a], [x])
     layer(np.array([1.0, 0]))
     with pytest.warns(UserWarning, match=said):
         layer(np.array([[1, 0], [NOISE, 0]]))
-    with pytest.warns(UserWarning, match="rounding"):
-        assert least(cost, [x[0] == NOISE, x[0] <= 0]) == np.inf
+    assert least(cost, [x[0] == NOISE, x[0] <= 0]) == np.inf
 
 
 @pytest.mark.parametrize("real", [np.float64, np.float32])
@@ -212,13 +200,22 @@ def test_traced_noise_and_its_derivatives(rng, real, size):
     def exact(A, b):
         return (target - A[0] * (A[0] @ target - b[0]) / (A[0] @ A[0])).sum()
 
+    if real is np.float32:
+        with withheld(SolveError):
+            layer(*values)
+        assert jax.jit(layer.solve)(*values).status == Status.NUMERICAL_ERROR
+        # One of the two ways to mend it.
+        values = tuple(np.where(abs(v) < 1e-4, 0, v) for v in values)
+        assert_allclose(layer(*values)[0].sum(), exact(*values), atol=1e-3)
+        return
     found = jax.jit(jax.value_and_grad(lambda *v: layer(*v)[0].sum(), (0, 1)))(*values)
     right = jax.value_and_grad(exact, (0, 1))(*values)
     for ours, theirs in zip(*map(jax.tree.leaves, (found, right)), strict=True):
-        assert_allclose(ours, theirs, atol=1e-8 if real is np.float64 else 1e-3)
+        assert_allclose(ours, theirs, atol=1e-8)
 
 
-def test_traced_terms_that_cancel_in_one_order_of_summing(rng):
+@pytest.mark.parametrize("dtype, atol", [(np.complex128, 1e-7), (np.complex64, 1e-4)])
+def test_traced_terms_that_cancel_in_one_order_of_summing(rng, dtype, atol):
     U = np.linalg.qr(rng.normal(size=(32, 3, 3)) + 1j * rng.normal(size=(32, 3, 3)))[0]
     X, spin = cp.Variable((3, 3), hermitian=True), cp.Parameter((3, 3), complex=True)
 
@@ -226,10 +223,11 @@ def test_traced_terms_that_cancel_in_one_order_of_summing(rng):
         problem = cp.Problem(cp.Minimize(cp.real(X[0, 1])), [X >> 0, cp.trace(X) == 1, mean == 0.2])
         return Layer(problem, [spin], [X]).solve
 
-    spins, mean = U * np.array([1, 0, -1]) @ U.conj().mT, cp.trace(spin @ X)
+    U = U.astype(dtype)
+    spins, mean = U * np.int8([1, 0, -1]) @ U.conj().mT, cp.trace(spin @ X)
     found = jax.jit(solved(mean))(spins)
     assert (found.status == Status.OPTIMAL).all()
-    assert_allclose(found.objective, solved(cp.real(mean))(spins).objective, atol=1e-7)
+    assert_allclose(found.objective, solved(cp.real(mean))(spins).objective, atol=atol)
 
 
 def test_a_shared_noisy_matrix_with_a_batch_of_constants():

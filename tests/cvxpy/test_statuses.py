@@ -81,9 +81,9 @@ def checked(problem, x, z, claim=Status.OPTIMAL):
     assert bridge.form.name == "dual"
     point = np.array(z, float), -np.array(x, float), np.zeros(len(z))
     instance = bridge.instance([np.ones(1)], np.zeros(len(z), bool))
-    return bridge.answer(bridge.reducing.stages(instance), point, np.int32(claim), 1e-8, False)[
-        0
-    ].status
+    return bridge.answer(
+        bridge.reducing.stages(instance), point, np.int32(claim), 1e-8, False
+    ).status
 
 
 def test_each_row_and_the_gap_stand_beside_their_own_sizes():

@@ -101,10 +101,13 @@ def test_the_full_run_has_ten_thousand_models_of_every_kind():
 @pytest.mark.parametrize("kind", COMPUTED)
 def test_computed_models_are_solved_and_a_wrong_value_is_noticed(rng, kind):
     model = COMPUTED[kind](rng)
-    assert checks.examine_computed(model, "Layer")[1].solved.all()
-    assert checks.examine_computed(model, "Solver")[1].solved.all()
     wrong = model._replace(optimum=model.optimum + 0.01 * (1 + abs(model.optimum)))
-    assert checks.examine_computed(wrong, "Solver")[1].false_optimal.all()
+    for way in "Layer", "Solver":
+        status, verdicts = checks.examine_computed(model, way)
+        if status == Status.NUMERICAL_ERROR and way in model.may_fail:
+            continue
+        assert verdicts.solved.all()
+        assert checks.examine_computed(wrong, way)[1].false_optimal.all()
 
 
 @pytest.mark.parametrize(
@@ -119,7 +122,7 @@ def test_a_value_out_of_range_is_an_error_that_names_its_key(key, value, tmp_pat
 def test_the_small_run_makes_no_false_claim(tmp_path):
     found = suite.run(SMALL, tmp_path)["all"]
     assert found.false_optimal == found.false_certificates == found.disagreements == 0
-    assert found.solved >= 0.999 * found.problems
+    assert found.solved + found.withheld >= 0.999 * found.problems
 
 
 @pytest.mark.slow

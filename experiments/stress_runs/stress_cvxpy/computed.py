@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.random import Generator
 from scipy.linalg import block_diag, expm
-from scipy.optimize import brentq
+from scipy.optimize import brentq, linprog, nnls
 from scipy.special import logsumexp
 
 
@@ -19,6 +19,15 @@ class Computed(NamedTuple):
     write: Callable[..., cp.Problem]  # from `data`, or from parameters that stand for it
     data: Sequence[Any]
     optimum: Any
+    # The ways that may fail, because an equality is as small as float32's rounding.
+    may_fail: tuple[str, ...] = ()
+
+
+_BOTH = "Layer", "Solver"
+
+
+def _in_single(real: type, *ways: str) -> tuple[str, ...]:
+    return ways if real is np.float32 else ()
 
 
 def _gaussian(rng: Generator, n: int) -> np.ndarray:
@@ -51,7 +60,9 @@ def expectation(rng: Generator, real: type = np.float64) -> Computed:
 
     best: Any = brentq(miss, -1e3, 1e3, xtol=1e-13)
     data = V * (unit * levels.astype(real)) @ V.conj().T, np.array(unit * real(mean))
-    return Computed(write, data, np.linalg.eigvalsh(H - best * exact)[0] + best * mean)
+    least = np.linalg.eigvalsh(H - best * exact)[0] + best * mean
+    # Only a layer knows the precision of the numbers that cancel.
+    return Computed(write, data, least, _in_single(real, "Solver"))
 
 
 def symmetry(rng: Generator, real: type = np.float64) -> Computed:
@@ -74,7 +85,15 @@ def symmetry(rng: Generator, real: type = np.float64) -> Computed:
         return cp.Problem(cp.Minimize(cp.trace(C @ X)), rules)
 
     least = np.linalg.eigvalsh(np.mean([R @ C @ R.T for R in powers], axis=0))[0]
-    return Computed(write, [np.kron(turn(real), turn(real))], least)
+    return Computed(write, [np.kron(turn(real), turn(real))], least, _in_single(real, "Solver"))
+
+
+def _squared_distance(target: np.ndarray, A: np.ndarray, b: np.ndarray) -> float:
+    """From the target to the set A x ≥ b, by the dual problem in nonnegative least squares."""
+    lengths = np.linalg.norm(A.astype(float), axis=1)
+    A, b = A / lengths[:, None], b / lengths
+    weights = nnls(A.T, np.linalg.lstsq(A, b)[0] - target)[0]
+    return float(np.sum((weights @ A) ** 2))
 
 
 def sines(rng: Generator, real: type = np.float64) -> Computed:
@@ -90,7 +109,11 @@ def sines(rng: Generator, real: type = np.float64) -> Computed:
 
     short = 1 - middle @ target
     data = unit * np.sin(angles.astype(real)), unit * np.sin(angles[:, 0].astype(real))
-    return Computed(write, data, (short if equal else max(short, 0)) ** 2 / (middle @ middle))
+    if real is np.float32 and not equal:
+        # An inequality counts as it was given, however small it is.
+        return Computed(write, data, _squared_distance(target, data[0][1:], data[1][1:]))
+    least = (short if equal else max(short, 0)) ** 2 / (middle @ middle)
+    return Computed(write, data, least, _in_single(real, *_BOTH))
 
 
 def projector(rng: Generator, real: type = np.float64) -> Computed:
@@ -105,7 +128,9 @@ def projector(rng: Generator, real: type = np.float64) -> Computed:
         return cp.Problem(cp.Minimize(cp.norm(x - target)), [outside @ x == 0])
 
     distance = float(np.linalg.norm(target - span @ (span.T @ target)))
-    return Computed(write, [np.eye(n, dtype=real) - basis @ basis.T], distance)
+    return Computed(
+        write, [np.eye(n, dtype=real) - basis @ basis.T], distance, _in_single(real, *_BOTH)
+    )
 
 
 def _regulator(rng: Generator, flow: np.ndarray, step: float, steps: int) -> Computed:
@@ -220,6 +245,35 @@ def uneven_rows(rng: Generator, real: type = np.float64) -> Computed:
     return Computed(write, data, worth.max())
 
 
+def small_row(rng: Generator, real: type = np.float64, equal: bool = False) -> Computed:
+    """The nearest point to a target, held back by a row in units from 1e-3 to 1e-9 among others."""
+    n, unit = int(rng.integers(4, 9)), 10 ** rng.uniform(-9, -3)
+    A, best, weights = rng.normal(size=(3, n)), rng.normal(size=n), rng.uniform(0.5, 1, 3)
+    units, target = np.array([1, 1, unit]), best - weights @ A
+
+    def write(rows: Any, levels: Any) -> cp.Problem:
+        x = cp.Variable(n)
+        rule = rows @ x == levels if equal else rows @ x >= levels
+        return cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [rule])
+
+    data = (units[:, None] * A).astype(real), (units * (A @ best)).astype(real)
+    may_fail = _in_single(real, *_BOTH) if equal and unit < 1e-4 else ()
+    return Computed(write, data, np.sum((best - target) ** 2), may_fail)
+
+
+def diet(rng: Generator, real: type = np.float64) -> Computed:
+    """The cheapest food for needs in calories, in grams and in grams of a vitamin."""
+    units = np.array([1e3, 10, 10 ** rng.uniform(-9, -4)])
+    content, price = rng.uniform(0, 1, (3, 6)) ** 2, rng.uniform(1, 2, 6)
+
+    def write(content: Any, needs: Any) -> cp.Problem:
+        x = cp.Variable(6, nonneg=True)
+        return cp.Problem(cp.Minimize(price @ x), [content @ x >= needs])
+
+    data = (units[:, None] * content).astype(real), units.astype(real)
+    return Computed(write, data, linprog(price, -content, -np.ones(3)).fun)
+
+
 def binary_constants(rng: Generator) -> Computed:
     """An ellipse with a stiff axis such as 1250000.5, which is exact in float32 as in float64."""
     stiffness, gain = rng.integers(2**20, 2**22) + 0.5, rng.uniform(1, 2, 2)
@@ -249,6 +303,9 @@ _NOISY = {
     "sines at nodes": sines,
     "projectors": projector,
     "uneven rows": uneven_rows,
+    "small inequalities": small_row,
+    "small equalities": partial(small_row, equal=True),
+    "diets": diet,
 }
 COMPUTED: dict[str, Callable[[Generator], Computed]] = {
     **_NOISY,

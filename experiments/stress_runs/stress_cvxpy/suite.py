@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from jaxnt import Status
 from jaxnt.cvxpy import Layer, Solver
 
 from ... import harness
@@ -34,6 +35,7 @@ class Counts(NamedTuple):
 
     problems: int
     solved: int
+    withheld: int  # failures that are due, since an equality is as small as float32's rounding
     false_optimal: int
     false_certificates: int
     disagreements: int
@@ -52,9 +54,9 @@ def make(config: Config, family: str, kind: str) -> Planted:
     return kinds.make(rng, FAMILIES[family], kind, config.batch)
 
 
-def _count(verdicts: Verdicts, disagreements: int) -> Counts:
+def _count(verdicts: Verdicts, disagreements: int, withheld: bool = False) -> Counts:
     solved, optimal, certificates = (int(mask.sum()) for mask in verdicts)
-    return Counts(len(verdicts.solved), solved, optimal, certificates, disagreements)
+    return Counts(len(verdicts.solved), solved, int(withheld), optimal, certificates, disagreements)
 
 
 def _run_family(config: Config, name: str) -> list[Part]:
@@ -76,10 +78,13 @@ def _run_computed(config: Config, kind: str) -> list[Part]:
     rng, parts = np.random.default_rng([config.seed, zlib.crc32(kind.encode())]), []
     for _ in range(config.singly):
         model = COMPUTED[kind](rng)
-        status, batched = checks.examine_computed(model, "Layer")
-        other, single = checks.examine_computed(model, "Solver")
-        parts.append(Part("computed data", kind, "Layer", _count(batched, 0)))
-        parts.append(Part("computed data", kind, "Solver", _count(single, int(other != status))))
+        statuses = set()
+        for way in "Layer", "Solver":
+            status, verdicts = checks.examine_computed(model, way)
+            withheld = status == Status.NUMERICAL_ERROR and way in model.may_fail
+            statuses |= set() if withheld else {status}
+            counts = _count(verdicts, int(len(statuses) > 1), withheld)
+            parts.append(Part("computed data", kind, way, counts))
     return parts
 
 
@@ -111,7 +116,7 @@ def run(config: Config, out: Path) -> dict[str, Counts]:
     false = ["false optimal", "false infeasible or unbounded"]
     harness.report(
         out / "stress_cvxpy.md",
-        ["models", "problems", "solved", *false, "Solver differs from Layer"],
+        ["models", "problems", "solved", "withheld", *false, "Solver differs from Layer"],
         [
             [label, problems, f"{solved / problems:.3%}", *faults]
             for label, (problems, solved, *faults) in results.items()

@@ -12,16 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import AnyArray
-from ..._cones import PSD, Hermitian, Nonnegative, Squares
+from ..._cones import Nonnegative, Squares
 from ..._linalg import backend
-from ..._presolve import LARGEST, is_tiny, noise_share
+from ..._presolve import noise_share
 from ..._settings import NEARLY_SOLVED, SUM_ROUNDING
-from ..._sparse import Largest, Map, fixed
+from ..._sparse import Map, fixed
 from ..._status import Status
 from .._conic.blocks import dimension, piece
-from .._conic.program import Constraints, Instance, ModelPoint, Program
-from .._reductions.equalities import RoundOff
-from .._reductions.noise import typed_rows
+from .._conic.program import Instance, ModelPoint, Noise, Program
 
 # The solver has tested a certificate closely. This test is for one that rounding in the standard
 # form made up, which misses by far more.
@@ -44,27 +42,12 @@ def _worst(errors: AnyArray) -> AnyArray:
     return errors.max(-1, initial=0)
 
 
-def _signed_rows(constraints: Constraints) -> np.ndarray:
-    """The rows that cannot be negative: inequalities, and the diagonals of matrices."""
-    signed, start = constraints.is_bound, constraints.zeros
-    for cone in constraints.cones:
-        if isinstance(cone, PSD | Hermitian):
-            signed[start + np.flatnonzero(np.equal(*np.triu_indices(cone.size)))] = True
-        start += dimension(cone)
-    return signed
-
-
 class Checked(NamedTuple):
     """What the check has found, for each problem."""
 
     status: AnyArray
-    # The constraints in which the reading of a tiny row, or a guess at float32, decides the answer;
+    # The constraints in which the answer depends on whether a row is rounding or is meant.
     ambiguous: AnyArray
-    dropped: AnyArray  # and those that have lost a row. Both are as `among` gives them.
-    typed: AnyArray  # whether such a row looks meant
-    # Whether an optimum's multipliers are so large that their rounding could hide any gap, as when
-    # noise holds a variable.
-    huge_multipliers: AnyArray
 
 
 class _Rows(NamedTuple):
@@ -74,9 +57,8 @@ class _Rows(NamedTuple):
     lengths: AnyArray  # the sum of the sizes of each row's coefficients
     terms: AnyArray  # the sum of the sizes of its terms
     arithmetic: AnyArray  # what float64's rounding may leave in it
-    forgiven: AnyArray  # what the rounding of float32 data may
+    forgiven: AnyArray  # what the rounding of float32 values may, or a row that counts as zero
     spread: AnyArray  # the error that a variable may have from the rounding of larger ones
-    dropped: AnyArray  # whether the row was left out of the solve
 
 
 class _Balance(NamedTuple):
@@ -91,21 +73,14 @@ class _Balance(NamedTuple):
 class ModelCheck:
     """Checks answers on one program.
 
-    `solver` gives, from h, a point that meets the equalities that were eliminated. The rows
-    `dropped` were left out of every problem, and are checked like all others.
+    `solver` gives, from h, a point that meets the equalities that were eliminated. `noise` is what
+    all its problems have.
     """
 
-    def __init__(self, program: Program, solver: Map, dropped: np.ndarray) -> None:
-        self.program, self.solver, self.dropped = program, solver, dropped
-        self.round_off, sources = RoundOff(program), program.sources
-        self.signed = _signed_rows(program.constraints)
-        self.typed = typed_rows(program)
-        rows = program.constraints
-        in_blocks = ~(rows.is_equality | rows.is_bound | rows.is_square) & (sources.row >= 0)
-        self.varying_in_blocks = in_blocks & rows.G.varying
-        self.largest = Largest(sources.row, len(sources.names))
-        self.cancelled = np.r_[sources.cancelled, 0][sources.row]
-        self.by_constraint = Map(sources.by_constraint)
+    def __init__(self, program: Program, solver: Map, noise: Noise) -> None:
+        self.program, self.solver, self.noise = program, solver, noise
+        self.has_cancelled = np.r_[program.sources.cancelled, 0][program.sources.row] > 0
+        self.by_constraint = Map(program.sources.by_constraint)
         _, zeros, cones = program.constraints
         self.G_size, self.P_size = program.constraints.G.magnitude, program.P.magnitude
         # Runs of blocks of one length, as (rows, length).
@@ -157,32 +132,9 @@ class ModelCheck:
         travel = xp.where((slope > 0) & (bend > 0), xp.minimum(travel, root), travel + root)
         return xp.maximum(xp.maximum(_worst(reach), _worst(abs(self.solver(instance.h)))), travel)
 
-    def _forgiven(self, instance: Instance, sizes: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The rows that were dropped, and what each row may miss by for its data's rounding.
-
-        Rounding to float32 can make equalities contradict each other, and zeros anything tiny.
-        """
-        noise, rounding = instance.noise, self.round_off(instance.single)
-        dropped, excused = (
-            (self.dropped, 0.0) if noise is None else (self.dropped | noise.dropped, noise.excused)
-        )
-        if not rounding.any():
-            return dropped, np.zeros(len(rounding))
-        redundant = rounding * self.program.constraints.is_equality * sizes
-        return dropped, redundant + excused + LARGEST * (dropped & (rounding > 0))
-
-    def _enforced_rounding(self, instance: Instance, forces: AnyArray, cost: AnyArray) -> AnyArray:
-        """The float32 rows whose rounding outweighs the cost and all rows with a constant.
-
-        The solver has enforced that rounding. It knows a row's size, and not that of the terms that
-        cancelled in it.
-        """
-        rounding = self.round_off(instance.single)
-        if not rounding.any():
-            return np.zeros(len(rounding), bool)
-        return rounding * forces > (cost + _dot(forces, 1.0 * (instance.h != 0)))[..., None]
-
-    def _rows(self, instance: Instance, x: AnyArray, objective: AnyArray, tol: float) -> _Rows:
+    def _rows(
+        self, instance: Instance, x: AnyArray, objective: AnyArray, dropped: AnyArray, tol: float
+    ) -> _Rows:
         values, h, xp = instance.values, instance.h, backend(x, instance.h, objective)
         sizes = [abs(value) for value in values]
         r = self.program.constraints.G.measure(values, x) + h
@@ -196,22 +148,21 @@ class ModelCheck:
         known = (h != 0) & (lengths > 0)
         reach = xp.where(known, abs(h), xp.inf) / xp.where(known, lengths, 1)
         spread = xp.minimum(SUM_ROUNDING * largest_x, tol * reach.min(-1, initial=xp.inf))
-        arithmetic = SUM_ROUNDING * (terms + self.cancelled * largest_x[..., None])
-        dropped, forgiven = self._forgiven(instance, lengths * largest_x[..., None] + abs(h))
-        return _Rows(r, lengths, terms, arithmetic, forgiven, spread, dropped)
+        # Rounding to float32 can make equalities contradict each other.
+        single = self.program.in_single(instance.single)
+        single = single | (self.program.h.magnitude(1.0 * instance.single) > 0)
+        share = noise_share(True) * (single & self.program.constraints.is_equality)
+        forgiven = xp.where(dropped, abs(r), share * (lengths * largest_x[..., None] + abs(h)))
+        return _Rows(r, lengths, terms, SUM_ROUNDING * terms, forgiven, spread)
 
-    def _balance(
-        self, instance: Instance, point: ModelPoint, rows: _Rows, claim: AnyArray, tol: float
-    ) -> _Balance:
+    def _balance(self, instance: Instance, point: ModelPoint, rows: _Rows, tol: float) -> _Balance:
         values, c, (x, z, _, _) = instance.values, instance.c, point
         P, constraints = self.program.P, self.program.constraints
         sizes = [abs(value) for value in values]
-        xp = backend(claim, rows.terms)
+        xp = backend(z, rows.terms)
         # A square's multiplier is a residual, and has the rounding of one.
         weights = abs(z) + xp.where(constraints.is_square, SUM_ROUNDING / tol * rows.terms, 0)
-        # A dropped row that is forgiven may have any multiplier, except in a certificate.
-        free = rows.dropped & (rows.forgiven > 0) & (claim != Status.PRIMAL_INFEASIBLE)[..., None]
-        force = constraints.G.T.measure(values, xp.where(free, 0, z))
+        force = constraints.G.T.measure(values, z)
         force_terms = self.G_size.T.measure(sizes, weights)
         gradient, terms = c, abs(c) + force_terms
         if P.terms.nnz:
@@ -245,39 +196,37 @@ class ModelCheck:
         noise = (rows.arithmetic + rows.forgiven)[..., :first]
         return _beyond(gap, _dot(abs(z[..., :first]), noise) + SUM_ROUNDING * barrier)
 
-    def _proves(self, h: AnyArray, z: AnyArray, balance: _Balance, enforced: AnyArray) -> AnyArray:
+    def _proves(self, h: AnyArray, z: AnyArray, balance: _Balance) -> AnyArray:
         """Whether z is a certificate that no x is feasible: Gᵀz = 0 and hᵀz < 0."""
         gain = -_dot(h, z)
         gains = gain > SUM_ROUNDING / 8 * _dot(abs(h), abs(z))
         allowed = _CERTIFICATE_TOLERANCE * (gain + _worst(balance.force_terms))
-        rests_on_rounding = (enforced & self.program.constraints.is_equality).any(-1)
-        return gains & ~rests_on_rounding & (_worst(abs(balance.force)) <= allowed)
+        return gains & (_worst(abs(balance.force)) <= allowed)
 
-    def _ambiguous(
+    def _decisive(
         self,
         instance: Instance,
         z: AnyArray,
         rows: _Rows,
-        balance: _Balance,
-        optimal: AnyArray,
+        pull: AnyArray,
+        doubtful: AnyArray,
+        is_ray: AnyArray,
         tol: float,
-    ) -> tuple[AnyArray, AnyArray]:
-        """The tiny rows whose reading decides an optimum, and those excused by a guess."""
-        r, h, xp = rows.r, instance.h, backend(rows.terms, optimal)
-        miss = xp.where(self.program.constraints.is_equality, abs(r), xp.where(self.signed, -r, 0))
-        miss = xp.where(optimal, miss - rows.arithmetic, 0)
-        # Beside 1 a tiny row always holds. Its reading decides if it fails beside its own terms.
-        fails = miss > tol * rows.terms
-        decides = rows.dropped & fails
-        if self.varying_in_blocks.any():
-            # These are never dropped, and the solver may have enforced a tiny one or overlooked it.
-            sizes = rows.lengths + abs(h)
-            share = noise_share(instance.single.any())
-            tiny = is_tiny(sizes, self.largest(sizes)[..., self.program.sources.row], share)
-            binds = abs(z) * rows.lengths > max(tol, share) * _worst(balance.terms)[..., None]
-            decides = decides | self.varying_in_blocks & tiny & (binds | fails)
-        guessed = (rows.forgiven > 0) & ~instance.single.any() & (miss > tol * (1 + abs(h)))
-        return decides, guessed
+    ) -> AnyArray:
+        """The rows that may be rounding, and that hold back an answer or make up a certificate.
+
+        `pull` is the size of the objective's gradient, or zero for a certificate.
+        """
+        h, forces = instance.h, abs(z) * rows.lengths
+        binds = doubtful & (forces > tol * (pull + _worst(forces)[..., None]))
+        guessed = self.program.may_be_single(np.zeros_like(instance.single))
+        if not guessed.any():
+            return binds
+        # Rows that differ only by rounding need huge multipliers to hold anything.
+        rounding = noise_share(True) * guessed
+        outweighs = rounding * forces > pull + _dot(forces, 1.0 * (h != 0))[..., None]
+        is_slight = -_dot(h, z) <= _dot(rounding, abs(z)) * _worst(guessed * abs(h))
+        return binds | outweighs | guessed & (is_ray & is_slight)[..., None] & (h * z < 0)
 
     def run(
         self,
@@ -291,13 +240,15 @@ class ModelCheck:
         """`claim`, or a worse status. `barrier` is the gap that smoothing accounts for."""
         instance, point, objective, barrier = fixed((instance, point, objective, barrier))
         h, z, xp = instance.h, point.z, backend(claim, point.x, instance.h)
-        rows = self._rows(instance, point.x, objective, tol)
-        balance = self._balance(instance, point, rows, claim, tol)
+        noise = self.noise if instance.noise is None else instance.noise
+        dropped, doubtful = self.noise.dropped | noise.dropped, self.noise.doubtful | noise.doubtful
+        rows = self._rows(instance, point.x, objective, dropped, tol)
+        balance = self._balance(instance, point._replace(z=xp.where(dropped, 0, z)), rows, tol)
 
         # The status of a point.
-        noise = rows.arithmetic + rows.forgiven + rows.lengths * rows.spread[..., None]
+        allowed = rows.arithmetic + rows.forgiven + rows.lengths * rows.spread[..., None]
         errors = [
-            *self._infeasibility(rows.r, h, noise, point.slack, instance.inactive),
+            *self._infeasibility(rows.r, h, allowed, point.slack, instance.inactive),
             _worst(abs(balance.gradient - balance.force) / (1 + balance.terms)),
             self._gap(instance, point, rows, balance, barrier) / (1 + 2 * abs(objective)),
         ]
@@ -307,21 +258,18 @@ class ModelCheck:
         status = xp.where((status == Status.INACCURATE) & ~near, Status.NUMERICAL_ERROR, status)
 
         # The status of a certificate.
-        optimal = (claim == Status.OPTIMAL)[..., None]
-        cost = xp.where(optimal, 1 + abs(balance.gradient), 0).sum(-1)
-        enforced = self._enforced_rounding(instance, abs(z) * rows.lengths, cost)
-        unproved = (claim == Status.PRIMAL_INFEASIBLE) & ~self._proves(h, z, balance, enforced)
-        status = xp.where(unproved, Status.NUMERICAL_ERROR, status).astype(claim.dtype)
+        is_ray = claim == Status.PRIMAL_INFEASIBLE
+        status = xp.where(is_ray & ~self._proves(h, z, balance), Status.NUMERICAL_ERROR, status)
 
-        # What calls for a warning or a retry.
-        decides, guessed = self._ambiguous(instance, z, rows, balance, optimal, tol)
-        decides = decides | optimal & enforced
-        hidden_gap = _dot(abs(z), rows.arithmetic)
-        return Checked(
-            status=status,
-            ambiguous=self.by_constraint(1.0 * (decides | guessed)) > 0,
-            dropped=self.by_constraint(1.0 * rows.dropped) > 0,
-            typed=(decides & self.typed).any(-1),
-            huge_multipliers=(status == Status.OPTIMAL)
-            & (hidden_gap > NEARLY_SOLVED * (1 + abs(objective))),
-        )
+        # No status stands that rests on an equality as small as float32's rounding.
+        pull = xp.where(is_ray[..., None], 0, 1 + abs(balance.gradient)).sum(-1, keepdims=True)
+        decisive = self._decisive(instance, z, rows, pull, doubtful, is_ray, tol)
+        withheld = (decisive & self.program.may_be_single(instance.single)).any(-1)
+        status = xp.where(withheld, Status.NUMERICAL_ERROR, status).astype(claim.dtype)
+
+        # A row that counts as zero for its size alone matters if it fails beside its own terms.
+        miss = xp.where(self.program.constraints.is_equality, abs(rows.r), -rows.r)
+        broken = dropped & ~self.has_cancelled & (miss > tol * rows.terms)
+        failed = (status != Status.OPTIMAL)[..., None]
+        ambiguous = decisive | broken | failed & (doubtful | dropped & (rows.lengths > 0))
+        return Checked(status, self.by_constraint(1.0 * ambiguous) > 0)

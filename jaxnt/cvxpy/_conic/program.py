@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._common import AnyArray
 from ..._cones import Cone, Nonnegative, Squares
-from ..._sparse import CSR, Map, Values, largest, selection, sparse
+from ..._sparse import CSR, Map, Values, largest, occupied, selection, sparse
 from .budget import Budget
 from .pencil import Pencil
 
@@ -74,7 +74,7 @@ class Sources(NamedTuple):
 
     row: np.ndarray  # the constraint that each row comes from, or −1 for CVXPY's own rows
     names: Sequence[Any]  # each gives its text by `describe`
-    single: np.ndarray  # whether its data seems to have been computed in float32
+    single: np.ndarray  # whether its data seems to come from float32, which is only a guess
     cancelled: np.ndarray  # the size of coefficients that may have cancelled in it
 
     @classmethod
@@ -89,13 +89,18 @@ class Sources(NamedTuple):
 
     @property
     def by_constraint(self) -> CSR:
-        """The matrix that adds up each constraint's rows, and last those of CVXPY's own."""
-        return selection(self.row % (len(self.names) + 1), len(self.names) + 1).T
+        """The matrix that adds up each constraint's rows."""
+        return sparse(selection(self.row + 1, len(self.names) + 1).T)[1:]
 
-    @property
-    def in_single(self) -> np.ndarray:
-        """`single`, for each row."""
-        return np.r_[self.single, False][self.row]
+    def doubt(self, ambiguous: np.ndarray) -> str:
+        """What to tell the user of the constraints that the check has found `ambiguous`."""
+        first, more = self.names[int(ambiguous.argmax())], int(ambiguous.sum()) - 1
+        return (
+            f"The constraint {describe(first)}{f' (and {more} more)' if more else ''} has rows, or "
+            "differences between rows, so small that they are probably rounding errors, and the "
+            "answer depends on them. If they are rounding, set them to zero or compute the data in "
+            "float64. If they are meant, scale them to sizes near 1."
+        )
 
 
 class Program(NamedTuple):
@@ -116,22 +121,22 @@ class Program(NamedTuple):
         """h when all parameters are zero."""
         return self.h.matrix[:, [0]].toarray().ravel()
 
-    @property
-    def reads(self) -> CSR:
-        """Positive where a row of G x + h depends on one of the joined values."""
-        G, h = self.constraints.G, self.h.matrix
-        return abs(h) + sparse((abs(G.terms).sum(1), (G.row, G.parameter)), h.shape)
+    def in_single(self, single: np.ndarray) -> np.ndarray:
+        """The rows with a coefficient that reads one of the joined values that are `single`."""
+        G = self.constraints.G
+        return np.isin(np.arange(G.rows), G.row[single[G.parameter] & occupied(G.terms)])
+
+    def may_be_single(self, single: np.ndarray) -> np.ndarray:
+        """The equalities whose coefficients are known, or guessed, to have float32's rounding."""
+        guessed = np.r_[self.sources.single, False][self.sources.row]
+        return (guessed | self.in_single(single)) & self.constraints.is_equality
 
 
 class Noise(NamedTuple):
-    """What has been left out of each problem. Rows are those before any reduction."""
+    """What has been found in each problem. Rows are those before any reduction."""
 
-    zeroed: AnyArray  # the reduced equalities whose coefficients count as zero, or None if none can
-    excused: AnyArray  # by how much each row may be missed, for an erased constant
-    dropped: AnyArray  # the rows
-    any_: AnyArray  # whether anything was
-    # The constraints that are enforced although they may be noise, as `among` gives them.
-    suspect: AnyArray
+    dropped: AnyArray  # the rows that count as zero
+    doubtful: AnyArray  # those that are enforced, although they may be noise
 
 
 class Instance(NamedTuple):
@@ -144,6 +149,8 @@ class Instance(NamedTuple):
     written: AnyArray  # h before any reduction
     single: AnyArray  # which of the joined values were given in float32
     noise: Noise | None = None  # what has been taken for rounding
+    # What the coefficients of each equality and inequality are multiplied by. None is for ones.
+    factors: AnyArray | None = None
 
 
 class ModelPoint(NamedTuple):
@@ -178,6 +185,7 @@ class Parameter(NamedTuple):
     name: str
     shape: tuple[int, ...]
     complex_: bool
+    nonpositive: bool = False
 
 
 class Description(NamedTuple):

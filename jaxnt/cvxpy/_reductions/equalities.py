@@ -7,6 +7,8 @@ from ..._linalg import backend
 from ..._presolve import noise_share
 from ..._settings import DEPENDENT
 from ..._sparse import (
+    LEAST_PIVOT,
+    SPARSE_PIVOT,
     Map,
     Substitution,
     cancels,
@@ -15,12 +17,10 @@ from ..._sparse import (
     flushed_product,
     identity,
     inverse,
-    largest,
     occupied,
     others,
     repeats,
     row_maxima,
-    row_sizes,
     selection,
     sparse,
 )
@@ -29,22 +29,22 @@ from .._conic.program import Constraints, Instance, ModelPoint, Program, Reducti
 
 # Right-hand sides that agree this well do so within any tolerance that float64 can reach.
 _CONSISTENT = 1e-11
-# In data from float32, a pivot is at least this many times what may be noise.
-_PIVOT_MARGIN = 4
-# Rows of one constraint within this factor of its largest were computed from numbers of that size.
-_SAME_UNITS = 100
+# A pivot of this share of its row is several times what even float32 leaves as noise.
+_PLAIN_PIVOT = 4 * float(noise_share(True))
+# Below this one, a row is within ten times the distance at which it depends on the others.
+_LAST_PIVOT = 10 * DEPENDENT
 
 
-class RoundOff:
-    """For each row whose data has only float32's digits its share of noise, and else zero."""
+def _holds_by_cancelling(constraints: Constraints, solved: Substitution, least: float) -> bool:
+    """Whether a variable in a cone is fixed only because terms cancel, which leaves noise in it.
 
-    def __init__(self, program: Program) -> None:
-        self._guessed, self._reads = program.sources.in_single, program.reads
-
-    def __call__(self, single: np.ndarray | None = None) -> np.ndarray:
-        """`single` says which of the joined values are such data."""
-        rounding = self._guessed if single is None else self._guessed | (self._reads @ single > 0)
-        return np.where(rounding, noise_share(True), 0)
+    If it is fixed on the cone's boundary, that noise would act as a constraint. A small pivot makes
+    large terms too, but by no more than the reciprocal of the `least`.
+    """
+    G, (_, solver, basis, factored) = constraints.G, solved
+    terms = abs(solver) @ (abs(G.constant) @ ~occupied(solver))
+    has_cancelled = row_maxima(basis) < SPARSE_PIVOT * least * terms
+    return factored and (has_cancelled & occupied(G.pattern[constraints.conic].T)).any()
 
 
 class Equalities(Reduction):
@@ -58,18 +58,12 @@ class Equalities(Reduction):
         self._P, h, constraints = program.P, program.h, program.constraints
         G, zeros, cones = constraints
         chosen = constraints.is_equality & ~G.varying & eliminate
-        self._round_off = RoundOff(program)
-        rounding = np.where(chosen, self._round_off(), 0)
-        # A row has the noise of its whole constraint, up to where it is in units of its own.
-        sizes, owner = row_sizes(G.constant), program.sources.row + 1
-        whole = largest(row_maxima(G.constant), owner, len(program.sources.names) + 1)[owner]
-        rounding = rounding * np.clip(whole / sizes, 1, _SAME_UNITS)
-        # One noisy row can make any other dependent.
-        least = _PIVOT_MARGIN * np.maximum(rounding, noise_share(True) * rounding.any())
+        # One row from float32 can make any other dependent, up to its rounding.
+        single = (chosen & program.may_be_single(np.zeros(G.parameters, bool))).any()
+        least = _PLAIN_PIVOT if single else LEAST_PIVOT
         # `solver` gives the eliminated variables from the `solved` rows.
-        solved, solver, basis, self.factored = Substitution.build(
-            G.constant, chosen, budget.factorise, least
-        )
+        substitution = Substitution.build(G.constant, chosen, budget.factorise, least)
+        solved, solver, basis, _ = substitution
         used = occupied(G.pattern.T) | occupied(program.c.matrix) | occupied(self._P.pattern)
         basis = basis[:, np.flatnonzero(occupied(basis.T @ diagonal(used)))]
         self._G, self.P = G, self._P.times(basis).after(basis.T)
@@ -86,35 +80,32 @@ class Equalities(Reduction):
         self.dependent = len(left)
         exact = cancels(relations, G.constant, DEPENDENT)
         implied = exact & cancels(relations, h.matrix, _CONSISTENT)
-        dependent, symmetric = exact, implied
-        if rounding.any():
-            # Noise in the coefficients reaches the right-hand side through the solved variables.
-            share = np.where(
-                abs(relations) @ rounding > 0, np.maximum(rounding[left], noise_share(True)), 0
-            )
-            terms = abs(h.matrix).sum(1) + row_maxima(G.constant) * abs(solver @ h.matrix).sum()
-            dependent = exact | cancels(relations, G.constant, share)
-            agrees = abs(relations @ h.matrix).sum(1) <= share * (abs(relations) @ terms)
-            implied = implied | (
-                dependent & agrees & ~occupied(abs(relations) @ abs(h.matrix[:, 1:]))
-            )
-        # Whether a guess at float32 has changed the program.
-        self.guessed = bool(rounding.any() and len(left) > np.count_nonzero(symmetric))
-        tests = np.flatnonzero(dependent & ~implied)
-        self._tests = sparse(selection(left[tests], G.rows).T @ abs(relations[tests]))
-        relations = relations[np.flatnonzero(symmetric)]
+        tests = np.flatnonzero(exact & ~implied)
+        self._tests = sparse(
+            selection(left[tests], G.rows).T @ abs(relations[tests]) @ abs(h.matrix)
+        )
+        relations = relations[np.flatnonzero(implied)]
         # The multipliers of least norm, which for such an equation are symmetric.
         spread = identity(G.rows) - relations.T @ inverse(relations @ relations.T) @ relations
 
         gone = np.r_[solved, left[implied]]
         kept = selection(others(gone, G.rows), G.rows)
         # The other dependent rows test the parameters. `solve` would scale their noise up to one.
-        live = diagonal(~np.isin(np.arange(G.rows), left[dependent]))
+        live = diagonal(~np.isin(np.arange(G.rows), left[exact]))
         self.reduced = Constraints(G.after(kept @ live).times(basis), zeros - len(gone), cones)
         self.solver, self.basis, self.kept, self._spread = map(Map, (solver, basis, kept, spread))
         # Most equalities have no constant, and their columns of `solver` never meet one.
         self.offset = Map(solver @ diagonal(occupied(h.matrix)))
         self._is_square = constraints.is_square if constraints.squares else None
+
+        # Whether the solver should have the equalities instead. It knows the call's precision, on
+        # which it depends whether rows from float32 are redundant, and it scales the variables.
+        if not exact.all():
+            # The rows that are left may be what fixes a variable.
+            least = _LAST_PIVOT
+            substitution = Substitution.build(G.constant, chosen, budget.factorise, least)
+        nearly_dependent = single and not exact.all()
+        self.is_unsafe = nearly_dependent or _holds_by_cancelling(constraints, substitution, least)
 
     def forward(self, instance: Instance) -> Instance:
         values, c, h = instance.values, instance.c, instance.h
@@ -125,7 +116,7 @@ class Equalities(Reduction):
         terms = abs(h) + self._G.magnitude.apply(sizes, self.offset.magnitude(abs(h)))
         h = h + self._G.apply(values, origin)
         # Right-hand sides from float32 agree no better than that, in whatever precision they come.
-        rounding = self._tests @ self._round_off(instance.single) > 0
+        rounding = self._tests @ instance.single > 0
         h = flushed(h, terms, np.where(rounding, noise_share(True), 0))
         c = c + self._P.apply(values, origin) if self._P.terms.nnz else c
         c = flushed(self.basis.T(c), self.basis.T.magnitude(abs(c)))

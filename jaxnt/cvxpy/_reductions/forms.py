@@ -51,8 +51,6 @@ class Form(abc.ABC):
     cones: tuple[Cone, ...]
     # The same blocks, under the names of the cones that the program's rows lie in.
     own_cones: tuple[Cone, ...]
-    # Whether the equalities are the first rows of A. Otherwise they are its first columns.
-    equalities_are_rows: bool
 
     def __init__(self, constraints: Constraints) -> None:
         self.conic = constraints.conic
@@ -61,6 +59,15 @@ class Form(abc.ABC):
     @abc.abstractmethod
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
         """C and b. Each inactive bound is one entry of either, which is infinite."""
+
+    @abc.abstractmethod
+    def source(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """For entries of A, the equality or inequality whose coefficients they are. Any later
+        row's number stands for none."""
+
+    def apply(self, instance: Instance, flat: AnyArray) -> AnyArray:
+        """A times flat blocks."""
+        return self.A.apply(instance.values, flat)
 
     @abc.abstractmethod
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
@@ -82,7 +89,6 @@ class Dual(Form):
     """S is G x + h and y is −x, so the Newton system has a row for each variable."""
 
     name, unbounded = "dual", Status.PRIMAL_INFEASIBLE
-    equalities_are_rows = False
 
     def __init__(self, constraints: Constraints) -> None:
         super().__init__(constraints)
@@ -98,6 +104,9 @@ class Dual(Form):
             self.places, instance.inactive, np.inf, self.expansion(instance.h)
         ), instance.c
 
+    def source(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        return column
+
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
         return -y, self.expansion.T(X), self.expansion.T(S)
 
@@ -112,7 +121,6 @@ class Primal(Form):
     """
 
     name, unbounded = "primal", Status.DUAL_INFEASIBLE
-    equalities_are_rows = True
 
     def __init__(self, constraints: Constraints, substitution: Substitution) -> None:
         super().__init__(constraints)
@@ -136,13 +144,26 @@ class Primal(Form):
 
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
         c, h = instance.c, instance.h
-        shift = self.G.apply(instance.values, self.solver(h))
-        if instance.noise is not None and (zeroed := instance.noise.zeroed) is not None:
-            zeroed = join(zeroed.astype(h.dtype), np.zeros(self.G.rows - self.zeros, h.dtype))
-            shift = backend(zeroed, shift).where(zeroed > 0, 0, shift)
-        b = self.kept(h) - shift
+        b = self.kept(h) - self._rows(instance, self.solver(h))
         C = flushed(self.variables.T(c), self.variables.T.magnitude(abs(c)))
         return C, _marked(self.places, instance.inactive, np.inf, b)
+
+    def _rows(self, instance: Instance, x: AnyArray) -> AnyArray:
+        """G x in the rows that are kept."""
+        rows, factors = self.G.apply(instance.values, x), instance.factors
+        if factors is None:
+            return rows
+        return rows * self.kept(
+            join(factors, np.ones(self.slack.matrix.shape[0] - factors.shape[-1]))
+        )
+
+    def source(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        own = self.kept.matrix.indices[row]
+        is_slack = self.slack.matrix[own, column] != 0
+        return np.where(is_slack, self.slack.matrix.shape[0], own)
+
+    def apply(self, instance: Instance, flat: AnyArray) -> AnyArray:
+        return self.kept(self.slack(flat)) - self._rows(instance, self.variables(flat))
 
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
         z = join(-y[..., : self.zeros], self.multipliers(S))

@@ -1,28 +1,21 @@
-"""A model's rounding noise, left out as a hint about how to solve it. The rule is in
-`jaxnt/_presolve/noise.py`.
+"""The rows of a model that count as zero, and those that are enforced though they may be noise.
 
-Three things are left out: a row that is tiny beside the rest of its constraint, a constant that is
-tiny in the same way and only tightens its row, and a variable's coefficients if all are tiny and
-it costs nothing. The answer is then checked on the model as written. If it fails there, the model
-is solved again with nothing left out.
+A row counts as zero if the given numbers cancel in it, or if it is below float64's rounding of its
+constraint. Every other row goes to the solver. One that is as small as float32's rounding cannot be
+told from a row in small units, so it is only marked as doubtful, for the check.
 
 Only the constraints that the user wrote are looked at. In CVXPY's own rows a new variable has the
 coefficient 1, whatever the units of the rest.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..._common import AnyArray
+from ..._common import EPS, SINGLE_EPS, AnyArray
 from ..._cones import PSD, Hermitian
 from ..._linalg import backend
-from ..._presolve import (
-    LARGEST,
-    SMALLEST_SHARE,
-    independent_rows,
-    is_tiny,
-    noise_share,
-    warn_of_tiny,
-)
+from ..._presolve import SMALLEST_SHARE, independent_rows, is_tiny, noise_share
 from ..._settings import FAR
 from ..._sparse import (
     Largest,
@@ -30,7 +23,7 @@ from ..._sparse import (
     Values,
     diagonal,
     fixed,
-    largest,
+    join,
     occupied,
     row_maxima,
     row_sizes,
@@ -38,119 +31,141 @@ from ..._sparse import (
     sparse,
 )
 from .._conic.blocks import dimension
-from .._conic.pencil import Pencil
-from .._conic.program import (
-    Constraints,
-    Instance,
-    ModelPoint,
-    Noise,
-    Program,
-    Reduction,
-    Sources,
-    describe,
-)
+from .._conic.program import Constraints, Instance, ModelPoint, Noise, Program, Reduction
 from .equalities import Equalities
 
-# Noise is parted from what is meant by a gap, which reaches up to this power of its share. Sizes
-# that fall step by step, as powers of a small number do, leave no gap and are meant.
-_GAP = 2 / 3
-# A number of so few decimal digits was typed. Rounding makes one about once in 10⁷ times.
-_TYPED_DIGITS = 7
+_DOUBLE = float(noise_share(False))
+# An ordinary number is no noise, however large another is. This is halfway to float64's rounding.
+_LARGEST = EPS**0.5
+# Noise is parted from what is meant by a gap, which reaches up to this share. Sizes that fall step
+# by step, as powers of a small number do, leave no gap and are meant.
+_GAP = _DOUBLE ** (2 / 3)
+# Float32's numbers cancel if they leave this share of the largest: a product or two has rounded
+# each, and more would swallow differences that the numbers do resolve.
+_CANCELLED = 4 * SINGLE_EPS
 
 
-def is_typed(values: np.ndarray) -> np.ndarray:
-    return np.array([value == float(f"{value:.{_TYPED_DIGITS}g}") for value in values], bool)
+def _is_rounding(size: AnyArray, whole: AnyArray) -> AnyArray:
+    return (size <= _DOUBLE * whole) & (size <= _LARGEST)
 
 
-def _in_gap(size: AnyArray, whole: AnyArray, share: AnyArray) -> AnyArray:
-    return (size > share * whole) & (size < share**_GAP * whole)
+def _term_sizes(program: Program, weights: np.ndarray) -> tuple[Map, Largest]:
+    """The map from the values' sizes to the terms' sizes, and from those to the rows'.
+
+    A row of a matrix has one term for all, or a batch of matrix products would need more memory
+    here than in the solver. It is within the root of their count of the largest.
+    """
+    G, zeros, cones = program.constraints
+    is_matrix = np.array([isinstance(cone, PSD | Hermitian) for cone in cones], bool)
+    pooled = np.r_[np.zeros(zeros, bool), is_matrix.repeat([dimension(cone) for cone in cones])]
+    keys = np.where(pooled[G.row], -1 - G.row, np.arange(len(G.row)))
+    _, first, term, counts = np.unique(keys, True, True, True)
+    sizes = row_maxima(G.terms @ diagonal(weights)) / np.sqrt(counts[term])
+    terms = sparse((sizes, (term, G.parameter)), (len(first), G.parameters))
+    return Map(terms), Largest(G.row[first], G.rows)
 
 
-def among(sources: Sources, rows: np.ndarray) -> np.ndarray:
-    """Which constraints have one of the marked rows, and last whether CVXPY's own do."""
-    return np.isin(np.r_[: len(sources.names), -1], sources.row[rows])
+class _Findings(NamedTuple):
+    """What `_Rows` says of each row."""
+
+    no_coefficients: AnyArray  # it reads no constant, so problems that share a matrix still do
+    no_constant: AnyArray
+    doubtful: AnyArray
+    terms: AnyArray  # the size of the largest, as the row was written
+    constant: AnyArray  # in the same units, were the variables of size 1
 
 
-def warn_of_rounding(sources: Sources, ambiguous: np.ndarray) -> None:
-    """`ambiguous` is as `among` gives it."""
-    if not ambiguous.any():
-        return
-    first = int(ambiguous.argmax())
-    name = f"constraint {describe(sources.names[first])}" if first < len(sources.names) else "model"
-    warn_of_tiny(f"The {name}", int(ambiguous.sum()))
+class _Rows:
+    """Measures the `candidates` among a program's rows against their constraints.
 
+    Row i of `reduced` is what is left of the program's row `row[i]`. A variable that was solved for
+    may be in far smaller units than those that are left, and its terms count by its `weights`.
+    """
 
-def slight_contradiction(program: Program, z: np.ndarray) -> np.ndarray:
-    """The constraints in a certificate z that rests on constants as small as rounding."""
-    sources, h = program.sources, np.where(z == 0, 0, program.constant_h)
-    terms = abs(z) * row_maxima(program.constraints.G.constant) * noise_share(sources.in_single)
-    return among(sources, (h * z < 0) & (-h @ z <= terms.sum()))
+    def __init__(
+        self,
+        program: Program,
+        reduced: Constraints,
+        row: np.ndarray,
+        candidates: np.ndarray,
+        weights: np.ndarray,
+    ) -> None:
+        self._program, self._reduced, self._row = program, reduced, row
+        sources, count = program.sources, len(program.sources.names)
+        self._candidates, self._owner = candidates, sources.row[row]
+        self._by_constraint = Largest(sources.row, count + 1)
+        self._by_candidates = Largest(np.where(candidates, self._owner, -1), count + 1)
+        self._cancelled = np.r_[sources.cancelled, 0]
+        self._terms, self._by_written = _term_sizes(program, weights)
+        self._entries, rows = reduced.G.after(diagonal(candidates)).entries()
+        self._by_row, self._sums = Largest(rows, len(row)), Map(selection(rows, len(row)).T)
+        self._has_constant = occupied(program.h.matrix)[row]
+        self._has_sums = self._sums(1.0 * (np.diff(self._entries.matrix.indptr) > 1)) > 0
 
+    def scales(self, sizes: Values, h: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """For each row as written: its terms, and its constraint's coefficients and constants."""
+        terms = self._by_written(self._terms.at(sizes))
+        xp, owner = backend(h, terms), self._program.sources.row
+        whole = backend(terms).maximum(self._by_constraint(terms), self._cancelled)[..., owner]
+        is_near = (abs(h) <= FAR**2 * whole) | (whole == 0)
+        return terms, whole, self._by_constraint(xp.where(is_near, abs(h), 0))[..., owner]
 
-class TinyRows:
-    """The rows with constant coefficients that are tiny on both sides."""
+    def __call__(self, instance: Instance, reach: AnyArray = 1) -> _Findings:
+        """`reach` is the size of the variables that were solved for, or 1 if that is more."""
+        values, written, h = fixed((instance.values, instance.written, abs(instance.h)))
+        sizes, single = [abs(value) for value in values], instance.single
+        terms, whole, constants = (x[..., self._row] for x in self.scales(sizes, written))
+        xp, entries = backend(h, terms), abs(self._entries.at(values))
+        left = self._by_row(entries)
+        scale = xp.maximum(whole * reach, constants)
 
-    def __init__(self, program: Program) -> None:
-        sources = program.sources
-        G = program.constraints.G
-        h = abs(program.constant_h)
-        owner = sources.row + 1
-        count = len(sources.names) + 1
-        sizes = row_maxima(G.constant)
-        whole = np.maximum(largest(sizes, owner, count), np.r_[0, sources.cancelled])[owner]
-        constants = largest(np.where(h <= FAR**2 * whole, h, 0), owner, count)[owner]
-        share = noise_share(sources.in_single)
-        homogeneous = ~occupied(program.h.matrix)
-        known = (owner > 0) & (sizes > 0) & ~G.varying & ~program.constraints.is_square
-        graded = largest(_in_gap(sizes, whole, share), owner, count)[owner] > 0
-        tiny = is_tiny(sizes, whole, share) & is_tiny(h, np.maximum(whole, constants), share)
-        self.dropped = known & tiny & ~graded & (homogeneous | (sizes > SMALLEST_SHARE * whole))
+        in_gap = (left > _DOUBLE * whole) & (left < _GAP * whole)
+        is_graded = self._by_candidates(1.0 * in_gap)[..., self._owner] > 0
+        in_own_units = self._has_constant & (left > 0) & (terms <= SMALLEST_SHARE * whole)
+        zero = _is_rounding(left, whole) & ~is_graded & ~in_own_units
+        no_constant = _is_rounding(h, scale)
+        # x ≥ 3 is a bound in any units.
+        is_limit = self._reduced.is_bound & (self._sums(entries) == left) & (left > 0) & (h > 0)
+        no_constant = no_constant & ~is_limit
+        if (cancelling := self._has_sums & self._program.in_single(single)[self._row]).any():
+            rounding = _CANCELLED * self._by_row(self._entries.magnitude.at(sizes))
+            cancels = cancelling & (left <= rounding)
+            zero, no_constant = zero | cancels, no_constant | cancels & (h <= _CANCELLED * scale)
+
+        may_be_single = self._program.may_be_single(single)[self._row]
+        share = noise_share(may_be_single)
+        as_small = may_be_single & is_tiny(left, whole, share) & is_tiny(h, scale, share)
         # Nothing gives a scale to a constraint that is tiny throughout and has no constant.
-        unscaled = largest(~homogeneous | G.varying, owner, count)[owner] == 0
-        self.suspect = among(sources, known & unscaled & (whole <= share) & ~self.dropped)
+        has_no_scale = (whole <= share) & (constants == 0)
+        doubtful = (as_small | has_no_scale) & (left > 0) & ~zero & self._candidates
+        constant = fixed(instance.h) * whole / xp.where(scale > 0, scale, 1)
+        return _Findings(zero & self._candidates, no_constant, doubtful, terms, constant)
 
 
-def typed_rows(program: Program) -> np.ndarray:
-    """Where a tiny row decides the answer, a constant of few digits says that it is meant."""
-    h = abs(program.constant_h)
-    typed = (h > 0) & (h <= LARGEST)
-    typed[typed] = is_typed(h[typed])
-    return typed
+def _own_rows(program: Program) -> np.ndarray:
+    return (program.sources.row >= 0) & ~program.constraints.is_square
+
+
+def constant_noise(program: Program) -> Noise:
+    """That in the rows with constant coefficients, which must go before equalities are solved."""
+    constraints, G, h = program.constraints, program.constraints.G, program.constant_h
+    candidates = _own_rows(program) & ~G.varying & occupied(G.constant)
+    rows = _Rows(program, constraints, np.arange(G.rows), candidates, np.ones(G.columns))
+    values, single = [np.ones(1), np.zeros(G.parameters - 1)], np.zeros(G.parameters, bool)
+    found = rows(Instance(values, np.zeros(0), h, np.zeros(0), h, single))
+    return Noise(found.no_coefficients & found.no_constant, found.doubtful)
 
 
 def without(program: Program, rows: np.ndarray, columns: np.ndarray | None = None) -> Program:
     """With no constant coefficient in these rows, nor in these columns but for their own bounds."""
     G = program.constraints.G
-    left_out = diagonal(rows) @ program.constraints.G.constant
+    left_out = diagonal(rows) @ G.constant
     if columns is not None:
         others = diagonal(~rows & ~program.constraints.is_simple)
         left_out = left_out + others @ G.constant @ diagonal(columns)
     if not sparse(left_out).nnz:
         return program
     return program._replace(constraints=program.constraints._replace(G=G.plus(-left_out)))
-
-
-def _matrix_rows(constraints: Constraints) -> np.ndarray:
-    _, zeros, cones = constraints
-    matrices = np.array([isinstance(cone, PSD | Hermitian) for cone in cones], bool)
-    return np.r_[np.zeros(zeros, bool), matrices.repeat([dimension(cone) for cone in cones])]
-
-
-def _term_sizes(
-    G: Pencil, weights: np.ndarray, wanted: np.ndarray, pooled: np.ndarray
-) -> tuple[Map, Largest]:
-    """The map from the values' sizes to the terms' sizes, and from those to the rows'.
-
-    A row that is `pooled` has one term for all, or a batch of matrix products would need more
-    memory here than in the solver. It is within the root of their count of the largest.
-    """
-    own = np.flatnonzero(wanted[G.row])
-    row, sizes = G.row[own], row_maxima(G.terms[own] @ diagonal(weights))
-    keys = np.where(pooled[row], -1 - row, np.arange(len(row)))
-    _, first, term, counts = np.unique(keys, True, True, True)
-    sizes = sizes / np.sqrt(counts[term])
-    terms = sparse((sizes, (term, G.parameter[own])), (len(first), G.parameters))
-    return Map(terms), Largest(row[first], G.rows)
 
 
 class Erasure(Reduction):
@@ -161,183 +176,75 @@ class Erasure(Reduction):
     """
 
     def __init__(self, program: Program, equalities: Equalities) -> None:
-        G, sources, h = program.constraints.G, program.sources, program.h.matrix
+        G, h = program.constraints.G, program.h.matrix
+        self._program, self._equalities = program, equalities
         self.reduced = reduced = equalities.reduced
-        self._equalities, self._G = equalities, G.magnitude
-        # CVXPY's own rows belong to a last constraint, in which nothing is noise.
-        count = len(sources.names)
-        own = (sources.row >= 0) & ~program.constraints.is_square
-        self._own, self._owner = own, np.where(own, sources.row, count)
-        self._by_constraint = Largest(np.where(own, sources.row, -1), count + 1)
-        self._single, self._cancelled = np.r_[sources.single, False], np.r_[sources.cancelled, 0]
-        self._reads = sparse(selection(self._owner, count + 1).T @ program.reads)
-
-        # A variable that was solved for may be in far smaller units than those that are left.
-        weights = np.minimum(row_sizes(equalities.basis.matrix), 1)
-        self._terms, self._by_row = _term_sizes(G, weights, own, _matrix_rows(program.constraints))
         self._row = row = equalities.kept.matrix.indices
-        self._empty = ~occupied(reduced.G.pattern)
-        self._is_equality = reduced.is_equality
-        self._conic = ~reduced.is_equality & ~reduced.is_square
         # A constant that is plainly meant shows that its row is too.
         plain = (row_maxima(h[:, :1]) > noise_share(True)) & ~occupied(h[:, 1:])
-        left = row_maxima(reduced.G.constant)
-        before = row_maxima(G.constant)[row]
-        shrunk = reduced.is_bound & ~self._empty & is_tiny(left, before, noise_share(False))
+        self._empty = ~occupied(reduced.G.pattern) & ~reduced.is_square
+        left, before = row_maxima(reduced.G.constant), row_maxima(G.constant)[row]
+        shrunk = reduced.is_bound & ~self._empty & _is_rounding(left, before)
         varying = reduced.G.varying & (reduced.is_equality | reduced.is_bound)
-        self._droppable = (own & ~plain)[row] & (varying | shrunk)
-        self._entries, rows = reduced.G.after(diagonal(self._droppable)).entries()
-        self._by_droppable = Largest(rows, len(row))
-        self._by_kept = Largest(np.where(self._droppable, sources.row[row], -1), count + 1)
-        self._varies = largest(own & G.varying, self._owner, count + 1) > 0
-        self._shrunk = np.where(shrunk, before, 0)
-        self._tiny_columns = _TinyColumns(program)
-        self._zeroes_equalities = bool((self._droppable & reduced.is_equality).any())
+        self._droppable = (_own_rows(program) & ~plain)[row] & (varying | shrunk)
+        self.needed = bool(self._droppable.any() or self._empty.any())
+        if self.needed:
+            weights = np.minimum(row_sizes(equalities.basis.matrix), 1)
+            self._rows = _Rows(program, reduced, row, self._droppable, weights)
 
-        one = [np.ones(1), np.zeros(G.parameters - 1)]
-        none = np.zeros(G.parameters, bool)
-        self.needed = bool(
-            self._droppable.any()
-            or self._tiny_columns.possible
-            or (own & (occupied(h[:, 1:]) | G.varying)).any()
-            or self._scales(one, program.h.at(one), none)[3].any()
-        )
-
-    def _scales(self, sizes: Values, h: AnyArray, single: np.ndarray) -> tuple[AnyArray, ...]:
-        """What noise is measured against, and the constants that are noise.
-
-        First, for each constraint: the share of its numbers that noise can be, the size of its
-        coefficients, and the size of its constants. Then, for each row: its constant if that is
-        noise, and its largest term.
-        """
-        xp, owner, h = backend(h, *sizes), self._owner, abs(h)
-        share = noise_share(self._single | (self._reads @ single > 0))
-        rows = self._by_row(self._terms.at(sizes))
-        whole = xp.maximum(self._by_constraint(rows), self._cancelled)
-        near = (h <= FAR**2 * whole[..., owner]) | (whole[..., owner] == 0)
-        constants = self._by_constraint(xp.where(near, h, 0))
-        # A row that has coefficients of its own may be in units of its own.
-        scale = xp.where(
-            rows > 0,
-            xp.minimum(constants[..., owner], FAR * rows),
-            xp.maximum(constants, whole)[..., owner],
-        )
-        tiny_constants = xp.where(self._own & is_tiny(h, scale, share[owner]), h, 0)
-        return share, whole, constants, tiny_constants, rows
-
-    def _zero_rows(
-        self, sizes: AnyArray, terms: AnyArray, share: AnyArray, whole: AnyArray
-    ) -> AnyArray:
-        """The rows whose coefficients are noise.
-
-        This reads no constant, so that problems which share a matrix still do.
-        """
-        owner, terms = self._owner[self._row], terms[..., self._row]
-        share = share[owner]
-        whole = backend(whole).maximum(whole[..., owner], self._shrunk)
-        graded = self._by_kept(1.0 * _in_gap(sizes, whole, share))[..., owner] > 0
-        # Terms that cancel exactly here may leave noise in the matrix, which XLA sums otherwise.
-        rounded = (sizes > SMALLEST_SHARE * whole) | (terms > SMALLEST_SHARE * whole)
-        return self._droppable & ~graded & is_tiny(sizes, whole, share) & rounded
-
-    def _redundant(self, values: Values, terms: AnyArray, single: np.ndarray) -> AnyArray | None:
+    def _redundant(self, instance: Instance, found: _Findings) -> AnyArray:
         """The equalities that follow from others, up to float32's rounding of their terms.
 
         The solver finds such rows itself, unless terms cancel as in `K @ x == x`. It sees only what
         is left of those, beside which their rounding can look like a constraint.
         """
-        in_single = (self._reads @ single > 0)[self._owner[self._row]]
-        candidates = self._droppable & self._is_equality & in_single
-        if not candidates.any():
-            return None
-        cancelling = candidates & self._G.cancelling([x.shape[-1] for x in values])[self._row]
-        if not cancelling.any():
-            return None
-        rows, xp = np.flatnonzero(cancelling), backend(terms, *values)
-        chosen = selection(rows, len(self._row))
-        units = terms[..., self._row[rows], None]
-        scaled = self.reduced.G.after(chosen).dense(values) / xp.where(units > 0, units, 1)
-        independent = independent_rows(scaled, float(noise_share(True)))
-        return Map(chosen.T)(1.0 * ~independent) > 0
+        values, G = fixed(instance.values), self._program.constraints.G
+        cancelling = self._program.in_single(instance.single)
+        cancelling = cancelling & G.cancelling([value.shape[-1] for value in values])
+        rows = np.flatnonzero(self._droppable & self.reduced.is_equality & cancelling[self._row])
+        if not len(rows):
+            return np.zeros(len(self._row), bool)
+        chosen, units = selection(rows, len(self._row)), found.terms[..., rows, None]
+        both = join(self.reduced.G.after(chosen).dense(values), found.constant[..., rows, None])
+        scaled = both / backend(units).where(units > 0, units, 1)
+        return Map(chosen.T)(1.0 * ~independent_rows(scaled, _CANCELLED)) > 0
+
+    def _empty_rows(self, instance: Instance) -> AnyArray:
+        """The rows without variables whose constant is made of nothing but rounding."""
+        values, written, h = fixed((instance.values, abs(instance.written), abs(instance.h)))
+        sizes, equalities = [abs(value) for value in values], self._equalities
+        terms, whole, constants = self._rows.scales(sizes, written)
+        xp = backend(written, terms)
+        # A row that has coefficients of its own may be in units of its own.
+        scale = xp.where(
+            terms > 0, xp.minimum(constants, FAR * terms), xp.maximum(constants, whole)
+        )
+        tiny = xp.where(_own_rows(self._program) & _is_rounding(written, scale), written, 0)
+        # Noise in an equality's constant reaches other rows through the variable that it gives.
+        G = self._program.constraints.G.magnitude
+        tiny = tiny + G.apply(sizes, equalities.offset.magnitude(tiny))
+        # Twice, since the sum that gave h has rounding of its own.
+        return self._empty & (h <= 2 * equalities.kept(tiny))
 
     def forward(self, instance: Instance) -> Instance:
-        """Erase tiny constants, drop tiny rows, and record both in `Instance.noise`."""
-        values, h, inactive = fixed(instance.values), instance.h, instance.inactive
-        sizes = [abs(x) for x in values]
-        equalities = self._equalities
-        reduced = self.reduced
-        written = fixed(instance.written)
-        share, whole, constants, tiny_constants, rows = self._scales(
-            sizes, written, instance.single
-        )
-        xp, owner = backend(h, tiny_constants), self._owner[self._row]
-
-        # Constants. Noise in an equality's reaches other rows through the variable that it gives.
-        passed_on = xp.zeros_like(tiny_constants)
-        if equalities.offset.nnz:
-            passed_on = self._G.apply(sizes, equalities.offset.magnitude(tiny_constants))
-        # Twice, since the sum that gave h has rounding of its own.
-        negligible = abs(h) <= 2 * equalities.kept(tiny_constants + passed_on)
-        erased = negligible & ((self._conic & (h < 0)) | (self._is_equality & self._empty))
-        # A row that has variables left could have met its own constant, so that is not excused.
-        excused = 2 * equalities.kept(passed_on) + xp.where(self._empty, abs(fixed(h)), 0)
-        excused = xp.where(erased, excused, 0)
-        changed = erased & (h != 0)
-        dropped = np.zeros(len(self._row), bool)
-        zeroed = None
-        suspect = self._varies
-        if suspect.any():
-            suspect = suspect & (whole > 0) & (whole <= share) & (constants == 0)
-        if self._tiny_columns.possible:
-            suspect = suspect | self._tiny_columns(values, instance.single)
-
-        # Rows whose coefficients are noise. With no constant they say 0 = 0.
+        """Erase what counts as zero, and record that in `Instance.noise`."""
+        h, reduced = instance.h, self.reduced
+        erased = self._empty_rows(instance) if self._empty.any() else self._empty
         if self._droppable.any():
-            left = self._by_droppable(abs(self._entries.at(values)))
-            zero_rows = self._zero_rows(left, rows, share, whole)
-            scale = xp.maximum(xp.maximum(whole, constants)[..., owner], self._shrunk)
-            trivial = zero_rows & (negligible | is_tiny(abs(h), scale, share[owner]))
-            contradicted = zero_rows & ~trivial & (left > 0) & self._is_equality
-            erased, dropped = erased | trivial, trivial | contradicted
-            # Even as written, the solver may take such a row for 0 = h.
-            suspect = suspect | (self._by_kept(1.0 * contradicted) > 0)
-            inactive = inactive | trivial[..., reduced.zeros : reduced.zeros + reduced.bounds]
-            if (redundant := self._redundant(values, rows, instance.single)) is not None:
-                erased, changed = erased | redundant & ~zero_rows, changed | redundant
-                zero_rows = zero_rows | redundant
-            zeroed = zero_rows[..., : reduced.zeros] if self._zeroes_equalities else None
-        excused, dropped_rows = (equalities.kept.T(1.0 * x) for x in (excused, dropped))
-        noise = Noise(zeroed, excused, dropped_rows > 0, (changed | dropped).any(-1), suspect)
-        return instance._replace(
-            h=h - xp.where(erased, fixed(h), 0), inactive=inactive, noise=noise
-        )
+            origin = self._equalities.offset(fixed(instance.written))
+            found = self._rows(instance, abs(origin).max(-1, keepdims=True, initial=1))
+            redundant = self._redundant(instance, found) & ~found.no_coefficients
+            trivial = found.no_coefficients & found.no_constant
+            zeroed = found.no_coefficients & reduced.is_equality
+            erased, stop = erased | trivial | redundant, reduced.zeros + reduced.bounds
+            marks = (
+                self._equalities.kept.T(1.0 * x) > 0 for x in (trivial | zeroed, found.doubtful)
+            )
+            inactive = instance.inactive | trivial[..., reduced.zeros : stop]
+            instance = instance._replace(inactive=inactive, noise=Noise(*marks))
+            if (self._droppable & reduced.is_equality).any():
+                instance = instance._replace(factors=1.0 * ~(zeroed | redundant)[..., :stop])
+        return instance._replace(h=h - backend(h, erased).where(erased, fixed(h), 0))
 
     def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         return point
-
-
-class _TinyColumns:
-    """Finds variables that parameters' values make tiny everywhere. No units can follow those."""
-
-    def __init__(self, program: Program) -> None:
-        G, sources = program.constraints.G, program.sources
-        steady = occupied((diagonal(~program.constraints.is_simple) @ G.constant).T)
-        columns = np.flatnonzero(G.T.varying & ~steady & ~occupied(program.P.pattern))
-        self.possible = bool(len(columns))
-        if self.possible:
-            self._c, self._picked = program.c, Map(selection(columns, G.columns))
-            self._G = G.magnitude.after(diagonal(G.varying))
-            self._columns = self._G.times(self._picked.T.matrix).T
-            self._owners = Map(sparse(self._columns.pattern @ sources.by_constraint.T).T.sign())
-
-    def __call__(self, values: Values, single: np.ndarray) -> AnyArray:
-        """The constraints that have one, as `among` gives them."""
-        sizes = [abs(value) for value in values]
-        cost = abs(self._c.at(values))
-        xp, share = backend(*values), float(noise_share(single.any()))
-        lengths = self._G.measure(sizes, xp.ones(self._G.columns))
-        # A row that is noise as a whole says nothing of its variables.
-        plain = lengths > share * lengths.max(-1, keepdims=True)
-        weight = self._columns.measure(sizes, xp.where(plain, 1 / xp.where(plain, lengths, 1), 0))
-        cheap = self._picked(cost) <= share * cost.max(-1, keepdims=True, initial=1)
-        return self._owners(1.0 * ((weight > 0) & (weight <= share) & cheap)) > 0

@@ -7,18 +7,28 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
+from ..._common import AnyArray
+from ..._linalg import backend
 from ..._presolve import noise_share
 from ..._settings import FAR
-from ..._sparse import Map, diagonal, largest, occupied, row_maxima, row_sizes, selection, sparse
+from ..._sparse import (
+    Largest,
+    Map,
+    diagonal,
+    fixed,
+    largest,
+    occupied,
+    row_maxima,
+    row_sizes,
+    selection,
+    sparse,
+)
 from .._conic.program import Constraints, Instance, ModelPoint, Program, Reduction
-from .noise import among, is_typed, without
+from .noise import without
 
 # A column is rescaled from well above the share at which the solver would take it for noise.
 _TINY = 1e-11
-# An inequality with smaller coefficients is scaled up. At a point of ordinary size, even the
-# tightest tolerance that float64 can reach would not notice its miss.
-_TINY_ROW = 1e-12
-# After equalities are solved, that is done only below what their rounding leaves.
+# A row that shrinks as equalities are solved is scaled only below what rounding leaves.
 _TINY_SLOPE = 1e-18
 
 
@@ -35,13 +45,11 @@ def _columns(program: Program) -> tuple[np.ndarray, np.ndarray]:
     if not tiny.any():
         return np.ones(n), tiny
 
-    # The units are meant if the numbers were typed, are too large for noise, or suit a bound.
+    # The units are meant if the numbers are too large for noise, or suit a bound.
     h = program.constant_h[row]
     bounding = (alone & ~occupied(program.h.matrix[:, 1:]))[row] & np.isfinite(h)
     reach = largest(np.where(bounding, abs(h) / sizes, 0), column, n)
-    own = tiny[column] & ~alone[row]
-    computed = largest(~is_typed(sizes[own]), column[own], n) > 0
-    meant = ~computed | (weight > noise_share(False)) | (FAR * reach * weight >= 1)
+    meant = (weight > noise_share(False)) | (FAR * reach * weight >= 1)
     # A variable that its bounds keep small gains nothing from being rescaled.
     sides = (largest(bounding & (sign * entries.data > 0), column, n) > 0 for sign in (1, -1))
     tiny &= ~(np.logical_and(*sides) & (reach * weight <= _TINY))
@@ -50,50 +58,46 @@ def _columns(program: Program) -> tuple[np.ndarray, np.ndarray]:
     return np.ldexp(1.0, -exponents), tiny & ~meant
 
 
-def _fitted(program: Program) -> np.ndarray:
-    """Units that bring the logarithms of [G h; c 0] nearest to zero (Curtis and Reid, 1972).
+def _forced(program: Program) -> np.ndarray:
+    """Units for variables that are forced to be so large that a tiny coefficient counts, or ones.
 
-    Unlike `_columns`, this follows a size from one row to the next, as from n₁ ≥ 1e18 to n = n₁.
+    They bring the logarithms of the other entries nearest to zero (Curtis and Reid, 1972), which
+    follows a size from one row to the next, as from n₁ ≥ 1e18 to n = n₁.
     """
-    G, h, c = program.constraints.G.constant, program.h.matrix[:, [0]], program.c.matrix[:, [0]]
-    entries = sparse(sp.block_array([[G, h], [c.T, None]])).tocoo()
-    finite, (rows, columns) = np.isfinite(entries.data), entries.shape
+    constraints, h, G = program.constraints, program.constant_h, program.constraints.G.constant
+    shares = abs(diagonal(1 / row_sizes(G)) @ G)
+    ordinary = G.multiply(shares > _TINY)
+    if not (tiny := sparse(G - ordinary)).nnz:
+        return np.ones(G.shape[1])
+    forcing = np.isfinite(h) & (constraints.is_equality | (h < 0))
+    entries = sparse(sp.hstack([ordinary, sparse(np.where(forcing, h, 0)[:, None])])).tocoo()
     # Each entry has a row's scale and a variable's. The constants keep the unit 1.
-    scales = selection(entries.col[finite], columns)[:, :-1], selection(entries.row[finite], rows)
-    exponents = lsqr(sp.hstack(scales), -np.log2(abs(entries.data[finite])))[0][: columns - 1]
-    return np.exp2(np.maximum(exponents, 0).round())
+    rows, columns = entries.shape
+    scales = selection(entries.col, columns)[:, :-1], selection(entries.row, rows)
+    exponents = lsqr(sp.hstack(scales), -np.log2(abs(entries.data)))[0][: columns - 1]
+    units = np.exp2(np.maximum(exponents, 0).round())
+    counts = row_maxima(tiny @ diagonal(units)) * FAR**2 > row_sizes(ordinary @ diagonal(units))
+    return units if counts.any() else np.ones(G.shape[1])
 
 
 class Rescaling(Reduction):
     """x is `units` times the reduced program's variable, whose own bounds keep their slopes.
 
-    If it is `hinted`, a tiny coefficient beside ordinary ones is taken for noise. Nor are there
-    units for the rows that are `dropped`, or for the variables that are `left_out`: those that
-    cost nothing, and whose coefficients may all be rounding. Otherwise every coefficient counts.
+    There are no units for the rows that are `dropped`, or for the variables that are `left_out`:
+    those that cost nothing, and whose coefficients are all below float64's rounding.
     """
 
-    def __init__(self, program: Program, dropped: np.ndarray, hinted: bool) -> None:
+    def __init__(self, program: Program, dropped: np.ndarray) -> None:
         constraints, G = program.constraints, program.constraints.G
-        units, suspect = _columns(cleaned := without(program, dropped))
-        left = cleaned.constraints.G.constant
-        self.has_tiny_entries = bool(
-            (abs((diagonal(1 / row_sizes(left)) @ left).data) <= _TINY).any()
-        )
-        if self.has_tiny_entries and not hinted:
-            units = _fitted(program)
-        self.left_out = suspect & ~occupied(program.c.matrix) & hinted
-        held = occupied(G.constant @ diagonal(suspect)) & ~constraints.is_simple & ~dropped
+        units, is_noise = _columns(cleaned := without(program, dropped))
+        units = np.where(units == 1, _forced(cleaned), units)
+        self.left_out = is_noise & ~occupied(program.c.matrix)
         self.reduced = program
-        self.suspect = among(program.sources, held)
         self._maps = None
         units, factors = np.where(self.left_out, 1, units), np.ones(G.rows)
         simple = constraints.is_simple & ~dropped
         factors[simple] = 1 / units[G.constant[np.flatnonzero(simple)].indices]
-        sizes = factors * row_sizes(G.constant @ diagonal(units))
-        factors /= np.where(
-            constraints.is_bound & ~G.varying & ~dropped & (sizes < _TINY_ROW), sizes, 1
-        )
-        if (units != 1).any() or (factors != 1).any():
+        if (units != 1).any():
             columns, rows = diagonal(units), diagonal(factors)
             self._maps = Map(columns), Map(rows)
             self.reduced = program._replace(
@@ -110,22 +114,40 @@ class Rescaling(Reduction):
         return point._replace(x=columns(point.x), z=rows(point.z))
 
 
-class Slopes(Reduction):
-    """Solving an equality can leave an inequality only tiny coefficients, which this scales up."""
+def _reciprocal(sizes: AnyArray) -> AnyArray:
+    """Of the sizes that are small, and not zero. The others get 1."""
+    is_small = (sizes > np.finfo(float).tiny) & (FAR * sizes < 1)
+    return 1 / backend(sizes).where(is_small, sizes, 1)
 
-    def __init__(self, constraints: Constraints) -> None:
-        G, sizes = constraints.G, row_sizes(constraints.G.constant)
-        factors = np.where(constraints.is_bound & ~G.varying & (sizes < _TINY_SLOPE), 1 / sizes, 1)
-        self.needed = bool((factors != 1).any())
-        self._rows, self._slack = (
-            Map(diagonal(v)) for v in (factors, 1 / factors[constraints.conic])
-        )
-        self.reduced = (
-            constraints._replace(G=G.after(self._rows.matrix)) if self.needed else constraints
-        )
+
+class Slopes(Reduction):
+    """Scales up each equality and inequality whose coefficients are small.
+
+    The solver could take them for rounding, beside other rows or beside a slack's coefficient 1.
+    """
+
+    def __init__(self, constraints: Constraints, written: np.ndarray) -> None:
+        """`written` has each row's largest constant coefficient before equalities were solved."""
+        G, self._stop = constraints.G, constraints.zeros + constraints.bounds
+        self._conic, sizes = constraints.conic, row_maxima(G.constant)
+        is_linear = constraints.is_equality | constraints.is_bound
+        is_small = is_linear & ((FAR * written < 1) | (sizes < _TINY_SLOPE))
+        self._constant = _reciprocal(sizes * (is_small & ~G.varying))
+        self._entries, rows = G.after(diagonal(is_small & G.varying)).entries()
+        self._largest = Largest(rows, G.rows)
+        self.reduced = constraints._replace(G=G.after(diagonal(self._constant)))
+        self.needed = bool(self._entries.nnz or (self._constant != 1).any())
+
+    def _varying(self, instance: Instance) -> AnyArray:
+        return _reciprocal(self._largest(abs(self._entries.at(fixed(instance.values)))))
 
     def forward(self, instance: Instance) -> Instance:
-        return instance._replace(h=self._rows(instance.h))
+        varying = self._varying(instance)
+        if self._entries.nnz:
+            earlier = 1 if instance.factors is None else instance.factors
+            instance = instance._replace(factors=earlier * varying[..., : self._stop])
+        return instance._replace(h=instance.h * self._constant * varying)
 
     def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
-        return point._replace(z=self._rows(point.z), slack=self._slack(point.slack))
+        factors = self._constant * self._varying(instance)
+        return point._replace(z=point.z * factors, slack=point.slack / factors[..., self._conic])

@@ -1,6 +1,5 @@
 """From a cone program to the arguments of `solve`, and from its solution back."""
 
-import copy
 import dataclasses
 import functools
 from collections import Counter
@@ -14,18 +13,18 @@ from ..._common import EPS, AnyArray, cached_property
 from ..._cones import Squares
 from ..._linalg import backend
 from ..._sparse import Values, occupied
-from ..._status import Status, is_one_of
+from ..._status import Status
 from .._answer.check import Checked, ModelCheck
 from .._answer.domain import ActiveBounds, Domain
 from .._answer.least_norm import LeastNorm
 from .._answer.objective import Objective
 from .._conic.blocks import merge, split
-from .._conic.program import Chain, Instance, Model, ModelPoint, Noise
+from .._conic.program import Chain, Instance, Model, ModelPoint
 from .._reductions.native_cones import NativeCones
-from .._reductions.noise import Erasure, TinyRows, without
+from .._reductions.noise import constant_noise, without
 from .._reductions.squares import SumOfSquares
 from .._reductions.units import Rescaling
-from .route import choose_route, safest_route
+from .route import choose_route
 
 
 class ModelAnswer(NamedTuple):
@@ -41,64 +40,34 @@ class ModelAttempt(NamedTuple):
 
     results: Any
     status: AnyArray
-    retry: AnyArray | None  # which problems need solving as written; None if none ever can
-    ambiguous: AnyArray  # the constraints that deserve a warning, as `among` gives them
-    changed: AnyArray  # those that deserve one if the status as written is another
-
-
-def _without_erasure(chain: Chain) -> Chain:
-    return Chain([step for step in chain.steps if not isinstance(step, Erasure)])
+    ambiguous: AnyArray  # as in `Checked`
 
 
 class Bridge:
     """Building one does all the work that no parameter affects.
 
     The chain `tidying` gives `program`, which is the model as it was written, and on which answers
-    are judged. The chain `reducing` leads from there to what `form` hands to the solver. If
-    it is `hinted`, that leaves out what seems to be rounding noise.
+    are judged. The chain `reducing` leads from there to what `form` hands to the solver.
     """
 
-    def __init__(self, model: Model, conic: bool, hinted: bool = True) -> None:
-        self._source, budget = (model, conic), model.budget
-        sources = model.program.sources
-        sources = sources._replace(single=sources.single & hinted)
-        cones = NativeCones(model.program._replace(sources=sources))
+    def __init__(self, model: Model, conic: bool) -> None:
+        budget, cones = model.budget, NativeCones(model.program)
         residuals = SumOfSquares(cones.reduced, budget)
-        tiny = TinyRows(residuals.reduced)
-        dropped = tiny.dropped & hinted
-        units = Rescaling(residuals.reduced, dropped, hinted)
+        noise = constant_noise(residuals.reduced)
+        units = Rescaling(residuals.reduced, noise.dropped)
         self.tidying = Chain([cones, residuals, units])
-        self.suspect = tiny.suspect | units.suspect
         self.program = program = units.reduced
 
-        cleaned = without(program, dropped, units.left_out)
-        choose = choose_route if hinted else safest_route
-        (equalities, reducing, _), self.form, self.A = choose(cleaned, budget, conic)
-        self.reducing = reducing if hinted else _without_erasure(reducing)
-        # Whether `as_written` has a standard form of its own.
-        self._rewritten = (
-            cleaned is not program
-            or equalities.guessed
-            or units.has_tiny_entries
-            or equalities.factored
-        )
-        self._factored = equalities.factored
-
+        held = occupied(program.constraints.G.constant[:, units.left_out])
+        noise = noise._replace(doubtful=noise.doubtful | held & ~program.constraints.is_simple)
+        cleaned = without(program, noise.dropped, units.left_out)
+        (equalities, self.reducing, _), self.form, self.A = choose_route(cleaned, budget, conic)
         self._objective, self._domain = Objective(program), Domain(cleaned)
         self._least_norm = LeastNorm(cleaned, budget)
-        self._check = ModelCheck(program, equalities.offset, dropped)
+        self._check = ModelCheck(program, equalities.offset, noise)
         self._active_bounds = ActiveBounds(cleaned, occupied(equalities.solver.matrix))
         self.P = equalities.P if equalities.P.terms.nnz else None
         self.m, self.cones = self.form.A.rows, self.form.cones
-
-    @cached_property
-    def as_written(self) -> "Bridge":
-        """The bridge that leaves nothing out."""
-        if self._rewritten:
-            return Bridge(*self._source, hinted=False)
-        same = copy.copy(self)
-        same.reducing = _without_erasure(self.reducing)
-        return same
 
     def _described(self, counted: bool) -> str:
         names = [f"{type(cone).__name__}({cone.size})" for cone in self.form.own_cones]
@@ -187,7 +156,7 @@ class Bridge:
         smoothed: bool,
         eps: float = EPS,
         checked: Checked | None = None,
-    ) -> tuple[ModelAttempt, Checked]:
+    ) -> ModelAttempt:
         """The model's answer and status, from the standard form's.
 
         Args:
@@ -210,23 +179,12 @@ class Bridge:
         else:
             value = self._objective.optimal(values, point.x, point.z)
             barrier = np.zeros((), point.x.dtype)
-        noise = stages[-1].noise
         if checked is None:
             with np.errstate(over="ignore", invalid="ignore"):
-                written = instance._replace(noise=noise)
+                written = instance._replace(noise=stages[-1].noise)
                 checked = self._check.run(claim, written, point, value, barrier, tol)
         if eps > EPS:
             point = point._replace(x=self._domain.entered(instance, point.x, tol, eps))
         point = self.tidying.back(instance, point)
-        ambiguous = checked.ambiguous if noise is None else checked.ambiguous | noise.suspect
         answer = ModelAnswer(point.x, point.z, value)
-        retry = self._to_retry(checked, noise)
-        return ModelAttempt(answer, checked.status, retry, ambiguous, checked.dropped), checked
-
-    def _to_retry(self, checked: Checked, noise: Noise | None) -> AnyArray | None:
-        """Which problems to solve again as written. None if that is never another problem."""
-        if noise is None and not self._rewritten:
-            return None
-        final = is_one_of(checked.status, Status.OPTIMAL, Status.MAX_STEPS, Status.INVALID_INPUT)
-        changed = noise is None or self._rewritten or noise.any_
-        return checked.typed | ~final & changed | checked.huge_multipliers & self._factored
+        return ModelAttempt(answer, *checked)

@@ -52,7 +52,7 @@ def checked(parameters: Sequence[Parameter], values: Sequence[Any], traced: bool
 
 def flatten(parameters: Sequence[Parameter], arrays: Sequence[AnyArray]) -> list[AnyArray]:
     flats = []
-    for array, (_, shape, complex_) in zip(arrays, parameters, strict=True):
+    for array, (_, shape, complex_, _) in zip(arrays, parameters, strict=True):
         flat = array.reshape(*array.shape[: array.ndim - len(shape)], math.prod(shape))
         flats.append(join(flat.real, flat.imag) if complex_ else flat)
     return flats

@@ -4,14 +4,12 @@
     2. solve     run the solver's own pipeline                                       jaxnt/_solver/
     3. restore   undo the reductions, and move the variables into their domains      _answer/
     4. check     measure the answer on the model as it was written                   _answer/
-    5. retry     solve again with nothing left out as noise, where that may help     `retried`
 
 All that no parameter affects was done when the `Bridge` was built. `Stages` compiles steps 1, 3
 and 4 where their arrays are traced. `Solver` takes the same steps on a bridge, with no parameters.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +24,7 @@ from ..._linalg import backend
 from ..._runtime import execution_mode, in_mode
 from ..._solution import Solution, bare_solution
 from ..._sparse import fixed
-from ..._status import Status, is_conclusive, is_solved
+from ..._status import Status, is_solved
 from .._reading.options import Options, is_smoothed, tolerance
 from .._solution import LayerSolution, Restart, Standard, WarmSolution, layer_solution
 from .bridge import ModelAttempt
@@ -48,7 +46,7 @@ class Solved(NamedTuple):
     """What a layer's call has found."""
 
     solution: WarmSolution
-    ambiguous: AnyArray  # the constraints that deserve a warning in any problem
+    ambiguous: AnyArray  # as in `Checked`, for any problem
 
 
 class _Once(NamedTuple):
@@ -94,34 +92,15 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
     return _Once(stages, given, problem, as_solution(problem, fixed(found)), point, attempt)
 
 
-def _solve(
-    stages: Stages, given: Given, starts: Starts, options: Options, read: Callable[[_Once], Any]
-) -> tuple[ModelAttempt, Standard]:
-    """The attempt that stands, with what `read` makes of it for results; and the first's point."""
-
-    def as_written(wanted: AnyArray) -> ModelAttempt:
-        some = dataclasses.replace(given, wanted=wanted[..., None])
-        second = _solve_once(stages.as_written, some, starts._replace(restart=None), options)
-        return second.attempt._replace(results=read(second))
-
-    given = dataclasses.replace(given, arrays=widened(given.arrays))
-    first = _solve_once(stages, given, starts, options)
-    start = Standard(first.found.X, first.found.y, first.found.S)
-    # 5. Retry.
-    return retried(first.attempt._replace(results=read(first)), as_written), start
-
-
 def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Solved:
-    def read(once: _Once) -> Any:
-        results = _with_small_weights(once, starts, options)
-        return results, once.found.error, once.found.iterations
-
-    final, point = _solve(stages, given, starts, options, read)
-    results, error, iterations = final.results
-    variables, objective = _required(results, final.status, stages, given, starts, options)
-    restart = Restart(point, stages.bridge.signature)
-    solution = WarmSolution(variables, objective, error, final.status, iterations, restart)
-    return Solved(solution, final.ambiguous.any(tuple(range(final.ambiguous.ndim - 1))))
+    given = dataclasses.replace(given, arrays=widened(given.arrays))
+    once = _solve_once(stages, given, starts, options)
+    found, (_, status, ambiguous) = once.found, once.attempt
+    results = _with_small_weights(once, starts, options)
+    variables, objective = _required(results, status, stages, given, starts, options)
+    restart = Restart(Standard(found.X, found.y, found.S), stages.bridge.signature)
+    solution = WarmSolution(variables, objective, found.error, status, found.iterations, restart)
+    return Solved(solution, ambiguous.any(tuple(range(status.ndim))))
 
 
 def _required(
@@ -140,22 +119,21 @@ def derivative_residual(
         db = once.problem.vector("db", db)
         return flat_residual(once.problem, once.found, starts.smoothing, dC, db)
 
-    def read(once: _Once) -> AnyArray:
-        if not _may_overlook(once, options):
-            return residual(once)
-        first, (raised, wanted) = residual(once), _raised(once, options)
+    given = dataclasses.replace(given, arrays=widened(given.arrays))
+    once = _solve_once(stages, given, starts, options)
+    found = first = residual(once)
+    if _may_overlook(once, options):
+        raised, wanted = _raised(once, options)
 
         def again() -> AnyArray:
-            second = _solve_once(once.stages, raised, starts, options)
+            second = _solve_once(stages, raised, starts, options)
             taken = wanted
             for pair in zip(once.attempt.results[0], second.attempt.results[0], strict=True):
                 taken = _agrees(*pair, taken)
             return where_solved(taken, residual(second), first)
 
-        return _if_any(wanted, again, first)
-
-    final, _ = _solve(stages, given, starts, options, read)
-    return where_solved(final.status == Status.OPTIMAL, final.results, np.inf)
+        found = _if_any(wanted, again, first)
+    return where_solved(once.attempt.status == Status.OPTIMAL, found, np.inf)
 
 
 def finished(warm_start: Any, solution: WarmSolution) -> LayerSolution:
@@ -173,24 +151,6 @@ def _anywhere(mask: AnyArray) -> AnyArray:
 
 
 _anywhere.def_vmap(lambda size, batched, mask: (_anywhere(mask), False))
-
-
-@usual_promotion()
-def _merged(first: ModelAttempt, second: ModelAttempt) -> ModelAttempt:
-    # The first status was checked on the model as written, unless it says unbounded.
-    better = is_conclusive(second.status) | (first.status == Status.DUAL_INFEASIBLE)
-    taken = first.retry & better
-    results, status = jax.tree.map(functools.partial(where_solved, taken), second[:2], first[:2])
-    decided = is_conclusive(first.status) & (status != first.status)
-    ambiguous = first.ambiguous | (first.changed & decided[..., None])
-    return first._replace(results=results, status=status, ambiguous=ambiguous)
-
-
-def retried(first: ModelAttempt, as_written: Callable[[AnyArray], ModelAttempt]) -> ModelAttempt:
-    """`as_written` solves the problems of a mask. Under `jit` it runs only if there are any."""
-    if first.retry is None:
-        return first
-    return _if_any(first.retry, lambda: _merged(first, as_written(first.retry)), first)
 
 
 def _if_any(mask: AnyArray, again: Callable[[], Any], otherwise: Any) -> Any:

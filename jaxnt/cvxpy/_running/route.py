@@ -1,7 +1,7 @@
 """The reductions and the standard form by which a program is solved most cheaply, and its A."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,7 @@ from ..._api import Layout
 from ..._common import AnyArray, cached_property
 from ..._cones import Free
 from ..._kkt import LEAST_CONSTRAINTS, Pattern, Storage, Structure, Zeros
-from ..._linalg import backend
-from ..._sparse import Map, TooLarge, join, selection
+from ..._sparse import CSR, Map, TooLarge, join, row_maxima, selection
 from .._conic.blocks import folding, split
 from .._conic.budget import Budget
 from .._conic.pencil import Pencil
@@ -26,33 +25,28 @@ from .._reductions.units import Slopes
 _SPARSE_SHARE = 0.5
 
 
-def _with_zeroed_rows(A: AnyArray, instance: Instance, owner: np.ndarray) -> AnyArray:
-    """A without the equalities that count as zero.
-
-    `owner` numbers each entry's equality from 1, and is 0 for none.
-    """
-    zeroed = None if instance.noise is None else instance.noise.zeroed
-    if zeroed is None or (isinstance(zeroed, np.ndarray) and not zeroed.any()):
-        return A
-    marks = join(np.zeros(1, A.dtype), zeroed.astype(A.dtype))
-    return backend(A, zeroed).where(marks[..., owner] > 0, 0, A)
-
-
 class ConstraintMatrix:
     """The A of a standard form, in each of the layouts that the solver can take."""
 
-    def __init__(self, form: Form, equalities: int) -> None:
-        self._A, self._cones, self._by_rows = form.A, form.cones, form.equalities_are_rows
+    def __init__(self, form: Form) -> None:
+        self._form, self._A, self._cones = form, form.A, form.cones
         self._layout = Layout(form.cones)
         self.shared = not form.A.varying.any()
-        numbers = np.arange(1, 1 + (form.A.rows if self._by_rows else form.A.columns))
-        numbers[equalities:] = 0
-        self._owner = numbers[:, None] if self._by_rows else numbers[None]
+
+    def _dense(self, A: Pencil, instance: Instance, place: Callable[..., np.ndarray]) -> AnyArray:
+        """With the instance's factors. `place` gives the column in which A has an entry."""
+        dense, factors = A.dense(instance.values), instance.factors
+        if factors is None or (isinstance(factors, np.ndarray) and (factors == 1).all()):
+            return dense
+        (row, column), count = self._A.pattern.nonzero(), factors.shape[-1]
+        source = self._form.source(row, column)
+        row, column, source = (x[source < count] for x in (row, column, source))
+        sources = np.full((A.rows, A.columns), count)
+        sources[row, place(row, column)] = source
+        return dense * join(factors, np.ones(1))[..., sources]
 
     def blocks(self, instance: Instance) -> list[AnyArray]:
-        return split(
-            self._cones, _with_zeroed_rows(self._A.dense(instance.values), instance, self._owner)
-        )
+        return split(self._cones, self._dense(self._A, instance, lambda _, column: column))
 
     @cached_property
     def constant(self) -> list[np.ndarray]:
@@ -66,9 +60,13 @@ class ConstraintMatrix:
         return Map(selection(self._layout.flatten(places).astype(int), self._A.columns))
 
     @cached_property
-    def _ordered(self) -> Pencil:
+    def _folded(self) -> CSR:
         # The solver reads only a matrix's symmetric part, so one triangle can hold it.
-        return self._A.times((self.order.matrix @ folding(self._cones)).T)
+        return (self.order.matrix @ folding(self._cones)).T.tocsr()
+
+    @cached_property
+    def _ordered(self) -> Pencil:
+        return self._A.times(self._folded)
 
     @cached_property
     def storage(self) -> Storage:
@@ -88,28 +86,24 @@ class ConstraintMatrix:
         """The solver's own estimate for an iteration."""
         return self.storage.cost(self._layout.groups(), self._A.rows, self.shared)
 
+    def _column(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Where the solver stores an entry of the form's A."""
+        column = self._folded.indices[column]
+        return self.storage.columns(row, column) if isinstance(self.storage, Pattern) else column
+
     @cached_property
-    def _stored(self) -> tuple[Pencil, np.ndarray]:
-        storage, A = self.storage, self._ordered
-        owner = self._owner if self._by_rows else self.order(self._owner).astype(int)
-        if not isinstance(storage, Pattern):
-            return A, owner
-        if not self._by_rows:
-            row, column = A.pattern.nonzero()
-            moved = np.zeros((A.rows, storage.width), int)
-            moved[row, storage.columns(row, column)] = owner[0, column]
-            owner = moved
-        return A.moved(storage.columns, storage.width), owner
+    def _stored(self) -> Pencil:
+        A, storage = self._ordered, self.storage
+        return A.moved(storage.columns, storage.width) if isinstance(storage, Pattern) else A
 
     @cached_property
     def stored_constant(self) -> np.ndarray:
         """`stored`, if it is shared."""
-        return self._stored[0].constant.toarray()
+        return self._stored.constant.toarray()
 
     def stored(self, instance: Instance) -> AnyArray:
         """As the solver stores it, which spares a batch of them several copies."""
-        A, owner = self._stored
-        return _with_zeroed_rows(A.dense(instance.values), instance, owner)
+        return self._dense(self._stored, instance, self._column)
 
 
 # A form with more rows makes the fallback dearer, so its iterations must be this much cheaper.
@@ -138,9 +132,14 @@ def _reduce(
     Without `eliminate` the equalities stay, and without `fill` the squares stay sparse.
     """
     equalities = Equalities(program, budget, eliminate)
+    if equalities.is_unsafe:
+        with contextlib.suppress(TooLarge):
+            budget.spare().factorise(program.constraints.G.rows, program.constraints.G.columns)
+            equalities = Equalities(program, budget, eliminate=False)
     erasure = Erasure(program, equalities)
     steps: list[Any] = [equalities, erasure] if erasure.needed else [equalities]
-    if (slopes := Slopes(steps[-1].reduced)).needed:
+    written = equalities.kept(row_maxima(program.constraints.G.constant))
+    if (slopes := Slopes(steps[-1].reduced, written)).needed:
         steps.append(slopes)
     steps.append(Compression(steps[-1].reduced, budget, fill))
     if conic and steps[-1].reduced.squares:
@@ -150,7 +149,7 @@ def _reduce(
 
 def _route(reduced: _Reduced, form: Form, budget: Budget, sparse: bool = True) -> Route:
     """Without `sparse`, the solver will not use A's zeros."""
-    A, rows, entries = ConstraintMatrix(form, reduced.constraints.zeros), form.A.rows, None
+    A, rows, entries = ConstraintMatrix(form), form.A.rows, None
     try:
         budget.spare().solve(rows, form.cones)
     except TooLarge:
@@ -189,8 +188,8 @@ def _rivals(program: Program, usual: Route, budget: Budget) -> Iterator[Route]:
                 yield from _primal(_reduce(program, budget, False, fill=False), program, budget)
 
 
-def _smaller(program: Program, budget: Budget, conic: bool, eliminate: bool) -> Route:
-    reduced = _reduce(program, budget, conic, eliminate)
+def _smaller(program: Program, budget: Budget, conic: bool) -> Route:
+    reduced = _reduce(program, budget, conic)
     has_P = bool(reduced.equalities.P.terms.nnz)
     form = smaller_form(reduced.constraints, program, has_P, budget)
     return _route(reduced, form, budget, sparse=not conic and not has_P)
@@ -201,7 +200,7 @@ def _cheapest(program: Program, budget: Budget) -> Route:
     G, zeros, _ = program.constraints
     # Eliminating the equalities of a long chain fills them in, which itself takes long.
     budget.factorise(zeros, G.columns)
-    usual = _smaller(program, budget, False, eliminate=True)
+    usual = _smaller(program, budget, False)
     if usual.reduced.equalities.P.terms.nnz or usual.form.A.rows < LEAST_CONSTRAINTS:
         return usual
     rival = min(_rivals(program, usual, budget), key=lambda r: r.A.cost, default=usual)
@@ -219,18 +218,4 @@ def choose_route(program: Program, budget: Budget, conic: bool) -> Route:
                 kept = _reduce(program, spare, False, eliminate=False, fill=False)
                 for route in _primal(kept, program, spare):
                     return route
-    return _smaller(program, budget, conic, eliminate=True)
-
-
-def safest_route(program: Program, budget: Budget, conic: bool) -> Route:
-    """Equalities that need a factorisation are left to the solver, unless that would take long."""
-    spare = budget.spare()
-    try:
-        spare.factorise(program.constraints.zeros, program.constraints.G.columns)
-        usual = _smaller(program, spare, conic, eliminate=True)
-    except TooLarge:
-        usual = choose_route(program, budget, conic)
-    if usual.reduced.equalities.factored:
-        with contextlib.suppress(TooLarge):
-            return _smaller(program, spare, conic, eliminate=False)
-    return usual
+    return _smaller(program, budget, conic)

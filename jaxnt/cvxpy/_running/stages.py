@@ -1,6 +1,5 @@
 """A layer's work before and after the solver, for one way of writing its model."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._api import FlatProblem
-from ..._common import AnyArray, cached_property, is_traced, usual_promotion
+from ..._common import AnyArray, is_traced, usual_promotion
 from ..._common.unstable import known_value
 from ..._linalg import backend
 from ..._runtime import on_host
@@ -98,17 +97,8 @@ class Stages:
         self._weights = Weights(model.program, model.outputs)
         # In a geometric program every value is positive, and acts through its logarithm.
         self.has_weights = bool(self._weights.places.size) and not self._gp
-        self._use(Bridge(model, conic))
-
-    @cached_property
-    def as_written(self) -> "Stages":
-        """Those that leave no noise out."""
-        other = copy.copy(self)
-        other._use(self.bridge.as_written)
-        return other
-
-    def _use(self, bridge: Bridge) -> None:
-        self.bridge, self._infinities = bridge, Infinities(bridge.program)
+        self.bridge = Bridge(model, conic)
+        self._infinities = Infinities(self.bridge.program)
         # A geometric program reads a value, its logarithm or both. What it does not read is free.
         self._ignored = ~self._infinities.used & self._gp
         self._reduced = _traced_once(self._stages)
@@ -155,8 +145,8 @@ class Stages:
         if is_traced(arguments):
             data, point, status = values = without_tracers(arguments)
             if backend(*jax.tree.leaves(values)) is np:
-                checked = self._results(data, point, status, None, **settings)[1]
-        return self._after(*arguments, checked, **settings)[0]
+                checked = Checked(*self._results(data, point, status, None, **settings)[1:])
+        return self._after(*arguments, checked, **settings)
 
     def _results(
         self,
@@ -167,14 +157,12 @@ class Stages:
         tol: float,
         smoothed: bool,
         accept_inaccurate: bool,
-    ) -> tuple[ModelAttempt, Checked]:
+    ) -> ModelAttempt:
         """The user's variables and objective. A failure's are finite, and have no derivative."""
         stages = self._reduced(given)[0]
         xp = backend(found[1])
         eps = np.finfo(given.dtype).eps
-        attempt, checked = self.bridge.answer(
-            stages, found, claim, tol, smoothed, float(eps), checked
-        )
+        attempt = self.bridge.answer(stages, found, claim, tol, smoothed, float(eps), checked)
         (x, z, objective), status = attempt.results, attempt.status
         solved = is_solved(status, accept_inaccurate)
 
@@ -194,7 +182,7 @@ class Stages:
         for failure, value in _FAILURES.items():
             value = math.exp(self._sign * value) if self._gp else self._sign * value
             objective = xp.where(status == failure, value, objective)
-        return attempt._replace(results=(tuple(variables), objective)), checked
+        return attempt._replace(results=(tuple(variables), objective))
 
     def _cotangents(
         self, given: Given, found: Sequence[Any], cotangents: Sequence[AnyArray]
@@ -213,7 +201,7 @@ class Stages:
 
         dX, dy, dS = jax.grad(weighed, (0, 1, 2))(*bridge.flat(found))
         # S is C − Σ y_i A_i.
-        return split(bridge.cones, dX), dy - bridge.form.A.apply(stages[0].values, dS)
+        return split(bridge.cones, dX), dy - bridge.form.apply(stages[-1], dS)
 
     def _shortfalls(self, given: Given, found: Sequence[Any]) -> list[AnyArray | None]:
         """What each parameter lacks for the solver to see its weights. None if it has none."""
@@ -227,6 +215,8 @@ class Stages:
             if parameter.complex_ or not np.isin(own, self._weights.places).any():
                 shortfalls.append(None)
                 continue
-            lack = xp.maximum(least[..., own] - abs(value), 0) * xp.where(value < 0, -1, 1)
+            lack = xp.maximum(least[..., own] - abs(value), 0) * xp.where(
+                (value < 0) | parameter.nonpositive, -1, 1
+            )
             shortfalls.append(lack.reshape(lack.shape[:-1] + parameter.shape))
         return shortfalls

@@ -18,6 +18,7 @@ import scipy
 
 from ..._sparse import (
     CSR,
+    LEAST_PIVOT,
     SPARSE_PIVOT,
     Multilinear,
     Substitution,
@@ -233,7 +234,8 @@ class Relaxation:
             gone = first if h.nnz else 0
             return list(monomials[gone:]), identity(len(monomials))[:, gone:]
         every, degrees = np.ones(len(multiples), bool), [len(m) for m in monomials[first:]]
-        solved = Substitution.build(G, every, check_size, self._accuracy, np.array(degrees))
+        least = max(self._accuracy, LEAST_PIVOT)
+        solved = Substitution.build(G, every, check_size, least, np.array(degrees))
         constant = -flushed_product(solved.solver, h)
         miss, size = (x.toarray() for x in (G @ constant + h, abs(G) @ abs(constant) + abs(h)))
         consistent = (abs(miss) <= self._accuracy * size.max(initial=0)).all()
