@@ -100,7 +100,7 @@ def minimize(
     if any(map(is_tensor, jax.tree.leaves(lifted))):
         from ..torch._solve import on_tensors  # PyTorch is optional.
 
-        minimum = on_tensors(_minimize, lifted, {"order": order, **options}, False)
+        minimum = on_tensors(_minimize, lifted, {"order": order, **options})
     else:
         minimum = _minimize(*lifted, order=order, **options)
     return _raise_unless_certified(minimum) if throw else minimum

@@ -1,5 +1,6 @@
 """A JAX function of arrays as a node of PyTorch's graph."""
 
+import functools
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any, TypeVar, cast
 import jax
 import torch
 from torch import Tensor
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
 from .._api import Call
 from .._common import AnyArray, forked, refuse_if_forked
@@ -19,9 +21,27 @@ from ._passes import Pullback, differentiable, jitted, traced
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def _is_recorded(arguments: Any) -> bool:
+    """Whether one of PyTorch's tracers is watching. None of them can see what JAX does."""
+    has_proxy = any(isinstance(leaf, torch.fx.Proxy) for leaf in jax.tree.leaves(arguments))
+    by_mode = get_proxy_mode() is not None or torch.compiler.is_exporting()
+    return has_proxy or by_mode or torch.jit.is_tracing()
+
+
 def uncompiled(function: _Function) -> _Function:
-    """Have `torch.compile` break its graph at `function`, rather than trace JAX's Python."""
-    return cast(_Function, torch.compiler.disable(function))
+    """Have `torch.compile` break its graph at `function`, and refuse the tracers that cannot."""
+
+    @functools.wraps(function)
+    def untraced(*args: Any, **kwargs: Any) -> Any:
+        if _is_recorded((args, kwargs)):
+            raise RuntimeError(
+                "jaxnt cannot be traced by make_fx, torch.fx, torch.jit.trace or torch.export, "
+                "which would record its answer as a constant. Use torch.compile, which runs the "
+                "solve between its graphs, or trace only the parts before and after it."
+            )
+        return function(*args, **kwargs)
+
+    return cast(_Function, torch.compiler.disable(untraced))
 
 
 # From `moves` and a function's arrays, to the same call in the form that can go as one program.

@@ -99,9 +99,6 @@ def derivative_residual(solution: Solution | LMISolution, *data: Any, **options:
 
 @uncompiled
 def on_tensors(
-    minimize: Callable[..., Any], parts: Sequence[Any], options: Mapping[str, Any], throw: bool
+    minimize: Callable[..., Any], parts: Sequence[Any], options: Mapping[str, Any]
 ) -> Any:
-    minimum = call(minimize, parts, options, Placement.of(parts))
-    if throw:
-        raise_unless_optimal(SimpleNamespace(status=minimum.status.numpy(force=True)))
-    return minimum
+    return call(minimize, parts, options, Placement.of(parts))
