@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import AnyArray
-from ..._cones import Nonnegative, Squares
+from ..._cones import Nonnegative, SecondOrder, Squares
 from ..._linalg import backend
 from ..._presolve import noise_share
 from ..._settings import NEARLY_SOLVED, SUM_ROUNDING
-from ..._sparse import Map, fixed
+from ..._sparse import Map, diagonal, fixed, selection, sparse
 from ..._status import Status
 from .._conic.blocks import dimension, piece
-from .._conic.program import Instance, ModelPoint, Noise, Program
+from .._conic.program import Constraints, Instance, ModelPoint, Noise, Program
 
 # The solver has tested a certificate closely. This test is for one that rounding in the standard
 # form made up, which misses by far more.
@@ -70,6 +70,27 @@ class _Balance(NamedTuple):
     terms: AnyArray  # and of both sides
 
 
+class _Norms:
+    """The second-order cones ‖u‖ ≤ t in which t is a variable that only the objective holds."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        G, zeros, cones = constraints
+        sizes = np.array([dimension(cone) for cone in cones])
+        owner, heads = np.repeat(np.arange(len(cones)), sizes), zeros + sizes.cumsum() - sizes
+        is_norm = np.array([isinstance(cone, SecondOrder) for cone in cones])
+        alone = diagonal(is_norm) @ G.constant[heads] @ diagonal(G.pattern.sum(0) == 1)
+        kept = np.flatnonzero(alone.sum(1) == 1)
+        rows = selection(owner, len(cones)).T @ selection(np.arange(zeros, G.rows), G.rows)
+        self.costs, self.heads = Map(alone[kept]), Map(selection(heads[kept], G.rows))
+        self.tails = Map(sparse(rows)[kept] - self.heads.matrix)
+
+    def excess(self, c: AnyArray, rows: _Rows) -> AnyArray:
+        """How far the objective at x is above that at t, which the gap need not show."""
+        norms, rounding = (self.tails(v * v) ** 0.5 for v in (rows.r, rows.arithmetic))
+        above = backend(norms).maximum(norms - self.heads(rows.r) - rounding, 0)
+        return _dot(self.costs(c), above)
+
+
 class ModelCheck:
     """Checks answers on one program.
 
@@ -80,6 +101,7 @@ class ModelCheck:
     def __init__(self, program: Program, solver: Map, noise: Noise) -> None:
         self.program, self.solver, self.noise = program, solver, noise
         self.has_cancelled = np.r_[program.sources.cancelled, 0][program.sources.row] > 0
+        self.norms = _Norms(program.constraints)
         self.by_constraint = Map(program.sources.by_constraint)
         _, zeros, cones = program.constraints
         self.G_size, self.P_size = program.constraints.G.magnitude, program.P.magnitude
@@ -247,10 +269,12 @@ class ModelCheck:
 
         # The status of a point.
         allowed = rows.arithmetic + rows.forgiven + rows.lengths * rows.spread[..., None]
+        gap = self._gap(instance, point, rows, balance, barrier)
+        gap = gap + self.norms.excess(instance.c, rows) if self.norms.costs.nnz else gap
         errors = [
             *self._infeasibility(rows.r, h, allowed, point.slack, instance.inactive),
             _worst(abs(balance.gradient - balance.force) / (1 + balance.terms)),
-            self._gap(instance, point, rows, balance, barrier) / (1 + 2 * abs(objective)),
+            gap / (1 + 2 * abs(objective)),
         ]
         error = functools.reduce(xp.maximum, errors)
         near = error <= max(math.sqrt(tol), NEARLY_SOLVED)
