@@ -12,6 +12,9 @@ from numpy.testing import assert_allclose
 
 from jaxnt import SolveError, Status
 from jaxnt.cvxpy import Layer, Solver
+from jaxnt.cvxpy._conic.program import ModelPoint
+from jaxnt.cvxpy._reading.translation import read_problem
+from jaxnt.cvxpy._running.bridge import Bridge
 
 from .test_rounding import least, warned, withheld
 
@@ -202,3 +205,19 @@ def test_float32_rounding_of_terms_that_cancel_is_no_constraint(size):
         assert found.status[0] == Status.OPTIMAL
         assert found.variables[0][0, :2] == pytest.approx([0.5, 0.5], abs=1e-6)
         assert found.objective[1] == pytest.approx(0 if size == 3 else -np.inf, abs=1e-6)
+
+
+def test_an_exact_fit_is_optimal_only_if_its_norm_is_zero():
+    """The multiplier is orthogonal to the miss, so neither the gap nor the cone's size shows it."""
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.norm(cp.hstack([x - 1e4, x - 1e4]))))
+    bridge = Bridge(read_problem(problem, [], [], True, False, None), False)
+    instance = bridge.instance([np.ones(1)], np.zeros(0, bool))
+    is_x = instance.c == 0
+
+    def status(value):
+        point = ModelPoint(value * is_x, np.array([1.0, 0, 0]), np.zeros(3), np.zeros(1, bool))
+        zero = np.zeros(())
+        return bridge._check.run(np.int32(Status.OPTIMAL), instance, point, zero, zero, 1e-8).status
+
+    assert (status(1e4), status(1e4 + 1e-5)) == (Status.OPTIMAL, Status.INACCURATE)

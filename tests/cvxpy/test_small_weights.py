@@ -107,3 +107,9 @@ def test_a_huge_penalty_makes_no_other_weight_small(rng):
     _, (dx, value) = jax.jvp(both, (weights,), (np.ones(2),))
     assert_close(dx, -np.ones((2, 3)), 1e-5)
     assert_close(value, t.sum() - 3 * weights, 1e-5)
+
+
+def test_a_zero_weight_that_cannot_be_positive_is_raised_downwards():
+    x, weight = cp.Variable(), cp.Parameter(nonpos=True)
+    layer = Layer(cp.Problem(cp.Minimize(cp.square(x - 2) - weight * cp.abs(x))), [weight], [x])
+    assert jax.grad(lambda w: layer(w)[0])(0.0) == pytest.approx(0.5, abs=1e-4)

@@ -17,7 +17,7 @@ from ..._linalg import backend
 from ..._presolve import noise_share
 from ..._settings import NEARLY_SOLVED, SUM_ROUNDING
 from ..._sparse import Map, diagonal, fixed, selection, sparse
-from ..._status import Status
+from ..._status import Status, is_conclusive
 from .._conic.blocks import dimension, piece
 from .._conic.program import Constraints, Instance, ModelPoint, Noise, Program
 
@@ -294,6 +294,7 @@ class ModelCheck:
         # A row that counts as zero for its size alone matters if it fails beside its own terms.
         miss = xp.where(self.program.constraints.is_equality, abs(rows.r), -rows.r)
         broken = dropped & ~self.has_cancelled & (miss > tol * rows.terms)
-        failed = (status != Status.OPTIMAL)[..., None]
-        ambiguous = decisive | broken | failed & (doubtful | dropped & (rows.lengths > 0))
+        unheld = dropped & (rows.lengths > 0) & (status == Status.DUAL_INFEASIBLE)[..., None]
+        suspect = doubtful & ~is_conclusive(claim)[..., None]
+        ambiguous = decisive | broken | unheld | suspect
         return Checked(status, self.by_constraint(1.0 * ambiguous) > 0)

@@ -49,9 +49,9 @@ def without_values(problem: cp.Problem, reduce: Callable[[], Canonical]) -> Cano
 
 
 def _limited(bound: Any, shape: tuple[int, ...], gp: bool) -> np.ndarray:
-    """The entries in which a variable's bound says anything."""
+    """The entries that a bound limits. An atom in one would add CVXPY's variables to its rows."""
     if isinstance(bound, cp.Expression):
-        return np.full(shape, bool(bound.parameters()))
+        return np.full(shape, isinstance(bound, cp.Parameter))
     bound = np.broadcast_to(bound.toarray() if sp.issparse(bound) else bound, shape)
     return np.isfinite(bound) & ((bound > 0) | (not gp))
 

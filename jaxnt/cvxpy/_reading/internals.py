@@ -47,7 +47,7 @@ PRODUCTS = MulExpression
 REARRANGEMENTS = NegExpression, Sum, Trace, index, special_index, transpose, cp.reshape
 
 # CVXPY shows a solver the user's problem only when it asks whether the solver can solve it.
-_shown: weakref.WeakSet[cp.Problem] = weakref.WeakSet()
+_shown: weakref.WeakValueDictionary[int, cp.Problem] = weakref.WeakValueDictionary()
 
 
 @contextlib.contextmanager
@@ -200,11 +200,11 @@ class SolverOutput(NamedTuple):
     statistics: dict[str, Any] | None = None
 
 
-def _owner(solver_cache: Any) -> cp.Problem:
-    """The problem that is being solved, of which CVXPY passes on only its cache for solvers."""
-    for problem in list(_shown):
-        if problem._solver_cache is solver_cache:
-            return problem
+def _owner(solver_cache: Any) -> tuple[cp.Problem, Any]:
+    """The problem that is being solved, and its reductions. CVXPY passes on only this cache."""
+    for reference in _shown.valuerefs():
+        if (problem := reference()) is not None and problem._solver_cache is solver_cache:
+            return problem, problem._cache.solving_chain
     raise RuntimeError(_CHANGED.format("it did not show the problem to `can_solve`"))
 
 
@@ -242,7 +242,7 @@ class Interface(ConicSolver):
 
     def can_solve(self, problem_form: Any) -> bool:
         with _unstable():
-            _shown.add(problem_form._problem)
+            _shown[id(problem_form._problem)] = problem_form._problem
         return super().can_solve(problem_form)
 
     def apply(self, problem: Any) -> tuple[Any, Any]:
@@ -271,17 +271,17 @@ class Interface(ConicSolver):
             P = data.get(s.P, sp.csr_array((n, n)))
             d = np.asarray(data[s.OFFSET]).item()
             stuffed, is_new = data[s.PARAM_PROB], self.name() not in (solver_cache or {})
-            problem = _owner(solver_cache) if is_new else solver_cache[self.name()]
-            cache = problem._cache
-            reduced = Reduced(problem, cache.solving_chain, stuffed)
+            problem, chain = _owner(solver_cache) if is_new else solver_cache[self.name()]
+            reduced = Reduced(problem, chain, stuffed)
             program = ConeData(P, data[s.C], d, -data[s.A], data[s.B], dimensions, reduced)
-            is_reused = cache.param_prog is stuffed
+            is_reused = problem._cache.param_prog is stuffed
         if is_new:
             self._inspect(program)
-            solver_cache[self.name()] = problem
+            solver_cache[self.name()] = problem, chain
+            _shown.pop(id(problem), None)
             # CVXPY would use its program again for other values, with the present ones left in it.
             if is_reused and _holds_values(problem, stuffed, reduced.gp):
-                cache.invalidate()
+                problem._cache.invalidate()
         return self._solve(program, solver_opts, verbose)
 
     def invert(self, solution: SolverOutput, inverse_data: Any) -> Solution:

@@ -1,4 +1,4 @@
-"""Variables and inequalities whose coefficients are all tiny get units in which they are not.
+"""Variables and rows whose coefficients are all tiny get units in which they are not.
 
 The solver cannot do this, since from its matrix alone such a column looks like rounding.
 """
