@@ -25,7 +25,7 @@ def _is_recorded(arguments: Any) -> bool:
     """Whether one of PyTorch's tracers is watching. None of them can see what JAX does."""
     has_proxy = any(isinstance(leaf, torch.fx.Proxy) for leaf in jax.tree.leaves(arguments))
     by_mode = get_proxy_mode() is not None or torch.compiler.is_exporting()
-    return has_proxy or by_mode or torch.jit.is_tracing()
+    return has_proxy or by_mode or cast(Any, torch.jit).is_tracing()
 
 
 def uncompiled(function: _Function) -> _Function:

@@ -56,7 +56,7 @@ def _limited(bound: Any, shape: tuple[int, ...], gp: bool) -> np.ndarray:
     return np.isfinite(bound) & ((bound > 0) | (not gp))
 
 
-def _is_kept(name: str, variable: Any, value: np.ndarray, rows: np.ndarray, gp: bool) -> bool:
+def _is_kept(name: str, variable: Any, value: Any, rows: np.ndarray, gp: bool) -> bool:
     """Whether a variable has an attribute, at a point whose entries are distinct whole numbers.
 
     An attribute that is an equation must hold there. One that is an inequality must have put

@@ -6,7 +6,7 @@ Cone programs leave this file as plain matrices, so no other file knows how CVXP
 import contextlib
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import cvxpy as cp
 import numpy as np
@@ -88,7 +88,7 @@ def parts(whole: Any, hidden: bool = False) -> list[Any]:
                 waiting += reversed(part)
             elif isinstance(part, Part) and id(part) not in found:
                 found[id(part)] = part
-                waiting.append(part.args)
+                waiting.append(cast(Any, part).args)
                 if hidden:
                     waiting.append(part.bounds if isinstance(part, Leaf) else part.get_data())
     return list(found.values())
