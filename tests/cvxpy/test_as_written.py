@@ -99,6 +99,14 @@ def test_no_count_of_digits_decides(e):
     assert value == pytest.approx(-11)
 
 
+@pytest.mark.parametrize("e", [1e-15 / 3, 1.602176634e-19])
+def test_a_tiny_row_stays_if_nothing_else_stops_a_variable(e):
+    x = cp.Variable(2)
+    assert least(-x[1], [np.diag([1, e]) @ x == [1, 3 * e]]) == pytest.approx(-3)
+    rows = np.array([[1, 0], [e, e]])
+    assert least(-x[1], [rows @ x <= [1, 3 * e], x >= 0]) == pytest.approx(-3)
+
+
 def planted(rng, units, equal, real):
     """A layer of projections, in each of which three rows bind, with its values and answers."""
     x, t, A, b = cp.Variable(5), cp.Parameter(5), cp.Parameter((3, 5)), cp.Parameter(3)

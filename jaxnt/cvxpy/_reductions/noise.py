@@ -123,10 +123,9 @@ class _Rows:
         is_graded = self._by_candidates(1.0 * in_gap)[..., self._owner] > 0
         in_own_units = self._has_constant & (left > 0) & (terms <= SMALLEST_SHARE * whole)
         zero = _is_rounding(left, whole) & ~is_graded & ~in_own_units
-        no_constant = _is_rounding(h, scale)
         # x ≥ 3 is a bound in any units.
         is_limit = self._reduced.is_bound & (self._sums(entries) == left) & (left > 0) & (h > 0)
-        no_constant = no_constant & ~is_limit
+        no_constant = _is_rounding(h, scale) & ~is_limit
         if (cancelling := self._has_sums & self._program.in_single(single)[self._row]).any():
             rounding = _CANCELLED * self._by_row(self._entries.magnitude.at(sizes))
             cancels = cancelling & (left <= rounding)
@@ -146,6 +145,18 @@ def _own_rows(program: Program) -> np.ndarray:
     return (program.sources.row >= 0) & ~program.constraints.is_square
 
 
+def _stops_descent(program: Program, rows: np.ndarray) -> np.ndarray:
+    """Those of the `rows` without which a variable could lower the cost for ever.
+
+    A model has no optimum without them, so none changes if they are enforced.
+    """
+    constraints, G, c = program.constraints, program.constraints.G, program.c.matrix
+    descent = G.constant @ diagonal(-np.sign(c[:, [0]].toarray().ravel()) * ~occupied(c[:, 1:]))
+    stops = abs(descent) - diagonal(constraints.is_bound) @ descent.maximum(0)
+    is_held = occupied((diagonal(~rows) @ stops).T) | G.T.varying | occupied(program.P.pattern)
+    return rows & occupied(stops @ diagonal(~is_held))
+
+
 def constant_noise(program: Program) -> Noise:
     """That in the rows with constant coefficients, which must go before equalities are solved."""
     constraints, G, h = program.constraints, program.constraints.G, program.constant_h
@@ -153,19 +164,17 @@ def constant_noise(program: Program) -> Noise:
     rows = _Rows(program, constraints, np.arange(G.rows), candidates, np.ones(G.columns))
     values, single = [np.ones(1), np.zeros(G.parameters - 1)], np.zeros(G.parameters, bool)
     found = rows(Instance(values, np.zeros(0), h, np.zeros(0), h, single))
-    return Noise(found.no_coefficients & found.no_constant, found.doubtful)
+    dropped = found.no_coefficients & found.no_constant
+    return Noise(dropped & ~_stops_descent(program, dropped), found.doubtful)
 
 
-def without(program: Program, rows: np.ndarray, columns: np.ndarray | None = None) -> Program:
-    """With no constant coefficient in these rows, nor in these columns but for their own bounds."""
+def without(program: Program, rows: np.ndarray) -> Program:
+    """With no constant coefficient in these rows."""
     G = program.constraints.G
-    left_out = diagonal(rows) @ G.constant
-    if columns is not None:
-        others = diagonal(~rows & ~program.constraints.is_simple)
-        left_out = left_out + others @ G.constant @ diagonal(columns)
-    if not sparse(left_out).nnz:
+    if not rows.any():
         return program
-    return program._replace(constraints=program.constraints._replace(G=G.plus(-left_out)))
+    left = G.plus(-diagonal(rows) @ G.constant)
+    return program._replace(constraints=program.constraints._replace(G=left))
 
 
 class Erasure(Reduction):

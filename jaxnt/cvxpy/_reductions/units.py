@@ -83,18 +83,18 @@ def _forced(program: Program) -> np.ndarray:
 class Rescaling(Reduction):
     """x is `units` times the reduced program's variable, whose own bounds keep their slopes.
 
-    There are no units for the rows that are `dropped`, or for the variables that are `left_out`:
-    those that cost nothing, and whose coefficients are all below float64's rounding.
+    A variable that costs nothing, and whose coefficients are all below float64's rounding, keeps
+    its units, so the solver overlooks it. The rows that hold one are `doubtful`.
     """
 
     def __init__(self, program: Program, dropped: np.ndarray) -> None:
         constraints, G = program.constraints, program.constraints.G
         units, is_noise = _columns(cleaned := without(program, dropped))
-        units = np.where(units == 1, _forced(cleaned), units)
-        self.left_out = is_noise & ~occupied(program.c.matrix)
-        self.reduced = program
-        self._maps = None
-        units, factors = np.where(self.left_out, 1, units), np.ones(G.rows)
+        overlooked = is_noise & ~occupied(program.c.matrix)
+        self.doubtful = occupied(G.constant[:, overlooked]) & ~constraints.is_simple & ~dropped
+        self.reduced, self._maps = program, None
+        units = np.where(overlooked, 1, np.where(units == 1, _forced(cleaned), units))
+        factors = np.ones(G.rows)
         simple = constraints.is_simple & ~dropped
         factors[simple] = 1 / units[G.constant[np.flatnonzero(simple)].indices]
         if (units != 1).any():

@@ -58,9 +58,8 @@ class Bridge:
         self.tidying = Chain([cones, residuals, units])
         self.program = program = units.reduced
 
-        held = occupied(program.constraints.G.constant[:, units.left_out])
-        noise = noise._replace(doubtful=noise.doubtful | held & ~program.constraints.is_simple)
-        cleaned = without(program, noise.dropped, units.left_out)
+        noise = noise._replace(doubtful=noise.doubtful | units.doubtful)
+        cleaned = without(program, noise.dropped)
         (equalities, self.reducing, _), self.form, self.A = choose_route(cleaned, budget, conic)
         self._objective, self._domain = Objective(program), Domain(cleaned)
         self._least_norm = LeastNorm(cleaned, budget)
