@@ -4,18 +4,21 @@ Pivots that change no other entry are taken first, which keeps the result sparse
 is left is decided by QR with column pivoting, so it does not depend on the order of the rows.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
 
+from .._settings import DEPENDENT
 from .csr import (
     CSR,
     diagonal,
     flushed_product,
     inverse,
     largest,
+    occupied,
     others,
     row_maxima,
     row_sizes,
@@ -26,7 +29,7 @@ from .csr import (
 # A pivot taken for the sake of sparsity is at least this share of its row, to limit growth.
 SPARSE_PIVOT = 0.1
 # Smaller pivots are not taken, and their rows are left to the caller.
-_LEAST_PIVOT = 1e-7
+LEAST_PIVOT = 1e-7
 # Sparse pivots can chain through a plant's dynamics, and leave its powers in the basis. A quadratic
 # objective squares that growth, so beyond this the pivots are chosen for size alone.
 _MOST_GROWTH = 1e2
@@ -64,7 +67,7 @@ def _pivot_columns(rows: np.ndarray, priority: np.ndarray) -> np.ndarray:
 
 
 def _pivots(
-    matrix: CSR, check_size: SizeCheck, least: np.ndarray, priority: np.ndarray, sparsest: bool
+    matrix: CSR, check_size: SizeCheck, least: float, priority: np.ndarray, sparsest: bool
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The rows and columns of a large, invertible square part of `matrix`, and `factored`."""
     entries = sparse(diagonal(1 / row_sizes(matrix)) @ matrix).tocoo()
@@ -93,8 +96,8 @@ def _pivots(
         )
         check_size(len(row_names), len(column_names))
         rest = sparse((value, (row, column))).toarray()
-        R, order = _pivoted_qr(rest.T * (_LEAST_PIVOT / least[row_names]))
-        best = order[: (abs(np.diagonal(R)) > _LEAST_PIVOT).sum()]
+        R, order = _pivoted_qr(rest.T)
+        best = order[: (abs(np.diagonal(R)) > least).sum()]
         factored = len(best) > 1
         if len(best):
             rows.append(row_names[best])
@@ -113,16 +116,20 @@ class Substitution(NamedTuple):
 
     @classmethod
     def build(
-        cls, G: CSR, allowed: np.ndarray, check_size: SizeCheck, least: Any = 0, priority: Any = 0
+        cls,
+        G: CSR,
+        allowed: np.ndarray,
+        check_size: SizeCheck,
+        least: float = LEAST_PIVOT,
+        priority: Any = 0,
     ) -> "Substitution":
         """Solve as many as possible of the rows where `allowed` holds, each for one variable.
 
-        No row gives a pivot below its `least` times its size. Variables of a higher
+        No row gives a pivot below `least` times its size. Variables of a higher
         `priority`, which is not negative, are solved for first.
         """
         candidates = np.flatnonzero(allowed)
         priority = np.broadcast_to(priority, G.shape[1])
-        least = np.maximum(least, np.full(len(allowed), _LEAST_PIVOT))[candidates]
 
         def attempt(sparsest: bool) -> Substitution:
             rows, columns, factored = _pivots(G[candidates], check_size, least, priority, sparsest)
@@ -176,3 +183,44 @@ def _growth(G: CSR, substitution: Substitution) -> float:
     """The most by which an error in w, or in a row of unit size, can grow in x."""
     both = substitution.basis, substitution.solver @ diagonal(row_sizes(G))
     return float(np.max([abs(matrix.data).max(initial=0) for matrix in both]))
+
+
+def cancels(relations: CSR, matrix: CSR, noise: Any) -> np.ndarray:
+    """Which of `relations` combine the rows of `matrix` into nothing but noise."""
+    return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
+
+
+def repeats(rows: CSR, allowed: np.ndarray) -> tuple[np.ndarray, CSR]:
+    """The `allowed` rows that are zero or multiples of another, and the relations that show it."""
+    first, second = (rows @ np.random.default_rng(0).normal(size=(rows.shape[1], 2))).T
+    # Sorted by a ratio that no scaling changes, multiples lie side by side.
+    order = np.flatnonzero(allowed & (second != 0))
+    order = order[np.argsort(first[order] / second[order], kind="stable")]
+    zero = np.flatnonzero(allowed & ~occupied(rows))
+    later, earlier = np.r_[order[1:], zero], np.r_[order[:-1], zero]
+    factors = np.r_[second[order[1:]] / second[order[:-1]], 0 * zero]
+    count = len(allowed)
+    relations = selection(later, count) - diagonal(factors) @ selection(earlier, count)
+    found = np.flatnonzero(cancels(relations, rows, DEPENDENT))
+    return later[found], relations[found]
+
+
+def null_space(matrix: CSR, check_size: SizeCheck) -> CSR:
+    """Rows that span the x with `matrix` x = 0, among the columns that hold anything.
+
+    Columns that are multiples of each other are always found, and the rest if size allows.
+    """
+    # Each in units of its own, so that none is mistaken for rounding.
+    matrix = sparse(diagonal(1 / row_sizes(matrix)) @ matrix)
+    units = diagonal(1 / row_sizes(matrix.T))
+    columns = sparse((matrix @ units).T)
+    used = occupied(columns)
+    repeated, relations = repeats(columns, used)
+    rest = selection(np.setdiff1d(np.flatnonzero(used), repeated), len(used))
+    G = sparse((rest @ columns).T)
+    with contextlib.suppress(TooLarge):
+        if len(_pivots(G, check_size, LEAST_PIVOT, np.zeros(G.shape[1]), True)[0]) < G.shape[1]:
+            basis = Substitution.build(G, occupied(G), check_size).basis.T @ rest
+            exact = np.flatnonzero(cancels(basis, columns, DEPENDENT))
+            relations = scipy.sparse.vstack([relations, sparse(basis)[exact]])
+    return sparse(relations @ units)
