@@ -15,6 +15,8 @@ DEFAULT_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 # A ray this exact shows that no feasible point is smaller than its reciprocal, on data of unit
 # size. It does not follow `tol`: a loose tolerance must not call a feasible problem infeasible.
 RAY_TOLERANCE = 1e-8
+# A ray can stall near that tolerance. One whose defect is below this needs no second look.
+CLEAN_RAY = 2e-11
 # A solve that stalls is INACCURATE up to √tol, or this if it is larger. Beyond that it has failed.
 NEARLY_SOLVED = 1e-4
 # What rounding can leave in a computed sum, as a share of its terms: a few hundred roundings. A sum

@@ -29,6 +29,8 @@ _LEAST_SLACK = 1e-2
 # Beside squares that nothing else stretches, the normalised b is no smaller than this.
 _LEAST_PULL = 1e-3
 
+_LINEAR_FIELDS = ("C", "b", "guess", "identity", "dual_identity")
+
 
 def _fit(reduction: ReducedConstraints, C: Vector, columns: Vector) -> tuple[Multipliers, Scalar]:
     """A y that explains much of C, and the size of the rest, which is a guess at that of S."""
@@ -181,6 +183,18 @@ class Presolved(NamedTuple):
         )
         scales = self.primal * columns, self.multiplier * rows, self.slack / columns
         return Presolved(problem, self.reduction, *scales)
+
+    def around(self, X: Vector, S: Vector) -> "Presolved":
+        """In units where the caller's X and S are `balanced`, and neither is much above 1."""
+        balanced = self.balanced(*self.point(X, S)[::2])
+        problem, units = balanced.problem, balanced.problem.units
+        unit = xp.maximum(abs(xp.concatenate(balanced.point(X, S)[::2])).max(0), 1)
+        units = Units(
+            units.primal * unit, units.dual * unit, units.objective * unit**2, units.offset
+        )
+        scaled = {name: getattr(problem, name) / unit for name in _LINEAR_FIELDS}
+        scales = (unit * scale for scale in (balanced.primal, balanced.multiplier, balanced.slack))
+        return Presolved(problem._replace(units=units, **scaled), self.reduction, *scales)
 
     def data(self, C: Vector, b: Multipliers) -> tuple[Vector, Multipliers]:
         """A change of the caller's C and b, as a change of the normalised problem's."""

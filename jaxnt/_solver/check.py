@@ -136,6 +136,12 @@ def ray_tolerance(eps: Any) -> Any:
     return xp.maximum(RAY_TOLERANCE, _RAY_ROUNDINGS * eps)
 
 
+def survives(data: Data, answer: Answer, share: Scalar | float) -> Mask:
+    """Whether it is a certificate, and stays one if C and b move by this share of each entry."""
+    terms = dot(abs(data.C), abs(answer.X)) + dot(abs(data.b), abs(answer.y))
+    return is_certificate(answer.status) & (share * terms < 1)
+
+
 def _normalised(
     data: Data, point: tuple[Vector, Multipliers, Vector], claim: Array
 ) -> tuple[tuple[Vector, Multipliers, Vector], Scalar]:

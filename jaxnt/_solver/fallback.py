@@ -31,8 +31,9 @@ def fall_back(
 
     def one_round(search: Search) -> Search:
         trial = try_variant(original, search)
+        search = _recorded(task, search, trial)
         best = _accepted(retries, search, search.best, trial.answer)
-        search = _recorded(task, search, trial)._replace(best=best)
+        search = search._replace(best=best)
         answer = best.failed(search.unconfirmed(task))
         search = search._replace(kept=_accepted(restarts, search, search.kept, answer))
         return _remedied(remedies, search, trial)
@@ -55,8 +56,10 @@ def _recorded(task: Task, search: Search, trial: Trial) -> Search:
     has_point = ~variant.has_cost & (variant.costless == task.unbounded) & feasible
     # An attempt that only looked for a contradiction says nothing of the bounds that matter.
     only_looked = ~variant.has_cost & ~search.unconfirmed(task)
+    converged = variant.has_cost & (trial.own_error <= task.tol) & ~trial.broken.any()
     return search.changed(omitted=trial.omitted)._replace(
         has_point=search.has_point | search.running & has_point,
+        has_converged=search.has_converged | search.running & converged,
         broken=select(only_looked, search.broken, trial.broken),
         progress=trial.attempt.progress,
     )

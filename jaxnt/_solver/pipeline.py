@@ -20,7 +20,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Int
 
-from .._common import EPS
+from .._common import EPS, ROUNDINGS
 from .._cones import Space
 from .._kkt import Data, Point
 from .._linalg import Mask, Vector, cond, in_lockstep, select, while_loop, xp
@@ -36,11 +36,11 @@ from .._presolve import (
     owes_to_noise,
 )
 from .._runtime import Effort, Field
-from .._settings import FIRST_PASS
+from .._settings import CLEAN_RAY, FIRST_PASS
 from .._status import Status, is_certificate, is_conclusive, is_one_of
 from .attempt import Attempt, Progress, Task
 from .central_path import warm_start
-from .check import Answer, LargeTerms, check_answer, check_quadratic
+from .check import Answer, LargeTerms, check_answer, check_quadratic, survives
 from .fallback import fall_back
 from .job import (
     Prepared,
@@ -57,8 +57,6 @@ from .remedies import REMEDIES
 
 # `Record`'s fields, then the two residuals and Tr(XS).
 HISTORY_FIELDS = len(Record._fields) + 3
-# Without QR a ray can stall near its tolerance. One needs no fallback if its defect is below this.
-_CLEAN_RAY = 2e-11
 
 
 class SolveOperands(NamedTuple):
@@ -150,7 +148,8 @@ def _reasons(start: _Start, data: Data, answer: Answer, polished: Mask) -> dict[
         # For the full-step methods, it could only replace a warm start by a cold one.
         return {Reason.UNSOLVED: unsolved & (start.earlier is not None)}
     ray = is_certificate(answer.status)
-    final_ray = (answer.error <= _CLEAN_RAY) & (answer.status != task.unbounded)
+    final_ray = (answer.error <= CLEAN_RAY) & (answer.status != task.unbounded)
+    final_ray = final_ray & survives(data, answer, ROUNDINGS * task.eps)
     owed = functools.partial(owes_to_noise, data, answer.X, answer.y, ray, task.eps)
     reasons = {
         Reason.UNSOLVED: unsolved,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._common import EPS
+from .._common import EPS, ROUNDINGS
 from .._kkt import Data
 from .._linalg import (
     AnyMatrix,
@@ -18,7 +18,6 @@ from .._linalg import (
     Multipliers,
     Scalar,
     Vector,
-    dot,
     entrywise,
     for_each,
     norm,
@@ -28,7 +27,7 @@ from .._linalg import (
 from .._presolve import BadlyScaledRows, Bounds, Presolver, Sides
 from .._status import Status, is_certificate
 from .attempt import NO_STATUS, Attempt, Progress, Task
-from .check import Answer, LargeTerms, check_answer
+from .check import Answer, LargeTerms, check_answer, survives
 
 # A certificate overrules an optimum if its gain is this many `tol` of that gain's own terms,
 _DECISIVE = 100
@@ -60,6 +59,8 @@ class Variant(NamedTuple):
     omitted: Sides  # the bounds that are left out
     retries: Int[Array, " tile"]  # how often bounds or units have changed. At 0, all far bounds go.
     usual_units: Mask  # whether the variable gets the units that presolve prefers
+    # An earlier attempt's X and S, whose sizes then set the units. Zeros leave them to presolve.
+    guide: tuple[Vector, Vector]
     # The certificate whose cost is set to zero: C for a ray in X, b for one in y. Or `NO_STATUS`.
     costless: Int[Array, " tile"]
 
@@ -75,6 +76,7 @@ class Search(NamedTuple):
     in_force: dict[str, Mask]  # the remedies, by name, that have shaped the variant
     best: Answer  # since the last restart
     has_point: Mask  # whether a feasible point has been seen since then
+    has_converged: Mask  # whether an attempt since then has met `tol` in its own units
     broken: Sides  # the omitted bounds that the last answer broke
     kept: Answer  # the one that the caller gets, if the search ends here
     progress: Progress
@@ -99,11 +101,14 @@ class Search(NamedTuple):
             omitted=no_bounds,
             retries=count,
             usual_units=~no,
+            guide=(zeros.entries, zeros.entries),
             costless=count + NO_STATUS,
         )
         nothing = Answer.invalid(data)
         in_force = dict.fromkeys(remedies, no)
-        return cls(variant, in_force, nothing, no, no_bounds, nothing, original.start, count, valid)
+        return cls(
+            variant, in_force, nothing, no, no, no_bounds, nothing, original.start, count, valid
+        )
 
     def changed(self, **changes: Any) -> "Search":
         return self._replace(variant=self.variant._replace(**changes))
@@ -121,6 +126,10 @@ class Trial(NamedTuple):
     bounds: Bounds  # as the attempt saw them
     omitted: Sides
     broken: Sides  # the omitted bounds that the answer breaks
+
+    @property
+    def own_error(self) -> Scalar:
+        return self.attempt.presolved.problem.own_error(self.attempt.outcome.best)
 
     @property
     def claim(self) -> Int[Array, " tile"]:
@@ -151,6 +160,8 @@ def try_variant(original: Original, search: Search) -> Trial:
     presolved = rows.presolve(
         data, task.eps, original.presolver, method._scales, variant.usual_units
     )
+    if method._homogeneous:
+        presolved = presolved.around(*variant.guide)
     start = method._cold_start(presolved.problem)
     attempt = Attempt.make(task, data, presolved, start, search.running, search.progress)
 
@@ -159,14 +170,14 @@ def try_variant(original: Original, search: Search) -> Trial:
         (X, y, S), broken = posed.restore(omitted, *attempt.point(ray), weight)
         return (X, y + weight * origin, S), broken
 
-    answer, broken = _checked(task, given, original.scaled_rows, attempt, restore)
+    answer, broken = _checked(original, task, given, attempt, restore)
     return Trial(attempt, answer, seen, omitted, broken)
 
 
 def _checked(
+    original: Original,
     task: Task,
     given: Bounds,
-    scaled_rows: BadlyScaledRows,
     attempt: Attempt,
     restore: Callable[[Attempt, Mask], tuple[tuple[Vector, Multipliers, Vector], Sides]],
 ) -> tuple[Answer, Sides]:
@@ -176,7 +187,7 @@ def _checked(
     the ray's vanishing parts set to zero, and as a point whatever it claims.
     """
     whole = given.finite
-    scaled_rows = scaled_rows.without(given.unused(given.infinite))
+    scaled_rows = original.scaled_rows.without(given.unused(given.infinite))
     claim, error = attempt.outcome.status, attempt.outcome.error
     own_error = attempt.presolved.problem.own_error(attempt.outcome.best)
     rounded = False
@@ -202,13 +213,15 @@ def _checked(
     claimed = select(only_cleared, cleared, claimed)
     # Past `tol`, a method can find a ray in data that is only feasible to within its rounding.
     proved = is_decisive(whole, claimed[0], task.tol) & (own_error > _FEASIBLE_ROUNDINGS * task.eps)
-    return select((as_point[0].status == Status.OPTIMAL) & ~proved, as_point, claimed)
+    is_sound = survives(whole, claimed[0], ROUNDINGS * original.task.eps)
+    is_rounding = is_certificate(claimed[0].status) & ~is_sound
+    is_point = (as_point[0].status == Status.OPTIMAL) & ~proved | is_rounding
+    return select(is_point, as_point, claimed)
 
 
 def is_decisive(data: Data, answer: Answer, tol: Scalar | float) -> Mask:
     """Whether it is a certificate by which every point breaks some row by far more than `tol`."""
-    terms = dot(abs(data.C), abs(answer.X)) + dot(abs(data.b), abs(answer.y))
-    return is_certificate(answer.status) & (_DECISIVE * tol * terms < 1)
+    return survives(data, answer, _DECISIVE * tol)
 
 
 def _cleared(attempt: Attempt, share: Scalar) -> Attempt:
