@@ -23,6 +23,7 @@ from .._linalg import (
     Multipliers,
     Scalar,
     Vector,
+    dot,
     materialise,
     norm,
     select,
@@ -37,11 +38,12 @@ from .linear import Found, LinearSystem
 # An estimated relative error counts with this weight beside the residual, so that the line of 1e-6
 # is crossed a few times before the error reaches 1e-3.
 _ERROR_WEIGHT = 5e-3
-# This share of the equations' residual may lie in the direction that moves the point most.
-_DISTURBANCE = 0.5
+# Rounding hides errors about as large as the residual that it leaves. This share of them may lie
+# in the direction that moves the point most, beside the part of the residual that is seen there.
+_HIDDEN = 0.5
 # The trials go this share of that way, and scale the effect up. They move along a straight line,
-# which further out leaves the curved set of near solutions.
-_REACH = 1 / 8
+# which further out leaves the curved set of near solutions. An estimate goes all the way.
+_REACH = 1 / 32
 # An estimate also moves every eigenvalue by this many residuals, past zero if it is weakly active.
 _ACROSS = 4
 # A derivative below this share of its system's terms is zero, and has no relative error.
@@ -50,15 +52,18 @@ _ZERO = 1e-6
 _SIGNS = (0.0, 1.0, -1.0, 0.0)
 # Steps of inverse iteration, which turn noise into the worst disturbance.
 _PROBES = 2
+# An answer up to this many times its right side is taken as it is. The worst direction of the
+# system is then either mild, or one that this right side has next to no share in.
+_ORDINARY = 30
 # A degenerate point is right only to a root of the rounding, at worst about its fourth. So what is
-# below this may be its error, and an answer above the reciprocal may be made of that.
+# below this may be its error.
 _BLUR = 1e-3
-# The estimated error up to which an answer has three right digits. It is right to a factor of two.
-_ACCURATE = 5e-4
+# With an estimated error above this, an answer has fewer than three right digits.
+_ACCURATE = 9e-4
 # With an estimated error above this, not even its first digit is determined.
 _UNDETERMINED = 0.1
-# An answer has vanished if it has lost this share of itself.
-_VANISHED = 0.5
+# An answer has vanished if it has lost this share of itself. Short of that, its slope shows.
+_VANISHED = 0.9
 # The weights of S in X − S. Larger ones would let the rounding of one side drown the other.
 _TILTS = (1.0, 1e5, 1e-5)
 # An equation that misses by this share of all its terms has not been solved at all.
@@ -177,10 +182,10 @@ class _Question(NamedTuple):
     def is_doubtful(self, found: Found) -> Mask:
         """Whether the point's error may have made this answer. Without curved cones it cannot."""
         is_curved = not all(group.kind.entrywise for group in self.presolved.problem.space.groups)
-        is_ordinary = _BLUR * xp.hypot(norm(found.dX), norm(found.dy)) <= self.size
+        is_ordinary = xp.hypot(norm(found.dX), norm(found.dy)) <= _ORDINARY * self.size
         return ~(found.converged & is_ordinary) & is_curved
 
-    def errors(self, found: Found, one_side: Found, other_side: Found) -> _Errors:
+    def errors(self, found: Found, one_side: Found, other_side: Found, reach: Array) -> _Errors:
         """From the answers at the point, and at the disturbed ones."""
         least = _ZERO * xp.hypot(xp.hypot(norm(found.dX), norm(found.dy)), self.size)
         noise = (least * _noise(v, 2) for v in (found.dX, found.dy, found.dX))
@@ -192,8 +197,8 @@ class _Question(NamedTuple):
             nearer = xp.minimum(_relative(one - middle, size), _relative(other - middle, size))
             # An answer that is only the point's error can also vanish on both sides alike.
             vanished = xp.where(nearer > _VANISHED, nearer, 0)
-            error = xp.maximum(_relative(one - other, size) / (2 * _REACH), vanished)
-            own_side = xp.where(found.converged, xp.minimum(error, nearer / _REACH), error)
+            error = xp.maximum(_relative(one - other, size) / (2 * reach), vanished)
+            own_side = xp.where(found.converged, xp.minimum(error, nearer / reach), error)
             errors.append(_Errors(own_side, error))
         worst = map(xp.maximum, *errors)
         return _Errors(*(xp.where(xp.isnan(error), np.inf, error) for error in worst))
@@ -214,7 +219,7 @@ def respond(
     residual = xp.maximum(residuals.size, EPS * norm(Z))
     # Nearly dependent rows make y huge, and its rounding is no sign of a poor point.
     error = residuals.size / (1 + norm(Z) + norm(point.y))
-    length = _DISTURBANCE * _REACH * residual
+    reach = xp.where(estimates_error, 1, _REACH)
     across = xp.where(estimates_error, _ACROSS * residual, 0) * problem.space.identity(Z)
 
     def trial(state: _Trials) -> _Trials:
@@ -228,18 +233,20 @@ def respond(
             r, R = select(is_question, (question.r, question.R), state.disturbance)
             found = dX, dy, _, _ = system.solve(r, R, state.running)
             # The system is symmetric, so its response is the next disturbance.
-            scale = ratio(length, xp.hypot(norm(dX), norm(dy)))
+            size = xp.hypot(norm(dX), norm(dy))
+            seen = abs(dot(dy, residuals.primal)) + abs(dot(dX, residuals.dual))
+            scale = reach * ratio(_HIDDEN * residual + ratio(seen, size), size)
             disturbance = select(is_question, state.disturbance, (scale * dy, scale * dX))
             found = select(is_question, found, state.found)
             running = state.running & first & (question.is_doubtful(found) | (estimates_error != 0))
             shift = dX - R + problem.A.combine(dy)
             return _Probes(state.number + 1, disturbance, shift, found, running)
 
-        noise = length * _noise(problem.b, 0), length * _noise(Z, 1)
+        noise = residual * _noise(problem.b, 0), residual * _noise(Z, 1)
         begin = _Probes(np.int32(0), noise, Z, state.kept, state.running)
         probed = while_loop(lambda s: (s.number <= _PROBES) & s.running.any(), probe, begin)
         shift, running = select(first, (probed.shift, probed.running), (state.shift, state.running))
-        errors = question.errors(state.kept, state.previous, probed.found)
+        errors = question.errors(state.kept, state.previous, probed.found, reach)
         errors = select(third & running, errors, state.errors)
         kept = select(first | last & running, probed.found, state.kept)
         running = running & (~third | (errors.own_side > _UNDETERMINED))

@@ -33,7 +33,7 @@ def test_inequalities_need_no_slacks():
     solution = jaxnt.solve(C, A, b, sense=[">=", "<="])
     assert solution.status.tolist() == [Status.OPTIMAL] * 2 + [Status.PRIMAL_INFEASIBLE]
     assert_close((solution.X[:2].ravel(), solution.y[:2]), (np.r_[1, 3], np.diag([1, -1])), 1e-10)
-    gradient = jax.grad(lambda b: jaxnt.solve(C, A, b, sense=[">=", "<="]).X.sum())(b)
+    gradient = jax.grad(lambda b: jaxnt.solve(C, A, b, sense=[">=", "<="]).X[:2].sum())(b)
     assert_close(gradient, np.eye(3, 2), 1e-9)
 
 

@@ -89,7 +89,8 @@ def test_warm_start_and_derivatives(sparse, rng):
         found = jaxnt.solve(C, A, b, cones)
         return (found.y.sum(-1) * (found.status == Status.OPTIMAL)).sum()
 
-    db = np.asarray(unchanged_by(jax.grad(masked), data[2], *data[:2]))
+    # The squares of some data underflow. Under `jit` such a gradient is NaN, and raises no error.
+    db = np.asarray(unchanged_by(jax.jit(jax.grad(masked)), data[2], *data[:2]))
     assert not db[:9].any() and np.isfinite(db[-1]).all()
 
 
