@@ -7,7 +7,6 @@ recognise data that would mislead those two: far bounds, badly scaled rows and r
 from .bounds import INACTIVE, Bounds, ClippedBounds, Sides
 from .dependence import independent_rows
 from .noise import (
-    LARGEST,
     SMALLEST_SHARE,
     is_tiny,
     noise_entries,

@@ -22,7 +22,7 @@ from .._linalg import AnyMatrix, entrywise, matvec, norm, repeat, sums, xp
 # In float64 there is room for a wider margin, between noise and any size likely to be meant.
 _DOUBLE_ROUNDINGS = 200
 # An ordinary row is no noise, however large another is. This is halfway to float32's rounding.
-LARGEST = SINGLE_EPS**0.5
+_LARGEST = SINGLE_EPS**0.5
 # Noise has the size of a rounding. A row this far below float64's is in units of its own.
 SMALLEST_SHARE = 1e-5 * EPS
 # Noise that adds this share of C or b is being enforced, since at ordinary sizes it adds far less.
@@ -38,7 +38,7 @@ def noise_share(single: AnyArray) -> np.ndarray:
 
 
 def is_tiny(size: AnyArray, largest: AnyArray, share: AnyArray) -> AnyArray:
-    return (size <= share * largest) & (size <= LARGEST)
+    return (size <= share * largest) & (size <= _LARGEST)
 
 
 def warn_of_tiny(subject: str, count: int) -> None:

@@ -52,6 +52,11 @@ class Task(NamedTuple):
     # Whether errors may exceed `tol` by the rounding of their terms, as the caller checks again.
     allow_rounding: Array | bool
 
+    @property
+    def noise_unit(self) -> Any:
+        """`eps` for the guess that an entry of A is noise. A model has settled that already."""
+        return xp.where(self.allow_rounding != 0, 0, self.eps)
+
 
 class Progress(NamedTuple):
     """The iterations so far, which go on from one attempt to the next."""

@@ -23,7 +23,7 @@ def fall_back(
 ) -> Search:
     """The search at its end."""
     data = bounds.data
-    noise = noise_entries(data.space, data.A, task.eps)
+    noise = noise_entries(data.space, data.A, task.noise_unit)
     original = Original(task, bounds, BadlyScaledRows.find(data), noise, presolver, progress)
     remedies = [remedy(original) for remedy in REMEDIES]
     retries = [remedy for remedy in remedies if isinstance(remedy, Retry)]

@@ -150,7 +150,7 @@ def _reasons(start: _Start, data: Data, answer: Answer, polished: Mask) -> dict[
     ray = is_certificate(answer.status)
     final_ray = (answer.error <= CLEAN_RAY) & (answer.status != task.unbounded)
     final_ray = final_ray & survives(data, answer, ROUNDINGS * task.eps)
-    owed = functools.partial(owes_to_noise, data, answer.X, answer.y, ray, task.eps)
+    owed = functools.partial(owes_to_noise, data, answer.X, answer.y, ray, task.noise_unit)
     reasons = {
         Reason.UNSOLVED: unsolved,
         Reason.CERTIFICATE: ray & ~final_ray,

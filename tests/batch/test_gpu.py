@@ -77,8 +77,8 @@ def test_hard_gradients(one_size, cones, m, rng):
     kinds = [kind for kind in suite.PLANTED if kind != "smoothing"]
     verdicts = [suite.examine(suite.PLANTED[kind](rng, 64, cones, m)) for kind in kinds]
     found = suite.Verdicts(*np.concatenate(verdicts, 1)).counts()
-    assert found["wrong and unflagged"] == 0
-    assert found["wrong and flagged"] <= 0.01 * found["problems"]
+    assert found["wrong"] == 0
+    assert found["NaN"] + found["not solved"] <= 0.01 * found["problems"]
 
 
 @pytest.mark.slow

@@ -164,6 +164,18 @@ def test_a_diet_keeps_its_vitamin_in_float32(way, unit, rng):
     assert_allclose(found.objective, right, rtol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-7, 1e-9])
+@pytest.mark.parametrize("atom", [cp.norm, cp.norm1, cp.abs])
+def test_small_units_inside_an_atom_in_float32(atom, unit, rng):
+    """The atom's own variable has the coefficient 1, beside which these look like rounding."""
+    x, t, a, radius = cp.Variable(1), cp.Parameter(1), cp.Parameter((2, 1)), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - t)), [atom(a @ x) <= radius])
+    slopes = rng.uniform(1, 2, (8, 2, 1))
+    values = np.float32([5]), np.float32(unit * slopes), np.float32(unit)
+    (found,) = Layer(problem, [t, a, radius], [x])(*values)
+    assert_allclose(found[:, 0], [1 / np.max(atom(own[:, 0]).value) for own in slopes], rtol=1e-3)
+
+
 def test_a_jitted_layer_holds_one_solve():
     A, b = np.eye(2, dtype=np.float32), np.ones(2, np.float32)
     assert " cond[" not in str(jax.make_jaxpr(packing().solve)(A, b))
