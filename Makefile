@@ -5,8 +5,8 @@ BIN := $(VENV)/bin
 PIP := pip install --quiet --disable-pip-version-check --no-compile
 INSTALL := $(BIN)/$(PIP) --editable
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
-SOURCE := $(wildcard jaxnt/*.py jaxnt/*/ experiments/*.py experiments/*/*.py experiments/*/*/)
-TORCH_SOURCE := jaxnt/torch/ experiments/benchmarks/benchmark_torch.py
+SOURCE := $(wildcard jaxnt/*.py jaxnt/*/ experiments/*.py experiments/*/)
+TORCH_SOURCE := jaxnt/torch/ experiments/benchmark_torch.py
 FLOOR := .venv-floor
 # Packages are installed without bytecode. Unless it may be kept, each process that a test starts
 # spends seconds on parsing JAX.

@@ -19,7 +19,7 @@ from jaxnt._runtime import cache as memory
 from jaxnt._runtime import programs
 
 ROOT = Path(__file__).resolve().parents[1]
-# Those of tests/batch that have the solver compiled, which takes too long for `make test`.
+# Those of tests/runtime that have the solver compiled, which takes too long for `make test`.
 _COMPILING_FIXTURES = {"compiled", "auto", "accelerator", "one_size"}
 
 # Through the environment, so that subprocesses follow.

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments.benchmarks.fallbacks import counting
+from experiments.fallbacks import counting
 from experiments.generators import families
-from experiments.stress_runs.stress_gradients import suite
+from experiments.stress_gradients import suite
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, eigenvector, relative_errors
 

@@ -7,12 +7,12 @@ import pytest
 
 import jaxnt
 from experiments import harness
-from experiments.benchmarks.benchmark import plain, suite
-from experiments.benchmarks.benchmark.peers import PEERS
-from experiments.benchmarks.benchmark.timing import ours, warm_way
-from experiments.benchmarks.benchmark_first_answers import suite as first_answers
-from experiments.benchmarks.benchmark_first_answers.tasks import TASKS
-from experiments.benchmarks.benchmark_models import suite as models
+from experiments.benchmark import plain, suite
+from experiments.benchmark.peers import PEERS
+from experiments.benchmark.timing import ours, warm_way
+from experiments.benchmark_first_answers import suite as first_answers
+from experiments.benchmark_first_answers.tasks import TASKS
+from experiments.benchmark_models import suite as models
 from experiments.generators.families import dimacs_error, symmetric
 
 from ..problems import assert_close, dense

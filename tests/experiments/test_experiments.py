@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import harness
-from experiments.demonstrations import digits, graphical_lasso, lyapunov, paper, quantum, rotation
+from experiments import digits, graphical_lasso, harness, lyapunov, paper, quantum, rotation
 from experiments.generators import families
 from jaxnt import Status
 

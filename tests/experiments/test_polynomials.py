@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import harness
-from experiments.benchmarks import benchmark_poly
-from experiments.demonstrations import localisation
+from experiments import benchmark_poly, harness, localisation
 from experiments.generators import polynomials
-from experiments.stress_runs.stress_poly import suite
+from experiments.stress_poly import suite
 
 pytestmark = pytest.mark.thorough
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxnt
 from experiments import harness
-from experiments.benchmarks import sdplib as experiment
+from experiments import sdplib as experiment
 
 C, A = np.array([[3.0, 1.0], [1.0, 3.0]]), np.eye(2)[None]
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from experiments import harness
-from experiments.stress_runs.stress_cvxpy import checks, kinds, suite
-from experiments.stress_runs.stress_cvxpy.checks import Answers
-from experiments.stress_runs.stress_cvxpy.computed import COMPUTED
-from experiments.stress_runs.stress_cvxpy.models import FAMILIES, Parametrised
+from experiments.stress_cvxpy import checks, kinds, suite
+from experiments.stress_cvxpy.checks import Answers
+from experiments.stress_cvxpy.computed import COMPUTED
+from experiments.stress_cvxpy.models import FAMILIES, Parametrised
 from jaxnt import Status
 from jaxnt.cvxpy import Layer
 

@@ -10,7 +10,7 @@ import scipy.optimize
 
 from experiments import harness
 from experiments.generators import blocks
-from experiments.stress_runs.stress_gradients import (
+from experiments.stress_gradients import (
     conic,
     control,
     extended,
@@ -19,7 +19,7 @@ from experiments.stress_runs.stress_gradients import (
     qcqp,
     suite,
 )
-from experiments.stress_runs.stress_gradients.cases import Case, relative_error
+from experiments.stress_gradients.cases import Case, relative_error
 from jaxnt import PSD, Free, Hermitian, Nonnegative, SecondOrder, Status
 
 SMALL = harness.load(suite.Config, harness.CONFIGS / "small" / "stress_gradients.toml")

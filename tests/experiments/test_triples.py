@@ -4,10 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from experiments import harness
+from experiments import harness, stress
 from experiments.generators import blocks, planted, triples
-from experiments.stress_runs import stress
-from experiments.stress_runs.stress_gradients import conic
+from experiments.stress_gradients import conic
 from jaxnt import Exponential, Power, Status
 
 from .test_stress_gradients import TIGHT, check_by_differences

@@ -14,7 +14,7 @@ import pytest
 
 import jaxnt
 from experiments.generators import families, planted, structured
-from experiments.stress_runs.stress_properties.entries import by_solve
+from experiments.stress_properties.entries import by_solve
 from jaxnt import Status
 
 from ..problems import EVERY_CONE, FAMILIES, MATRIX, MIXED, error, random_shape, strictly_feasible

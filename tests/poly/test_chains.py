@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from experiments.benchmarks.fallbacks import counting
+from experiments.fallbacks import counting
 from jaxnt.poly import minimize, variables
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from experiments.generators import structured
-from experiments.stress_runs.stress_properties import properties
-from experiments.stress_runs.stress_properties.entries import ENTRIES
+from experiments.stress_properties import properties
+from experiments.stress_properties.entries import ENTRIES
 
 # The loss does not mask out the members that have no solution.
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxnt
+from experiments import stress
 from experiments.generators import computed
-from experiments.stress_runs import stress
 from jaxnt import Free, Nonnegative, Status
 
 from ..problems import MATRIX, MATRIX_ROWS

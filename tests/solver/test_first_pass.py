@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments.benchmarks.fallbacks import counting
+from experiments.fallbacks import counting
 from jaxnt import Nonnegative, Status
 from jaxnt._cones.squares import Squares
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxnt
-from experiments.benchmarks.fallbacks import counting
+from experiments.fallbacks import counting
 from experiments.generators import families
 from jaxnt import Nonnegative, Status
 from jaxnt._cones.squares import Squares

@@ -9,9 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxnt
-from experiments import harness
+from experiments import harness, stress
 from experiments.generators import blocks, families, planted
-from experiments.stress_runs import stress
 from jaxnt import Status
 from jaxnt._methods.loop import Goal
 from jaxnt._solver import attempt

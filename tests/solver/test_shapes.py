@@ -6,7 +6,7 @@ import pytest
 
 import jaxnt
 from experiments.generators import blocks, planted
-from experiments.stress_runs.stress import examine
+from experiments.stress import examine
 from jaxnt import PSD, Free, Hermitian, Nonnegative, Status
 
 from ..problems import (

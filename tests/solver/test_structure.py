@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments.benchmarks.fallbacks import counting
+from experiments.fallbacks import counting
 from experiments.generators import families
 from jaxnt import PSD, Exponential, Free, Hermitian, Nonnegative, SecondOrder, Status
 from jaxnt._api.arguments import Arguments

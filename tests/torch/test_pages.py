@@ -24,7 +24,7 @@ def test_the_manual_runs(tmp_path, monkeypatch):
 
 def test_the_benchmark_compares_equal_answers(tmp_path):
     pytest.importorskip("cvxpylayers")
-    from experiments.benchmarks import benchmark_torch
+    from experiments import benchmark_torch
 
     path = harness.CONFIGS / "small" / "benchmark_torch.toml"
     with jax.enable_x64(True):

@@ -13,7 +13,7 @@ from jaxnt._api.repeats import Repeats
 from jaxnt._runtime import modes
 from jaxnt.torch import _autograd, _memory, solve, solve_lmi
 
-from ..batch.forking import in_child, needs_fork
+from ..runtime.forking import in_child, needs_fork
 
 pytestmark = pytest.mark.torch
 

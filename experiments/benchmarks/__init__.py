@@ -1,1 +1,0 @@
-"""What jaxnt costs, beside other solvers and layers."""

@@ -1,1 +1,0 @@
-"""Many hard problems with known answers, on which no claim may be false."""
