@@ -17,7 +17,7 @@ from .._common.unstable import known_value
 from .._linalg import backend
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import PerProblem
-from .._status import SolveError, Status
+from .._status import SolveError, Status, which_problems
 from ._components import Component, batch_shape, nonzero_terms, precision, split, stacked
 from ._numerics import PolyProblem, differentiable
 from ._polynomial import Polynomial, is_tensor, whole
@@ -115,9 +115,8 @@ def _raise_unless_certified(minimum: Minimum) -> Minimum:
         return raise_unless_optimal(eqx.error_if(minimum, unproved, _UNCERTIFIED), True)
     status = np.asarray(status)
     raise_unless_optimal(SimpleNamespace(status=status), True)
-    if len(failed := np.argwhere(np.atleast_1d(status) == Status.INACCURATE)):
-        where = f" That is problem {failed[0].tolist()}; {len(failed)} of {status.size} failed."
-        raise SolveError(_UNCERTIFIED + (where if status.ndim else ""), status)
+    if (failed := status == Status.INACCURATE).any():
+        raise SolveError(_UNCERTIFIED + which_problems(failed), status)
     return minimum
 
 
