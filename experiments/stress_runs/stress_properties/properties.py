@@ -160,7 +160,9 @@ def _with_gradient(rng: Generator, batch: Batch, solve: Solve) -> Callable[..., 
     def loss(c: Any, b: Any) -> tuple[Any, Found]:
         found = solve(c, b)
         pairs = zip(found.X, weights, strict=True)
-        return sum((X * W.astype(X.dtype)).real.sum() for X, W in pairs), found
+        solved = found.status == Status.OPTIMAL
+        # The batch axis is last in the transposes.
+        return sum(((X * W.astype(X.dtype)).real.T * solved).sum() for X, W in pairs), found
 
     return jax.grad(loss, has_aux=True)
 
