@@ -95,11 +95,6 @@ class Job(abc.ABC, Generic[Operands, Results]):
         return ()
 
     @property
-    def gathers(self) -> bool:
-        """Whether its time goes on gathering scattered numbers, as it does on sparse data."""
-        return False
-
-    @property
     def is_uneven(self) -> bool:
         """Whether it is usual for some of its problems to take several times the others' steps."""
         return False

@@ -11,23 +11,24 @@ from .job import Job
 
 # Measured on x86-64: beyond these sizes LAPACK and XLA's own products win.
 CPU_KERNELS = Kernels(
-    product_limit=28,
+    product_limit=32,
     gram_limit=64,
-    factor_limit=28,
+    factor_limit=32,
     inverse_limit=128,
-    eigen_limit=28,
-    rough_sizes=range(29, 41),
+    eigen_limit=32,
+    rough_sizes=range(33, 41),
     cache_bytes=2**15,
     largest_inverted=96,
     least_blocked=21,
 )
 # A tile's constraints should stay in the L2 cache, and its problems fill whole SIMD registers.
 _CPU_TILE_NUMBERS = 2**15
-_LARGEST_TILED = 2**14
 _CPU_TILES = (32, 128)
-# Gathers are vectorised only across problems, so a job that is made of them keeps its lanes up to
-# this size.
-_LARGEST_GATHERING = 2**18
+# Problems with more numbers than this go one at a time.
+_LARGEST_TILED = 2**18
+# A tile waits for its slowest problem. That pays only up to this size if the problems are uneven,
+# and one's own blocks fill the lanes.
+_LARGEST_UNEVEN = 2**14
 # LLVM leaves some loops over the fewest lanes scalar, so up to this size it has twice as many.
 _LARGEST_DOUBLED = 2**16
 # A tile with more numbers is made narrower, since they would no longer fit that cache at all.
@@ -116,9 +117,8 @@ def choose(platform: str, job: Job, m: int, count: int) -> Plan:
         tiles = -(-count // _most_on_gpu(job, m, count))
         return _gpu_plan(job, -(-count // tiles))
     least, most = _CPU_TILES
-    # A tile waits for its slowest problem. That does not pay if one's own blocks fill the lanes.
     waits = job.is_uneven and job.matrices >= 2 * LEAST_LANES
-    most_numbers = _LARGEST_GATHERING if job.gathers and not waits else _LARGEST_TILED
+    most_numbers = _LARGEST_UNEVEN if waits else _LARGEST_TILED
     large = order > CPU_KERNELS.eigen_limit or numbers > most_numbers
     if count < _LEAST_TILED_BATCH or large or job.is_fallback:
         # One problem at a time: no straggler holds up another, and all of it stays in cache.

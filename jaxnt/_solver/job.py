@@ -139,10 +139,6 @@ class ProblemJob(Job[Operands, Results]):
         return 2 * max(blocks, default=0)
 
     @property
-    def gathers(self) -> bool:
-        return self.prepare.structure is not None
-
-    @property
     def structured(self) -> bool:
         """Whether it may use known zeros."""
         return self.settings.sparse
@@ -189,7 +185,8 @@ class ProblemJob(Job[Operands, Results]):
         cones = sum(group.kind.length for group in self.groups)
         length = length * self.settings.relative_length
         steps = steps * self.settings.relative_steps
-        return Effort(length * ((1 + cones) / 2 + _SPARSE_LENGTH * self.gathers), steps)
+        is_sparse = self.prepare.structure is not None
+        return Effort(length * ((1 + cones) / 2 + _SPARSE_LENGTH * is_sparse), steps)
 
     def describe(self, operands: Sequence[AnyArray]) -> str:
         kinds = ((type(kind).__name__, kind.size, blocks) for kind, blocks, *_ in self.groups)
