@@ -257,6 +257,9 @@ def respond(
     start = _Trials(np.int32(0), xp.zeros_like(Z), nothing, nothing, _Errors(zero, zero), active)
     end = while_loop(lambda s: (s.number < len(_SIGNS)) & s.running.any(), trial, start)
     is_substitute = end.errors.own_side > _UNDETERMINED
+    # A substitute divides by no share and no singular value below the blur. A larger one is still
+    # made of the point's error.
+    is_bounded = _BLUR**2 * xp.hypot(norm(end.kept.dX), norm(end.kept.dy)) <= question.size
 
     # The derivative in A is made of the X and y that were given.
     spread = xp.maximum(end.errors.both_sides, _relative(given.X - given.S - Z, norm(Z)))
@@ -266,6 +269,6 @@ def respond(
         *question.restored(end.kept),
         error_estimate=xp.where(unknown, np.inf, estimate),
         converged=end.kept.converged,
-        accurate=(end.errors.own_side <= _ACCURATE) | is_substitute,
+        accurate=(end.errors.own_side <= _ACCURATE) | is_substitute & is_bounded,
         regular=(strict | exact) & ~is_substitute,
     )

@@ -10,11 +10,12 @@ import jaxnt
 from experiments.generators import families
 from jaxnt import PSD, SolveError
 from jaxnt._api import request
+from jaxnt._derivative.linear import LinearSystem
 from jaxnt._kkt import RankRevealing
 from jaxnt.cvxpy import Layer
 
 from ..problems import assert_close, eigenvector
-from .test_trust import close_eigenvalues
+from .test_trust import close_eigenvalues, relative_errors
 
 
 def unweighted(rng, count, n):
@@ -76,6 +77,15 @@ def test_rows_that_are_redundant_at_the_solution_up_to_float32_s_rounding(rng):
         return jax.grad(lambda C: (jaxnt.solve(C, A, b, PSD(n)).X * W.astype(C.dtype)).sum())(C)
 
     assert_close(gradient(*(x.astype(np.float32) for x in (C, A, b))), gradient(C, A, b), 1e-4)
+
+
+def test_a_substitute_that_stays_huge_is_never_a_number(monkeypatch, rng):
+    build = LinearSystem.build
+    monkeypatch.setattr(LinearSystem, "build", lambda *given: build(*given[:-1], 0 * given[-1]))
+    (C, W, right), (_, A, b) = close_eigenvalues(rng, np.logspace(-16, -12, 256)), eigenvector()
+    found = jax.vmap(jax.grad(lambda C: (jaxnt.solve(C, A, b).X * W).sum()))(C)
+    is_huge = abs(found).max((1, 2)) > 1e8
+    assert np.isnan(found).any() and (relative_errors(found, right)[is_huge] < 1e-2).all()
 
 
 @pytest.fixture

@@ -206,9 +206,12 @@ def test_a_value_out_of_range_is_an_error_that_names_its_key(key, value, tmp_pat
 
 
 @pytest.mark.slow
-def test_no_gradient_of_the_small_run_is_finite_and_wrong(tmp_path):
-    found = suite.run(SMALL, tmp_path)["all"].counts()
-    assert found["wrong"] == found["of which huge or NaN"] == 0
+def test_no_gradient_of_the_small_run_is_wrong_in_silence(tmp_path):
+    results = suite.run(SMALL, tmp_path)
+    found = results["all"].counts()
+    assert found["wrong and unflagged"] == found["of which huge or NaN"] == 0
+    # In this kind, a solution's own error can hide an eigenvalue, and it then gets a substitute.
+    assert found["wrong"] == results["spread to 1e-6"].counts()["wrong"] <= 1e-3 * found["problems"]
     assert found["NaN"] <= 0.002 * found["problems"]
     assert found["flagged needlessly"] <= 0.02 * found["problems"]
     assert found["left out"] <= 0.03 * found["problems"]

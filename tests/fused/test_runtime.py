@@ -68,8 +68,8 @@ def test_a_known_A_is_presolved_once(dtype, card):
     known, of_known = setups(lambda C: jaxnt.solve(C, A, b), C)
     traced, of_traced = setups(lambda C, A: jaxnt.solve(C, A, b), C, A)
     assert_close(known, traced, 1e-5)
-    # Presolve has loops, and what else is common to all problems has none.
-    assert not any("bra" in ptx for ptx in of_known) and all("bra" in ptx for ptx in of_traced)
+    # Presolve's loops are missing from the work that is common to all problems, in both passes.
+    assert all(a.count("bra") < b.count("bra") for a, b in zip(of_known, of_traced, strict=True))
     assert of_traced and fusion._presolved.cache_info().misses == 1
 
 

@@ -48,7 +48,7 @@ def test_full_step_methods_solve_every_problem_within_the_bound(name, method, rn
         assert solution.iterations.mean() <= 60
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 7, 13, 17, 27, 29])
+@pytest.mark.parametrize("n", [1, 2, 3, 7, 13, 17, 31, 33])
 def test_sizes_between_the_families(n, rng):
     data = family(f"dense-{n}")(rng, 40)
     solution = jaxnt.solve(*data)
