@@ -23,4 +23,4 @@ napoleon_use_ivar, napoleon_attr_annotations = True, False
 torch = mock.MagicMock(Tensor=type("Tensor", (), {}), dtype=type, device=type)
 torch.nn.Module = torch.autograd.Function = object
 torch.compiler.disable = lambda function: function
-sys.modules["torch"] = torch
+sys.modules["torch"] = sys.modules["torch.fx.experimental.proxy_tensor"] = torch

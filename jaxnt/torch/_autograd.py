@@ -24,7 +24,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def _is_recorded(arguments: Any) -> bool:
     """Whether one of PyTorch's tracers is watching. None of them can see what JAX does."""
     has_proxy = any(isinstance(leaf, torch.fx.Proxy) for leaf in jax.tree.leaves(arguments))
-    by_mode = get_proxy_mode() is not None or torch.compiler.is_exporting()
+    by_mode = get_proxy_mode() is not None
     return has_proxy or by_mode or cast(Any, torch.jit).is_tracing()
 
 
