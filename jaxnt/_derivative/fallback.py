@@ -182,12 +182,12 @@ class _Question(NamedTuple):
     def is_doubtful(self, found: Found) -> Mask:
         """Whether the point's error may have made this answer. Without curved cones it cannot."""
         is_curved = not all(group.kind.entrywise for group in self.presolved.problem.space.groups)
-        is_ordinary = xp.hypot(norm(found.dX), norm(found.dy)) <= _ORDINARY * self.size
+        is_ordinary = found.size <= _ORDINARY * self.size
         return ~(found.converged & is_ordinary) & is_curved
 
     def errors(self, found: Found, one_side: Found, other_side: Found, reach: Array) -> _Errors:
         """From the answers at the point, and at the disturbed ones."""
-        least = _ZERO * xp.hypot(xp.hypot(norm(found.dX), norm(found.dy)), self.size)
+        least = _ZERO * xp.hypot(found.size, self.size)
         noise = (least * _noise(v, 2) for v in (found.dX, found.dy, found.dX))
         floors = self.presolved.restore(*noise, *(0 * v for v in self.change))[:2]
         answers = map(self.restored, (found, one_side, other_side))
@@ -233,7 +233,7 @@ def respond(
             r, R = select(is_question, (question.r, question.R), state.disturbance)
             found = dX, dy, _, _ = system.solve(r, R, state.running)
             # The system is symmetric, so its response is the next disturbance.
-            size = xp.hypot(norm(dX), norm(dy))
+            size = found.size
             seen = abs(dot(dy, residuals.primal)) + abs(dot(dX, residuals.dual))
             scale = reach * ratio(_HIDDEN * residual + ratio(seen, size), size)
             disturbance = select(is_question, state.disturbance, (scale * dy, scale * dX))
@@ -259,7 +259,7 @@ def respond(
     is_substitute = end.errors.own_side > _UNDETERMINED
     # A substitute divides by no share and no singular value below the blur. A larger one is still
     # made of the point's error.
-    is_bounded = _BLUR**2 * xp.hypot(norm(end.kept.dX), norm(end.kept.dy)) <= question.size
+    is_bounded = _BLUR**2 * end.kept.size <= question.size
 
     # The derivative in A is made of the X and y that were given.
     spread = xp.maximum(end.errors.both_sides, _relative(given.X - given.S - Z, norm(Z)))

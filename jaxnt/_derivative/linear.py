@@ -34,6 +34,10 @@ class Found(NamedTuple):
     unmet: Scalar  # the size of its residual
     converged: Mask  # whether it solves the equations, or all of them that can be solved
 
+    @property
+    def size(self) -> Scalar:
+        return xp.hypot(norm(self.dX), norm(self.dy))
+
 
 class LinearSystem(NamedTuple):
     """Solved densely with its rank revealed, or sparsely by a Krylov method."""

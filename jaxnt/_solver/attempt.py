@@ -106,6 +106,11 @@ class Attempt(NamedTuple):
     def progress(self) -> Progress:
         return Progress(self.outcome.steps, self.outcome.history)
 
+    @property
+    def own_error(self) -> Scalar:
+        """That of its best point, in the solver's units."""
+        return self.presolved.problem.own_error(self.outcome.best)
+
     def point(self, ray: Mask) -> tuple[Vector, Multipliers, Vector]:
         """The best point, or the best ray, in the terms of `data`."""
         (contradictory, y_ray), (unbounded, X_ray) = self.contradiction, self.free_ray

@@ -56,7 +56,7 @@ def _recorded(task: Task, search: Search, trial: Trial) -> Search:
     has_point = ~variant.has_cost & (variant.costless == task.unbounded) & feasible
     # An attempt that only looked for a contradiction says nothing of the bounds that matter.
     only_looked = ~variant.has_cost & ~search.unconfirmed(task)
-    converged = variant.has_cost & (trial.own_error <= task.tol) & ~trial.broken.any()
+    converged = variant.has_cost & (trial.attempt.own_error <= task.tol) & ~trial.broken.any()
     return search.changed(omitted=trial.omitted)._replace(
         has_point=search.has_point | search.running & has_point,
         has_converged=search.has_converged | search.running & converged,

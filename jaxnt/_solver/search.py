@@ -128,10 +128,6 @@ class Trial(NamedTuple):
     broken: Sides  # the omitted bounds that the answer breaks
 
     @property
-    def own_error(self) -> Scalar:
-        return self.attempt.presolved.problem.own_error(self.attempt.outcome.best)
-
-    @property
     def claim(self) -> Int[Array, " tile"]:
         """The status before the check."""
         return self.attempt.outcome.status
@@ -189,7 +185,7 @@ def _checked(
     whole = given.finite
     scaled_rows = original.scaled_rows.without(given.unused(given.infinite))
     claim, error = attempt.outcome.status, attempt.outcome.error
-    own_error = attempt.presolved.problem.own_error(attempt.outcome.best)
+    own_error = attempt.own_error
     rounded = False
     if task.smoothing is None and task.method._scales:
         rounded = (task.allow_rounding != 0) & (own_error <= task.tol)
