@@ -3,6 +3,7 @@
 from .algebra import Algebra, Coordinates, Motion, ratio
 from .cone import Cone, Free, dual_cone
 from .exponential import Exponential
+from .faces import ConeFace, semidefinite
 from .nonnegative import Nonnegative
 from .power import Power
 from .psd import PSD, Hermitian, RealMatrices

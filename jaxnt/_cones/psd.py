@@ -107,7 +107,7 @@ class RealMatrices(Symmetric):
         places[self.pairs[::-1]] = places[self.pairs] = np.arange(self.dim)
         return places
 
-    def _matrix(self, x: Packed) -> Matrix:
+    def matrix(self, x: Packed) -> Matrix:
         return materialise(take(x * widen(1 / self._weights, x).astype(x.dtype), self._places))
 
     def _vector(self, M: Matrix) -> Packed:
@@ -115,7 +115,7 @@ class RealMatrices(Symmetric):
         entries = take(M, self.pairs)
         return (entries * widen(self._weights.conj(), entries).astype(M.dtype)).real
 
-    def _hermitian_part(self, M: Matrix) -> Packed:
+    def hermitian_part(self, M: Matrix) -> Packed:
         return (self._vector(M) + self._vector(adjoint(M))) / 2
 
     def _square(self, flat: AnyArray) -> AnyArray:
@@ -131,13 +131,13 @@ class RealMatrices(Symmetric):
         return (flat + self._square(flat).mT.reshape(flat.shape)) / 2
 
     def pack(self, raw: Raw) -> Packed:
-        return self._hermitian_part(raw.reshape(self.size, self.size, *raw.shape[1:]))
+        return self.hermitian_part(raw.reshape(self.size, self.size, *raw.shape[1:]))
 
     def unpack(self, x: Packed) -> Raw:
-        return self._matrix(x).reshape(self.raw, *x.shape[1:])
+        return self.matrix(x).reshape(self.raw, *x.shape[1:])
 
     def largest_entry(self, x: Packed) -> PerBlock:
-        return abs(self._matrix(x)).max((0, 1))
+        return abs(self.matrix(x)).max((0, 1))
 
     def magnitudes(self, x: Packed) -> Packed:
         roots = materialise(xp.sqrt(take(x, self._places.diagonal())))
@@ -166,7 +166,7 @@ class RealMatrices(Symmetric):
         return width if width <= self.size else None
 
     def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:
-        return materialise(self._hermitian_part(kernels.matmul(self._matrix(a), self._matrix(b))))
+        return materialise(self.hermitian_part(kernels.matmul(self.matrix(a), self.matrix(b))))
 
     def nt_frame(
         self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
@@ -174,12 +174,12 @@ class RealMatrices(Symmetric):
         # With X = L Lᵀ, the eigendecomposition Lᵀ S L = Q Λ² Qᵀ gives G = L Q Λ^-½. Then G Gᵀ is
         # the paper's P, and G is its D followed by the rotation that makes V diagonal.
         if near is None or not kernels.iterates(near):
-            factors = kernels.cholesky(self._matrix(xp.stack([x, s], 1)))
+            factors = kernels.cholesky(self.matrix(xp.stack([x, s], 1)))
             L, R = factors[:, :, 0], factors[:, :, 1]
         else:
             # Any R with S = R Rᵀ will do. With this one, Lᵀ R has nearly orthogonal columns.
-            L = kernels.cholesky(self._matrix(x))
-            pushed = kernels.matmul(self._matrix(s), near)
+            L = kernels.cholesky(self.matrix(x))
+            pushed = kernels.matmul(self.matrix(s), near)
             inverse = kernels.inverse_cholesky(kernels.matmul(adjoint(near), pushed))
             R = kernels.matmul(pushed, adjoint(inverse))
         Q, values = kernels.left_singular(kernels.matmul(adjoint(L), R), accuracy)
@@ -190,10 +190,10 @@ class RealMatrices(Symmetric):
     def decompose(
         self, kernels: Kernels, z: Packed, near: FrameMap | None
     ) -> tuple[Matrix, Eigenvalues]:
-        return kernels.eigh(self._matrix(z), near)
+        return kernels.eigh(self.matrix(z), near)
 
     def to_frame(self, kernels: Kernels, frame: Matrix, s: Packed) -> Packed:
-        return self._vector(kernels.congruence(frame, self._matrix(s)))
+        return self._vector(kernels.congruence(frame, self.matrix(s)))
 
     def from_frame(self, kernels: Kernels, frame: Matrix, x: Packed) -> Packed:
         return materialise(self.to_frame(kernels, adjoint(frame), x))
@@ -223,13 +223,13 @@ class RealMatrices(Symmetric):
     ) -> Packed:
         if isinstance(support, Cover):
             rows = support.rows[:, None]
-            lines = materialise(along(self._matrix(s), rows) * support.weights)
+            lines = materialise(along(self.matrix(s), rows) * support.weights)
             left, right = along(frame, rows), kernels.matmul(lines, frame)
         else:
             row, column, value = self._entries(s, support)
             left = along(frame, row[:, None]) * value.conj()[:, None]
             right = along(frame, column[:, None])
-        return self._hermitian_part(
+        return self.hermitian_part(
             kernels.matmul(adjoint(materialise(left)), materialise(right), fuse=True)
         )
 
@@ -266,7 +266,7 @@ class RealMatrices(Symmetric):
         unit = materialise(norm(x) / self.size**0.25)
         narrow = math.log10(self.size) / 4 * 2 ** (_SQUARINGS * effort) < _SINGLE_DECADES
         scaled = (x * ratio(xp.ones_like(unit), unit)).astype(np.float32 if narrow else x.dtype)
-        M = repeat(effort, raise_power, self._matrix(scaled))
+        M = repeat(effort, raise_power, self.matrix(scaled))
         # No eigenvalue is further from their mean than this (Wolkowicz and Styan), which makes the
         # bound exact when they are all equal, as they tend to be near a solution.
         powers = materialise(self._vector(M).astype(x.dtype))
@@ -280,11 +280,11 @@ class RealMatrices(Symmetric):
 
     def violation(self, kernels: Kernels, x: Packed, ignored: Array) -> PerBlock:
         # A Cholesky factor settles the matter for almost every answer, without eigenvalues.
-        shifted = self._matrix(x + self.identity(x) * ignored)
+        shifted = self.matrix(x + self.identity(x) * ignored)
         inside = xp.isfinite(kernels.cholesky(shifted)[-1, -1])
 
         def measure() -> PerBlock:
-            _, values = kernels.brief.eigh(self._matrix(x))
+            _, values = kernels.brief.eigh(self.matrix(x))
             return xp.where(inside, 0, xp.maximum(-values.min(0), 0))
 
         return cond(inside.all(), lambda: xp.zeros(inside.shape, x.dtype), measure)
@@ -302,7 +302,7 @@ class ComplexMatrices(RealMatrices):
     def _weights(self) -> np.ndarray:
         return np.full(self.dim, 1 + 1j)
 
-    def _matrix(self, x: Packed) -> Matrix:
+    def matrix(self, x: Packed) -> Matrix:
         R = x.reshape(self.size, self.size, *x.shape[1:])
         return materialise(complex_((R + adjoint(R)) / 2, (R - adjoint(R)) / 2))
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, NamedTuple, cast
@@ -30,6 +30,7 @@ from .._linalg import (
 )
 from .algebra import Algebra, Coordinates, FrameMap, Motion
 from .nonnegative import HalfLine
+from .psd import RealMatrices
 from .sparsity import Sparsity, reached_gram
 from .squares import Residual
 from .symmetric import Symmetric
@@ -55,11 +56,11 @@ class Frame(NamedTuple):
     values: Float[Array, "rank *batch"]
 
 
-def _join(parts: list[Array] | Iterator[Array]) -> Array:
+def _join(parts: Iterable[Array]) -> Array:
     return xp.concatenate([x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in parts])
 
 
-def _maximum(parts: list[Array] | Iterator[Array]) -> Scalar:
+def _maximum(parts: Iterable[Array]) -> Scalar:
     return functools.reduce(xp.maximum, map(largest, parts))
 
 
@@ -102,6 +103,10 @@ class Space:
     @property
     def symmetric(self) -> bool:
         return all(isinstance(group.kind, Symmetric) for group in self.conic.groups)
+
+    @property
+    def has_matrices(self) -> bool:
+        return any(isinstance(group.kind, RealMatrices) for group in self.groups)
 
     def _marks(self, kind: type[Coordinates], length: str = "dim") -> Bool[np.ndarray, " dim"]:
         lengths = [getattr(group.kind, length) * group.blocks for group in self.groups]
@@ -150,16 +155,19 @@ class Space:
     def block_maxima(self, values: Float[Array, "rank *batch"]) -> Float[Array, "rank *batch"]:
         return _join(xp.broadcast_to(v.max(0), v.shape) for v in self._split(values, "rank"))
 
-    def _each(self, function: Callable[..., Any], *vectors: Vector) -> list[Any]:
+    def each(self, function: Callable[..., Any], *vectors: Vector) -> list[Any]:
+        """`function(kind, *blocks)` for each group. `joined` makes a vector of such results."""
         parts = zip(self.groups, *map(self._split, vectors), strict=True)
         return [function(group.kind, *blocks) for group, *blocks in parts]
+
+    joined = staticmethod(_join)
 
     def _each_in(self, frame: Frame, function: Callable[..., Any], *vectors: Vector) -> list[Any]:
         parts = zip(self.groups, frame.maps, *map(self._split, vectors), strict=True)
         return [function(group.kind, *rest) for group, *rest in parts]
 
     def _largest(self, function: Callable[..., Array], x: Vector) -> Scalar:
-        return _maximum(self._each(function, x))
+        return _maximum(self.each(function, x))
 
     def blockwise(self, function: Callable[..., Array], *vectors: Vector) -> Vector:
         """`function(kind, *blocks)`, which gives one number a block, at each of its entries."""
@@ -168,7 +176,7 @@ class Space:
             value = function(kind, *blocks)
             return xp.broadcast_to(value, (kind.dim, *value.shape))
 
-        return _join(self._each(spread, *vectors))
+        return _join(self.each(spread, *vectors))
 
     def block_norms(self, x: Vector) -> Vector:
         # A plain reduce keeps the program's size apart from the number of blocks.
@@ -183,7 +191,7 @@ class Space:
         return materialise(_join(parts))
 
     def unpack(self, x: Vector) -> Float[Array, "raw *batch"]:
-        return _join(self._each(lambda kind, x: kind.unpack(x).swapaxes(0, 1), x))
+        return _join(self.each(lambda kind, x: kind.unpack(x).swapaxes(0, 1), x))
 
     def symmetrise(self, flat: Float[Array, "*batch raw"]) -> Float[Array, "*batch raw"]:
         """The part that counts, of data in the caller's layout."""
@@ -201,7 +209,7 @@ class Space:
         return self._largest(lambda kind, x: kind.largest_entry(x), x)
 
     def magnitudes(self, x: Vector) -> Vector:
-        return _join(self._each(lambda kind, x: kind.magnitudes(x), x))
+        return _join(self.each(lambda kind, x: kind.magnitudes(x), x))
 
     def balance(self, mass: Vector, target: Vector) -> Vector:
         parts = enumerate(zip(self.groups, self._split(mass), self._split(target), strict=True))

@@ -73,7 +73,11 @@ def _assemble(
     if job.smoothed:
         # On the central path they do, and differ by nμ.
         primal = primal + (_conic(job, answer.S) * moved.dX).sum(-1)
-        dual = primal if dmu is None else primal - space.rank * dmu
+        dual = primal
+        if dmu is not None:
+            # On a face, fewer than n eigenvalues count.
+            gap = (_conic(job, answer.S) * answer.X).sum(-1)
+            dual = primal - jnp.round(gap / jnp.where(solved, operands.smoothing, 1)) * dmu
     return {
         "X": moved.dX,
         "y": moved.dy,

@@ -22,8 +22,8 @@ from jaxtyping import Array
 from .._common import EPS
 from .._cones import Group, Motion, Space
 from .._kkt import Data, Linearisation, Point
-from .._linalg import Mask, Multipliers, Scalar, Vector, materialise, norm, xp
-from .._presolve import INACTIVE, BadlyScaledRows, ClippedBounds, Presolved
+from .._linalg import Mask, Multipliers, Scalar, Vector, materialise, norm, select, xp
+from .._presolve import INACTIVE, BadlyScaledRows, ClippedBounds, Face, Presolved
 from .._runtime import UNTILED_KERNELS, Effort, Field, run_job
 from .._solver import (
     Exactness,
@@ -274,15 +274,30 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         eps = xp.where(operands.as_given, EPS, self.eps)
         omitted = bounds.inactive(at.X, at.y, self._inactive)
         data, unused = bounds.without(omitted), bounds.unused(omitted)
-        scaled_rows = BadlyScaledRows.find(bounds.data).without(unused)
-        presolved = scaled_rows.presolve(data, eps, self.presolver)
         X, S = xp.where(unused, 0, at.X), xp.where(unused, data.C, at.S)
-        presolved = presolved.balanced(*presolved.point(X, S)[::2])
-        point = _fitted(presolved, X, at.y, S)
-        mu = None if at.smoothing is None else presolved.mu(at.smoothing)
-        change = bounds.reduce_change(omitted, at.dC, at.db)
-        found = respond(presolved, point, mu, change, at.solved, self.estimates_error)
+        dC, db = bounds.reduce_change(omitted, at.dC, at.db)
+        redo = self._respond_on_face if self.finds_faces else self._respond
+        found = redo(data, at._replace(X=X, S=S, dC=dC, db=db), eps)
         dX, dy = bounds.restore_change(omitted, found.dX, found.dy, at.dC, at.db)
+        return found._replace(dX=dX, dy=dy)
+
+    def _respond(self, data: Data, at: _Perturbation, eps: Scalar) -> Response:
+        presolved = BadlyScaledRows.find(data).presolve(data, eps, self.presolver)
+        presolved = presolved.balanced(*presolved.point(at.X, at.S)[::2])
+        point = _fitted(presolved, at.X, at.y, at.S)
+        mu = None if at.smoothing is None else presolved.mu(at.smoothing)
+        return respond(presolved, point, mu, (at.dC, at.db), at.solved, self.estimates_error)
+
+    def _respond_on_face(self, data: Data, at: _Perturbation, eps: Scalar) -> Response:
+        """`_respond`, on the face that the data shows if the solution lies on one."""
+        face = Face.find(self.presolver.reduce(data.space, data.A, eps), data, eps)
+        on_face, reduced = face.contains(at.X, at.S), face.reduce(data)
+        X, S = face.point(reduced, at.X, at.S, at.smoothing)
+        dC, db = face.reduce_change(at.X, at.S, at.dC, at.db)
+        posed = select(on_face, at._replace(X=X, S=S, dC=dC, db=db), at)
+        found = self._respond(select(on_face, reduced, data), posed, eps)
+        restored = face.restore_change(at.X, at.S, found.dX, found.dy, at.dC, at.db)
+        dX, dy = select(on_face, restored, (found.dX, found.dy))
         return found._replace(dX=dX, dy=dy)
 
     def transpose(self, operands: SensitivityOperands, cotangents: Sensitivity) -> dict[str, Array]:

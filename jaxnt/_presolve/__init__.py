@@ -6,6 +6,7 @@ recognise data that would mislead those two: far bounds, badly scaled rows and r
 
 from .bounds import INACTIVE, Bounds, ClippedBounds, Sides
 from .dependence import independent_rows
+from .facial import Face
 from .noise import (
     SMALLEST_SHARE,
     is_tiny,

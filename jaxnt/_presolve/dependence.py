@@ -59,6 +59,12 @@ class Elimination(NamedTuple):
     combinations: Combinations
     picked: Bool[Array, "m tile"]
 
+    @property
+    def pseudoinverse(self) -> Constraints:
+        """The map from right-hand sides of the picked constraints to their least solution."""
+        basis = xp.where(self.picked, self.remainders, 0)
+        return STOCK.matmul(basis, self.combinations.swapaxes(0, 1))
+
 
 def _identity(m: int, tile: int) -> Combinations:
     return xp.broadcast_to(xp.eye(m)[:, :, None], (m, m, tile))

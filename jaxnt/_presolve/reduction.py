@@ -32,9 +32,7 @@ from .._linalg import (
 )
 from .._settings import SUM_ROUNDING
 from .dependence import (
-    Constraints,
     Dependence,
-    Elimination,
     SparseDependence,
     eliminate,
     least_remainder,
@@ -42,13 +40,7 @@ from .dependence import (
 from .equilibration import equilibrate
 
 
-def _pseudoinverse(elimination: Elimination) -> Constraints:
-    """The map from right-hand sides of the picked constraints to their least solution."""
-    basis = xp.where(elimination.picked, elimination.remainders, 0)
-    return STOCK.matmul(basis, elimination.combinations.swapaxes(0, 1))
-
-
-def _flush(value: Array, terms: Array) -> Array:
+def flush(value: Array, terms: Array) -> Array:
     """`value`, with exact zeros where its `terms` have cancelled."""
     return xp.where(abs(value) > SUM_ROUNDING * terms, value, 0)
 
@@ -101,9 +93,9 @@ class ReducedConstraints(NamedTuple):
             A = materialise(dense(A))
             solved = eliminate(A[dim:], threshold)
             left = xp.where(solved.picked, 0, solved.combinations)
-            left = _flush(left, abs(left).max(0))
-            free = _FreeVariables(A[:dim], A[dim:], _pseudoinverse(solved), left)
-            A = _flush(STOCK.matmul(A[:dim], left), STOCK.matmul(abs(A[:dim]), abs(left)))
+            left = flush(left, abs(left).max(0))
+            free = _FreeVariables(A[:dim], A[dim:], solved.pseudoinverse, left)
+            A = flush(STOCK.matmul(A[:dim], left), STOCK.matmul(abs(A[:dim]), abs(left)))
 
         # Zero the rows that depend on others.
         if structure is None:
@@ -134,8 +126,8 @@ class ReducedConstraints(NamedTuple):
             return C, b, xp.zeros_like(b[0])
         y, (conic, _, _, left) = self._fixed_multipliers(C), self.free
         C = C[: len(self.A)]
-        C = _flush(C - matvec(conic, y), abs(C) + matvec(abs(conic), abs(y)))
-        reduced = _flush(matvec(left, b, transpose=True), matvec(abs(left), abs(b), transpose=True))
+        C = flush(C - matvec(conic, y), abs(C) + matvec(abs(conic), abs(y)))
+        reduced = flush(matvec(left, b, transpose=True), matvec(abs(left), abs(b), transpose=True))
         return C, reduced, dot(b, y)
 
     def restore(

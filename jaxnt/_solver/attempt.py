@@ -10,9 +10,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._kkt import LEAST_CONSTRAINTS, Data, Point, Problem
-from .._linalg import Mask, Multipliers, Scalar, Vector, in_lockstep, select, while_loop, xp
+from .._linalg import (
+    Mask,
+    Multipliers,
+    Scalar,
+    Vector,
+    dot,
+    in_lockstep,
+    norm,
+    select,
+    while_loop,
+    xp,
+)
 from .._methods import Goal, Method, Outcome, Run, begin, iterate
 from .._presolve import Presolved
+from .._settings import FAR
 from .._status import Status, is_certificate
 from .central_path import central_point, path_end
 from .check import ray_tolerance
@@ -110,6 +122,12 @@ class Attempt(NamedTuple):
     def own_error(self) -> Scalar:
         """That of its best point, in the solver's units."""
         return self.presolved.problem.own_error(self.outcome.best)
+
+    @property
+    def has_run_away(self) -> Mask:
+        """Whether its point is far larger than its objective, as multipliers are near a face."""
+        X, _, S = self.outcome.best.vectors
+        return norm(X - S) > FAR * (1 + abs(dot(self.presolved.problem.C, X)))
 
     def point(self, ray: Mask) -> tuple[Vector, Multipliers, Vector]:
         """The best point, or the best ray, in the terms of `data`."""

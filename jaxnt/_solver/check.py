@@ -180,6 +180,7 @@ def check_answer(
     eps: Any,
     rounded: Mask | bool = False,
     scaled_rows: BadlyScaledRows | None = None,
+    in_cone: bool = False,
 ) -> Answer:
     """Measure `point`, and give it a status.
 
@@ -188,6 +189,7 @@ def check_answer(
         normalised_error: The method's own measure, on the presolved problem.
         eps: The rounding unit of the data.
         rounded: Where an optimum's errors may exceed `tol` by the rounding of their terms.
+        in_cone: Whether the cones have been checked already, on a face.
     """
     space, C, A, b = data
     ray = is_certificate(claim)
@@ -218,7 +220,8 @@ def check_answer(
     expected = 0 if smoothing is None else space.rank * smoothing
     gap = xp.maximum(abs(primal - dual - expected), abs(space.complementarity(X, S) - expected))
     gap = xp.where(ray, 0, gap / gap_size)
-    outside = _outside_cone(space, X, S, xp.stack([b_size, C_size]), tol)
+    sizes = xp.stack([b_size, C_size])
+    outside = xp.zeros_like(gap) if in_cone else _outside_cone(space, X, S, sizes, tol)
     error = xp.stack([primal_residual, dual_residual, gap, outside]).max(0)
     error = materialise(xp.where(xp.isnan(error), np.inf, error))
 

@@ -7,9 +7,12 @@ which none does is finished.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._linalg import Mask, cond, select, while_loop
+from jaxtyping import Array, Int
+
+from .._kkt import Data
+from .._linalg import Mask, cond, select, while_loop, xp
 from .._presolve import BadlyScaledRows, Bounds, Presolver, noise_entries
 from .._status import Status, is_certificate
 from .attempt import Progress, Task
@@ -18,10 +21,24 @@ from .remedies import REMEDIES, Reformulation, Remedy, Retry
 from .search import Original, Search, Trial, try_variant
 
 
+class Redone(NamedTuple):
+    """What the fallback has found."""
+
+    answer: Answer
+    progress: Progress
+    remedies: Int[Array, " tile"]  # a bit for each that has been applied
+    as_given: Mask  # as in `SolveResults`
+    on_face: Mask
+
+    @classmethod
+    def nothing(cls, data: Data, progress: Progress) -> "Redone":
+        zeros = xp.zeros_like(progress.steps)
+        return cls(Answer.invalid(data), progress, zeros, zeros > 0, zeros > 0)
+
+
 def fall_back(
     task: Task, bounds: Bounds, presolver: Presolver, valid: Mask, progress: Progress
-) -> Search:
-    """The search at its end."""
+) -> Redone:
     data = bounds.data
     noise = noise_entries(data.space, data.A, task.noise_unit)
     original = Original(task, bounds, BadlyScaledRows.find(data), noise, presolver, progress)
@@ -42,7 +59,8 @@ def fall_back(
     search = while_loop(lambda search: search.running.any(), one_round, first)
     answer = search.kept
     X, S = bounds.with_infinite_slacks(answer.X, answer.S, valid & ~is_certificate(answer.status))
-    return search._replace(kept=answer._replace(X=X, S=S))
+    answer, as_given = answer._replace(X=X, S=S), search.variant.eps < task.eps
+    return Redone(answer, search.progress, search.flags, as_given, xp.zeros_like(valid))
 
 
 def _recorded(task: Task, search: Search, trial: Trial) -> Search:

@@ -43,6 +43,7 @@ class Reason(enum.Enum):
     LARGE_TERMS = "rows hold only to the rounding of huge terms"
     FAR_BOUNDS = "far bounds"
     SCALED_ROWS = "badly scaled inequalities"
+    NO_INTERIOR = "huge multipliers"
     ILL_CONDITIONED = "an ill-conditioned linear system"
 
 
@@ -78,6 +79,7 @@ class _Prepare:
     storage: Storage
     reduce: bool
     structured: bool
+    fills_in: bool  # whether the job may mix A's entries, so that none is known to be zero
 
     @property
     def structure(self) -> Structure | None:
@@ -85,13 +87,14 @@ class _Prepare:
 
     def reduced(self, space: Space, A: AnyMatrix, eps: Any) -> ReducedConstraints:
         structure = self.structure
-        held = self.storage.held if structure is None else None
+        held = self.storage.held if structure is None and not self.fills_in else None
         return ReducedConstraints.build(space, A, eps, held, structure)
 
     def __call__(self, kernels: Kernels, A: Float[Array, "m width tile"], eps: float) -> Prepared:
         structure = self.structure
         uniform = tuple(tie.part.group for tie in structure.ties) if structure else ()
-        space = Space(self.groups, kernels, uniform)
+        groups = tuple(Group(*group[:2]) for group in self.groups) if self.fills_in else self.groups
+        space = Space(groups, kernels, uniform)
         packed = self.storage.packed(space, A, structure and structure.places)
         sizes = sums(abs(packed))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
@@ -144,8 +147,14 @@ class ProblemJob(Job[Operands, Results]):
         return self.settings.sparse
 
     @property
+    def finds_faces(self) -> bool:
+        """Whether it does facial reduction, which needs dense factors."""
+        return self.settings == FALLBACK and Space(self.groups).has_matrices
+
+    @property
     def prepare(self) -> _Prepare:
-        return _Prepare(self.groups, self.storage, self.settings.shares_presolve, self.structured)
+        reduce = self.settings.shares_presolve
+        return _Prepare(self.groups, self.storage, reduce, self.structured, self.finds_faces)
 
     @property
     def is_fallback(self) -> bool:

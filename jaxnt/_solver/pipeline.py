@@ -53,6 +53,7 @@ from .job import (
     packed_data,
     representable,
 )
+from .on_face import fall_back_on_face
 from .remedies import REMEDIES
 
 # `Record`'s fields, then the two residuals and Tr(XS).
@@ -136,14 +137,14 @@ def _first_pass(
     answer = check_answer(data, point, claim, error, task.smoothing, task.tol, task.eps)
 
     # 5. Flag for the fallback.
-    flags = as_flags(_reasons(start, data, answer, attempt.polished))
+    flags = as_flags(_reasons(start, answer, attempt))
     has_steps_left = answer.status != Status.MAX_STEPS
     return _Passed(answer, attempt.progress, xp.where(active & has_steps_left, flags, 0))
 
 
-def _reasons(start: _Start, data: Data, answer: Answer, polished: Mask) -> dict[Reason, Mask]:
+def _reasons(start: _Start, answer: Answer, attempt: Attempt) -> dict[Reason, Mask]:
     """The problems that may gain from the fallback, and why."""
-    task, unsolved = start.task, ~is_conclusive(answer.status)
+    task, data, unsolved = start.task, attempt.data, ~is_conclusive(answer.status)
     if not task.method._homogeneous:
         # For the full-step methods, it could only replace a warm start by a cold one.
         return {Reason.UNSOLVED: unsolved & (start.earlier is not None)}
@@ -157,7 +158,9 @@ def _reasons(start: _Start, data: Data, answer: Answer, polished: Mask) -> dict[
         Reason.NOISE: cond(task.eps > EPS, owed, lambda: xp.zeros_like(ray)),
     }
     if start.needs_polish:
-        reasons[Reason.UNPOLISHED] = (answer.status == Status.OPTIMAL) & ~polished
+        reasons[Reason.UNPOLISHED] = (answer.status == Status.OPTIMAL) & ~attempt.polished
+    if data.space.has_matrices:
+        reasons[Reason.NO_INTERIOR] = ~ray & attempt.has_run_away
     if task.smoothing is None:
         reasons[Reason.LARGE_TERMS] = LargeTerms.find(data, answer, task.tol).any()
     return reasons
@@ -259,11 +262,11 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
 
         if self.is_fallback:
             bounds, valid = bounded_data(prepared, operands.C, operands.b)
-            search = fall_back(task, bounds, self.presolver, valid & allowed, progress)
-            answer, progress = search.kept, search.progress
+            redo = fall_back_on_face if self.finds_faces else fall_back
+            found = redo(task, bounds, self.presolver, valid & allowed, progress)
+            answer, progress, remedies, as_given, on_face = found
             unsolved = valid & allowed & ~is_conclusive(answer.status)
-            flags = search.flags << 1 | self.referred(unsolved)
-            as_given = search.variant.eps < self.eps
+            flags = remedies << 2 | on_face.astype(np.int32) << 1 | self.referred(unsolved)
         else:
             answer, progress, flags = self._run_first(task, prepared, operands, allowed, progress)
             as_given = xp.zeros(tile, bool)
@@ -316,7 +319,12 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
 
     @property
     def flag_names(self) -> tuple[str, ...]:
-        return super().flag_names + tuple(remedy.name for remedy in REMEDIES) * self.is_fallback
+        remedies = "keep to a face", *(remedy.name for remedy in REMEDIES)
+        return super().flag_names + remedies * self.is_fallback
+
+    @property
+    def finds_faces(self) -> bool:
+        return super().finds_faces and self.method._homogeneous
 
     @property
     def ranks(self) -> SolveOperands:

@@ -1,0 +1,223 @@
+"""The face of the cone to which fixed entries and semidefinite constraints hold a point.
+
+If a principal submatrix of U ⪰ 0 is fixed and singular, U vanishes on its null vectors. So it does
+on the range of a W ⪰ 0 with Tr(WU) = 0. The sum of all such W and of the projectors on those null
+vectors *exposes* the face: in its eigenbasis, U is zero but for one diagonal block.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._linalg import (
+    STOCK,
+    Mask,
+    Scalar,
+    Vector,
+    adjoint,
+    cond,
+    dot,
+    fori_loop,
+    take,
+    while_loop,
+    widen,
+    xp,
+)
+from .algebra import Coordinates, Packed
+from .nonnegative import HalfLine
+from .psd import Matrix, RealMatrices
+from .space import Space
+
+Members = Bool[Array, "n cliques blocks tile"]
+PerClique = Inexact[Array, "n n cliques blocks tile"]
+
+
+def _product(*factors: Matrix) -> Matrix:
+    first, *rest = factors
+    return STOCK.matmul(first, _product(*rest)) if rest else first
+
+
+def _with_values(vectors: Matrix, values: Array) -> Matrix:
+    return _product(vectors * values, adjoint(vectors))
+
+
+def _eye(like: Matrix) -> np.ndarray:
+    return np.eye(len(like)).reshape(*like.shape[:2], *(1,) * (like.ndim - 2))
+
+
+def _diagonal(M: Matrix) -> Array:
+    return take(M, np.diag_indices(len(M))).real
+
+
+def semidefinite(space: Space, A: Float[Array, "dim m tile"], noise: Scalar) -> Array:
+    """Which columns are semidefinite on matrices, nonnegative on half-lines, and zero elsewhere."""
+
+    def holds(kind: Coordinates, a: Packed) -> Array:
+        if not isinstance(kind, RealMatrices):
+            return (a == 0).all(0) | (a[0] > 0) & isinstance(kind, HalfLine)
+        M = kind.matrix(a)
+        diagonal = _diagonal(M)
+        # Few pass this test of the 2 × 2 minors, and only those are factored.
+        room = diagonal * (1 + noise) + noise**2 * diagonal.max(0)
+        may = (diagonal >= 0).all(0) & (abs(M) ** 2 <= room[:, None] * room).all((0, 1))
+        raised = M + _eye(M) * xp.where(room > 0, len(M) * (room - diagonal), 1)
+        return may & xp.isfinite(STOCK.cholesky(xp.where(may, raised, _eye(M)))[-1, -1])
+
+    return space.blockwise(holds, A).all(0)
+
+
+class _Covering(NamedTuple):
+    count: Array | np.int32
+    uncovered: Bool[Array, "n n blocks tile"]
+    members: Members
+
+
+def _cliques(edges: Bool[Array, "n n blocks tile"], wanted: Array) -> Members:
+    """Up to n maximal cliques, which hold the `wanted` edges if the graph is chordal."""
+    n = len(edges)
+    node = widen(np.arange(n), edges[0])
+
+    def add(state: _Covering) -> _Covering:
+        count, uncovered, members = state
+        flat = uncovered.reshape(n * n, *uncovered.shape[2:])
+        edge, is_needed = flat.argmax(0), flat.any(0)
+
+        def grow(j: Array, clique: Array) -> Array:
+            return clique | (node == j) & (edges[j] | ~clique).all(0)
+
+        clique = fori_loop(0, n, grow, (node == edge // n) | (node == edge % n)) & is_needed
+        uncovered = uncovered & ~(clique[:, None] & clique)
+        return _Covering(count + 1, uncovered, members | (node == count) & clique[:, None])
+
+    start = _Covering(np.int32(0), wanted, xp.zeros_like(edges))
+    return while_loop(lambda state: (state.count < n) & state.uncovered.any(), add, start).members
+
+
+def _null_and_inverse(M: Matrix, members: Members, noise: Scalar) -> tuple[PerClique, PerClique]:
+    """For each clique's submatrix, the projector on its null space, and its pseudoinverse."""
+    within = members[:, None] & members
+
+    def decomposed() -> tuple[PerClique, PerClique]:
+        vectors, values = STOCK.eigh(xp.where(within, M[:, :, None], _eye(within)))
+        zero = noise * values.max(0)
+        # A submatrix that is plainly indefinite shows no face, but that there is no point.
+        is_null = (values <= zero) & (values.min(0) >= -zero)
+        inverse = _with_values(vectors, xp.where(values > zero, 1 / values, 0))
+        return _with_values(vectors, 1.0 * is_null), xp.where(within, inverse, 0)
+
+    return cond(members.any(), decomposed, lambda: (xp.zeros(within.shape, M.dtype),) * 2)
+
+
+class _MatrixFace(NamedTuple):
+    """A face of a group of matrices, and how it turns: by Σ left · dU · right, over the cliques."""
+
+    basis: Matrix
+    left: PerClique
+    right: PerClique
+
+
+class ConeFace(NamedTuple):
+    """A face of the whole cone. Its methods take points that are in its `units`."""
+
+    space: Space
+    units: Vector  # in which each fixed diagonal of a block is even; U is measured in them
+    exposing: Vector
+    inside: Bool[Array, "dim tile"]  # the entries that can be nonzero, once U is `rotated`
+    matrices: tuple[_MatrixFace | None, ...]
+
+    @classmethod
+    def find(
+        cls, space: Space, fixed: Array, U: Vector, exposing: Vector, noise: Scalar
+    ) -> "ConeFace":
+        """For points with the `fixed` entries of U that are orthogonal to `exposing`.
+
+        An eigenvalue is zero if it is below the share `noise` of the largest.
+        """
+
+        def of_group(kind: Coordinates, fixed: Array, u: Packed, w: Packed) -> tuple:
+            if not isinstance(kind, RealMatrices):
+                return xp.ones_like(u), w, w == 0, None
+            (row, column), n = kind.pairs, kind.size
+            loose = kind.unpack(1.0 * ~fixed).reshape(n, n, *u.shape[1:])
+            edges = loose + adjoint(loose) == 0
+            is_fixed, diagonal = _diagonal(edges), _diagonal(kind.matrix(u))
+            edges = edges & is_fixed[:, None] & is_fixed
+            sizes = xp.where(is_fixed, diagonal, 0)
+            roots = xp.where(sizes > 0, xp.sqrt(sizes / sizes.max(0)), 1)
+            units = take(roots, row) * take(roots, column)
+            largest = xp.where(sizes.max(0) > 0, sizes.max(0), 1)
+
+            members = _cliques(edges, edges & ((_eye(edges) == 0) | (diagonal <= 0)))
+            null, inverse = _null_and_inverse(kind.matrix(u / units) / largest, members, noise)
+            W = kind.matrix(w * units) + null.sum(2)
+            basis, values = STOCK.eigh(W)
+            kept = values <= noise * values.max(0)
+            left = _product(_with_values(basis, xp.where(kept, 0, 1 / values))[:, :, None], null)
+            right = _product(inverse, _with_values(basis, 1.0 * kept)[:, :, None]) / largest
+            inside = take(kept, row) & take(kept, column)
+            return units, kind.hermitian_part(W), inside, _MatrixFace(basis, left, right)
+
+        *vectors, matrices = zip(*space.each(of_group, fixed, U, exposing), strict=True)
+        return cls(space, *map(space.joined, vectors), matrices)
+
+    @property
+    def is_proper(self) -> Mask:
+        return ~self.inside.all(0)
+
+    @property
+    def rank(self) -> Scalar:
+        """The number of eigenvalues that can be nonzero."""
+        return self.space.rank - (self.space.identity(self.units) * ~self.inside).sum(0)
+
+    def _mapped(self, function: Callable[..., Matrix], others: float, *vectors: Array) -> Array:
+        """A function of each group's face and matrices. Other cones are multiplied by `others`."""
+        faces = iter(self.matrices)
+
+        def of_group(kind: Coordinates, *parts: Packed) -> Packed:
+            face = next(faces)
+            if face is None or not isinstance(kind, RealMatrices):
+                return others * parts[0]
+            return kind.hermitian_part(function(face, *map(kind.matrix, parts)))
+
+        return self.space.joined(self.space.each(of_group, *vectors))
+
+    def rotated(self, x: Array, back: bool = False) -> Array:
+        """A point, or a stack of them, in the eigenbasis of `exposing`."""
+
+        def rotate(face: _MatrixFace, M: Matrix) -> Matrix:
+            basis = adjoint(face.basis) if back else face.basis
+            return STOCK.congruence(basis if x.ndim == 2 else basis[..., None, :], M)
+
+        return self._mapped(rotate, 1, x)
+
+    def overlap(self, U: Vector, V: Vector) -> Scalar:
+        """The norm of the matrices' products UV."""
+
+        def square(_: _MatrixFace, u: Matrix, v: Matrix) -> Matrix:
+            return STOCK.gram(_product(u, v))
+
+        return xp.sqrt(dot(self.space.identity(U), self._mapped(square, 0, U, V)))
+
+    def turned(self, change: Vector, U: Vector, V: Vector) -> tuple[Vector, Vector]:
+        """How a point U of the face and a multiplier V move with it, if the fixed entries `change`.
+
+        The face turns by Ω, which moves U by ΩU + UΩᴴ, and V by −ΩᴴV − VΩ.
+        """
+
+        def turn(face: _MatrixFace, dU: Matrix) -> Matrix:
+            return _product(face.left, dU[:, :, None], face.right).sum(2)
+
+        dU = self._mapped(lambda face, d, u: 2 * _product(turn(face, d), u), 0, change, U)
+        dV = self._mapped(lambda face, d, v: -2 * _product(v, turn(face, d)), 0, change, V)
+        return dU, dV
+
+    def torque(self, U: Vector, V: Vector) -> Vector:
+        """The gradient, in the fixed entries, of Tr(VU) as U is `turned`."""
+
+        def gradient(face: _MatrixFace, u: Matrix, v: Matrix) -> Matrix:
+            pushed = _product(v, u)[:, :, None]
+            return 2 * _product(adjoint(face.left), pushed, adjoint(face.right)).sum(2)
+
+        return self._mapped(gradient, 0, U, V)
