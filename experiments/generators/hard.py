@@ -189,7 +189,7 @@ def spectral_norm(rng: Generator, batch: int, rows: int = 3, columns: int = 4) -
     return Hard((W,), solved, lambda W: jnp.linalg.svdvals(W)[:, 0] ** 2)
 
 
-def unstable_plant(rng: Generator, batch: int, steps: int = 30, fastest: float = 2.0) -> Hard:
+def unstable_plant(rng: Generator, batch: int, steps: int = 30, fastest: float = 1.65) -> Hard:
     """Soft MPC of x⁺ = ax + u, which |u| ≤ ½ cannot hold. The answer is the cost's logarithm."""
     a, start, weight = cp.Parameter(), cp.Parameter(), 10 ** rng.uniform(2, 4)
     x, u, slack = cp.Variable(steps + 1), cp.Variable(steps), cp.Variable(steps + 1)

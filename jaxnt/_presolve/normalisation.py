@@ -20,7 +20,7 @@ from .._linalg import (
     widen,
     xp,
 )
-from .._settings import Settings
+from .._settings import DEFAULT_TOLERANCES, SUM_ROUNDING, Settings
 from .equilibration import equilibrate, is_more_even
 from .reduction import ReducedConstraints
 
@@ -28,6 +28,9 @@ from .reduction import ReducedConstraints
 _LEAST_SLACK = 1e-2
 # Beside squares that nothing else stretches, the normalised b is no smaller than this.
 _LEAST_PULL = 1e-3
+
+# A residual of this weight reaches the default tolerance when it is down to a sum's rounding.
+_HEAVIEST = DEFAULT_TOLERANCES[np.dtype(np.float64)] / SUM_ROUNDING
 
 _LINEAR_FIELDS = ("C", "b", "guess", "identity", "dual_identity")
 
@@ -189,9 +192,9 @@ class Presolved(NamedTuple):
         balanced = self.balanced(*self.point(X, S)[::2])
         problem, units = balanced.problem, balanced.problem.units
         unit = xp.maximum(abs(xp.concatenate(balanced.point(X, S)[::2])).max(0), 1)
-        units = Units(
-            units.primal * unit, units.dual * unit, units.objective * unit**2, units.offset
-        )
+        # The caller's errors cannot fall below the rounding of such terms, and would hide progress.
+        primal, dual = (xp.minimum(weights * unit, _HEAVIEST) for weights in units[:2])
+        units = Units(primal, dual, units.objective * unit**2, units.offset)
         scaled = {name: getattr(problem, name) / unit for name in _LINEAR_FIELDS}
         scales = (unit * scale for scale in (balanced.primal, balanced.multiplier, balanced.slack))
         return Presolved(problem._replace(units=units, **scaled), self.reduction, *scales)

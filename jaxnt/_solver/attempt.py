@@ -124,6 +124,16 @@ class Attempt(NamedTuple):
         return self.presolved.problem.own_error(self.outcome.best)
 
     @property
+    def furthest(self) -> "Attempt":
+        """With the point that says most of the solution's size: the ray's, unless it converged."""
+        best, ray = self.outcome.best, self.outcome.ray
+        reached = Point.plain(*(v / ray.tau for v in ray.vectors))
+        is_further = (self.own_error > _POLISHABLE) & (
+            norm(reached.X - reached.S) > norm(best.X - best.S)
+        )
+        return self._replace(outcome=self.outcome._replace(best=select(is_further, reached, best)))
+
+    @property
     def has_run_away(self) -> Mask:
         """Whether its point is far larger than its objective, as multipliers are near a face."""
         X, _, S = self.outcome.best.vectors

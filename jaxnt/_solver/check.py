@@ -27,7 +27,7 @@ from .._linalg import (
     xp,
 )
 from .._presolve import BadlyScaledRows, Sides
-from .._settings import NEARLY_SOLVED, RAY_TOLERANCE, SUM_ROUNDING
+from .._settings import CLEAN_RAY, NEARLY_SOLVED, RAY_TOLERANCE, SUM_ROUNDING
 from .._status import Status, is_certificate
 
 # Rounding data to float32 can spoil a certificate by more than RAY_TOLERANCE. One that holds to
@@ -70,6 +70,11 @@ class Answer(NamedTuple):
         nan, inf = (xp.full_like(data.b[0], value) for value in (np.nan, np.inf))
         status = xp.full(data.b.shape[1:], Status.INVALID_INPUT, np.int32)
         return cls(X, y, S, nan, nan, inf, inf, inf, inf, status)
+
+    @property
+    def is_rough_ray(self) -> Mask:
+        """On its way to a huge solution, a method can stall at such a certificate."""
+        return is_certificate(self.status) & (self.error > CLEAN_RAY)
 
     def failed(self, where: Mask) -> "Answer":
         """The answer with its claim taken back."""

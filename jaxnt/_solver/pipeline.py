@@ -265,7 +265,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             redo = fall_back_on_face if self.finds_faces else fall_back
             found = redo(task, bounds, self.presolver, valid & allowed, progress)
             answer, progress, remedies, as_given, on_face = found
-            unsolved = valid & allowed & ~is_conclusive(answer.status)
+            unsolved = valid & allowed & (~is_conclusive(answer.status) | answer.is_rough_ray)
             flags = remedies << 2 | on_face.astype(np.int32) << 1 | self.referred(unsolved)
         else:
             answer, progress, flags = self._run_first(task, prepared, operands, allowed, progress)

@@ -14,7 +14,7 @@ from .._common import EPS
 from .._cones import ratio
 from .._linalg import Mask, dot, matvec, select, widen, xp
 from .._presolve import Sides
-from .._settings import CLEAN_RAY, FAR, NEARLY_SOLVED, RAY_TOLERANCE
+from .._settings import FAR, NEARLY_SOLVED, RAY_TOLERANCE
 from .._status import Status, is_certificate, is_conclusive
 from .attempt import NO_STATUS, Attempt
 from .check import Answer, LargeTerms, check_answer
@@ -157,29 +157,24 @@ class ChangeUnits(Retry):
     def trigger(self, search: Search, trial: Trial) -> Mask:
         is_far = self._is_far(search, trial)
         has_choice = self._is_open(search) & (is_far | search.variant.usual_units)
-        in_doubt = _is_rough_ray(search.best) & is_far & self._has_steps(search)
+        in_doubt = search.best.is_rough_ray & is_far & self._has_steps(search)
         return (has_choice | in_doubt) & self.task.method._homogeneous
 
     def change(self, search: Search, trial: Trial) -> Search:
-        X, _, S = trial.attempt.point(xp.zeros_like(search.running))
+        X, _, S = trial.attempt.furthest.point(xp.zeros_like(search.running))
         is_far = self._is_far(search, trial)
         guide = select(is_far, (X, S), (xp.zeros_like(X), xp.zeros_like(S)))
         return self._retried(search, guide=guide, usual_units=search.variant.usual_units & is_far)
 
     def accept(self, search: Search, old: Answer, new: Answer) -> Answer:
         """A rough ray is no proof once the method has converged to a point beyond it."""
-        old, new = (x.failed(_is_rough_ray(x) & search.has_converged) for x in (old, new))
+        old, new = (x.failed(x.is_rough_ray & search.has_converged) for x in (old, new))
         return super().accept(search, old, new)
 
     def _is_far(self, search: Search, trial: Trial) -> Mask:
-        X, _, S = trial.attempt.outcome.best.vectors
+        X, _, S = trial.attempt.furthest.outcome.best.vectors
         size = abs(xp.concatenate([X, S])).max(0)
         return (size > FAR) & (search.variant.retries < _MOST_RETRIES)
-
-
-def _is_rough_ray(answer: Answer) -> Mask:
-    """On its way to a huge solution, a method can stall at such a certificate."""
-    return is_certificate(answer.status) & (answer.error > CLEAN_RAY)
 
 
 class KeepNoise(Reformulation):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import AnyArray
+from ..._common import EPS, ROUNDINGS, AnyArray
 from ..._cones import Nonnegative, SecondOrder, Squares
 from ..._linalg import backend
 from ..._presolve import noise_share
@@ -271,9 +271,11 @@ class ModelCheck:
         allowed = rows.arithmetic + rows.forgiven + rows.lengths * rows.spread[..., None]
         gap = self._gap(instance, point, rows, balance, barrier)
         gap = gap + self.norms.excess(instance.c, rows) if self.norms.costs.nnz else gap
+        # A multiplier can be what is left of far larger ones, and then has their rounding.
+        rounding = ROUNDINGS * EPS * _worst(balance.force_terms)[..., None]
         errors = [
             *self._infeasibility(rows.r, h, allowed, point.slack, instance.inactive),
-            _worst(abs(balance.gradient - balance.force) / (1 + balance.terms)),
+            _worst(_beyond(balance.gradient - balance.force, rounding) / (1 + balance.terms)),
             gap / (1 + 2 * abs(objective)),
         ]
         error = functools.reduce(xp.maximum, errors)
