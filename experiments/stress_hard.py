@@ -1,4 +1,4 @@
-"""Problems with no interior point or with huge solutions: answers and gradients, in each precision."""
+"""Answers and gradients of problems with no interior point, or with huge solutions."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -103,7 +103,7 @@ def fidelity_standard(rng: Generator, batch: int, n: int = 4) -> Hard:
 
 
 def max_entropy(rng: Generator, batch: int, n: int = 2) -> Hard:
-    """2^(H/2) for the conditional max-entropy H of a pure state: its largest Schmidt coefficient."""
+    """2^(H/2) for a pure state's conditional max-entropy H: its largest Schmidt coefficient."""
     rho, sigma = cp.Parameter((n * n, n * n), hermitian=True), cp.Variable((n, n), hermitian=True)
     X = cp.Variable((n * n, n * n), complex=True)
     constraints = [cp.bmat([[rho, X], [X.H, cp.kron(np.eye(n), sigma)]]) >> 0]

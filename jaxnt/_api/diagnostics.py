@@ -101,7 +101,7 @@ def derivative_residual(
             dC = problem.unflatten(rng.normal(size=problem.C.shape[-1]))
         dC = np.zeros(problem.C.shape[-1]) if dC is None else problem.flatten("dC", dC)
         db = problem.vector("db", np.zeros(problem.m) if db is None else db)
-        return flat_residual(problem, solution, mu, dC, db)
+        return flat_residual(problem, solution, mu, dC, db, is_lmi)
 
     others = solution, smoothing, dC, db
     return in_float64(arguments.dtype, residual, arguments.within_limit(), *others)
@@ -109,7 +109,12 @@ def derivative_residual(
 
 @usual_promotion()
 def flat_residual(
-    problem: FlatProblem, solution: Solution, smoothing: Any, dC: AnyArray, db: AnyArray
+    problem: FlatProblem,
+    solution: Solution,
+    smoothing: Any,
+    dC: AnyArray,
+    db: AnyArray,
+    is_lmi: bool,
 ) -> Float[Array, "*batch"]:
     """`derivative_residual`, for a dC and a db in the form that jobs take."""
     mu = smoothing_operand(problem, smoothing)
@@ -118,7 +123,12 @@ def flat_residual(
     operands = SensitivityOperands(problem.A, problem.C, problem.b, problem.P, mu, *point, dC, db)
     operands = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, operands)
     job = SensitivityJob(
-        problem.groups, problem.storage, problem.P is not None, mu is not None, eps=problem.eps
+        problem.groups,
+        problem.storage,
+        problem.P is not None,
+        mu is not None,
+        eps=problem.eps,
+        is_lmi=is_lmi,
     )
     used = problem.run(job, operands)
     fallback = cast(SensitivityJob, job.fallback)

@@ -118,7 +118,7 @@ def _finish(problem: FlatProblem, *, warm_start: LMISolution | None, **options: 
             )
         earlier = standard_solution(warm_start)
     # Naming these refuses them among the caller's options.
-    internal = {"unbounded": None, "allow_rounding": False, "value_only": False}
+    internal = {"is_lmi": True, "unbounded": None, "allow_rounding": False, "value_only": False}
     found = solve_flat(problem, warm_start=earlier, **internal, **options)
     status = swap_primal_and_dual(found.status)
     return LMISolution(

@@ -135,12 +135,14 @@ def run_solve(
     warm_start: Solution | None = None,
     history: bool = False,
     accept_inaccurate: bool = False,
+    is_lmi: bool = False,
     unbounded: Status | None = None,
     allow_rounding: bool = False,
     value_only: bool = False,
 ) -> SolveResults:
-    """The options are `solve`'s, and X and S stay flat. The last three are for a caller's model.
+    """The options are `solve`'s, and X and S stay flat. The last four are for a caller's model.
 
+    `is_lmi` says that its variable is y.
     `unbounded` is the certificate that is to show the model unbounded. It is given only if its own
     side has a feasible point. With `allow_rounding`, errors need hold only to the rounding of their
     terms: the model's sizes have been lost here, and the caller judges the answer again. With
@@ -189,6 +191,7 @@ def run_solve(
         warm=bool(earlier),
         history=flag("history", history),
         eps=problem.eps,
+        is_lmi=is_lmi,
     )
     found = problem.run(
         job, SolveOperands(problem.A, problem.C, problem.b, problem.P, mu, *earlier)

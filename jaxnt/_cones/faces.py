@@ -13,12 +13,10 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._linalg import (
     STOCK,
-    Mask,
     Scalar,
     Vector,
     adjoint,
     cond,
-    dot,
     fori_loop,
     take,
     while_loop,
@@ -163,10 +161,6 @@ class ConeFace(NamedTuple):
         return cls(space, *map(space.joined, vectors), matrices)
 
     @property
-    def is_proper(self) -> Mask:
-        return ~self.inside.all(0)
-
-    @property
     def rank(self) -> Scalar:
         """The number of eigenvalues that can be nonzero."""
         return self.space.rank - (self.space.identity(self.units) * ~self.inside).sum(0)
@@ -191,14 +185,6 @@ class ConeFace(NamedTuple):
             return STOCK.congruence(basis if x.ndim == 2 else basis[..., None, :], M)
 
         return self._mapped(rotate, 1, x)
-
-    def overlap(self, U: Vector, V: Vector) -> Scalar:
-        """The norm of the matrices' products UV."""
-
-        def square(_: _MatrixFace, u: Matrix, v: Matrix) -> Matrix:
-            return STOCK.gram(_product(u, v))
-
-        return xp.sqrt(dot(self.space.identity(U), self._mapped(square, 0, U, V)))
 
     def turned(self, change: Vector, U: Vector, V: Vector) -> tuple[Vector, Vector]:
         """How a point U of the face and a multiplier V move with it, if the fixed entries `change`.

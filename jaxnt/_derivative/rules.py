@@ -119,10 +119,22 @@ class DifferentiableSolve(SolveJob):
     def jvp(
         self, operands: SolveOperands, results: SolveResults, tangents: SolveOperands
     ) -> dict[str, Array]:
-        job = SensitivityJob(self.groups, self.storage, self.quadratic, self.smoothed, eps=self.eps)
+        job = SensitivityJob(
+            self.groups,
+            self.storage,
+            self.quadratic,
+            self.smoothed,
+            eps=self.eps,
+            is_lmi=self.is_lmi,
+        )
         if not self.accept_inaccurate:
             status = xp.where(
                 results.status == Status.OPTIMAL, Status.OPTIMAL, Status.NUMERICAL_ERROR
             )
             results = results._replace(status=status.astype(np.int32))
+        if results.lift is not None:
+            # Across the face the optimal value has no derivative, and the lift would be its slope.
+            side = "X" if self.is_lmi else "S"
+            lowered = {side: getattr(results, side) - results.lift, "y": results.y - results.y_lift}
+            results = results._replace(**lowered)
         return solution_tangents(job, operands, results, tangents)

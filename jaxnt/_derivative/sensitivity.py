@@ -290,7 +290,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
 
     def _respond_on_face(self, data: Data, at: _Perturbation, eps: Scalar) -> Response:
         """`_respond`, on the face that the data shows if the solution lies on one."""
-        face = Face.find(self.presolver.reduce(data.space, data.A, eps), data, eps)
+        face = Face.find(self.presolver.reduce(data.space, data.A, eps), data, self.is_lmi, eps)
         on_face, reduced = face.contains(at.X, at.S), face.reduce(data)
         X, S = face.point(reduced, at.X, at.S, at.smoothing)
         dC, db = face.reduce_change(at.X, at.S, at.dC, at.db)

@@ -1,8 +1,8 @@
 """Facial reduction: a problem with no interior point, posed on a face where it has one.
 
-The data can hold either side, X or S, to a face of the cone. The other side, its *multiplier*, then
-need lie only in the dual of that face, and is free off it. Shapes cannot change, so the entries off
-the face stay, in no constraint and at a cost that sends them to zero.
+The data can hold the caller's variable, X or else S, to a face of the cone. The other side,
+its *multiplier*, then need lie only in the dual of that face, and is free off it. Shapes cannot
+change, so the entries off the face stay, in no constraint and at a cost that sends them to zero.
 
 Three sets of coordinates are used: the caller's; those of `reduction`, in the face's units; and the
 same rotated, in which the face is a set of entries.
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from .._common import ROUNDINGS
-from .._cones import ConeFace, semidefinite
+from .._cones import ConeFace, ratio, semidefinite
 from .._kkt import Data
 from .._linalg import (
     STOCK,
@@ -22,7 +22,6 @@ from .._linalg import (
     Scalar,
     Vector,
     diagonal_matrix,
-    for_each,
     matvec,
     norm,
     select,
@@ -38,28 +37,27 @@ Triple = tuple[Vector, Multipliers, Vector]
 
 
 def _shown(
-    reduction: ReducedConstraints, C: Vector, b: Multipliers, noise: Any
+    reduction: ReducedConstraints, C: Vector, b: Multipliers, holds_S: Mask, noise: Any
 ) -> tuple[ConeFace, Mask, Constraints]:
-    """The face that the data shows, whether it is S's, and the pseudoinverse of A."""
+    """The face that the data shows, whether it is smaller than the cone, and A's pseudoinverse."""
     space, A = reduction.space.conic, reduction.A
     rows = eliminate(A, DEPENDENT)
     basis, least_X = xp.where(rows.picked, rows.remainders, 0), rows.pseudoinverse
     least_X = flush(least_X, abs(least_X).max(1, keepdims=True))
     X = flush(matvec(least_X, b), matvec(abs(least_X), abs(b)))
 
-    signs = xp.sign(sums(A * space.identity(A))) * (b == 0)
-    signs = xp.where(semidefinite(space, A * signs, noise), signs, 0)
     # An entry of X is fixed if the constraints span it, and one of S if none of them has it.
     spanned = sums(basis, basis, axis=1)
-    fixed = xp.stack([spanned > 1 - SUM_ROUNDING, spanned == 0])
-    sides = fixed, xp.stack([X, C]), xp.stack([matvec(A, signs), xp.zeros_like(C)])
-    of_X, of_S = for_each(lambda side: ConeFace.find(space, *side, noise), sides)
+    fixed = xp.where(holds_S, spanned == 0, spanned > 1 - SUM_ROUNDING)
+    signs = xp.sign(sums(A * space.identity(A))) * ((b == 0) & ~holds_S)
+    signs = xp.where(semidefinite(space, A * signs, noise), signs, 0)
+    face = ConeFace.find(space, fixed, xp.where(holds_S, C, X), matvec(A, signs), noise)
 
     # `spanned` resolves only half the digits of an entry's distance from the span.
-    W = of_X.exposing / of_X.units
+    W = face.exposing / face.units
     distance = norm(W - matvec(basis, matvec(basis, W, transpose=True)))
-    holds_X = of_X.is_proper & (distance <= DEPENDENT * norm(W))
-    return select(holds_X, of_X, of_S), ~holds_X, least_X
+    is_sound = holds_S | (distance <= DEPENDENT * norm(W))
+    return face, is_sound & ~face.inside.all(0), least_X
 
 
 class Face(NamedTuple):
@@ -67,6 +65,7 @@ class Face(NamedTuple):
 
     reduction: ReducedConstraints
     cone: ConeFace
+    exists: Mask
     holds_S: Mask  # whether it is S that is held to the face, and not X
     scales: Vector  # the reduction's X is this times the face's
     blur: Any  # how far the rounding of the data can turn the face
@@ -76,11 +75,12 @@ class Face(NamedTuple):
     off_face: Constraints  # from what X leaves of b, to X's free entries. Zero unless `holds_S`.
 
     @classmethod
-    def find(cls, reduction: ReducedConstraints, data: Data, eps: Any) -> "Face":
+    def find(cls, reduction: ReducedConstraints, data: Data, holds_S: Any, eps: Any) -> "Face":
         """`reduction` is that of the data's A, and `eps` the data's rounding unit."""
         C, b, _ = reduction.reduce(data.C, data.b)
         noise = xp.maximum(ROUNDINGS * eps, SUM_ROUNDING)
-        cone, holds_S, least_X = _shown(reduction, C, b, noise)
+        holds_S = xp.broadcast_to(holds_S != 0, b.shape[1:])
+        cone, exists, least_X = _shown(reduction, C, b, holds_S, noise)
         scales = xp.where(holds_S, 1 / cone.units, cone.units)
         # Squares have a meaning only in the caller's units.
         scales = xp.where(widen(cone.space.squares(), C), 1 / reduction.columns[: len(C)], scales)
@@ -94,11 +94,9 @@ class Face(NamedTuple):
         combinations = select(holds_S, rest, diagonal_matrix(1.0 * found.picked)) * rows[:, None]
         off_face = xp.where(holds_S, found.pseudoinverse * rows, 0)
         least_X = least_X / scales[:, None]
-        return cls(reduction, cone, holds_S, scales, blur, least_X, A, combinations, off_face)
-
-    @property
-    def exists(self) -> Mask:
-        return self.cone.is_proper
+        return cls(
+            reduction, cone, exists, holds_S, scales, blur, least_X, A, combinations, off_face
+        )
 
     def _held_first(self, X: Vector, S: Vector) -> tuple[Vector, Vector]:
         """The side that is held and its multiplier, from X and S. Or the reverse."""
@@ -182,10 +180,14 @@ class Face(NamedTuple):
         held = self.cone.rotated(self._held_first(*self._pair(X, S))[0])
         return self.exists & (norm(xp.where(self.cone.inside, 0, held)) <= self.blur * norm(held))
 
-    def is_complementary(self, X: Vector, S: Vector) -> Mask:
-        """Whether XS = 0, without which no multiplier like this one lies in the cone."""
-        X, S = self._pair(X, S)
-        return self.cone.overlap(X, S) <= self.blur * norm(X) * norm(S)
+    def exposing(self, data: Data, X: Vector, S: Vector) -> Triple:
+        """The way in which the caller's multiplier can grow at no cost, in that one's own size."""
+        _, multiplier = self._held_first(*self._pair(X, S))
+        W = self.cone.exposing
+        W = W * ratio(xp.where(multiplier.any(0), norm(multiplier), 1), norm(W))
+        C, b = xp.zeros_like(data.C), xp.zeros_like(data.b)
+        X, y = self._pushed(xp.zeros_like(W), b, -W)
+        return self._restored(X, y, W - X, C, b)
 
     def _turning(
         self, X: Vector, S: Vector, dC: Vector, db: Multipliers

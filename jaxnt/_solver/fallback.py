@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from .._kkt import Data
 from .._linalg import Mask, cond, select, while_loop, xp
-from .._presolve import BadlyScaledRows, Bounds, Presolver, noise_entries
+from .._presolve import BadlyScaledRows, Bounds, Presolver, Sides, noise_entries
 from .._status import Status, is_certificate
 from .attempt import Progress, Task
 from .check import Answer
@@ -29,11 +29,13 @@ class Redone(NamedTuple):
     remedies: Int[Array, " tile"]  # a bit for each that has been applied
     as_given: Mask  # as in `SolveResults`
     on_face: Mask
+    lift: Sides  # as in `SolveResults`
 
     @classmethod
     def nothing(cls, data: Data, progress: Progress) -> "Redone":
         zeros = xp.zeros_like(progress.steps)
-        return cls(Answer.invalid(data), progress, zeros, zeros > 0, zeros > 0)
+        lift = Sides(xp.zeros_like(data.C), xp.zeros_like(data.b))
+        return cls(Answer.invalid(data), progress, zeros, zeros > 0, zeros > 0, lift)
 
 
 def fall_back(
@@ -59,8 +61,11 @@ def fall_back(
     search = while_loop(lambda search: search.running.any(), one_round, first)
     answer = search.kept
     X, S = bounds.with_infinite_slacks(answer.X, answer.S, valid & ~is_certificate(answer.status))
-    answer, as_given = answer._replace(X=X, S=S), search.variant.eps < task.eps
-    return Redone(answer, search.progress, search.flags, as_given, xp.zeros_like(valid))
+    return Redone.nothing(data, search.progress)._replace(
+        answer=answer._replace(X=X, S=S),
+        remedies=search.flags,
+        as_given=search.variant.eps < task.eps,
+    )
 
 
 def _recorded(task: Task, search: Search, trial: Trial) -> Search:
@@ -83,7 +88,7 @@ def _recorded(task: Task, search: Search, trial: Trial) -> Search:
     )
 
 
-def _where(mask: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
+def where_needed(mask: Mask, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`select`, but with nothing computed unless the mask holds for some problem."""
     return cond(mask.any(), lambda: select(mask, compute(), otherwise), lambda: otherwise)
 
@@ -92,7 +97,7 @@ def _accepted(remedies: Sequence[Remedy], search: Search, old: Answer, new: Answ
     """`new`, where it passes the test of each of these remedies that is in force. Else `old`."""
     for remedy in remedies:
         in_force = search.running & search.in_force[remedy.name]
-        new = _where(in_force, functools.partial(remedy.accept, search, old, new), new)
+        new = where_needed(in_force, functools.partial(remedy.accept, search, old, new), new)
     return select(search.running, new, old)
 
 
@@ -107,6 +112,6 @@ def _remedied(remedies: Sequence[Remedy], search: Search, trial: Trial) -> Searc
     following, untreated = search, search.running
     for number, remedy in enumerate(remedies):
         chosen = untreated & remedy.trigger(search, trial)
-        following = _where(chosen, functools.partial(applied, remedy, 1 << number), following)
+        following = where_needed(chosen, functools.partial(applied, remedy, 1 << number), following)
         untreated = untreated & ~chosen
     return following._replace(running=search.running & ~untreated)

@@ -114,10 +114,12 @@ class ProblemJob(Job[Operands, Results]):
     storage: Storage
     settings: Settings = dataclasses.field(default=FIRST_PASS, kw_only=True)
     eps: float = dataclasses.field(default=EPS, kw_only=True)
+    # Whether the caller's own problem is the dual one, in y and S.
+    is_lmi: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def scalars(self) -> tuple[str, ...]:
-        return ("eps",)
+        return "eps", "is_lmi"
 
     @property
     def raw(self) -> int:

@@ -88,6 +88,9 @@ class SolveResults(NamedTuple):
     iterations: Field
     history: Field
     as_given: Field  # whether rows that are redundant only up to float32's rounding were kept
+    # What has been added to the multiplier and to y, since their optimum is not attained.
+    lift: Field
+    y_lift: Field
     flags: Field  # from the first pass a bit for each `Reason`, and from the fallback each remedy
 
 
@@ -106,6 +109,7 @@ class _Start(NamedTuple):
     reduction: ReducedConstraints  # the part of presolve that needs only A
     earlier: tuple[Vector, Vector] | None  # the X and S of a warm start
     needs_polish: bool  # whether an optimum that is not polished can gain from the fallback
+    seeks_faces: bool  # whether the fallback would look for one
 
 
 def _first_pass(
@@ -116,7 +120,7 @@ def _first_pass(
     clipped: ClippedBounds | None = None,
 ) -> _Passed:
     """Solve the `active` problems. `clipped` says which bounds of `data` have been moved."""
-    task, reduction, earlier, _ = start
+    task, reduction, earlier, *_ = start
     method = task.method
 
     # 1. Presolve. The full-step methods promise their iterations, so they cannot wait for QR.
@@ -159,7 +163,7 @@ def _reasons(start: _Start, answer: Answer, attempt: Attempt) -> dict[Reason, Ma
     }
     if start.needs_polish:
         reasons[Reason.UNPOLISHED] = (answer.status == Status.OPTIMAL) & ~attempt.polished
-    if data.space.has_matrices:
+    if start.seeks_faces:
         reasons[Reason.NO_INTERIOR] = ~ray & attempt.has_run_away
     if task.smoothing is None:
         reasons[Reason.LARGE_TERMS] = LargeTerms.find(data, answer, task.tol).any()
@@ -262,14 +266,17 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
 
         if self.is_fallback:
             bounds, valid = bounded_data(prepared, operands.C, operands.b)
-            redo = fall_back_on_face if self.finds_faces else fall_back
-            found = redo(task, bounds, self.presolver, valid & allowed, progress)
-            answer, progress, remedies, as_given, on_face = found
+            given = task, bounds, self.presolver, valid & allowed, progress
+            found = (
+                fall_back_on_face(*given, self.is_lmi) if self.finds_faces else fall_back(*given)
+            )
+            answer, progress, remedies, as_given, on_face, (lift, y_lift) = found
             unsolved = valid & allowed & (~is_conclusive(answer.status) | answer.is_rough_ray)
             flags = remedies << 2 | on_face.astype(np.int32) << 1 | self.referred(unsolved)
         else:
             answer, progress, flags = self._run_first(task, prepared, operands, allowed, progress)
             as_given = xp.zeros(tile, bool)
+            lift, y_lift = xp.zeros_like(answer.X), xp.zeros_like(answer.y)
         if operands.P is not None:
             data = prepared.space, prepared.A, operands.P, operands.b
             answer = check_quadratic(answer, *data, self.tol, self.eps)
@@ -285,6 +292,8 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             history=progress.history,
             flags=flags,
             as_given=as_given,
+            lift=prepared.space.unpack(lift) if self._may_lift else None,
+            y_lift=y_lift if self._may_lift else None,
         )
 
     def _run_first(
@@ -301,7 +310,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         # Once a pass has iterated as far as it can, the same factors can sharpen only the point.
         same_factors = self.fallback is not None and self.fallback.settings.sparse
         has_all_digits = self.value_only and same_factors and not in_lockstep()
-        start = _Start(task, prepared.reduction, earlier, not has_all_digits)
+        start = _Start(task, prepared.reduction, earlier, not has_all_digits, self._may_lift)
         if self.can_have_bounds:
             bounds, valid = bounded_or_huge_data(prepared, operands.C, operands.b)
             data = bounds.data
@@ -323,8 +332,13 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         return super().flag_names + remedies * self.is_fallback
 
     @property
+    def _may_lift(self) -> bool:
+        """Whether its dense fallback finds faces. A proof of a bound needs a true multiplier."""
+        return Space(self.groups).has_matrices and self.method._homogeneous and not self.value_only
+
+    @property
     def finds_faces(self) -> bool:
-        return super().finds_faces and self.method._homogeneous
+        return super().finds_faces and self._may_lift
 
     @property
     def ranks(self) -> SolveOperands:
@@ -345,6 +359,8 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             status=integer,
             iterations=integer,
             history=real(self.max_steps, HISTORY_FIELDS) if self.history else None,
+            lift=real(self.raw) if self._may_lift else None,
+            y_lift=real(m) if self._may_lift else None,
             flags=integer,
             as_given=jax.ShapeDtypeStruct((), bool),
         )

@@ -131,7 +131,7 @@ def test_ill_posed_problems_are_not_given_wrong_answers():
         M = np.zeros((4, 4))
         for i, j, value in terms:
             M[i, j] = value
-        return M
+        return (M + M.T) / 2
 
     corner, zero = entries((0, 0, 1)), entries()
     # The infimum 0 is not attained; a duality gap of 1; infeasible, but only just.

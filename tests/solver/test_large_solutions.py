@@ -31,8 +31,8 @@ def test_a_plant_that_runs_away_is_not_called_infeasible():
     rest = 0.5 / (growth[:, None] - 1)
     path = rest + (3 - rest) * growth[:, None] ** np.arange(steps + 1)
     expected = (path**2 + 1e4 * (path - 1) ** 2).sum(1) + steps / 4
-    assert (found.status <= Status.INACCURATE).all()
-    np.testing.assert_allclose(found.objective, expected, 1e-6)
+    assert (found.status == Status.OPTIMAL).all()
+    np.testing.assert_allclose(found.objective, expected, 1e-8)
 
 
 @pytest.mark.parametrize("shift, is_feasible", [(0, True), (1e-3, False)])
@@ -45,7 +45,7 @@ def test_a_certificate_must_survive_the_rounding_of_the_data(shift, is_feasible,
     F[:, :3, 3] = F[:, 3, :3] = np.eye(3)
     found = jaxnt.solve_lmi(-v.astype(np.float32), F0, F)
     if is_feasible:
-        assert (found.status <= Status.INACCURATE).all()
-        np.testing.assert_allclose(found.objective, -1, 1e-3)
+        assert (found.status == Status.OPTIMAL).all()
+        np.testing.assert_allclose(found.objective, -1, 1e-5)
     else:
         assert (found.status == Status.PRIMAL_INFEASIBLE).all()

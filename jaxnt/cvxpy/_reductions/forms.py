@@ -47,6 +47,7 @@ class Form(abc.ABC):
     name: str
     # The status of the standard form that means an unbounded program.
     unbounded: Status
+    is_lmi: bool = False  # whether the program's variable is y
     A: Pencil
     cones: tuple[Cone, ...]
     # The same blocks, under the names of the cones that the program's rows lie in.
@@ -89,6 +90,7 @@ class Dual(Form):
     """S is G x + h and y is −x, so the Newton system has a row for each variable."""
 
     name, unbounded = "dual", Status.PRIMAL_INFEASIBLE
+    is_lmi = True
 
     def __init__(self, constraints: Constraints) -> None:
         super().__init__(constraints)

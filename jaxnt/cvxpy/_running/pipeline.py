@@ -74,7 +74,12 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
         earlier = bare_solution(*restart.point)
     unbounded = bridge.form.unbounded
     found = run_solve(
-        problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
+        problem,
+        warm_start=earlier,
+        allow_rounding=True,
+        unbounded=unbounded,
+        is_lmi=bridge.form.is_lmi,
+        **options,
     )
     point, claim = bridge.point(problem, found), found.status
     if backend(*given.arrays) is np and not is_traced(found.y):
@@ -117,7 +122,9 @@ def derivative_residual(
         dC, db = once.stages.cotangents(once.given, once.point, widened(cotangents))
         dC = once.problem.flatten("dC", dC)
         db = once.problem.vector("db", db)
-        return flat_residual(once.problem, once.found, starts.smoothing, dC, db)
+        return flat_residual(
+            once.problem, once.found, starts.smoothing, dC, db, stages.bridge.form.is_lmi
+        )
 
     given = dataclasses.replace(given, arrays=widened(given.arrays))
     once = _solve_once(stages, given, starts, options)
