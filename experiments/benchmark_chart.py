@@ -1,4 +1,4 @@
-"""One chart of the leads and the losses, drawn from the pages that the benchmarks wrote."""
+"""One chart of the leads and the losses, drawn from the pages that the benchmark wrote."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,33 +15,20 @@ class Config:
     models: str
 
 
-def _first_table(page: str) -> list[dict[str, str]]:
+def leads(page: str) -> dict[str, tuple[float, str]]:
+    """For each row of a solve that has a lead, that lead and the fastest peer."""
     try:
-        text = (harness.CONFIGS.parent / page).read_text(encoding="utf-8")
+        rows = harness.read_table((harness.CONFIGS.parent / page).read_text(encoding="utf-8"))
     except OSError as error:
         raise harness.ConfigError(str(error)) from error
-    lines = text[text.index("\n|") :].strip().split("\n\n")[0].splitlines()
-    header, _, *rows = ([cell.strip() for cell in line[1:-1].split("|")] for line in lines)
-    return [dict(zip(header, row, strict=True)) for row in rows]
-
-
-def leads(config: Config) -> dict[str, dict[str, tuple[float, str]]]:
-    """For each group and problem, the lead over the fastest peer, and that peer."""
-    families = {
-        row["family"]: (float(row["speed-up"][:-1]), row["fastest peer, µs"].split()[1])
-        for row in _first_table(config.families)
-        if row["task"] == "solve"
-    }
-    cells = {row["model"]: row["lead over the fastest peer"] for row in _first_table(config.models)}
-    pairs = {name: cell.split("x ") for name, cell in cells.items() if "x " in cell}
-    models = {name: (float(lead), peer) for name, (lead, peer) in pairs.items()}
-    return {"jaxnt.solve": families, "CVXPY models": models}
+    cells = {row["problems"]: row["lead"].split("× ") for row in rows if row["task"] == "solve"}
+    return {name: (float(cell[0]), cell[1]) for name, cell in cells.items() if len(cell) == 2}
 
 
 def run(config: Config, out: Path) -> None:
     """Draw each benchmark's lead over its fastest peer."""
-    groups = leads(config)
-    figure = Figure((7, 6.5), layout="constrained")
+    groups = {"jaxnt.solve": leads(config.families), "CVXPY models": leads(config.models)}
+    figure = Figure((7, 8), layout="constrained")
     ratios = [len(group) for group in groups.values()]
     panels = figure.subplots(len(groups), sharex=True, height_ratios=ratios)
     for axes, (title, group) in zip(panels, groups.items(), strict=True):

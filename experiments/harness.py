@@ -54,17 +54,22 @@ def load(kind: type[Config], path: Path) -> Config:
         raise ConfigError(f"{path}: {error}") from error
 
 
-def main(name: str, kind: type[Config], run: Callable[[Config, Path], Any]) -> None:
-    """The command line of the experiment `name`, which calls `run(config, output folder)`."""
+def main(name: str, kind: type[Config], run: Callable[..., Any], **options: dict[str, Any]) -> None:
+    """The command line of the experiment `name`, which calls `run(config, output folder)`.
+
+    Each of `options` is a further keyword of `run`, described as for `add_argument`.
+    """
     parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=run.__doc__)
     parser.add_argument("config", nargs="?", type=Path, default=CONFIGS / f"{name}.toml")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the output folder")
+    for option, description in options.items():
+        parser.add_argument(f"--{option}", **description)
     arguments = parser.parse_args()
     try:
         config = load(kind, arguments.config)
         jax.config.update("jax_enable_x64", True)
         arguments.out.mkdir(parents=True, exist_ok=True)
-        run(config, arguments.out)
+        run(config, arguments.out, **{option: getattr(arguments, option) for option in options})
     except ConfigError as error:
         parser.error(str(error))
 
@@ -74,12 +79,17 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
-def report(
-    path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = ""
-) -> None:
-    """Print a Markdown table, and write it to `path`. With a `title` it is a page of the manual."""
+def read_table(text: str) -> list[dict[str, str]]:
+    """The rows of a page's one table, as `table` wrote it."""
+    lines = [line[1:-1] for line in text.splitlines() if line.startswith("|")]
+    cells = [[cell.strip() for cell in line.split("|")] for line in lines]
+    return [dict(zip(cells[0], row, strict=True)) for row in cells[2:]]
+
+
+def report(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, and write it to `path`."""
     text = table(header, rows)
-    path.write_text(f"# {title}\n\n{text}" if title else text, encoding="utf-8")
+    path.write_text(text, encoding="utf-8")
     print(text)
 
 

@@ -1,225 +1,139 @@
-"""The benchmark's parts, each of which gives one section of its page."""
+"""From a configuration to its page, which has a row for each piece of work."""
 
-import functools
-import os
+import fnmatch
+import itertools
+import math
+import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from importlib import metadata
 from pathlib import Path
 
-import jax
-import numpy as np
-from matplotlib.figure import Figure
-from tqdm import tqdm
-
-import jaxnt
-from jaxnt._runtime.allowance import cores
-
 from .. import harness
-from ..generators.families import Batch, family, symmetric
 from ..machine import describe
-from . import card, plain, scale
-from .peers import PEERS, Result, versions
-from .timing import Entry, ours, peer, race, timed
+from . import rows
+from .contest import Work
 
-# An answer of jaxnt's with a larger error than this stops the benchmark.
-_WORST_ERROR = 1e-7
-# For `FullNT` against the plain version: both start from ζI, and stop at ε.
-_ZETA, _EPSILON = 100.0, 1e-7
+# The distribution whose version the page gives for each peer.
+_PEERS = {
+    "Moreau": "moreau",
+    "Clarabel": "clarabel",
+    "SCS": "scs",
+    "CVXOPT": "cvxopt",
+    "SDPA": "sdpa-python",
+    "diffcp": "diffcp",
+    "cvxpylayers/diffcp": "cvxpylayers",
+    "cvxpylayers/Moreau": "cvxpylayers",
+}
+_DEVICES = ("cpu", "xla", "fused")
 
 
 @dataclass(frozen=True)
-class Case:
-    family: str
+class Problems:
+    name: str
     batch: int
+
+
+@dataclass(frozen=True)
+class Group:
+    """It has a row for each combination of its problems, interfaces, tasks and devices."""
+
+    problems: list[Problems]
+    through: list[str]
+    peers: list[str]  # each enters the rows whose work it can do
+    tasks: list[str] = field(default_factory=lambda: ["solve"])
+    devices: list[str] = field(default_factory=lambda: ["cpu"])
+
+    def works(self) -> Iterator[Work]:
+        for problems, *how in itertools.product(
+            self.problems, self.through, self.tasks, self.devices
+        ):
+            yield Work(problems.name, problems.batch, *how)
 
 
 @dataclass(frozen=True)
 class Config:
     name: str  # of the page that is written
     seed: int
-    cores: int  # 0 for all
-    rounds: int
-    peer_seconds: float  # a peer gets as many problems as it solves in this time
-    peers: list[str]
-    families: list[Case]
-    full_nt: list[Case]
-    sweep: list[Case]
-    sweep_peers: list[str]
-    large: list[Case]
-    on_card: list[card.Work] = field(default_factory=list)
+    groups: list[Group]
+    first_answers: bool = False  # whether to time a new process, rather than a long run
+    rounds: int = 2
+    turn_seconds: float = 0.2  # a peer gets as many problems as it solves in this time
+    most_seconds: float = math.inf  # no row is begun after this time
 
 
-def _data(config: Config, case: Case) -> Batch:
-    return family(case.family)(np.random.default_rng(config.seed), case.batch)
+def _require(key: str, given: Sequence[str], known: Sequence[str]) -> None:
+    if unknown := [name for name in given if name not in known]:
+        raise harness.ConfigError(f"key {key!r} takes {', '.join(known)}, got {unknown[0]!r}")
 
 
-def _check(entry: Entry) -> None:
-    if not entry.error <= _WORST_ERROR:
-        raise RuntimeError(f"{entry.name} has an error of {entry.error:.1e}")
+def check(config: Config) -> None:
+    """Before any time goes into it."""
+    batches = [problems.batch for group in config.groups for problems in group.problems]
+    if not min(config.rounds, config.turn_seconds, *batches) > 0:
+        raise harness.ConfigError("keys 'rounds', 'turn_seconds' and 'batch' must be positive")
+    for group in config.groups:
+        _require("through", group.through, list(rows.CONTESTS))
+        _require("peers", group.peers, list(_PEERS))
+        _require("devices", group.devices, _DEVICES)
+        for work in group.works():
+            kind = rows.CONTESTS[work.through]
+            _require("tasks", [work.task], kind.INTERFACES[work.through])
+            kind.builder(work.problems)
 
 
-def _gradient_difference(entry: Entry, reference: Entry) -> str:
-    """The median relative difference in the gradient for C."""
-    if entry.result.gradient is None or entry is reference:
-        return ""
-    found = np.asarray(entry.result.gradient[0])
-    expected = np.asarray(reference.result.gradient[0])[: len(found)]
-    difference, size = (np.linalg.norm(x, axis=(1, 2)) for x in (found - expected, expected))
-    return f"{np.median(difference / size):.0e}"
-
-
-def _flops(data: Batch) -> float:
-    """A textbook count for one problem: forming and factoring the Schur matrix, and 30n³ more."""
-    m, n = data[1].shape[:2]
-    scaling = min(4 * m * n**3, 2 * np.count_nonzero(data[1]) * n**2)
-    iterations = float(jaxnt.solve(*data).iterations.mean())
-    return iterations * (scaling + m**2 * n * (n + 1) + m**3 / 3 + 30 * n**3)
-
-
-def _peak_flops() -> float:
-    M = jax.numpy.ones((2048, 2048))
-    products = (lambda: M @ M, lambda: np.asarray(M) @ np.asarray(M))
-    return 2 * len(M) ** 3 / min(timed(product)[0] for product in products for _ in range(3))
-
-
-def compare(config: Config) -> str:
-    summary, details, peak = [], [], _peak_flops()
-    for case in tqdm(config.families, "families"):
-        data, compiled = _data(config, case), 0.0
-        weights = symmetric(np.random.default_rng(config.seed + 1).normal(size=data[0].shape))
-        for task, cotangent in (("solve", None), ("gradient", weights)):
-            own = [
-                ours("jaxnt in jit", data, cotangent, jit=True),
-                ours("jaxnt outside jit", data, cotangent),
-            ]
-            names = [name for name in config.peers if task in PEERS[name].tasks]
-            others = [peer(name, data, cotangent, config.peer_seconds) for name in names]
-            race(own + others, config.rounds)
-            # The gradient reuses the solve's program, whose cost is counted again.
-            own[0].first_call += compiled
-            compiled = own[0].compile_seconds
-            for entry in own:
-                _check(entry)
-            details += [
-                [case.family, task, e.name, f"{e.microseconds:.1f}", f"{e.error:.0e}"]
-                + [
-                    _gradient_difference(e, own[0]),
-                    "" if e in others else f"{e.compile_seconds:.1f}",
-                ]
-                for e in own + others
-            ]
-            if others:
-                cost, rival = own[0].microseconds, min(others, key=lambda e: e.microseconds)
-                rate = _flops(data) / cost / 1e3
-                summary.append(
-                    [case.family, case.batch, task, f"{cost:.1f}"]
-                    + [
-                        f"{rival.microseconds:.0f} {rival.name}",
-                        f"{rival.microseconds / cost:.1f}x",
-                    ]
-                    + [
-                        f"{compiled:.1f}",
-                        f"{rate:.1f} of {peak / 1e9:.0f}" if task == "solve" else "",
-                    ]
-                )
-    header = ["family", "batch", "task", "jaxnt in jit, µs", "fastest peer, µs", "speed-up"]
-    first = harness.table([*header, "compile, s", "Gflop/s"], summary)
-    header = [
-        "family",
-        "task",
-        "solver",
-        "µs",
-        "worst error",
-        "gradient against jaxnt",
-        "compile, s",
-    ]
-    second = harness.table(header, details)
-    return f"## Against the fastest peer\n\n{first}\n## Every solver\n\n{second}"
-
-
-def full_nt(config: Config) -> str:
-    rows, method = [], jaxnt.FullNT(zeta=_ZETA, scale=False)
-    for case in tqdm(config.full_nt, "FullNT"):
-        data = _data(config, case)
-        rounds = int(np.median(jaxnt.iteration_bound(*data, method=method, tol=_EPSILON)))
-        own = ours("FullNT", data, method=method, tol=_EPSILON)
-        simple = Entry("plain", lambda d=data, k=rounds: Result(plain.solve(*d, _ZETA, k)), data)
-        race([own, simple], min(config.rounds, 2))
-        _check(own)
-        costs = own.microseconds, simple.microseconds
-        rows.append(
-            [case.family, case.batch, rounds, *(f"{cost:.0f}" for cost in costs)]
-            + [f"{costs[1] / costs[0]:.1f}x", f"{own.error:.0e} / {simple.error:.0e}"]
-        )
-    header = ["family", "batch", "iterations", "FullNT, µs", "plain vmap, µs", "speed-up", "errors"]
-    return f"## FullNT against a plain vmap\n\n{harness.table(header, rows)}"
-
-
-def sweep(config: Config, path: Path) -> str:
-    curves: dict[str, list[tuple[int, float]]] = {}
-    for case in tqdm(config.sweep, "sizes"):
-        data, kind = _data(config, case), case.family.partition("-")[0]
-        entries = [ours("jaxnt", data)]
-        if kind == "dense":
-            entries += [
-                peer(name, data, None, config.peer_seconds / 4) for name in config.sweep_peers
-            ]
-        race(entries, min(config.rounds, 3))
-        _check(entries[0])
-        for entry in entries:
-            point = data[0].shape[-1], entry.microseconds
-            curves.setdefault(f"{entry.name}, {kind}", []).append(point)
-    figure = Figure(figsize=(7, 4.5))
-    axes = figure.subplots()
-    for label, points in curves.items():
-        axes.loglog(*zip(*points, strict=True), "o-" if "jaxnt" in label else ".--", label=label)
-    ticks = [2**k for k in range(1, 7)]
-    axes.set_xticks(ticks, map(str, ticks))
-    axes.set_xticks([], minor=True)
-    axes.set(xlabel="n, with m = n", ylabel="µs a problem", title=f"Cost on {cores()} cores")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    harness.save(figure, path)
-    return f"## Sizes\n\n![Cost against n]({path.name})\n"
-
-
-def large(config: Config) -> str:
-    rows = []
-    for case in tqdm(config.large, "large batches"):
-        cost = scale.measure(case.family, case.batch, config.seed)
-        sizes = (f"{size / 1e9:.2f}" for size in (cost.data_bytes, cost.peak_bytes))
-        rows.append(
-            [case.family, case.batch, f"{cost.microseconds:.0f}", *sizes, f"{cost.worst_error:.0e}"]
-        )
-    header = ["family", "batch", "µs", "inputs and outputs, GB", "peak memory, GB", "worst error"]
-    return f"## Large batches\n\n{harness.table(header, rows)}"
-
-
-def _setup(config: Config) -> str:
+def _preamble(config: Config) -> str:
+    packages = dict.fromkeys(_PEERS[name] for group in config.groups for name in group.peers)
+    try:
+        versions = [f"{package} {metadata.version(package)}" for package in packages]
+    except metadata.PackageNotFoundError as error:
+        raise harness.ConfigError(f"{error.name} is missing: see the extra `benchmarks`") from None
     return (
-        f"# Benchmark: {config.name}\n\nWritten by `python -m experiments.benchmark`. "
-        f"Times in µs are for one problem.\n\n"
-        f"{describe(*versions(config.peers + config.sweep_peers))}\n"
+        f"# Benchmark: {config.name.replace('-', ' ')}\n\n"
+        "Written by `python -m experiments.benchmark`. The manual has "
+        f"[the method](../performance.md#measurements). {describe(*versions)}\n\n"
     )
 
 
-def run(config: Config, out: Path) -> Path:
-    """Time jaxnt beside other solvers, and check every answer."""
-    if config.cores:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: config.cores])
-    release = ".".join(jax.__version__.split(".")[:2])
-    path, sections = out / f"{config.name}-jax-{release}.md", [_setup(config)]
-    if config.on_card:
-        print(sections[0], flush=True)
-        sections.append(card.section(config.on_card, config))
-        path.write_text("\n".join(sections), encoding="utf-8")
-    for cases, part in (
-        (config.families, compare),
-        (config.full_nt, full_nt),
-        (config.sweep, functools.partial(sweep, path=path.with_suffix(".png"))),
-        (config.large, large),
-    ):
-        if cases:
-            sections.append(part(config))
-            print(sections[-1], flush=True)
-            path.write_text("\n".join(sections), encoding="utf-8")
+def _matches(work: Work, patterns: Sequence[str]) -> bool:
+    return any(fnmatch.filter(map(str, work), pattern) for pattern in patterns)
+
+
+def _cells(work: Work, peers: Sequence[str], config: Config) -> list[str]:
+    try:
+        if config.first_answers:
+            return rows.first_answer(work, peers, config.seed)
+        return rows.throughput(work, peers, config.seed, config.rounds, config.turn_seconds)
+    except Exception as error:
+        # One row that fails must not cost the others their time.
+        cause = " ".join(f"{type(error).__name__}: {error}".replace("|", "/").split())
+        return [f"fails ({cause[:200]})"]
+
+
+def run(config: Config, out: Path, only: Sequence[str] | None = None) -> Path:
+    """Time jaxnt beside other solvers, and compare their answers."""
+    check(config)
+    peers = {work: group.peers for group in config.groups for work in group.works()}
+    if not (chosen := [work for work in peers if _matches(work, only or ["*"])]):
+        raise harness.ConfigError(f"no row matches {' '.join(only or '*')}")
+    path, preamble = out / f"{config.name}.md", _preamble(config)
+    header = (*Work._fields, *(rows.FIRST_ANSWER if config.first_answers else rows.THROUGHPUT))
+
+    found: dict[Work, list[str]] = {}
+    earlier = path.read_text(encoding="utf-8") if only and path.exists() else ""
+    # The other rows stay only if the page describes the same machine and versions.
+    if earlier.startswith(preamble + harness.table(header, [])):
+        for row in harness.read_table(earlier):
+            name, batch, through, task, device, *cells = row.values()
+            found[Work(name, int(batch), through, task, device)] = cells
+
+    print(preamble + harness.table(header, []), end="", flush=True)
+    deadline = time.monotonic() + config.most_seconds
+    for work in chosen:
+        cells = _cells(work, peers[work], config) if time.monotonic() < deadline else ["no time"]
+        found[work] = cells + [""] * (len(header) - len(work) - len(cells))
+        print(harness.table(header, [(*work, *found[work])]).splitlines()[-1], flush=True)
+        # After each row, so that an interrupted run keeps its figures.
+        table = harness.table(header, [(*x, *found[x]) for x in peers if x in found])
+        path.write_text(preamble + table, encoding="utf-8")
     return path

@@ -1,118 +1,75 @@
-"""Timing jaxnt and its peers side by side, and checking what they return."""
+"""Timing one solver on a contest."""
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-import jaxnt
-from jaxnt._runtime.allowance import cores
-from jaxnt._runtime.modes import Choice, execution_mode
+from jaxnt._runtime import cores
 
-from ..generators.families import Batch, dimacs_error
-from .peers import PEERS, Result, Run
-
-
-def warm_way() -> Choice:
-    """For warm calls outside `jit`, where "auto" might still be on NumPy. A choice stands."""
-    return "numpy" if execution_mode() == "numpy" else "compiled"
+from .contest import Peer, Prepare, Result, Run
 
 
 class Timing:
-    """A function that solves `count` problems. Its first call, which compiles, is timed apart."""
+    """A solver on `count` problems. It is prepared and called once, which `first_call` times."""
 
-    def __init__(self, name: str, run: Callable[[], Any], count: int, jitted: bool = False) -> None:
-        self.way: Choice | None = None if jitted else warm_way()
-        self.name, self.run, self.count, self.best = name, run, count, np.inf
-        self.first_call, self.result = self._call()
+    def __init__(
+        self,
+        prepare: Callable[[], Run],
+        count: int,
+        setting: Callable[[], contextlib.AbstractContextManager[Any]],
+        credit: int = 1,
+    ) -> None:
+        self.count, self.setting, self.credit = count, setting, credit
+        self.best = self.latest = float("inf")
+        with setting():
+            start = time.perf_counter()
+            self.run = prepare()
+            self.result = self._call()
+            self.first_call = time.perf_counter() - start
 
-    def _call(self) -> tuple[float, Any]:
-        with jaxnt.execution(self.way) if self.way else contextlib.nullcontext():
-            return timed(self.run)
+    def _call(self) -> Result:
+        start = time.perf_counter()
+        result = jax.block_until_ready(self.run())
+        self.latest = time.perf_counter() - start
+        self.best = min(self.best, result.seconds or self.latest)
+        return result
 
-    def repeat(self) -> None:
-        self.best = min(self.best, self._call()[0])
+    def take_turn(self, seconds: float) -> None:
+        """One call, and as many more as fit into `seconds`."""
+        with self.setting():
+            end = time.perf_counter() + seconds
+            self._call()
+            while time.perf_counter() + self.latest < end:
+                self._call()
 
     @property
     def microseconds(self) -> float:
         """For one problem."""
-        return 1e6 * self.best / self.count
-
-    @property
-    def compile_seconds(self) -> float:
-        return max(self.first_call - self.best, 0)
+        return 1e6 * self.best / self.count / self.credit
 
 
-class Entry(Timing):
-    """One solver on one task. `credit` counts cores that it is given the benefit of, unused."""
-
-    def __init__(
-        self, name: str, run: Run, data: Batch, credit: int = 1, jitted: bool = False
-    ) -> None:
-        self.data = data
-        super().__init__(name, run, credit * len(data[0]), jitted)
-
-    def _call(self) -> tuple[float, Result]:
-        with threadpool_limits(1 if self.name in PEERS else None, "blas"):
-            seconds, result = super()._call()
-        return result.seconds or seconds, result
-
-    @property
-    def error(self) -> float:
-        return float(dimacs_error(*self.data, *self.result.point).max())
+def _of_peer(peer: Peer, form: Prepare, count: int) -> Timing:
+    # A peer's own threads, if it has any, are not BLAS's.
+    return Timing(lambda: form(count), count, lambda: threadpool_limits(1, "blas"), peer.credit)
 
 
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return time.perf_counter() - start, result
+def on_sample(peer: Peer, batch: int, seconds: float) -> Timing:
+    """The peer in its fastest form, on as much of the batch as it solves in about `seconds`."""
+    few = min(cores() if peer.threaded else 1, batch)
+    trials = {form: _of_peer(peer, form, few) for form in peer.forms}
+    for trial in trials.values():
+        # A first call can be mostly set-up.
+        if trial.best < seconds:
+            trial.take_turn(seconds / 10)
+    form = min(trials, key=lambda form: trials[form].best)
+    count = min(few * int(seconds / trials[form].latest), batch)
+    return _of_peer(peer, form, count) if count > few else trials[form]
 
 
-def race(entries: Sequence[Timing], rounds: int) -> None:
-    """Take turns, so that a slow spell of the machine falls on all alike."""
-    for _ in range(rounds):
-        for entry in entries:
-            entry.repeat()
-
-
-def ours(
-    name: str, data: Batch, cotangent: np.ndarray | None = None, jit: bool = False, **options: Any
-) -> Entry:
-    C, A, b = data
-
-    def solve(C: Any, b: Any, cotangent: Any) -> tuple[Any, Any]:
-        def point(C: Any, b: Any) -> tuple[Any, Any]:
-            found = jaxnt.solve(C, A, b, **options)
-            return found.X, (found.X, found.y, found.S)
-
-        if cotangent is None:
-            return point(C, b)[1], None
-        _, pullback, found = jax.vjp(point, C, b, has_aux=True)
-        return found, pullback(cotangent)
-
-    function, arguments = jax.jit(solve) if jit else solve, jax.device_put((C, b, cotangent))
-    return Entry(name, lambda: Result(*function(*arguments)), data, jitted=jit)
-
-
-def peer(name: str, data: Batch, cotangent: np.ndarray | None, seconds: float) -> Entry:
-    """The peer in its faster form, on as much of the batch as it solves in about `seconds`."""
-    solver, (C, A, b) = PEERS[name], data
-
-    def entry(form: str, count: int) -> Entry:
-        part = C[:count], A, b[:count]
-        run = solver.prepare(*part, form, None if cotangent is None else cotangent[:count])
-        return Entry(name, run, part, 1 if solver.threaded else cores())
-
-    probe = cores() if solver.threaded else 1
-    costs = {}
-    for form in solver.forms:
-        trial = entry(form, probe)
-        if trial.first_call < seconds:
-            race([trial], 2)
-        costs[form] = min(trial.first_call, trial.best) / probe
-    form = min(costs, key=costs.__getitem__)
-    return entry(form, probe * max(int(seconds / costs[form] / probe), 1))
+def on_whole(peer: Peer, batch: int) -> Timing:
+    """The peer in the form that first has answers for the whole batch."""
+    return min((_of_peer(peer, form, batch) for form in peer.forms), key=lambda x: x.first_call)

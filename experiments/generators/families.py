@@ -28,7 +28,17 @@ __all__ = [
     "rotation",
     "rotation_constraints",
     "symmetric",
+    "theta",
 ]
+
+
+def theta(rng: np.random.Generator, batch: int, n: int) -> Batch:
+    """The Lovász number of one graph, whose edges are three pairs in ten, with random weights."""
+    edges = np.argwhere(np.triu(rng.uniform(size=(n, n)) < 0.3, 1))
+    unit = np.eye(n)
+    A = symmetric(np.array([unit, *(np.outer(unit[i], unit[j]) for i, j in edges)]))
+    roots = np.sqrt(rng.uniform(0.5, 1.5, (batch, n, 1)))
+    return -roots @ roots.mT, A, np.tile(np.eye(1, len(A)), (batch, 1))
 
 
 def dimacs_error(C: Any, A: Any, b: Any, X: Any, y: Any, S: Any) -> np.ndarray:

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments.benchmark_models import control
 from experiments.fallbacks import counting
+from experiments.generators import control
 from jaxnt import Status
 from jaxnt.cvxpy import Layer, Solver
 

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.random import Generator
 
-from ..generators.cvxpy_models import Model
+from .cvxpy_models import Model
 
 # A larger grid has its semidefinite constraint written clique by clique.
 _MOST_WHOLE = 20
@@ -32,6 +32,22 @@ def predictive_control(horizon: int) -> Model:
     rules: list[Any] = [x[0] == start, x[1:] == x[:-1] @ F.T + u[:-1] @ G.T, u <= 0.5, u >= -0.5]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), rules)
     return Model(problem, [start], [u], lambda rng, batch: [1.5 * rng.normal(size=(batch, 10))])
+
+
+def policy(states: int) -> Model:
+    """A controller's small quadratic program, which a simulation calls at every step."""
+    plant, inputs = np.random.default_rng(states), max(states // 4, 1)
+    F, G = plant.normal(size=(states, states)) / states**0.5, plant.normal(size=(states, inputs))
+    state, weights = cp.Parameter(states), cp.Parameter((states, states))
+    action, following = cp.Variable(inputs), cp.Variable(states)
+
+    def draw(rng: Generator, batch: int) -> list[np.ndarray]:
+        noise = rng.normal(size=(batch, states, states))
+        return [rng.normal(size=(batch, states)) / 4, np.eye(states) + noise / states]
+
+    cost = cp.sum_squares(action) + cp.sum_squares(weights @ following)
+    rules: list[Any] = [following == F @ state + G @ action, cp.abs(action) <= 0.1]
+    return Model(cp.Problem(cp.Minimize(cost), rules), [state, weights], [action], draw)
 
 
 def h_infinity(masses: int, *, margin: float = 1e-6) -> Model:

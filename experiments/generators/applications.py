@@ -1,8 +1,6 @@
-"""The models, as CVXPY users write them. A name such as "sos-4-6" gives a builder its sizes."""
+"""Models of several fields, as CVXPY users write them. Those of control are in `control`."""
 
-import inspect
 import itertools
-from collections.abc import Callable
 from typing import Any, cast
 
 import cvxpy as cp
@@ -10,9 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import sparse
 
-from .. import harness
-from ..generators.cvxpy_models import Model, hermitian_part
-from . import control
+from .cvxpy_models import Model, hermitian_part
 
 
 def _complex_normal(rng: Generator, *shape: int) -> np.ndarray:
@@ -127,31 +123,29 @@ def portfolio(n: int) -> Model:
     return Model(problem, [forecast, held], [w], draw)
 
 
-BUILDERS: dict[str, Callable[..., Model]] = {
-    "sos": sum_of_squares,
-    "pep": performance_estimation,
-    "diamond": diamond,
-    "tomography": tomography,
-    "correlation": correlation,
-    "lyapunov": control.lyapunov,
-    "simplex": simplex,
-    "portfolio": portfolio,
-    "mpc": control.predictive_control,
-    "hinf": control.h_infinity,
-    "steering": control.steering,
-    "power": control.power_flow,
-}
+def theta(n: int) -> Model:
+    """The weighted Lovász number of a graph whose edges, four pairs in ten, are a parameter."""
+    weights, adjacency = cp.Parameter((n, n), symmetric=True), cp.Parameter((n, n))
+    X = cp.Variable((n, n), PSD=True)
+
+    def draw(rng: Generator, batch: int) -> list[np.ndarray]:
+        roots = rng.uniform(0.5, 1.5, (batch, n, 1))
+        edges = np.triu(rng.uniform(size=(batch, n, n)) < 0.4, 1).astype(float)
+        return [roots @ roots.mT, edges + edges.mT]
+
+    rules: list[Any] = [cp.trace(X) == 1, cp.multiply(adjacency, X) == 0]
+    problem = cp.Problem(cp.Maximize(cp.trace(weights @ X)), rules)
+    return Model(problem, [weights, adjacency], [X], draw)
 
 
-def _size_names(builder: Any) -> list[str]:
-    parameters = inspect.signature(builder).parameters.values()
-    return [x.name.upper() for x in parameters if x.default is x.empty]
+def k_means(n: int) -> Model:
+    """Peng and Wei's relaxation, for n points around three centres in four dimensions."""
+    distances, Z = cp.Parameter((n, n), symmetric=True), cp.Variable((n, n), PSD=True)
 
+    def draw(rng: Generator, batch: int) -> list[np.ndarray]:
+        centres = 2 * rng.normal(size=(batch, 3, 4))
+        points = centres[:, np.arange(n) % 3] + rng.normal(size=(batch, n, 4))
+        return [np.square(points[:, :, None] - points[:, None]).sum(-1)]
 
-def build(name: str) -> Model:
-    kind, *sizes = name.split("-")
-    known = kind in BUILDERS and len(sizes) == len(_size_names(BUILDERS[kind]))
-    if not (known and all(size.isdecimal() and int(size) > 0 for size in sizes)):
-        forms = ", ".join("-".join([x, *_size_names(BUILDERS[x])]) for x in BUILDERS)
-        raise harness.ConfigError(f"key 'model' takes {forms}, got {name!r}")
-    return BUILDERS[kind](*map(int, sizes))
+    rules: list[Any] = [Z >= 0, cp.sum(Z, axis=1) == 1, cp.trace(Z) == 3]
+    return Model(cp.Problem(cp.Minimize(cp.trace(distances @ Z)), rules), [distances], [Z], draw)

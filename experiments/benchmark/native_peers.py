@@ -1,4 +1,4 @@
-"""Other solvers, each through its own interface.
+"""Other solvers on problems in standard form, each through its own interface.
 
 A peer takes C, a shared A, b and perhaps a cotangent of X, and returns a function to time. All
 that can be done once for a batch is done before that function, so it is not counted.
@@ -6,26 +6,15 @@ that can be done once for a batch is done before that function, so it is not cou
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from importlib import import_module, metadata
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 
-from .. import harness
-
-TOLERANCE = 1e-8
-
-
-class Result(NamedTuple):
-    point: tuple[Any, Any, Any]  # X, y, S
-    gradient: Any = None  # of ⟨cotangent, X⟩, in C and in b
-    seconds: float | None = None  # by the solver's own clock, if that is fairer than ours
-
-
-Run = Callable[[], Result]
+from .contest import TOLERANCE, Result, Run
 
 
 @dataclass(frozen=True)
@@ -222,31 +211,18 @@ def sdpa(C: Any, A: Any, b: Any, form: str, cotangent: None) -> Run:
     return run
 
 
-class Peer(NamedTuple):
+class Solver(NamedTuple):
     prepare: Callable[..., Run]
-    package: str
     tasks: tuple[str, ...]
     forms: tuple[str, ...] = ("dual", "primal")
-    threaded: bool = False  # otherwise it runs on one core, and is credited with all
+    threaded: bool = False
 
 
-PEERS = {
-    "Moreau": Peer(moreau, "moreau", ("solve", "gradient"), threaded=True),
-    "Clarabel": Peer(clarabel, "clarabel", ("solve",)),
-    "SCS": Peer(scs, "scs", ("solve",)),
-    "CVXOPT": Peer(cvxopt, "cvxopt", ("solve",), ("dual",)),
-    "SDPA": Peer(sdpa, "sdpa-python", ("solve",), ("primal",)),
-    "diffcp": Peer(diffcp, "diffcp", ("gradient",)),
+SOLVERS = {
+    "Moreau": Solver(moreau, ("solve", "gradient"), threaded=True),
+    "Clarabel": Solver(clarabel, ("solve",)),
+    "SCS": Solver(scs, ("solve",)),
+    "CVXOPT": Solver(cvxopt, ("solve",), ("dual",)),
+    "SDPA": Solver(sdpa, ("solve",), ("primal",)),
+    "diffcp": Solver(diffcp, ("gradient",)),
 }
-
-
-def versions(names: Sequence[str]) -> list[str]:
-    found = []
-    for name in dict.fromkeys(names):
-        if name not in PEERS:
-            raise harness.ConfigError(f"key 'peers' takes {', '.join(PEERS)}, got {name!r}")
-        try:
-            found.append(f"{name} {metadata.version(PEERS[name].package)}")
-        except metadata.PackageNotFoundError:
-            raise harness.ConfigError(f"{name} is missing: see the extra `benchmarks`") from None
-    return found

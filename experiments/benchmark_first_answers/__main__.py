@@ -1,5 +1,0 @@
-from .. import harness
-from .suite import Config, run
-
-if __name__ == "__main__":
-    harness.main("benchmark_first_answers", Config, run)
