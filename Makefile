@@ -6,7 +6,8 @@ PIP := pip install --quiet --disable-pip-version-check --no-compile
 INSTALL := $(BIN)/$(PIP) --editable
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 SOURCE := $(wildcard jaxnt/*.py jaxnt/*/ experiments/*.py experiments/*/)
-TORCH_SOURCE := jaxnt/torch/ experiments/benchmark_torch.py
+TORCH_SOURCE := jaxnt/torch/
+BENCHMARKS := benchmark $(addprefix benchmark_,models first_answers interfaces poly)
 FLOOR := .venv-floor
 # Packages are installed without bytecode. Unless it may be kept, each process that a test starts
 # spends seconds on parsing JAX.
@@ -48,9 +49,8 @@ lint-torch: $(VENV)/has-lint $(VENV)/has-test $(VENV)/has-torch
 docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
-benchmark: $(VENV)/has-benchmarks
-	$(BIN)/python -m experiments.benchmark --out docs/benchmark
-	$(BIN)/python -m experiments.benchmark_models --out docs/benchmark
+benchmark: $(VENV)/has-benchmarks $(VENV)/has-torch
+	for config in $(BENCHMARKS); do $(BIN)/python -m experiments.benchmark configs/$$config.toml --out docs/benchmark || exit; done
 	$(BIN)/python -m experiments.benchmark_chart --out docs/figures
 
 clean:

@@ -6,6 +6,7 @@ that can be done once for a batch is done before that function, so it is not cou
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import import_module
@@ -178,12 +179,13 @@ def cvxopt(C: Any, A: Any, b: Any, form: str, cotangent: None) -> Run:
 
 @contextlib.contextmanager
 def silence() -> Iterator[None]:
-    """SDPA writes warnings to standard output whatever its options say."""
+    """SDPA warns, on standard output too, whatever its options say."""
     saved = os.dup(1)
     try:
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), 1)
-        yield
+        with warnings.catch_warnings(action="ignore"):
+            yield
     finally:
         os.dup2(saved, 1)
         os.close(saved)

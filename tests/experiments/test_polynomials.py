@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import benchmark_poly, harness, localisation
+from experiments import harness, localisation
 from experiments.generators import polynomials
 from experiments.stress_poly import suite
 
@@ -38,8 +38,3 @@ def test_training_through_the_global_minimum(tmp_path):
     (before, after), (_, local) = scores["global"], scores["local"]
     assert np.median(after.errors) < np.median(before.errors)
     assert np.mean(after.errors > 1) < np.mean(local.errors > 1)
-
-
-def test_the_benchmark_solves_one_relaxation_both_ways(tmp_path):
-    rows = small(benchmark_poly, "benchmark_poly", tmp_path)
-    assert len(rows) == 2 and all(row.certified == 1 and row.difference < 1e-6 for row in rows)

@@ -22,14 +22,23 @@ def test_the_manual_runs(tmp_path, monkeypatch):
     assert names["C"].grad.any() and names["weights"].grad.any()
 
 
-def test_the_benchmark_compares_equal_answers(tmp_path):
+@pytest.mark.parametrize(
+    "through, problems, task, peer",
+    [
+        ("torch.Layer", "policy-4", "gradient", "cvxpylayers/diffcp"),
+        ("torch.Layer", "maxcut-4", "solve", "Clarabel"),
+        ("torch.solve", "dense-4", "gradient", "diffcp"),
+        ("torch.solve_lmi", "dense-4", "solve", "Clarabel"),
+        ("torch.minimize", "quartic-2", "solve", "Clarabel"),
+    ],
+)
+def test_the_benchmark_compares_equal_answers(through, problems, task, peer, tmp_path):
     pytest.importorskip("cvxpylayers")
-    from experiments import benchmark_torch
+    from experiments.benchmark.suite import Config, Group, Problems, run
 
-    path = harness.CONFIGS / "small" / "benchmark_torch.toml"
+    group = Group([Problems(problems, 2)], [through], [peer], [task])
     with jax.enable_x64(True):
-        benchmark_torch.run(harness.load(benchmark_torch.Config, path), tmp_path)
-    table = (tmp_path / "benchmark_torch.md").read_text(encoding="utf-8")
-    assert "max_cut" in table and "`solve`" in table and "answers differ" not in table
-    small = (tmp_path / "benchmark_torch_small.md").read_text(encoding="utf-8")
-    assert "jitted JAX" in small and "Moreau" in small and "answers differ" not in small
+        page = run(Config("page", 0, [group], rounds=1, turn_seconds=0.01), tmp_path)
+    (row,) = harness.read_table(page.read_text(encoding="utf-8"))
+    assert row["solved"] == "100.0%" and row["lead"].endswith(peer)
+    assert task == "solve" or float(row["gradients differ by"]) < 1e-3
