@@ -1,21 +1,20 @@
 """The rows of `jaxnt check`: each solves and differentiates a batch, and checks that in NumPy."""
 
-import contextlib
 import dataclasses
 import functools
 import importlib
 import importlib.util
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._runtime import Fusion, execution, execution_mode, takes_kernels, with_fusion
+from .._runtime import Fusion, execution, takes_kernels, with_fusion
 from .._settings import DEFAULT_TOLERANCES
 from .._status import Status
 from .check_problems import Batch, draw
+from .console import timed
 
 _FAMILIES = ("dense-4", "dense-10", "rotation-10", "maxcut-20", "dense-32")
 _BATCH_ON_CPU, _BATCH_ON_GPU = 256, 4096
@@ -96,16 +95,6 @@ def _by_torch(batch: Batch, weights: np.ndarray) -> list[Callable[[], Any]]:
     return [answer, gradient]
 
 
-def _timed(function: Callable[[], Any]) -> tuple[Any, float, float]:
-    """The result, the time of a second call, and by how much the first was longer."""
-    start = time.perf_counter()
-    jax.block_until_ready(function())
-    middle = time.perf_counter()
-    result = jax.block_until_ready(function())
-    seconds = time.perf_counter() - middle
-    return jax.device_get(result), seconds, max(middle - start - seconds, 0)
-
-
 def _gradient_error(batch: Batch, weights: np.ndarray, gradient: np.ndarray) -> float:
     """dX is self-adjoint in dC, so the gradient is the change of X as C moves along `weights`."""
     C, A, b = (x.astype(np.float64) for x in (batch.C[:_COMPARED], batch.A, batch.b[:_COMPARED]))
@@ -126,16 +115,15 @@ def measure(row: Row) -> Measured:
     # The loss leaves out the infeasible problems, as a user's should.
     direction = rng.normal(size=batch.C.shape[1:]) / batch.C.shape[1]
     weights = (direction * (batch.status == Status.OPTIMAL)[:, None, None]).astype(row.dtype)
-    way = contextlib.nullcontext() if execution_mode() == "numpy" else execution("compiled")
     # float32 is tried as most of its users have it, with x64 off.
-    with way, with_fusion(Fusion(row.kernels == "fused")), jax.enable_x64(row.dtype == "float64"):
+    with with_fusion(Fusion(row.kernels == "fused")), jax.enable_x64(row.dtype == "float64"):
         if row.through == "PyTorch":
             functions = _by_torch(batch, weights)
         else:
             functions = _by_jax(batch, weights, row.through == "jit")
-        (answer, gradient), seconds, compiling = zip(*map(_timed, functions), strict=True)
+        results, firsts, seconds = zip(*map(timed, functions), strict=True)
+        (*point, status), gradient = jax.device_get(results)
 
-    *point, status = answer
     error = float(batch.errors(*point).max())
     gradient_error = _gradient_error(batch, weights[0], gradient)
     wrong = np.count_nonzero(status != batch.status)
@@ -146,6 +134,5 @@ def measure(row: Row) -> Measured:
         "a gradient is not finite": not np.isfinite(gradient).all(),
     }
     found = [fault for fault, occurs in faults.items() if occurs]
-    return Measured(
-        len(status), sum(compiling), seconds[0], seconds[1], error, gradient_error, found
-    )
+    compiling = max(sum(firsts) - sum(seconds), 0)
+    return Measured(len(status), compiling, seconds[0], seconds[1], error, gradient_error, found)

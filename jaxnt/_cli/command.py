@@ -11,7 +11,7 @@ import jaxnt
 from .._methods import AdaptiveNT, FullNT, PredictorCorrector
 from .._runtime import cores, current_fusion, execution_mode
 from .check import check
-from .console import Exit, complain, configure_jax, discard_output
+from .console import Exit, as_in_a_long_run, complain, configure_jax, discard_output
 from .demo import demo
 from .files import solve_files
 
@@ -83,10 +83,9 @@ def _run(argv: Sequence[str] | None) -> int:
         complain(str(error))
         return Exit.BAD_INPUT
     configure_jax()
-    if arguments.command == "check":
-        return check()
-    if arguments.command == "demo":
-        return demo()
+    if arguments.command != "solve":
+        with as_in_a_long_run():
+            return check() if arguments.command == "check" else demo()
     method = _METHODS[arguments.method]()
     return solve_files(arguments.files, method, arguments.tol, arguments.out, arguments.json)
 

@@ -1,15 +1,19 @@
-"""The command's own process: its exit codes, its complaints, and JAX's global settings."""
+"""The command's own process: its exit codes, its complaints, its timing and JAX's settings."""
 
 import contextlib
 import enum
 import os
 import sys
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from .._common import unstable
+from .._runtime import execution, execution_mode
 
 
 class Exit(enum.IntEnum):
@@ -30,6 +34,20 @@ def discard_output() -> None:
     """After a failed write, keep later ones from failing too, including Python's last flush."""
     with open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
+def as_in_a_long_run() -> contextlib.AbstractContextManager[None]:
+    """Compiled from the first call, unless NumPy was chosen."""
+    return execution("numpy" if execution_mode() == "numpy" else "compiled")
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The result, the seconds of a first call, and those of a second."""
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    middle = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, middle - start, time.perf_counter() - middle
 
 
 def _user_cache() -> Path:

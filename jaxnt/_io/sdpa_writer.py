@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api import Cones, as_array
+from .._api import Cones, as_array, check_cones, named_blocks
 from .._common import is_traced
 from .._cones import PSD, Cone, Nonnegative
 from . import limits
@@ -27,18 +27,15 @@ def write_sdpa(path: FilePath, C: Any, A: Any, b: Any, cones: Cones = None) -> N
         raise ValueError(
             f"an SDPA file holds one problem, with b of shape [m], m ≥ 1, got {b.shape}"
         )
+    check_cones(cones)
+    costs, rows = (named_blocks(name, x, cones).items() for name, x in (("C", C), ("A", A)))
     if cones is None:
-        C = _real("C", C)
-        if C.ndim != 2 or not C.size:
-            raise ValueError(
-                f"an SDPA file holds one problem, with C of shape [n, n], got {C.shape}"
-            )
-        cones = PSD(len(C))
-    if isinstance(cones, Cone):
-        cones, F = [cones], [_matrices("", C, A, len(b), cones)]
-    else:
-        _check_lists(C, A, cones)
-        F = [_matrices(f"[{i}]", C[i], A[i], len(b), cone) for i, cone in enumerate(cones)]
+        shape = _real("C", C).shape
+        if len(shape) != 2 or 0 in shape:
+            raise ValueError(f"an SDPA file holds one problem, with C of shape [n, n], got {shape}")
+        cones = PSD(shape[0])
+    cones = [cones] if isinstance(cones, Cone) else cones
+    F = [_matrices(*block, len(b)) for block in zip(costs, rows, cones, strict=True)]
     if cause := limits.excess(len(b), len(cones), cones):
         raise ValueError(cause)
 
@@ -55,16 +52,6 @@ def write_sdpa(path: FilePath, C: Any, A: Any, b: Any, cones: Cones = None) -> N
                 )
 
 
-def _check_lists(C: Any, A: Any, cones: Any) -> None:
-    if not isinstance(cones, list | tuple) or not cones:
-        raise TypeError(f"cones must be a cone or a non-empty list of cones, got {cones!r}")
-    for name, blocks in (("C", C), ("A", A)):
-        if not isinstance(blocks, list | tuple) or len(blocks) != len(cones):
-            raise ValueError(
-                f"{name} must be a list or tuple of {len(cones)} blocks, one for each cone"
-            )
-
-
 def _real(name: str, value: Any) -> np.ndarray:
     array = as_array(name, value)
     if is_traced(array):
@@ -79,15 +66,15 @@ def _real(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _matrices(index: str, C: Any, A: Any, m: int, cone: Any) -> np.ndarray:
-    """F_0 to F_m of one block, with zeros below the diagonal."""
+def _matrices(cost: tuple[str, Any], rows: tuple[str, Any], cone: Cone, m: int) -> np.ndarray:
+    """F_0 to F_m of one block, with zeros below the diagonal, from its named C and A."""
     if not isinstance(cone, PSD | Nonnegative):
         raise ValueError(f"an SDPA file holds only PSD and Nonnegative blocks, got {cone!r}")
-    C, A = _real(f"C{index}", C), _real(f"A{index}", A)
-    for name, array, shape in (("C", C, cone.shape), ("A", A, (m, *cone.shape))):
+    C, A = _real(*cost), _real(*rows)
+    for (name, _), array, shape in ((cost, C, cone.shape), (rows, A, (m, *cone.shape))):
         if array.shape != shape:
             raise ValueError(
-                f"an SDPA file holds one problem, so {name}{index} must have shape {shape} "
+                f"an SDPA file holds one problem, so {name} must have shape {shape} "
                 f"for {cone} and {m} constraints, got {array.shape}"
             )
     F = np.concatenate([-C[None], A])

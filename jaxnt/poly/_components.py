@@ -66,15 +66,6 @@ def split(
     return [Component(own, counts[first], polynomials[first]) for first, own in members.items()]
 
 
-def batch_shape(coefficients: Any) -> tuple[int, ...]:
-    shapes = sorted({np.shape(c) for c in jax.tree.leaves(coefficients)})
-    try:
-        return np.broadcast_shapes(*shapes)
-    except ValueError:
-        came = " and ".join(str(shape) for shape in shapes if shape)
-        raise ValueError(f"batch axes must broadcast against each other, got {came}") from None
-
-
 def precision(coefficients: Sequence[Any]) -> np.dtype:
     """Of the results, by the rules of `solve`. Python's numbers have none of their own."""
     typed = [c for c in coefficients if hasattr(c, "dtype") and not getattr(c, "weak_type", False)]

@@ -18,9 +18,9 @@ from .._linalg import backend
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import PerProblem
 from .._status import SolveError, Status, which_problems
-from ._components import Component, batch_shape, nonzero_terms, precision, split, stacked
+from ._components import Component, nonzero_terms, precision, split, stacked
 from ._numerics import PolyProblem, differentiable
-from ._polynomial import Polynomial, is_tensor, whole
+from ._polynomial import Polynomial, batch_shape, is_tensor, whole
 from ._structure import MAX_CANDIDATES, RelaxationTooLarge, graph_of, system_of
 
 # Redundant constraints that were rounded to float32 agree with each other only to about this.

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._api import as_array
-from .._common import usual_promotion
+from .._common import number, usual_promotion
 from ._structure import Monomial, times
 
 # A product of more pairs of terms takes seconds to expand, and no relaxation could hold it.
@@ -24,12 +24,17 @@ def is_tensor(value: Any) -> bool:
 
 
 def whole(name: str, value: Any, least: int) -> int:
-    expected = f"{name} must be an integer of at least {least}, got {value!r}"
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(expected)
-    if not float(value).is_integer() or value < least:
-        raise ValueError(expected)
-    return int(float(value))
+    expected = f"an integer of at least {least}"
+    return int(number(name, value, expected, lambda x: x >= least and x.is_integer()))
+
+
+def batch_shape(coefficients: Any) -> tuple[int, ...]:
+    shapes = sorted({tuple(np.shape(c)) for c in jax.tree.leaves(coefficients)})
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        came = " and ".join(str(shape) for shape in shapes if shape)
+        raise ValueError(f"batch axes must broadcast against each other, got {came}") from None
 
 
 def coefficient(value: Any) -> Any:
@@ -55,13 +60,10 @@ def _combine(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
         a = b.new_tensor(a)
     try:
         return operation(a, b)
-    except (TypeError, ValueError, RuntimeError) as error:
-        shapes = tuple(np.shape(a)), tuple(np.shape(b))
-        if all(i == j or 1 in (i, j) for i, j in zip(*map(reversed, shapes), strict=False)):
-            raise
-        raise ValueError(
-            f"batch axes must broadcast against each other, got {shapes[0]} and {shapes[1]}"
-        ) from error
+    except (TypeError, ValueError, RuntimeError):
+        # Each library has its own error for shapes that do not broadcast.
+        batch_shape([a, b])
+        raise
 
 
 def _product(a: Any, b: Any) -> Any:

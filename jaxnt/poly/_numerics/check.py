@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import AnyArray
+from ..._common import EPS, AnyArray
 from ..._linalg import backend
 from .._structure import System
 from .frames import AffineFrame, View
 from .problem import PolyProblem
 
 # Of a polynomial's value, as a share of its terms.
-ROUNDING = 4 * np.finfo(float).eps
+ROUNDING = 4 * EPS
 # The gap may be this many `tol` of the objective's variation around the point.
 _OF_VARIATION = 10
 # A steep direction must not excuse a gap in a gentle one. So the gap is also at most this many

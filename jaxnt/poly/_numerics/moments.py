@@ -12,9 +12,9 @@ from ..._kkt import Pattern
 from ..._linalg import backend
 from ..._runtime import numpy_results
 from .._structure import MomentForm
+from .check import ROUNDING
 
 _FLOAT64 = np.dtype(np.float64)
-_ROUNDING = 4 * np.finfo(float).eps
 
 
 class Moments(NamedTuple):
@@ -77,12 +77,12 @@ def solve_moments(
         primal, dual = -found.dual_objective, -found.primal_objective
 
     y = form.expand(z)
-    mean = form.means(y)
+    mean, error = form.means(y), found.error + ROUNDING
     return Moments(
         status,
         xp.minimum(primal, dual) + offset,
-        found.error + _ROUNDING,
-        (found.error + _ROUNDING) * (1 + abs(primal) + abs(dual)),
+        error,
+        error * (1 + abs(primal) + abs(dual)),
         mean,
         form.products(y).reshape(len(mean), len(mean), -1) + form.unseen,
         xp.concatenate([y[form.objective], form.slopes(multipliers, y)]),

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import AnyArray
+from ..._common import EPS, ROUNDINGS, AnyArray
 from ..._linalg import backend, select, while_loop
 from .._structure import System
 from . import linear
 
-_ROUNDING = 16 * np.finfo(float).eps
+_ROUNDING = ROUNDINGS * EPS
 # The error after a Newton step of this length is rounding.
 _SETTLED = 1e-11
 # Multipliers are updated once a step is this share of the violation, or is this short.
