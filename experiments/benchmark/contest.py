@@ -89,7 +89,7 @@ class Contest(abc.ABC):
     def solved(self, result: Result) -> np.ndarray:
         """Which problems jaxnt has solved."""
         if result.status is None:
-            return np.isfinite(self.values(result)).reshape(self.work.batch, -1).all(1)
+            return np.array([np.isfinite(each).all() for each in self.values(result)])
         return np.asarray(result.status) == Status.OPTIMAL
 
     def runner(self, function: Function, inputs: Sequence[Any], cotangent: Any) -> Run:

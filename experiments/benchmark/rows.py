@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 import numpy as np
 
-import jaxnt
-from jaxnt._runtime import Fusion, execution_mode, with_fusion
+from jaxnt._cli.console import as_in_a_long_run
+from jaxnt._runtime import Fusion, with_fusion
 
 from ..fallbacks import counting
 from .contest import Contest, Peer, Work
@@ -36,9 +36,7 @@ def _on_device(device: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _in_a_long_run(device: str) -> Iterator[None]:
-    """That ends up compiled, unless NumPy was chosen."""
-    way = "numpy" if execution_mode() == "numpy" else "compiled"
-    with _on_device(device), jaxnt.execution(way):
+    with _on_device(device), as_in_a_long_run():
         yield
 
 
