@@ -11,7 +11,8 @@ from experiments import stress_hard
 from experiments.generators import hard
 from jaxnt import Status
 from jaxnt.cvxpy import Layer
-from tests.solver.test_hard_problems import error
+
+from ..problems import error
 
 FACES = [kind for kind in hard.KINDS if kind not in ("spectral norm", "unstable plant")]
 UNITS = np.eye(9).reshape(3, 3, 3, 3)
