@@ -118,6 +118,47 @@ def max_entropy(rng: Generator, batch: int, n: int = 2) -> Hard:
     return Hard((psi,), solved, lambda psi: jnp.linalg.svdvals(_unit(psi))[:, 0])
 
 
+def pure_marginal(rng: Generator, batch: int, n: int = 2) -> Hard:
+    """The least energy of a pair of systems, of which the first is in a given pure state."""
+    state, marginal = (
+        cp.Variable((n * n, n * n), hermitian=True),
+        cp.Parameter((n, n), hermitian=True),
+    )
+    H = cp.Parameter((n * n, n * n), hermitian=True)
+    constraints = [state >> 0, cp.partial_trace(state, [n, n], 1) == marginal]
+    layer = Layer(
+        cp.Problem(cp.Minimize(cp.real(cp.trace(H @ state))), constraints), [H, marginal], [state]
+    )
+    psi = np.asarray(_unit(_factors(rng, batch, n, True)[0][..., :1]))
+    products = np.kron(psi, np.eye(n))
+
+    def solved(G: Array) -> tuple[Any, ...]:
+        found = layer.solve(G + G.mT.conj(), _gram(psi.astype(G.dtype)))
+        return found.status, found.objective
+
+    def exact(G: Array) -> Array:
+        return jnp.linalg.eigvalsh(products.mT.conj() @ (G + G.mT.conj()) @ products)[:, 0]
+
+    return Hard((_factors(rng, batch, n * n, True)[0],), solved, exact)
+
+
+def entropy(rng: Generator, batch: int, n: int = 3) -> Hard:
+    """Von Neumann's, of a state of low rank."""
+    X, rho = cp.Variable((n, n), PSD=True), cp.Parameter((n, n), symmetric=True)
+    layer = Layer(cp.Problem(cp.Maximize(cp.von_neumann_entr(X)), [rho == X]), [rho], [X])
+    G, kept = _factors(rng, batch, n, False)
+
+    def solved(G: Array) -> tuple[Any, ...]:
+        found = layer.solve(_gram(_unit(G * kept)))
+        return found.status, found.objective
+
+    def exact(G: Array) -> Array:
+        values = jnp.where(kept[:, 0], jnp.linalg.svdvals(_unit(G * kept)) ** 2, 1)
+        return -(values * jnp.log(values)).sum(-1)
+
+    return Hard((G,), solved, exact)
+
+
 def completion(rng: Generator, batch: int, n: int = 6, rank: int = 2) -> Hard:
     """A covariance of low rank, known on a band that determines it, in units a thousand apart."""
     order = rng.permutation(n)
@@ -215,6 +256,8 @@ KINDS: dict[str, Callable[[Generator, int], Hard]] = {
     "fidelity, by solve_lmi": fidelity_lmi,
     "fidelity, by solve": fidelity_standard,
     "max-entropy": max_entropy,
+    "von Neumann entropy": entropy,
+    "pure marginal": pure_marginal,
     "completion": completion,
     "pinned Booleans": pinned_booleans,
     "deflation": deflation,

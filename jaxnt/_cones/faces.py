@@ -31,6 +31,9 @@ from .space import Space
 Members = Bool[Array, "n cliques blocks tile"]
 PerClique = Inexact[Array, "n n cliques blocks tile"]
 
+# `noise` allows for long computations. One product leaves this share of it, and more may be meant.
+_SURELY_NOISE = 1 / 4
+
 
 def _product(*factors: Matrix) -> Matrix:
     first, *rest = factors
@@ -58,9 +61,9 @@ def semidefinite(space: Space, A: Float[Array, "dim m tile"], noise: Scalar) -> 
         M = kind.matrix(a)
         diagonal = _diagonal(M)
         # Few pass this test of the 2 × 2 minors, and only those are factored.
-        room = diagonal * (1 + noise) + noise**2 * diagonal.max(0)
+        room = diagonal * (1 + _SURELY_NOISE * noise) + noise**2 * diagonal.max(0)
         may = (diagonal >= 0).all(0) & (abs(M) ** 2 <= room[:, None] * room).all((0, 1))
-        raised = M + _eye(M) * xp.where(room > 0, len(M) * (room - diagonal), 1)
+        raised = M + _eye(M) * xp.where(room > 0, room - diagonal, 1)
         return may & xp.isfinite(STOCK.cholesky(xp.where(may, raised, _eye(M)))[-1, -1])
 
     return space.blockwise(holds, A).all(0)
@@ -99,9 +102,10 @@ def _null_and_inverse(M: Matrix, members: Members, noise: Scalar) -> tuple[PerCl
 
     def decomposed() -> tuple[PerClique, PerClique]:
         vectors, values = STOCK.eigh(xp.where(within, M[:, :, None], _eye(within)))
-        zero = noise * values.max(0)
-        # A submatrix that is plainly indefinite shows no face, but that there is no point.
-        is_null = (values <= zero) & (values.min(0) >= -zero)
+        least, most = values.min(0), noise * values.max(0)
+        # A negative eigenvalue shows how large the noise is, or else that there is no point.
+        zero = xp.maximum(_SURELY_NOISE * most, -2 * least)
+        is_null = (values <= zero) & (least >= -most)
         inverse = _with_values(vectors, xp.where(values > zero, 1 / values, 0))
         return _with_values(vectors, 1.0 * is_null), xp.where(within, inverse, 0)
 

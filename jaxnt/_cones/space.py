@@ -104,10 +104,6 @@ class Space:
     def symmetric(self) -> bool:
         return all(isinstance(group.kind, Symmetric) for group in self.conic.groups)
 
-    @property
-    def has_matrices(self) -> bool:
-        return any(isinstance(group.kind, RealMatrices) for group in self.groups)
-
     def _marks(self, kind: type[Coordinates], length: str = "dim") -> Bool[np.ndarray, " dim"]:
         lengths = [getattr(group.kind, length) * group.blocks for group in self.groups]
         return np.repeat([isinstance(group.kind, kind) for group in self.groups], lengths)
@@ -115,6 +111,10 @@ class Space:
     @cached_property
     def half_lines(self) -> Bool[np.ndarray, " dim"]:
         return self._marks(HalfLine)
+
+    @cached_property
+    def matrices(self) -> Bool[np.ndarray, " dim"]:
+        return self._marks(RealMatrices)
 
     @cached_property
     def has_squares(self) -> bool:

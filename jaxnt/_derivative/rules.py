@@ -132,9 +132,10 @@ class DifferentiableSolve(SolveJob):
                 results.status == Status.OPTIMAL, Status.OPTIMAL, Status.NUMERICAL_ERROR
             )
             results = results._replace(status=status.astype(np.int32))
-        if results.lift is not None:
-            # Across the face the optimal value has no derivative, and the lift would be its slope.
-            side = "X" if self.is_lmi else "S"
-            lowered = {side: getattr(results, side) - results.lift, "y": results.y - results.y_lift}
-            results = results._replace(**lowered)
-        return solution_tangents(job, operands, results, tangents)
+        if results.plain_y is None:
+            return solution_tangents(job, operands, results, tangents)
+        # Across a face the optimal value has no derivative, and the lift would be its slope.
+        side = "X" if self.is_lmi else "S"
+        results = results._replace(**{side: results.plain_multiplier, "y": results.plain_y})
+        found = solution_tangents(job, operands, results, tangents)
+        return found and found | {"plain_multiplier": found[side], "plain_y": found["y"]}

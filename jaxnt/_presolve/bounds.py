@@ -29,6 +29,7 @@ from .._linalg import (
     maxima,
     norm,
     row_norms,
+    select,
     sums,
     widen,
     xp,
@@ -40,6 +41,8 @@ from .._settings import FAR
 INACTIVE = 1e4
 # Beside a variable this many times larger, the others' share of the gap is near the tolerance.
 _OUTLYING = 1e6
+# Distances are only judged by their decades, so other units must save one.
+_MORE_EVEN = 10
 # The slack that stands for an infinite one, since results are finite. It fits float32.
 _INFINITE_SLACK = 1e30
 
@@ -92,6 +95,26 @@ def _violation(space: Space, S: Vector) -> Vector:
     return space.blockwise(violation, S)
 
 
+def _units(data: Data, depths: Vector) -> tuple[Multipliers, Vector]:
+    """What to multiply y by to measure it, and then the length of each block's constraints.
+
+    The lengths of A's columns undo the caller's choice of units, but one large row distorts them.
+    So they count only if they bring the bounds nearer to each other.
+    """
+    space, _, A, _ = data
+    columns = norm(A)
+    mean = xp.log(xp.where(columns > 0, columns, 1)).sum(0) / xp.maximum((columns > 0).sum(0), 1)
+    units = xp.where(columns > 0, columns / xp.exp(mean), 1)
+    given, scaled = (space.block_norms(row_norms(x)) for x in (A, A * (1 / units)))
+
+    def spread(lengths: Vector) -> Scalar:
+        is_bound = (depths > 0) & (lengths > 0)
+        nearest = xp.where(is_bound, depths / lengths, np.inf).min(0)
+        return xp.where(is_bound, depths / lengths, 0).max(0) / nearest
+
+    return select(_MORE_EVEN * spread(scaled) < spread(given), (units, scaled), (1, given))
+
+
 class Bounds(NamedTuple):
     """A problem, and how far from the origin each of its bounds lies."""
 
@@ -100,14 +123,15 @@ class Bounds(NamedTuple):
     spans: Sides  # the distances in `data`
     slacks: Vector | None  # at the slack of each bound on X, the reciprocal of its coefficient
     scales: Sides  # the sizes of y and of X that the rest of the data suggests
+    units: Multipliers  # the size of y is that of its product with these
 
     @classmethod
     def find(cls, data: Data, infinite: Sides) -> "Bounds":
         """`infinite` marks the numbers in C and b whose signs stand for infinities."""
         space, C, A, b = data
         # Bounds on y: blocks of C that lie inside their cone.
-        lengths = space.block_norms(row_norms(A))
         depths = space.blockwise(_depth, C)
+        units, lengths = _units(data, depths)
         depths = xp.where((depths > 0) & (lengths > 0), depths / lengths, 0)
         half_lines = widen(space.half_lines, C)
         entries = xp.where(infinite.entries & half_lines & (C > 0), np.inf, depths)
@@ -130,7 +154,7 @@ class Bounds(NamedTuple):
             rows = xp.where((last > 0) & infinite.rows, np.inf, spans)
         X_scale = xp.where((rows == 0) & (lengths > 0), abs(b) / lengths, 0)
         scales = Sides(y_scale.max(0), X_scale.max(0))
-        return cls(data, Sides(entries, rows), Sides(depths, spans), slacks, scales)
+        return cls(data, Sides(entries, rows), Sides(depths, spans), slacks, scales, units)
 
     @property
     def _nearest(self) -> Sides:
@@ -188,7 +212,8 @@ class Bounds(NamedTuple):
     def far_entries(self, y: Multipliers) -> Multipliers:
         """The entries of y that far bounds have let go far beyond the rest of the data."""
         scale = xp.where(self.scales.entries > 0, self.scales.entries, self._nearest.entries)
-        return xp.where(self.far.entries.any(0) & (abs(y) > _OUTLYING * scale), y, 0)
+        is_far = abs(y * self.units) > _OUTLYING * scale
+        return xp.where(self.far.entries.any(0) & is_far, y, 0)
 
     def seen_from(self, origin: Multipliers) -> "Bounds":
         """The same problem in y − `origin`, from where other bounds may be far."""
@@ -198,7 +223,8 @@ class Bounds(NamedTuple):
 
     def sizes(self, X: Vector, y: Multipliers) -> Sides:
         """The norms of y, and of X without its slacks."""
-        return Sides(norm(y), norm(xp.where(self.slack_entries(self.distances.rows > 0), 0, X)))
+        X = xp.where(self.slack_entries(self.distances.rows > 0), 0, X)
+        return Sides(norm(y * self.units), norm(X))
 
     def inactive(self, X: Vector, y: Multipliers, factor: float) -> Sides:
         """The bounds that are `factor` times further than this point."""

@@ -22,6 +22,7 @@ from .._linalg import (
     Scalar,
     Vector,
     diagonal_matrix,
+    dot,
     matvec,
     norm,
     select,
@@ -41,22 +42,35 @@ def _shown(
 ) -> tuple[ConeFace, Mask, Constraints]:
     """The face that the data shows, whether it is smaller than the cone, and A's pseudoinverse."""
     space, A = reduction.space.conic, reduction.A
-    rows = eliminate(A, DEPENDENT)
+    in_matrices = widen(space.matrices, C)
+    rows = eliminate(xp.where((holds_S & ~in_matrices)[:, None], 0, A), DEPENDENT)
     basis, least_X = xp.where(rows.picked, rows.remainders, 0), rows.pseudoinverse
     least_X = flush(least_X, abs(least_X).max(1, keepdims=True))
-    X = flush(matvec(least_X, b), matvec(abs(least_X), abs(b)))
+    U = xp.where(holds_S, C, flush(matvec(least_X, b), matvec(abs(least_X), abs(b))))
+
+    def held(v: Vector) -> Vector:
+        """The part of v whose inner product is the same with every feasible U."""
+        in_span = matvec(basis, matvec(basis, v, transpose=True))
+        return xp.where(holds_S, in_matrices * (v - in_span), in_span)
 
     # An entry of X is fixed if the constraints span it, and one of S if none of them has it.
     spanned = sums(basis, basis, axis=1)
     fixed = xp.where(holds_S, spanned == 0, spanned > 1 - SUM_ROUNDING)
-    signs = xp.sign(sums(A * space.identity(A))) * ((b == 0) & ~holds_S)
-    signs = xp.where(semidefinite(space, A * signs, noise), signs, 0)
-    face = ConeFace.find(space, fixed, xp.where(holds_S, C, X), matvec(A, signs), noise)
+
+    # Of all combinations of constraints whose right side is zero, one is nearest to the identity.
+    # It shows a face that no single row does, as when a partial trace is a pure state.
+    identity, point = xp.broadcast_to(in_matrices * space.identity(C), C.shape), held(U)
+    point = flush(point, norm(in_matrices * U))
+    nearest = held(identity) - ratio(dot(point, identity), dot(point, point)) * point
+    nearest = xp.where(norm(nearest) > xp.sqrt(noise), flush(nearest, 1), 0)
+    zero_rows = A * (xp.sign(sums(A * space.identity(A))) * ((b == 0) & ~holds_S))
+    candidates = xp.concatenate([zero_rows, nearest[:, None]], 1)
+    exposing = matvec(candidates, 1.0 * semidefinite(space, candidates, noise))
+    face = ConeFace.find(space, fixed, U, exposing, noise)
 
     # `spanned` resolves only half the digits of an entry's distance from the span.
     W = face.exposing / face.units
-    distance = norm(W - matvec(basis, matvec(basis, W, transpose=True)))
-    is_sound = holds_S | (distance <= DEPENDENT * norm(W))
+    is_sound = norm(W - held(W)) <= DEPENDENT * norm(W)
     return face, is_sound & ~face.inside.all(0), least_X
 
 

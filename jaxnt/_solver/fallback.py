@@ -29,13 +29,14 @@ class Redone(NamedTuple):
     remedies: Int[Array, " tile"]  # a bit for each that has been applied
     as_given: Mask  # as in `SolveResults`
     on_face: Mask
-    lift: Sides  # as in `SolveResults`
+    has_run_away: Mask
+    unlifted: Sides  # the multiplier and y for the derivative, where it is `on_face`
 
     @classmethod
     def nothing(cls, data: Data, progress: Progress) -> "Redone":
         zeros = xp.zeros_like(progress.steps)
-        lift = Sides(xp.zeros_like(data.C), xp.zeros_like(data.b))
-        return cls(Answer.invalid(data), progress, zeros, zeros > 0, zeros > 0, lift)
+        sides = Sides(xp.zeros_like(data.C), xp.zeros_like(data.b))
+        return cls(Answer.invalid(data), progress, zeros, *[zeros > 0] * 3, sides)
 
 
 def fall_back(
@@ -65,6 +66,7 @@ def fall_back(
         answer=answer._replace(X=X, S=S),
         remedies=search.flags,
         as_given=search.variant.eps < task.eps,
+        has_run_away=search.has_run_away,
     )
 
 
@@ -83,6 +85,7 @@ def _recorded(task: Task, search: Search, trial: Trial) -> Search:
     return search.changed(omitted=trial.omitted)._replace(
         has_point=search.has_point | search.running & has_point,
         has_converged=search.has_converged | search.running & converged,
+        has_run_away=search.has_run_away | search.running & trial.attempt.has_run_away,
         broken=select(only_looked, search.broken, trial.broken),
         progress=trial.attempt.progress,
     )

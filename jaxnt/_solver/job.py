@@ -151,7 +151,7 @@ class ProblemJob(Job[Operands, Results]):
     @property
     def finds_faces(self) -> bool:
         """Whether it does facial reduction, which needs dense factors."""
-        return self.settings == FALLBACK and Space(self.groups).has_matrices
+        return self.settings == FALLBACK and self.matrices > 0
 
     @property
     def prepare(self) -> _Prepare:

@@ -65,8 +65,10 @@ def _restored(task: Task, bounds: Bounds, face: Face, found: Redone, active: Mas
     X, y, S = lifted(multiple)
     X, S = bounds.with_infinite_slacks(X, S, has_point)
     answer = check_answer(data, point, *against, in_cone=True)._replace(X=X, y=y, S=S)
-    dX, dy, dS = (xp.where(is_attained, 0, multiple) * d for d in direction)
-    return found._replace(answer=answer, as_given=~active, on_face=active, lift=Sides(dX + dS, dy))
+    X, y, S = lifted(xp.where(is_attained, multiple, 0))
+    plain = Sides(select(face.holds_S, *bounds.with_infinite_slacks(X, S, has_point)), y)
+    no = xp.zeros_like(active)
+    return found._replace(answer=answer, as_given=no, on_face=active, unlifted=plain)
 
 
 def fall_back_on_face(

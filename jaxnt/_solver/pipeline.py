@@ -88,9 +88,9 @@ class SolveResults(NamedTuple):
     iterations: Field
     history: Field
     as_given: Field  # whether rows that are redundant only up to float32's rounding were kept
-    # What has been added to the multiplier and to y, since their optimum is not attained.
-    lift: Field
-    y_lift: Field
+    # S, or for an LMI X, and y, for the derivative: without the lift that on_face.py describes.
+    plain_multiplier: Field
+    plain_y: Field
     flags: Field  # from the first pass a bit for each `Reason`, and from the fallback each remedy
 
 
@@ -264,19 +264,24 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         history = xp.full((self.max_steps, HISTORY_FIELDS, *tile), np.nan) if self.history else None
         progress = Progress(xp.zeros(tile, np.int32), history)
 
+        found = None
         if self.is_fallback:
             bounds, valid = bounded_data(prepared, operands.C, operands.b)
             given = task, bounds, self.presolver, valid & allowed, progress
             found = (
                 fall_back_on_face(*given, self.is_lmi) if self.finds_faces else fall_back(*given)
             )
-            answer, progress, remedies, as_given, on_face, (lift, y_lift) = found
-            unsolved = valid & allowed & (~is_conclusive(answer.status) | answer.is_rough_ray)
-            flags = remedies << 2 | on_face.astype(np.int32) << 1 | self.referred(unsolved)
+            answer, progress, remedies, as_given, on_face, has_run_away, _ = found
+            may_have_face = has_run_away & ~is_certificate(answer.status) & self._may_lift
+            is_open = ~is_conclusive(answer.status) | answer.is_rough_ray | may_have_face
+            flags = (
+                remedies << 2
+                | on_face.astype(np.int32) << 1
+                | self.referred(valid & allowed & is_open)
+            )
         else:
             answer, progress, flags = self._run_first(task, prepared, operands, allowed, progress)
             as_given = xp.zeros(tile, bool)
-            lift, y_lift = xp.zeros_like(answer.X), xp.zeros_like(answer.y)
         if operands.P is not None:
             data = prepared.space, prepared.A, operands.P, operands.b
             answer = check_quadratic(answer, *data, self.tol, self.eps)
@@ -286,14 +291,18 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         finite = [representable(v, self.eps) for v in point]
         X, y, S = map(xp.where, finite, point, (0, 0, 0))
         answer = answer.failed(is_conclusive(answer.status) & ~xp.concatenate(finite).all(0))
+        plain = xp.where(self.is_lmi, X, S), y
+        if found is not None:
+            unlifted = prepared.space.unpack(found.unlifted.entries), found.unlifted.rows
+            plain = select(found.on_face, unlifted, plain)
         return SolveResults(
             **answer._replace(X=X, y=y, S=S)._asdict(),
             iterations=progress.steps,
             history=progress.history,
             flags=flags,
             as_given=as_given,
-            lift=prepared.space.unpack(lift) if self._may_lift else None,
-            y_lift=y_lift if self._may_lift else None,
+            plain_multiplier=plain[0] if self._may_lift else None,
+            plain_y=plain[1] if self._may_lift else None,
         )
 
     def _run_first(
@@ -334,7 +343,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     @property
     def _may_lift(self) -> bool:
         """Whether its dense fallback finds faces. A proof of a bound needs a true multiplier."""
-        return Space(self.groups).has_matrices and self.method._homogeneous and not self.value_only
+        return self.matrices > 0 and self.method._homogeneous and not self.value_only
 
     @property
     def finds_faces(self) -> bool:
@@ -359,8 +368,8 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             status=integer,
             iterations=integer,
             history=real(self.max_steps, HISTORY_FIELDS) if self.history else None,
-            lift=real(self.raw) if self._may_lift else None,
-            y_lift=real(m) if self._may_lift else None,
+            plain_multiplier=real(self.raw) if self._may_lift else None,
+            plain_y=real(m) if self._may_lift else None,
             flags=integer,
             as_given=jax.ShapeDtypeStruct((), bool),
         )

@@ -79,7 +79,9 @@ class Reformulation(Remedy):
         variant, none = search.variant, xp.zeros_like(search.running)
         first = Search.first(self.original, search.in_force, search.running)
         first = first.changed(eps=variant.eps, guide=variant.guide, denoised=none)
-        return first.changed(**changes)._replace(kept=search.kept, progress=search.progress)
+        return first.changed(**changes)._replace(
+            kept=search.kept, progress=search.progress, has_run_away=search.has_run_away
+        )
 
 
 class DropCost(Retry):

@@ -77,6 +77,7 @@ class Search(NamedTuple):
     best: Answer  # since the last restart
     has_point: Mask  # whether a feasible point has been seen since then
     has_converged: Mask  # whether an attempt since then has met `tol` in its own units
+    has_run_away: Mask  # as in `Attempt`, for any attempt at all
     broken: Sides  # the omitted bounds that the last answer broke
     kept: Answer  # the one that the caller gets, if the search ends here
     progress: Progress
@@ -107,7 +108,7 @@ class Search(NamedTuple):
         nothing = Answer.invalid(data)
         in_force = dict.fromkeys(remedies, no)
         return cls(
-            variant, in_force, nothing, no, no, no_bounds, nothing, original.start, count, valid
+            variant, in_force, nothing, no, no, no, no_bounds, nothing, original.start, count, valid
         )
 
     def changed(self, **changes: Any) -> "Search":

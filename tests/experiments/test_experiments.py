@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxnt
-from experiments import digits, graphical_lasso, harness, lyapunov, paper, quantum, rotation
+from experiments import digits, graphical_lasso, harness, lyapunov, paper, parity, quantum, rotation
 from experiments.generators import families
 from jaxnt import Status
 
@@ -17,6 +17,7 @@ EXPERIMENTS = {
     "digits": digits,
     "lyapunov": lyapunov,
     "quantum": quantum,
+    "parity": parity,
     "graphical_lasso": graphical_lasso,
 }
 
@@ -119,6 +120,13 @@ def test_measurements_attain_the_helstrom_bound(run):
     assert (findings.status == Status.OPTIMAL).all()
     assert abs(findings.success - findings.helstrom).max() <= 1e-8
     assert findings.violation.max() <= 1e-8
+
+
+@pytest.mark.thorough
+def test_a_layer_with_pinned_inputs_learns_parity(run):
+    findings = run("parity")
+    assert not findings.unsolved.any()
+    assert findings.right[-1] == 2 ** small("parity").bits and findings.losses[-1] < 0.1
 
 
 @pytest.mark.thorough

@@ -10,7 +10,7 @@ import jaxnt
 from experiments import stress_hard
 from experiments.generators import hard
 from jaxnt import Status
-from jaxnt.cvxpy import Layer
+from jaxnt.cvxpy import Layer, Solver
 
 from ..problems import error
 
@@ -68,6 +68,16 @@ def test_an_inequality_with_a_semidefinite_matrix_shows_a_face(rng):
     least = np.linalg.eigvalsh(others @ (C + C.T) @ others.T / 2)[0]
     assert found.status == Status.OPTIMAL
     np.testing.assert_allclose(found.primal_objective, least, atol=1e-12)
+
+
+def test_a_face_is_found_in_a_model_with_many_inequalities(rng):
+    """They send it to the solver as an LMI, in which no matrix is the constraint's own."""
+    X, V, C = cp.Variable((4, 4), PSD=True), rng.normal(size=(4, 2)), rng.normal(size=(4, 4))
+    constraints = [cp.trace(X) == 1, cp.trace(V @ V.T @ X) == 0, X <= 2, X >= -2]
+    problem = cp.Problem(cp.Minimize(cp.trace((C + C.T) @ X)), constraints)
+    others = np.linalg.svd(V.T)[2][2:]
+    least = np.linalg.eigvalsh(others @ (C + C.T) @ others.T)[0]
+    np.testing.assert_allclose(problem.solve(solver=Solver()), least, atol=1e-11)
 
 
 def test_forward_and_reverse_mode_agree_as_the_face_turns(rng):

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import jaxnt
+from experiments import stress_hard
+from experiments.generators import hard
 from jaxnt import Status
 from jaxnt.cvxpy import Layer
 
@@ -33,6 +35,15 @@ def test_a_plant_that_runs_away_is_not_called_infeasible():
     expected = (path**2 + 1e4 * (path - 1) ** 2).sum(1) + steps / 4
     assert (found.status == Status.OPTIMAL).all()
     np.testing.assert_allclose(found.objective, expected, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", stress_hard.TOLERANCES)
+@pytest.mark.parametrize("kind", ["spectral norm", "unstable plant"])
+def test_huge_solutions_and_their_gradients_match_closed_forms(kind, precision, rng):
+    status, *errors = stress_hard.examine(hard.KINDS[kind](rng, 4), precision)
+    assert (status == Status.OPTIMAL).all()
+    np.testing.assert_array_less(np.max(errors, 1), stress_hard.TOLERANCES[precision])
 
 
 @pytest.mark.parametrize("shift, is_feasible", [(0, True), (1e-3, False)])
