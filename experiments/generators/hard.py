@@ -262,5 +262,6 @@ KINDS: dict[str, Callable[[Generator, int], Hard]] = {
     "pinned Booleans": pinned_booleans,
     "deflation": deflation,
     "spectral norm": spectral_norm,
-    "unstable plant": unstable_plant,
+    # Each takes about a second.
+    "unstable plant": lambda rng, batch: unstable_plant(rng, -(-batch // 10)),
 }

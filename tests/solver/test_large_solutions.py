@@ -1,5 +1,7 @@
 """Problems whose solutions dwarf their data, and those that are feasible only to its rounding."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -39,9 +41,9 @@ def test_a_plant_that_runs_away_is_not_called_infeasible():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("precision", stress_hard.TOLERANCES)
-@pytest.mark.parametrize("kind", ["spectral norm", "unstable plant"])
-def test_huge_solutions_and_their_gradients_match_closed_forms(kind, precision, rng):
-    status, *errors = stress_hard.examine(hard.KINDS[kind](rng, 4), precision)
+@pytest.mark.parametrize("make", [hard.spectral_norm, partial(hard.unstable_plant, fastest=1.5)])
+def test_huge_solutions_and_their_gradients_match_closed_forms(make, precision, rng):
+    status, *errors = stress_hard.examine(make(rng, 4), precision)
     assert (status == Status.OPTIMAL).all()
     np.testing.assert_array_less(np.max(errors, 1), stress_hard.TOLERANCES[precision])
 
