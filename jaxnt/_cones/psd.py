@@ -15,6 +15,7 @@ from .._linalg import (
     complex_,
     cond,
     dot,
+    largest,
     materialise,
     norm,
     repeat,
@@ -137,7 +138,7 @@ class RealMatrices(Symmetric):
         return self.matrix(x).reshape(self.raw, *x.shape[1:])
 
     def largest_entry(self, x: Packed) -> PerBlock:
-        return abs(self.matrix(x)).max((0, 1))
+        return largest(abs(self.matrix(x)).reshape(self.size**2, *x.shape[1:]))
 
     def magnitudes(self, x: Packed) -> Packed:
         roots = materialise(xp.sqrt(take(x, self._places.diagonal())))
@@ -196,7 +197,7 @@ class RealMatrices(Symmetric):
         return self._vector(kernels.congruence(frame, self.matrix(s)))
 
     def from_frame(self, kernels: Kernels, frame: Matrix, x: Packed) -> Packed:
-        return materialise(self.to_frame(kernels, adjoint(frame), x))
+        return materialise(self.to_frame(kernels, materialise(adjoint(frame)), x))
 
     def scale_frame(self, frame: Matrix, scales: Packed) -> Matrix:
         return materialise(frame * xp.sqrt(take(scales, self._places.diagonal()))[:, None])

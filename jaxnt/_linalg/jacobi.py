@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .dispatch import materialise
-from .vectors import Decomposition, Matrix, Parts, select
+from .vectors import Decomposition, Matrix, Parts, largest, select
 
 # Jacobi converges quadratically, in under ten sweeps at these sizes. The cap ends a cycle that
 # rounding could sustain.
@@ -111,7 +111,8 @@ def on_lanes(B: Matrix, accuracy: float) -> Decomposition:
         across = new.entries.map(lambda x: x[None])
         overlaps = _overlaps(down, across, axis=2)
         excess = overlaps.inner(overlaps) - accuracy**2 * new.squares[:, None] * new.squares
-        return _Sweeps(count + 1, new, materialise(jnp.where(apart, excess, 0)).max((0, 1)) > 0)
+        worst = largest(jnp.where(apart, excess, 0).reshape(-1, *B.shape[2:]))
+        return _Sweeps(count + 1, new, worst > 0)
 
     # An odd size gets a zero column, which never rotates, in the seat that never moves.
     entries = jnp.pad(B.swapaxes(0, 1), [(n % 2, 0)] + [(0, 0)] * (B.ndim - 1))

@@ -98,7 +98,7 @@ class Kernels:
         """`a b`. Set `fuse` if each entry is read once at most, so that none need be stored."""
         if _stock_product(self.product_limit, a, b):
             return stock.matmul(a, b)
-        if fuse:
+        if fuse and self._terms(b) == len(b):
             return lanes.matmul(a, b)
         return materialise(lanes.staged_matmul(a, b, self._terms(b)))
 
@@ -108,7 +108,8 @@ class Kernels:
             return stock.congruence(G, M)
         # The right factor is read again for each row, so it should be the smaller.
         shared = M.shape[-1] < G.shape[-1]
-        return lanes.matmul(self.matmul(adjoint(G), M) if shared else adjoint(self.matmul(M, G)), G)
+        half = self.matmul(adjoint(G), M) if shared else adjoint(self.matmul(M, G))
+        return self.matmul(half, G, fuse=True)
 
     def gram(self, columns: Matrix) -> Matrix:
         if _fits(self.gram_limit, columns[:1]):
