@@ -6,6 +6,7 @@ or JAXNT_EXECUTION says otherwise. Workers share compiled programs through JAX's
 
 import contextlib
 import os
+from collections import OrderedDict
 from pathlib import Path
 from unittest import mock
 
@@ -75,7 +76,7 @@ def _room_for_programs():
 @pytest.fixture
 def own_programs(monkeypatch):
     """For a test that patches the solver: no program is taken from other tests or left to them."""
-    monkeypatch.setattr(memory, "_programs", memory.Recent())
+    monkeypatch.setattr(memory, "_programs", OrderedDict())
     jax.clear_caches()
     yield
     jax.clear_caches()

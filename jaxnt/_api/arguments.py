@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common import AnyArray, is_traced
+from .._common import AnyArray, is_traced, own_transfers
 from .._cones import PSD, Cone, Hermitian, dual_cone
 from .precision import convert
 
@@ -99,7 +99,7 @@ def _slack_signs(sense: Any, m: int) -> tuple[int, ...]:
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=("C", "A", "b", "P"),
-    meta_fields=("cones", "single", "signs", "batch", "dtype"),
+    meta_fields=("cones", "single", "signs", "batch", "dtype", "is_lmi"),
 )
 @dataclass(frozen=True)
 class Arguments:
@@ -114,6 +114,7 @@ class Arguments:
     signs: tuple[int, ...]  # of each constraint's slack
     batch: tuple[int, ...]
     dtype: np.dtype
+    is_lmi: bool = False  # whether messages use the names of `solve_lmi`
 
     @classmethod
     def check(
@@ -124,16 +125,17 @@ class Arguments:
         cones: Cones,
         sense: Sense,
         others: Any = None,
-        names: Sequence[str] = ("C", "A", "b"),
+        is_lmi: bool = False,
         P: Any = None,
     ) -> "Arguments":
-        """`others` are the call's remaining array arguments. Errors use `names` for the data."""
+        """`others` are the call's remaining array arguments."""
         check_cones(cones)
-        C_name, A_name, b_name = names
+        C_name, A_name, b_name = ("F0", "F", "c") if is_lmi else ("C", "A", "b")
         named_C = named_blocks(C_name, C, cones)
         named_A = named_blocks(A_name, A, cones)
         named_P = {} if P is None else {"P": P}
-        arrays, dtype = convert({**named_C, **named_A, b_name: b, **named_P}, is_traced(others))
+        with own_transfers():
+            arrays, dtype = convert({**named_C, **named_A, b_name: b, **named_P}, is_traced(others))
         single = cones is None or isinstance(cones, Cone)
         if cones is None:
             complex_ = jnp.iscomplexobj(arrays[C_name]) or jnp.iscomplexobj(arrays[A_name])
@@ -157,9 +159,10 @@ class Arguments:
         Cs = [arrays[name] for name in named_C]
         As = [arrays[name] for name in named_A]
         P, batch = arrays.get("P") if m else None, broadcast(batches)
-        return cls(Cs, As, b, P, cones, single, _slack_signs(sense, m), batch, dtype)
+        return cls(Cs, As, b, P, cones, single, _slack_signs(sense, m), batch, dtype, is_lmi)
 
     def within_limit(self) -> "Arguments":
+        """These arguments, unless the problem is too large for dense arrays."""
         m, quadratic = len(self.signs), self.P is not None
         entries = sum(math.prod(cone.shape) for cone in self.cones)
         entries += sum(map(abs, self.signs)) + m * quadratic

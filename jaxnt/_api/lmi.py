@@ -11,8 +11,7 @@ from .._solution import History, PerProblem, Solution, bare_solution, summarise
 from .._status import Status
 from .arguments import Arguments, Cones, dual_cones
 from .problem import FlatProblem
-from .request import Request
-from .solve import raise_unless_optimal, solve_flat
+from .solve import raise_unless_optimal, solve_checked, solve_flat
 
 
 class LMISolution(eqx.Module):
@@ -49,7 +48,7 @@ def swap_primal_and_dual(status: AnyArray) -> AnyArray:
 
 def lmi_arguments(c: Any, F0: Any, F: Any, cones: Cones, P: Any, others: Any) -> Arguments:
     """The standard form, with C = F0, A = F and b = c. Its y is −x."""
-    return Arguments.check(F0, F, c, dual_cones(cones), "==", others, ("F0", "F", "c"), P)
+    return Arguments.check(F0, F, c, dual_cones(cones), "==", others, is_lmi=True, P=P)
 
 
 def standard_solution(solution: LMISolution) -> Solution:
@@ -85,30 +84,15 @@ def solve_lmi(
     """
     throw = flag("throw", throw)
     options["accept_inaccurate"] = accept_inaccurate
-    solution = lmi_request(c, F0, F, cones, P=P, warm_start=warm_start, **options).run()
+    smoothing = options.pop("smoothing", None)
+    arguments = lmi_arguments(c, F0, F, cones, P, (smoothing, warm_start)).within_limit()
+    solution = solve_checked(solve_flat_lmi, arguments, smoothing, warm_start, **options)
     return raise_unless_optimal(solution, accept_inaccurate) if throw else solution
 
 
-def _check(c: Any, F: Any, F0: Any, P: Any, cones: Cones, others: Any) -> Arguments:
-    return lmi_arguments(c, F0, F, cones, P, others)
-
-
-def lmi_request(
-    c: Any,
-    F0: Any,
-    F: Any,
-    cones: Cones,
-    *,
-    P: Any = None,
-    smoothing: Any = None,
-    warm_start: LMISolution | None = None,
-    **options: Any,
-) -> Request:
-    data = c, F, F0, P
-    return Request(_check, _finish, data, (cones,), smoothing, warm_start, options, is_lmi=True)
-
-
-def _finish(problem: FlatProblem, *, warm_start: LMISolution | None, **options: Any) -> LMISolution:
+def solve_flat_lmi(
+    problem: FlatProblem, *, warm_start: LMISolution | None, **options: Any
+) -> LMISolution:
     """Solve the standard form, and give its solution the names of the LMI."""
     earlier = None
     if warm_start is not None:
@@ -117,9 +101,7 @@ def _finish(problem: FlatProblem, *, warm_start: LMISolution | None, **options: 
                 f"warm_start must be an LMISolution or None, got {type(warm_start).__name__}"
             )
         earlier = standard_solution(warm_start)
-    # Naming these refuses them among the caller's options.
-    internal = {"unbounded": None, "allow_rounding": False, "value_only": False}
-    found = solve_flat(problem, warm_start=earlier, **internal, **options)
+    found = solve_flat(problem, warm_start=earlier, **options)
     status = swap_primal_and_dual(found.status)
     return LMISolution(
         -found.y,

@@ -1,6 +1,5 @@
 """The precision of a call. It is the format of its inputs and outputs, and the work is float64."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -49,12 +48,7 @@ def _is_weak(value: Any) -> bool:
 
 
 def _bits(array: AnyArray) -> int:
-    return _dtype_bits(array.dtype)
-
-
-@functools.cache
-def _dtype_bits(dtype: np.dtype) -> int:
-    return jnp.finfo(dtype).bits if jnp.issubdtype(dtype, jnp.inexact) else 0
+    return jnp.finfo(array.dtype).bits if jnp.issubdtype(array.dtype, jnp.inexact) else 0
 
 
 def cast(array: AnyArray, dtype: DTypeLike) -> AnyArray:
@@ -118,35 +112,3 @@ def in_float64(dtype: np.dtype, function: Callable[..., Any], *arguments: Any) -
     # The data is float64 with x64 off, so it is known. Any use of such a JAX array would round it.
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         return jax.tree.map(np.asarray, rounded(*arguments))
-
-
-def _is_plain(x: Any) -> bool:
-    """Whether `jit` takes it as it is: no masked array, no objects, no foreign byte order."""
-    plain = type(x) is np.ndarray or isinstance(x, np.generic | jax.Array)
-    return plain and getattr(x.dtype, "kind", "V") in "biufc" and x.dtype.isnative
-
-
-def _survives_jit(x: AnyArray) -> bool:
-    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
-    with np.errstate(over="ignore"):
-        return dtype == x.dtype or np.array_equal(x.astype(dtype), x)
-
-
-def stays_wide(data: Any, others: Any) -> bool | None:
-    """Whether `jit` needs x64 turned on to treat a tree of data as `convert` does.
-
-    None if it cannot either way, as when `convert` would warn. `others` are the other inputs.
-    """
-    arrays = [x for x in jax.tree.leaves(data) if hasattr(x, "dtype")]
-    if not all(map(_is_plain, arrays)):
-        return None
-    bits = set(map(_bits, arrays)) - {0}
-    if not bits or max(bits) > 64:
-        return None
-    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
-        return None if any(_is_weak(x) and 0 < _bits(x) < 64 for x in arrays) else False
-    if max(bits) == 64 and any(map(_is_weak, arrays)):
-        return None
-    if bits == {64} and not is_traced(arrays, others):
-        return True
-    return False if all(map(_survives_jit, arrays)) else None

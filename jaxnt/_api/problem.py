@@ -1,5 +1,6 @@
 """From checked arguments to what the solver takes: flat float64 vectors, with slack variables."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -139,6 +140,18 @@ def _slack_columns(signs: np.ndarray) -> np.ndarray:
     return columns
 
 
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=("flat",), meta_fields=("groups", "storage")
+)
+@dataclass(frozen=True)
+class ConstantA:
+    """A flat A with what its zeros allow, which stays known when it is an argument of `jit`."""
+
+    flat: AnyArray
+    groups: tuple[Group, ...]
+    storage: Storage
+
+
 @dataclass(frozen=True)
 class FlatProblem:
     """A problem in float64, flattened, with slack variables for its inequalities.
@@ -155,11 +168,12 @@ class FlatProblem:
     slacks: np.ndarray  # the constraints' coefficients for the hidden block
     batch: tuple[int, ...]
     dtype: np.dtype  # the caller's precision
-    P: AnyArray | None = None  # its factor is the last block of A
-    storage: Storage = Storage()
+    P: AnyArray | None  # its factor is the last block of A
+    groups: tuple[Group, ...]
+    storage: Storage
 
     @classmethod
-    def build(cls, arguments: Arguments) -> "FlatProblem":
+    def build(cls, arguments: Arguments, constant_A: ConstantA | None = None) -> "FlatProblem":
         """Widen and flatten the data, and add the blocks for slacks and for P."""
         Cs, As, b, P = widened((arguments.C, arguments.A, arguments.b, arguments.P))
         cones, dtype, m = arguments.cones, arguments.dtype, len(arguments.signs)
@@ -175,9 +189,14 @@ class FlatProblem:
             As = [*As, factor(P, float(np.finfo(dtype).eps))]
         layout = _layout(cones, slacks, P)
         C, (A, b) = layout.flatten(Cs), _with_a_row(layout.flatten(As), b)
-        known = _known(A)
-        storage = Storage() if known is None else Zeros.of(layout.groups(), known)
-        return cls(C, A, b, cones, arguments.single, m, slacks, arguments.batch, dtype, P, storage)
+        if constant_A is None:
+            known = _known(A)
+            storage = Storage() if known is None else Zeros.of(layout.groups(), known)
+            groups = layout.groups(known)
+        else:
+            A, groups, storage = constant_A.flat, constant_A.groups, constant_A.storage
+        single, batch = arguments.single, arguments.batch
+        return cls(C, A, b, cones, single, m, slacks, batch, dtype, P, groups, storage)
 
     @classmethod
     def of_flat(
@@ -193,7 +212,8 @@ class FlatProblem:
         m, batch = b.shape[-1], np.broadcast_shapes(C.shape[:-1], A.shape[:-2], b.shape[:-1])
         C, A, b = (as_array(name, x) for name, x in zip("CAb", (C, A, b), strict=True))
         A, b = _with_a_row(A, b)
-        return cls(C, A, b, cones, False, m, np.zeros((m, 0)), batch, dtype, None, storage)
+        groups = Layout(cones).groups(None if isinstance(storage, Pattern) else _known(A))
+        return cls(C, A, b, cones, False, m, np.zeros((m, 0)), batch, dtype, None, groups, storage)
 
     @property
     def eps(self) -> float:
@@ -203,10 +223,6 @@ class FlatProblem:
     @property
     def _layout(self) -> Layout:
         return _layout(self.cones, self.slacks, self.P)
-
-    @property
-    def groups(self) -> tuple[Group, ...]:
-        return self._layout.groups(None if isinstance(self.storage, Pattern) else _known(self.A))
 
     def array(
         self, name: str, value: Any, own: tuple[int, ...], complex_: bool = False

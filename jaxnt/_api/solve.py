@@ -1,28 +1,35 @@
-"""The public `solve`.
+"""The public `solve`, and the way from its arguments to a job and back.
 
-`Request` checks and flattens its arguments, and `run_solve` describes the work as a job. The
-runtime cuts the batch into tiles, and hands each to the pipeline in `_solver/pipeline.py`.
+    check       the caller's arguments ──► `Arguments`        arguments.py
+    flatten     `Arguments` ──► `FlatProblem`, in float64     problem.py
+    run         `FlatProblem` ──► flat results                `run_solve`
+    unflatten   flat results ──► `Solution`                   `as_solution`
+
+`run_solve` describes the work as a job. The runtime cuts the batch into tiles, and hands each to
+the pipeline in `_solver/pipeline.py`.
 """
 
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common import AnyArray, count, flag, number, unstable
+from .._common import AnyArray, count, flag, number, readable_value
 from .._cones import Space
-from .._derivative import DifferentiableSolve
+from .._derivative import DifferentiableSolve, require_solved
 from .._methods import FullStepMethod, Method, PredictorCorrector
+from .._runtime import handed_back, numpy_results
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import History, Solution
 from .._solver import NO_STATUS, SolveOperands, SolveResults
 from .._status import SolveError, Status, is_solved, which_problems
 from .arguments import Arguments, Cones, Sense
-from .problem import FlatProblem
-from .request import Request
+from .precision import as_array, in_float64
+from .problem import ConstantA, FlatProblem
+from .tiny_rows import warn_of_noise
 
 
 def solve(
@@ -64,31 +71,45 @@ def solve(
         accept_inaccurate: Whether an INACCURATE problem has a derivative, and raises no error.
     """
     throw = flag("throw", throw)
+    arguments = Arguments.check(C, A, b, cones, sense, (smoothing, warm_start)).within_limit()
     options = {"method": method, "tol": tol, "max_steps": max_steps, "history": history}
-    starts = {"smoothing": smoothing, "warm_start": warm_start}
-    solution = solve_request(
-        C, A, b, cones, sense=sense, accept_inaccurate=accept_inaccurate, **starts, **options
-    ).run()
+    solution = solve_checked(
+        solve_flat, arguments, smoothing, warm_start, accept_inaccurate=accept_inaccurate, **options
+    )
     return raise_unless_optimal(solution, accept_inaccurate) if throw else solution
 
 
-def _check(C: Any, A: Any, b: Any, P: None, cones: Cones, sense: Sense, others: Any) -> Arguments:
-    return Arguments.check(C, A, b, cones, sense, others)
+def flatten(arguments: Arguments) -> FlatProblem:
+    """The flat problem, after a warning if known rows of it look like rounding errors."""
+    problem = FlatProblem.build(arguments)
+    warn_of_noise(problem, arguments.is_lmi)
+    return problem
 
 
-def solve_request(
-    C: Any,
-    A: Any,
-    b: Any,
-    cones: Cones,
-    *,
-    sense: Sense = "==",
-    smoothing: Any = None,
-    warm_start: Solution | None = None,
+def solve_checked(
+    run: Callable[..., Any],
+    arguments: Arguments,
+    smoothing: Any,
+    warm_start: Any,
+    constant_A: ConstantA | None = None,
+    /,
     **options: Any,
-) -> Request:
-    data = C, A, b, None
-    return Request(_check, solve_flat, data, (cones, sense), smoothing, warm_start, options)
+) -> Any:
+    """All that follows the check. `run` is `solve_flat`, or its like for an LMI.
+
+    `constant_A` is for a caller that traces an A whose values it has seen.
+    """
+
+    def solved(arguments: Arguments, smoothing: Any, warm_start: Any, A: ConstantA | None) -> Any:
+        problem = flatten(arguments) if A is None else FlatProblem.build(arguments, A)
+        solution = run(problem, smoothing=smoothing, warm_start=warm_start, **options)
+        data = (problem.A, 2), (problem.C, 1), (problem.b, 1), (problem.P, 2), (smoothing, 0)
+        accepted = options.get("accept_inaccurate", False)
+        return require_solved(solution, solution.status, data, accepted)
+
+    with numpy_results():
+        solution = in_float64(arguments.dtype, solved, arguments, smoothing, warm_start, constant_A)
+    return handed_back(solution, arguments.dtype)
 
 
 def tolerance(problem: FlatProblem, tol: float | None) -> float:
@@ -99,15 +120,23 @@ def tolerance(problem: FlatProblem, tol: float | None) -> float:
     )
 
 
-def smoothing_operand(problem: FlatProblem, smoothing: Any) -> AnyArray | None:
-    """μ as a job's operand, or None if there is no smoothing."""
+def checked_smoothing(smoothing: Any) -> AnyArray | None:
+    """μ as an array, or None if it is known that there is no smoothing."""
     if smoothing is None:
         return None
-    mu = problem.array("smoothing", smoothing, ())
-    known = isinstance(mu, np.ndarray)
+    mu = as_array("smoothing", smoothing)
+    is_number = isinstance(mu, np.ndarray) and mu.ndim == 0 and mu.dtype.kind != "c"
     expected = "a positive number, or 0 or None for none"
-    if known and mu.ndim == 0 and number("smoothing", mu, expected, lambda x: x >= 0) == 0:
+    if is_number and number("smoothing", float(mu), expected, lambda x: x >= 0) == 0:
         return None
+    return mu
+
+
+def smoothing_operand(problem: FlatProblem, smoothing: Any) -> AnyArray | None:
+    """μ as a job's operand, or None if there is no smoothing."""
+    if (mu := checked_smoothing(smoothing)) is None:
+        return None
+    mu = problem.array("smoothing", mu, ())
     # Without a cone there is no barrier to weigh.
     return None if problem.slacks.shape[1] and not problem.slacks.any() else mu
 
@@ -121,8 +150,10 @@ def check_symmetric(method: Method, problem: FlatProblem) -> None:
 
 
 def solve_flat(problem: FlatProblem, **options: Any) -> Solution:
-    """As `solve`, with the options of `run_solve`."""
-    return as_solution(problem, run_solve(problem, **options))
+    """Run and unflatten, with the options of `solve`."""
+    # Naming these refuses them among the caller's options.
+    internal = {"unbounded": None, "allow_rounding": False, "value_only": False}
+    return as_solution(problem, run_solve(problem, **internal, **options))
 
 
 def run_solve(
@@ -212,13 +243,12 @@ _FAILURES = [f"jaxnt: a problem ended as {status.name}. {status.message}" for st
 
 def raise_unless_optimal(solution: Any, accept_inaccurate: bool = False) -> Any:
     """Return `solution`, unless some problem in it is not solved."""
-    known = unstable.known_value(solution.status)
-    if known is None:
+    status = readable_value(solution.status)
+    if status is None:
         failed = ~is_solved(solution.status, accept_inaccurate)
         worst = jnp.max(solution.status, where=failed, initial=Status.OPTIMAL)
         return eqx.branched_error_if(solution, worst != Status.OPTIMAL, worst, _FAILURES)
-    status = np.array(jax.device_get(known))
     failed = ~is_solved(status, accept_inaccurate)
     if failed.any():
-        raise SolveError(_FAILURES[status[failed][0]] + which_problems(failed), status)
+        raise SolveError(_FAILURES[status[failed][0]] + which_problems(failed), status.copy())
     return solution

@@ -54,9 +54,7 @@ def _known(x: AnyArray) -> np.ndarray:
     return np.asarray(x) if readable(x) else np.zeros(x.shape[-1:], x.dtype)
 
 
-def warn_of_noise(
-    problem: FlatProblem, is_lmi: bool = False, warn: Callable[[str, int], None] = warn_of_tiny
-) -> None:
+def warn_of_noise(problem: FlatProblem, is_lmi: bool) -> None:
     """Warn of constraints and variables whose coefficients all look like rounding errors."""
     if not problem.m or 0 in problem.batch or (A := _sample(problem.A)) is None:
         return
@@ -73,7 +71,7 @@ def warn_of_noise(
         return np.concatenate(_by_part(problem, _known(problem.C)), -1)
 
     if len(rows := _only_rounding(sizes.max(-1), right_sides, problem.dtype)):
-        warn(f"{'Variable' if is_lmi else 'Constraint'} {rows[0]} of {name}", len(rows))
+        warn_of_tiny(f"{'Variable' if is_lmi else 'Constraint'} {rows[0]} of {name}", len(rows))
     # In float64, `solve` takes a variable that has only such numbers for one in no constraint.
     if not is_lmi and problem.dtype == np.float64:
         return
@@ -84,4 +82,5 @@ def warn_of_noise(
             for block, part in zip(blocks, parts, strict=True)
             for k in range(part.shape[-1])
         ]
-        warn(f"The {'constraint' if is_lmi else 'variable'} in {places[columns[0]]}", len(columns))
+        noun = "constraint" if is_lmi else "variable"
+        warn_of_tiny(f"The {noun} in {places[columns[0]]}", len(columns))

@@ -8,6 +8,7 @@ from .arrays import (
     Blocks,
     is_traced,
     own_transfers,
+    readable_value,
     staging,
     usual_promotion,
 )

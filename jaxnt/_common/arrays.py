@@ -38,6 +38,17 @@ def own_transfers() -> contextlib.AbstractContextManager[None]:
     return jax.transfer_guard("allow") if guards_transfers() else contextlib.nullcontext()
 
 
+def readable_value(x: AnyArray | None) -> np.ndarray | None:
+    """The value of `x`, if this process can read it now. Under `jit` or `vmap` it cannot."""
+    if isinstance(x, np.ndarray):
+        return x
+    known = unstable.known_value(x)
+    if known is None or not getattr(known, "is_fully_addressable", True):
+        return None
+    with own_transfers():
+        return np.asarray(known)
+
+
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
     """Set aside the caller's strict rules for ranks and dtypes, which are for their own code."""

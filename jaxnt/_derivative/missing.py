@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .._common import AnyArray, is_traced, own_transfers, unstable, usual_promotion
+from .._common import AnyArray, is_traced, own_transfers, readable_value, unstable, usual_promotion
 from .._status import SolveError, Status, is_solved, which_problems
 
 Tree = TypeVar("Tree")
@@ -83,15 +83,6 @@ def _nan_if_nonzero(x: AnyArray) -> AnyArray:
 def watched(arrays: Sequence[AnyArray], watch: Watch) -> list[AnyArray]:
     """The same arrays. A backward pass shows their cotangents to `watch`."""
     return _linear(*arrays, forward=_unchanged, backward=_unchanged, watch=watch)
-
-
-def readable_value(x: AnyArray | None) -> np.ndarray | None:
-    """The value of `x`, if this process can read it now. Under `jit` or `vmap` it cannot."""
-    known = unstable.known_value(x)
-    if known is None or not getattr(known, "is_fully_addressable", True):
-        return None
-    with own_transfers():
-        return np.asarray(known)
 
 
 def _raise_if_used(status: np.ndarray, cotangents: list[AnyArray | None]) -> None:

@@ -15,10 +15,10 @@ import atexit
 import contextlib
 import functools
 import gc
-import itertools
 import signal
 import sys
 import threading
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import CancelledError
 from pathlib import Path
@@ -40,6 +40,7 @@ class BackgroundTask:
         self._value: Any = None
         self.error: BaseException | None = None
         self.done = False
+        self.is_awaited = False  # unlike `done`, this does not depend on timing
 
     def _run(self) -> None:
         try:
@@ -69,6 +70,7 @@ class BackgroundTask:
 
     def result(self) -> Any:
         """Start it if need be, and wait for its value or its exception."""
+        self.is_awaited = True
         if not self.done:
             self._waiters.append(waiter := SimpleQueue())
             self.start()
@@ -115,46 +117,14 @@ _MAPPINGS_SHARE = 0.6
 # With fewer free mappings than this, XLA might crash on one solve.
 _LEAST_FREE = 2500
 
-_clock = itertools.count()
+# The tasks that make programs, with the one that was used least recently first.
+_programs: OrderedDict[Hashable, BackgroundTask] = OrderedDict()
 # The mappings that dropping programs would not give back, or None before the first look.
 _others: int | None = None
 
 
 class NoRoom(MemoryError):
     """Another program would take more memory mappings than the process has left."""
-
-
-class Recent:
-    """A table that knows which of its entries was used least recently. Threads need no lock."""
-
-    def __init__(self) -> None:
-        self._entries: dict[Hashable, list[Any]] = {}  # when each value was last used, and it
-
-    def __len__(self) -> int:
-        return len(self._entries)
-
-    def get(self, key: Hashable) -> Any:
-        if (entry := self._entries.get(key)) is None:
-            return None
-        entry[0] = next(_clock)
-        return entry[1]
-
-    def add(self, key: Hashable, value: Any, most: int) -> Any:
-        """The key's value, which is another's if that came first. It keeps `most` entries."""
-        _, value = self._entries.setdefault(key, [next(_clock), value])
-        if len(self) > most:
-            self.drop_oldest()
-        return value
-
-    def drop(self, key: Hashable) -> None:
-        self._entries.pop(key, None)
-
-    def drop_oldest(self) -> None:
-        times = {used: key for key, (used, _) in self._entries.copy().items()}
-        self.drop(times.get(min(times, default=None)))
-
-
-_programs = Recent()
 
 
 class Key(tuple):
@@ -181,6 +151,11 @@ def _mapping_limit() -> int:
     return int(Path("/proc/sys/vm/max_map_count").read_text())
 
 
+def _drop_oldest() -> None:
+    with contextlib.suppress(KeyError):  # Another thread may have dropped the last.
+        _programs.popitem(last=False)
+
+
 def _free_mappings() -> None:
     """Drop the programs that were used least recently, until ours have only their share."""
     global _others
@@ -188,7 +163,7 @@ def _free_mappings() -> None:
     _others = taken if _others is None else min(_others, taken)
     allowed = min(_others + _MAPPINGS_SHARE * (limit - _others), limit - _LEAST_FREE)
     while taken > allowed and _programs:
-        _programs.drop_oldest()
+        _drop_oldest()
         gc.collect()
         taken = _mappings()
     if taken > allowed:
@@ -211,9 +186,13 @@ def make_room() -> None:
 
 def kept(key: Hashable) -> BackgroundTask | None:
     """The result for a function and its arguments. A failure is forgotten, to be tried again."""
-    task = _programs.get(key)
-    if task is not None and task.error is not None:
-        _programs.drop(key)
+    try:
+        _programs.move_to_end(key)
+        task = _programs[key]
+    except KeyError:
+        return None
+    if task.error is not None:
+        _programs.pop(key, None)
         return None
     return task
 
@@ -226,7 +205,9 @@ def cached(plan: Callable[..., BackgroundTask]) -> Callable[..., BackgroundTask]
         key = plan, *arguments
         if (task := kept(key)) is None:
             make_room()
-            task = _programs.add(key, plan(*arguments), _MOST_PROGRAMS)
+            task = _programs.setdefault(key, plan(*arguments))
+            if len(_programs) > _MOST_PROGRAMS:
+                _drop_oldest()
         task.start()
         return task
 

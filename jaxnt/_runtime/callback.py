@@ -40,9 +40,9 @@ def can_call_back() -> bool:
 
 
 def call_back(job: Job, mode: Mode, operands: Sequence[Array]) -> list[Array]:
-    """The job's results, for a batch that is not empty. Its first pass is compiled now."""
+    """The job's results, for a batch that is not empty."""
     batch = job.batch(operands)
-    first = Pass(job, mode, operands, math.prod(batch))
+    first = Pass(job, mode, operands, math.prod(batch), head_start=mode == "training")
     if mode == "compiled" or (mode == "auto" and not job.is_fallback):
         first.hold("it is called under jit")
     results = [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for x in job.results_for(operands)]

@@ -201,7 +201,7 @@ def run_fused(
     job: Job, mode: Mode, fusion: Fusion, operands: Sequence[Array], calls_back: bool
 ) -> list[Array]:
     """The job inside a jitted program. If that `calls_back`, no rare work is compiled into it."""
-    if calls_back and (job.is_fallback or mode == "counted"):
+    if calls_back and job.is_fallback:
         return _through_host(job, mode, operands)
     found = FirstPass.find(job, fusion, operands)
     if isinstance(found, str):

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,8 +14,10 @@ from .cache import NoRoom
 from .executors import OnNumPy, Threads, is_brief
 from .gather import with_fallback
 from .job import Job
-from .modes import Mode, threshold_for
-from .programs import Programs, Shape, in_memory, programs
+from .modes import START_SHARE, WAIT_SHARE, CompileThreshold, Mode, threshold_for
+from .programs import Programs, Shape, in_use, programs, start_compiling
+
+Result = TypeVar("Result")
 
 # JAX takes over a NumPy array without a copy if it is aligned to this many bytes.
 _ALIGNMENT = 64
@@ -65,9 +67,9 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _if_room(shape: Shape, why: str) -> Programs | None:
+def _if_room(find: Callable[[Shape, str], Result], shape: Shape, why: str) -> Result | None:
     try:
-        return programs(shape, why)
+        return find(shape, why)
     except NoRoom as error:
         logger.info("staying on NumPy. %s", error)
         return None
@@ -76,11 +78,15 @@ def _if_room(shape: Shape, why: str) -> Programs | None:
 class Pass:
     """A job's work on `count` problems of a batch, for any operands that are shaped like these.
 
-    It chooses between NumPy and the compiled program.
+    It chooses between NumPy and the compiled program. With a `head_start`, that is compiled in the
+    background before it is needed.
     """
 
-    def __init__(self, job: Job, mode: Mode, operands: Sequence[Any], count: int) -> None:
+    def __init__(
+        self, job: Job, mode: Mode, operands: Sequence[Any], count: int, head_start: bool = False
+    ) -> None:
         self.job, self.count, self.has_fallback = job, count, job.fallback is not None
+        self.head_start = head_start
         self.mode: Mode = mode
         self.on_numpy = OnNumPy(job, operands)
         self.threads = Threads(job, operands, count)
@@ -88,8 +94,9 @@ class Pass:
 
     def hold(self, why: str) -> None:
         """Compile it now, and keep the program for as long as this pass lives."""
-        find = programs if self.mode == "compiled" else _if_room
-        self.held = find(self.threads.shape, why)
+        shape = self.threads.shape
+        is_needed = self.mode == "compiled"
+        self.held = programs(shape, why) if is_needed else _if_room(programs, shape, why)
 
     def run(self, operands: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
         """Write the results of all problems, and then the fallback's over those that need it."""
@@ -116,7 +123,7 @@ class Pass:
         """Write the results of all problems, or of those whose flat numbers are `chosen`."""
         shape, tile = self.threads.shape, self.on_numpy.tile
         mode = "numpy" if forked() else self.mode
-        found = None if mode == "numpy" else self.held or in_memory(shape)
+        found = None if mode == "numpy" else self.held or in_use(shape)
         if found or mode == "compiled":
             found = found or programs(shape, "that was chosen")
             return self.threads.fill(found, operands, outputs, chosen)
@@ -126,15 +133,24 @@ class Pass:
         threshold = None if mode == "numpy" else threshold_for(shape)
         for start in range(0, self.count, tile):
             left = problems[start:]
-            if threshold and (why := threshold.reason(-(-len(left) // tile), len(left))):
-                found = _if_room(shape, why)
-                threshold.reset()
-                if found:
-                    return self.threads.fill(found, operands, outputs, left if start else chosen)
-                threshold = None
+            if threshold and (found := self._if_it_pays(threshold, len(left))):
+                return self.threads.fill(found, operands, outputs, left if start else chosen)
             steps = self.on_numpy.fill(operands, outputs, left[:tile])
             if threshold:
                 threshold.charge(len(left[:tile]), steps)
+
+    def _if_it_pays(self, threshold: CompileThreshold, problems: int) -> Programs | None:
+        """The programs for the `problems` that are left, unless NumPy is to go on."""
+        shape, tiles = self.threads.shape, -(-problems // self.on_numpy.tile)
+        if why := threshold.reason(tiles, problems, WAIT_SHARE if self.head_start else 1):
+            found = _if_room(programs, shape, why)
+            threshold.reset()
+            return found
+        is_repeated = threshold.spent >= START_SHARE * threshold.price
+        if self.head_start and is_repeated and not threshold.has_started:
+            threshold.has_started = True
+            _if_room(start_compiling, shape, "a jitted gradient is being repeated on NumPy")
+        return None
 
 
 @functools.lru_cache(_KEPT_PASSES)

@@ -110,10 +110,14 @@ def _expand(
     return run_in_line(job, platform, operands)
 
 
-def _in_its_mode(rule: Callable[..., Any]) -> Callable[..., Any]:
-    """A job's batches and derivatives run as it does, wherever they are asked for."""
+def _in_its_mode(rule: Callable[..., Any], auto: Mode = "auto") -> Callable[..., Any]:
+    """A job's batches and derivatives run as it does, wherever they are asked for.
+
+    The mode `auto` takes the place of "auto".
+    """
 
     def wrapped(*arguments: Any, job: Job, mode: Mode, fusion: Fusion) -> Any:
+        mode = auto if mode == "auto" else mode
         with in_mode(mode), with_fusion(fusion), own_transfers(), on_jax():
             return rule(*arguments, job=job)
 
@@ -170,6 +174,6 @@ _primitive = unstable.define_primitive(
     types=_types,
     lower=unstable.job_lowering(_expand, keeping_exceptions),
     vmap=_in_its_mode(_vmap),
-    jvp=_in_its_mode(_jvp),
+    jvp=_in_its_mode(_jvp, "training"),
     transpose=_in_its_mode(_transpose),
 )

@@ -152,30 +152,37 @@ class Shape:
         return self.chunk_key is theirs or self.chunk_key == theirs
 
     @property
-    def in_memory(self) -> bool:
-        return kept((_task, self.chunk_key)) is not None
+    def in_use(self) -> bool:
+        """Whether its chunk has been asked for and is kept. A head start does not count."""
+        task = kept((_task, self.chunk_key))
+        return task is not None and task.is_awaited
 
     def __str__(self) -> str:
         return f"{self.job.describe(self.operands)}, in tiles of {self.plan.tile}"
 
 
-def in_memory(shape: Shape) -> Programs | None:
+def in_use(shape: Shape) -> Programs | None:
     """The programs if all are at hand. Every warm call asks this, so it does no more."""
     keys = shape.preparation_key, shape.chunk_key
     first, chunk = (kept((_task, key)) if key else None for key in keys)
-    if not chunk or (keys[0] and not first):
+    if not (chunk and chunk.is_awaited) or (keys[0] and not first):
         return None
     return Programs(first.result() if first else None, chunk.result())
 
 
-def programs(shape: Shape, why: str) -> Programs:
-    """`why` they are wanted is for the log."""
-    start, is_new = time.perf_counter(), not shape.in_memory
-    if is_new:
+def start_compiling(shape: Shape, why: str) -> tuple[BackgroundTask | None, BackgroundTask]:
+    """The tasks that make its `Programs`. `why` they are wanted is for the log."""
+    if kept((_task, shape.chunk_key)) is None:
         logger.info("compiling %s, because %s", shape, why)
     first = _program(shape.preparation_key) if shape.preparation_key else None
-    chunk = _program(shape.chunk_key)
-    found = Programs(first.result() if first else None, chunk.result())
+    return first, _program(shape.chunk_key)
+
+
+def programs(shape: Shape, why: str) -> Programs:
+    """Compile them if need be, and wait for them."""
+    start, is_new = time.perf_counter(), not shape.in_use
+    first, chunk = start_compiling(shape, why)
+    found = Programs(chunk=chunk.result(), preparation=first.result() if first else None)
     if is_new:
-        logger.info("compiled %s in %.1f s", shape, time.perf_counter() - start)
+        logger.info("compiled %s, after waiting %.1f s", shape, time.perf_counter() - start)
     return found

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._common import forked, own_transfers, staging
-from .host import default_device, prefers_host
+from .host import prefers_host
 from .job import Job
 from .modes import execution_mode
 
@@ -39,19 +39,11 @@ def numpy_results() -> Iterator[None]:
         _wish.numpy = earlier
 
 
-def _running_without_mesh() -> bool:
-    return jax.sharding.get_abstract_mesh().empty and not staging()
-
-
-def on_one_cpu() -> bool:
-    """Whether operations on NumPy's arrays would be run now, on the host, with no mesh."""
-    return _running_without_mesh() and (forked() or default_device().platform == "cpu")
-
-
 def stays_in_numpy(job: Job, operands: Sequence[Any]) -> bool:
     if not (_wish.numpy and all(isinstance(x, np.ndarray | np.generic) for x in operands)):
         return False
-    return _running_without_mesh() and prefers_host(job, execution_mode(), operands)
+    is_running = jax.sharding.get_abstract_mesh().empty and not staging()
+    return is_running and prefers_host(job, execution_mode(), operands)
 
 
 def handed_back(results: Tree, dtype: DTypeLike) -> Tree:

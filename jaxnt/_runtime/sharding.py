@@ -62,7 +62,7 @@ def choose_split(job: Job, operands: Sequence[Any]) -> BatchSplit | None:
     devices = [device for device in jax.local_devices() if device.platform == "cpu"]
     has_default = unstable.option("jax_default_device") is not None
     worthwhile = job.spreads and len(devices) > 1 and max(batch) >= _LEAST_SHARE * len(devices)
-    if has_default or not worthwhile or execution_mode() in ("numpy", "counted") or not staging():
+    if has_default or not worthwhile or execution_mode() == "numpy" or not staging():
         return None
     return BatchSplit(
         Mesh(np.array(devices), ("problems",)), _along(batch, ("problems",), len(devices))

@@ -3,42 +3,28 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._api import (
-    Call,
-    Moves,
-    Repeatable,
-    Repeats,
-    as_array,
-    batch_axes,
-    in_float64,
-    raise_unless_optimal,
-)
-from .._common import AnyArray, cached_property, is_traced, warn
-from .._common.unstable import known_value
+from .._api import as_array, batch_axes, in_float64, raise_unless_optimal
+from .._common import AnyArray, cached_property, is_traced, readable_value, warn
 from .._runtime import handed_back, numpy_results
 from .._solution import PerProblem
 from .._sparse import fixed
-from .._status import SolveError, Status, is_solved
+from .._status import SolveError, is_solved
 from ._conic.program import Description, Parameter, Program, describe
 from ._reading.internals import all_parameters, is_dpp
 from ._reading.options import Options, for_precision, needs_cones, solve_options
 from ._reading.translation import read_problem
 from ._running import pipeline
 from ._running.parameters import checked
-from ._running.pipeline import Starts, finished
-from ._running.stages import Stages, known, where_solved
-from ._solution import LayerSolution, Restart, WarmSolution, restart_of
+from ._running.pipeline import Solved, Starts, finished
+from ._running.stages import Stages, where_solved
+from ._solution import LayerSolution, Restart, restart_of
 from ._storing import from_plain, from_second_release, to_plain
-
-# Compiling a whole call costs about as much as this many calls, with a gradient and without.
-_PATIENCE, _PATIENCE_IF_PLAIN = 80, 200
 
 
 def _check_model(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
@@ -74,20 +60,10 @@ def _squares_vary(program: Program) -> bool:
     return bool(program.P.terms.nnz or (constraints.G.varying & constraints.is_square).any())
 
 
-def _unsolved(solution: LayerSolution, options: Options) -> AnyArray:
-    return ~is_solved(solution.status, options.get("accept_inaccurate", False))
-
-
 def _or_nan(solution: LayerSolution, options: Options) -> tuple[Array, ...]:
-    is_answer = ~_unsolved(solution, options)
+    """The variables, with NaN for each problem that is not solved."""
+    is_answer = is_solved(solution.status, options.get("accept_inaccurate", False))
     return tuple(where_solved(is_answer, value, np.nan) for value in solution.variables)
-
-
-class _Unseen(NamedTuple):
-    """What a repeated call's program gives. Inside it, no value can be looked at."""
-
-    results: Any
-    must_be_seen: AnyArray  # for a warning or an error, which only the ordinary call can give
 
 
 class Layer:
@@ -134,7 +110,7 @@ class Layer:
             print(self)
 
     def _build(self, description: Description) -> None:
-        self._description, self._repeats = description, Repeats()
+        self._description = description
         self._native = Stages(description, description.model, False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -171,20 +147,14 @@ class Layer:
         values are NaN instead. A layer keeps nothing between calls, so `warm_start=True` starts
         cold, and gives the same answer. An earlier result of `solve` does start it warm.
         """
+        options, restart = self._options(solver_args), self._restart(warm_start, lenient=True)
+        throw = options.get("raise_on_error", True)
         with numpy_results():
-            call = self._as_call(is_traced, *values, solver_args=solver_args, warm_start=warm_start)
-            if call and (variables := call.run()) is not None:
-                return variables
-            options = self._options(solver_args)
-            restart = self._restart(warm_start, lenient=True)
-            throw = options.get("raise_on_error", True)
-            solution = self._watched(values, options, restart, throw)
-            is_sound = throw and known(solution.status) is not None
+            solution, ambiguous = self._solve(values, restart, **options)
+            self._report(solution.status, ambiguous, options, throw)
+            is_sound = throw and readable_value(solution.status) is not None
             variables = solution.variables if is_sound else _or_nan(solution, options)
         return handed_back(variables, solution.error.dtype)
-
-    def _options(self, solver_args: Mapping[str, Any] | None) -> Options:
-        return solve_options(solver_args, self._description.options)
 
     def solve(
         self,
@@ -199,64 +169,11 @@ class Layer:
                 into or out of `jit` or `scan` must itself come from a call with a `warm_start`.
                 For the first such call, give True.
         """
+        options, restart = self._options(solver_args), self._restart(warm_start)
         with numpy_results():
-            options = {"solver_args": solver_args, "warm_start": warm_start}
-            call = self._as_solve(is_traced, *values, **options)
-            if call and (solution := call.run()) is not None:
-                return solution
-            solution = self._watched(values, self._options(solver_args), self._restart(warm_start))
+            solution, ambiguous = self._solve(values, restart, **options)
+            self._report(solution.status, ambiguous, options, throw=False)
         return finished(warm_start, handed_back(solution, solution.error.dtype))
-
-    def _as_call(
-        self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = False
-    ) -> Call | None:
-        """A call in the form that can go as one program. `_as_solve` is the same for `solve`."""
-
-        def call(values: Any, options: Options, restart: Restart | None) -> _Unseen:
-            found = self._unseen(values, options, restart)
-            if not options.get("raise_on_error", True):
-                return found._replace(results=_or_nan(found.results, options))
-            # The ordinary way then raises the error.
-            must_be_seen = found.must_be_seen | _unsolved(found.results, options).any()
-            return found._replace(results=found.results.variables, must_be_seen=must_be_seen)
-
-        restart = self._restart(warm_start, lenient=True)
-        return self._repeated(call, tuple, moves, values, solver_args, restart)
-
-    def _as_solve(
-        self, moves: Moves, *values: Any, solver_args: Any = None, warm_start: Any = None
-    ) -> Call | None:
-        finish = functools.partial(finished, warm_start)
-        restart = self._restart(warm_start)
-        return self._repeated(self._unseen, finish, moves, values, solver_args, restart)
-
-    def _repeated(
-        self,
-        work: Callable[[Any, Options, Restart | None], _Unseen],
-        finish: Callable[[Any], Any],
-        moves: Moves,
-        values: Sequence[Any],
-        solver_args: Any,
-        restart: Restart | None,
-    ) -> Call | None:
-        """The call that gives `finish` of the results of `work`, unless they must be seen."""
-        if not (solver_args is None or isinstance(solver_args, Mapping)):
-            return None
-        fixed_args = dict(solver_args or {})
-        smoothing = None if fixed_args.get("smoothing") is None else fixed_args.pop("smoothing")
-
-        def whole(_: Any, values: Any, smoothing: Any, restart: Restart | None) -> _Unseen:
-            given = fixed_args if smoothing is None else fixed_args | {"smoothing": smoothing}
-            return work(values, self._options(given), restart)
-
-        def accept(found: _Unseen) -> Any:
-            return None if np.asarray(known_value(found.must_be_seen)) else finish(found.results)
-
-        has_gradient = any(map(moves, jax.tree.leaves((values, smoothing, restart))))
-        patience = _PATIENCE if has_gradient else _PATIENCE_IF_PLAIN
-        options = (work.__name__, list(fixed_args.items()))
-        entry = Repeatable(self._repeats, "a layer", whole, options, patience, accept)
-        return Call.of(entry, moves, tuple(values), smoothing, restart)
 
     def derivative_residual(
         self,
@@ -293,6 +210,9 @@ class Layer:
             arrays.append(fixed(array))
         return arrays
 
+    def _options(self, solver_args: Mapping[str, Any] | None) -> Options:
+        return solve_options(solver_args, self._description.options)
+
     def _restart(self, earlier: Any, lenient: bool = False) -> Restart | None:
         if not isinstance(earlier, LayerSolution):
             if lenient or earlier is None or isinstance(earlier, bool):
@@ -322,13 +242,21 @@ class Layer:
         work = functools.partial(work, self._stages(options), settings)
         return in_float64(given.dtype, work, given, starts, *others)
 
-    def _watched(
-        self, values: Sequence[Any], options: Options, restart: Restart | None, throw: bool = False
-    ) -> WarmSolution:
-        """The solution, with the error or the warning that it calls for, where that is known."""
-        solution, ambiguous = self._run(pipeline.solve, values, options, restart)
-        status, ambiguous, doubt = known(solution.status), known(ambiguous), ""
-        if ambiguous is not None and (ambiguous := np.asarray(ambiguous)).any():
+    def _solve(self, values: Sequence[Any], restart: Restart | None, **options: Any) -> Solved:
+        return self._run(pipeline.solve, values, options, restart)
+
+    def _variables(
+        self, values: Sequence[Any], restart: Restart | None, **options: Any
+    ) -> tuple[tuple[Array, ...], AnyArray, AnyArray]:
+        """Of `_solve`, only what a call returns and what `_report` needs, for PyTorch to jit."""
+        solution, ambiguous = self._solve(values, restart, **options)
+        return _or_nan(solution, options), solution.status, ambiguous
+
+    def _report(self, status: AnyArray, ambiguous: AnyArray, options: Options, throw: bool) -> None:
+        """Give the error or the warning that a solution calls for, where its values are known."""
+        status, ambiguous = readable_value(status), readable_value(ambiguous)
+        doubt = ""
+        if ambiguous is not None and ambiguous.any():
             doubt = self._native.bridge.program.sources.doubt(ambiguous)
         if throw and status is not None:
             try:
@@ -338,9 +266,3 @@ class Layer:
                 raise SolveError(f"{error} {doubt}".rstrip(), error.status) from None
         if doubt:
             warn(doubt)
-        return solution
-
-    def _unseen(self, values: Sequence[Any], options: Options, restart: Restart | None) -> _Unseen:
-        solution, ambiguous = self._run(pipeline.solve, values, options, restart)
-        invalid = (solution.status == Status.INVALID_INPUT).any() & bool(self._native.bridge.P)
-        return _Unseen(solution, invalid | ambiguous.any())

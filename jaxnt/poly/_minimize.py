@@ -98,9 +98,11 @@ def minimize(
     lifted = [[model.lift(p) for p in part] for part in given]
     order = None if order is None else whole("order", order, 1)
     if any(map(is_tensor, jax.tree.leaves(lifted))):
-        from ..torch._solve import on_tensors  # PyTorch is optional.
+        # PyTorch is optional.
+        from ..torch._autograd import uncompiled
+        from ..torch._call import call
 
-        minimum = on_tensors(_minimize, lifted, {"order": order, **options})
+        minimum = uncompiled(call)(_minimize, lifted, {"order": order, **options})
     else:
         minimum = _minimize(*lifted, order=order, **options)
     return _raise_unless_certified(minimum) if throw else minimum

@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
-from .._api import Call
 from .._common import AnyArray, forked, refuse_if_forked
 from .._runtime import execution, execution_mode
 from ._memory import as_tensors, jax_on, to_array
-from ._passes import Pullback, differentiable, jitted, traced
+from ._passes import Pullback, differentiable, traced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -44,26 +43,21 @@ def uncompiled(function: _Function) -> _Function:
     return cast(_Function, torch.compiler.disable(untraced))
 
 
-# From `moves` and a function's arrays, to the same call in the form that can go as one program.
-AsCall = Callable[..., Call | None]
+# From a function's arrays to its results and their pullback.
+Passes = Callable[[Sequence[AnyArray]], tuple[Any, Pullback]]
 
 
 @dataclass(frozen=True)
 class _Application:
     function: Callable[..., Any]  # from arrays to a tree of arrays
-    as_call: AsCall | None
+    jitted: Passes | None
     device: torch.device
     wanted: tuple[bool, ...]  # for each input, whether a gradient may be asked for
 
     def linearise(self, arrays: Sequence[AnyArray]) -> tuple[Any, Pullback]:
         if forked():
             return self.function(*arrays), lambda _: []  # The backward pass refuses first.
-        if self.as_call:
-            moved = list(compress(arrays, self.wanted))
-            call = self.as_call(lambda x: any(x is own for own in moved), *arrays)
-            if found := call and jitted(call, moved):
-                return found
-        return traced(self.function, self.wanted, arrays)
+        return self.jitted(arrays) if self.jitted else traced(self.function, self.wanted, arrays)
 
 
 class _Node(torch.autograd.Function):
@@ -131,9 +125,9 @@ def apply(
     function: Callable[..., Any],
     device: torch.device,
     inputs: Sequence[Tensor],
-    as_call: AsCall | None = None,
+    jitted: Passes | None = None,
 ) -> Any:
     """`function(*inputs)` with tensors for its arrays. Each input is on `device` or constant."""
-    call = _Application(function, as_call, device, tuple(map(needs_gradient, inputs)))
+    call = _Application(function, jitted, device, tuple(map(needs_gradient, inputs)))
     outputs: Any = _Node.apply(call, *inputs)
     return jax.tree.unflatten(outputs[0], outputs[1:])

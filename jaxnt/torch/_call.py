@@ -1,7 +1,8 @@
 """Calling one of jaxnt's functions with tensors anywhere among its arguments."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._api import Call, Moves, as_array
+from .._api import as_array, checked_smoothing
 from .._common import AnyArray
-from ._autograd import AsCall, apply, needs_gradient
-from ._memory import HOST, solving_device
+from .._runtime import execution_mode
+from ._autograd import apply, needs_gradient
+from ._memory import HOST, solving_device, to_array
+from ._passes import JittedPasses
+
+# For each layer, and for the solver's own functions. Each serves any shapes.
+_KEPT_PASSES = 32
 
 
 def _is_inexact(tensor: Tensor) -> bool:
@@ -72,47 +78,96 @@ def _readable(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device) if needs_gradient(tensor) or tensor.device != HOST else tensor
 
 
-class WithRepeats(NamedTuple):
-    """A function whose calls can go as jitted programs, once they are repeated."""
-
-    function: Callable[..., Any]
-    as_call: AsCall  # takes `moves`, and then the function's arguments
-
-    def __call__(self, *data: Any, **options: Any) -> Any:
-        return self.function(*data, **options)
-
-
 def detached(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.detach() if isinstance(x, Tensor) else x, tree)
 
 
+def values_of(tree: Any) -> Any:
+    """With NumPy's arrays for tensors on the host."""
+    return jax.tree.map(
+        lambda x: to_array(_readable(x, HOST)) if isinstance(x, Tensor) else x, tree
+    )
+
+
+def is_trained(tree: Any) -> bool:
+    return any(isinstance(x, Tensor) and needs_gradient(x) for x in jax.tree.leaves(tree))
+
+
+def as_argument(name: str, value: Any) -> Any:
+    """Data as `jit` should take it: one array for a list of numbers, or another array-like."""
+    has_tensor = any(isinstance(x, Tensor) for x in jax.tree.leaves(value))
+    return value if has_tensor else as_array(name, value)
+
+
+def smoothing_argument(smoothing: Any) -> Any:
+    """As `as_argument`. A constant is checked now, since `jit` would hide that it is 0."""
+    if not isinstance(smoothing, Tensor):
+        return checked_smoothing(smoothing)
+    is_constant = smoothing.ndim == 0 and not needs_gradient(smoothing)
+    return checked_smoothing(smoothing.item()) if is_constant else smoothing
+
+
+def _applied(function: Callable[..., Any], structure: Any, *leaves: Any) -> Any:
+    data, varying, options = structure.unflatten(leaves)
+    return function(*data, **varying, **options)
+
+
+def _jitted_passes(
+    function: Callable[..., Any], structure: Any, wanted: tuple[bool, ...], mode: str, *options: Any
+) -> JittedPasses:
+    """`options` are the last of the leaves. The `mode` only tells programs apart."""
+    return JittedPasses(lambda *leaves: _applied(function, structure, *leaves, *options), wanted)
+
+
+def new_cache() -> Callable[..., JittedPasses]:
+    return functools.lru_cache(_KEPT_PASSES, typed=True)(_jitted_passes)
+
+
+def _can_jit(arguments: Sequence[Any], options: Sequence[Any]) -> bool:
+    """Bad ones are left to the function, whose error names them."""
+    is_numeric = all(isinstance(x, Tensor | np.ndarray | jax.Array | Number) for x in arguments)
+    is_static = all(isinstance(x, Hashable) and not isinstance(x, Tensor) for x in options)
+    return is_numeric and is_static
+
+
 def call(
-    function: Callable[..., Any], data: Sequence[Any], options: Mapping[str, Any], place: Placement
+    function: Callable[..., Any],
+    data: Sequence[Any],
+    options: Mapping[str, Any],
+    place: Placement | None = None,
+    varying: Mapping[str, Any] | None = None,
+    cache: Callable[..., JittedPasses] | None = None,
 ) -> Any:
-    """`function(*data, **options)`, with tensors in place of the arrays that it returns."""
-    # The answer does not depend on the start, whose own graph may have been freed long ago.
-    options = {name: detached(x) if name == "warm_start" else x for name, x in options.items()}
-    leaves, structure = jax.tree.flatten((data, options))
-    leaves = list(map(place.data, leaves))
+    """`function(*data, **varying, **options)`, with tensors in place of the arrays that it returns.
+
+    With a `cache`, a call that records a gradient on the host is jitted, with `options` static.
+    On an accelerator that would compile the fallbacks too, and all of it for each size of batch.
+    """
+    place = place or Placement.of(data)
+    data = jax.tree.map(place.data, data)
+    leaves, structure = jax.tree.flatten((data, varying or {}, options))
     device = solving_device(place.device)
     tensors = {i: _readable(x, device) for i, x in enumerate(leaves) if isinstance(x, Tensor)}
-    positions = list(tensors)
-    recorded = any(map(needs_gradient, tensors.values()))
+    wanted = tuple(i in tensors and needs_gradient(tensors[i]) for i in range(len(leaves)))
+    recorded = any(wanted)
     # The backward pass must not see a later change to a NumPy array either.
     constants = {
         i: x.copy() if recorded and isinstance(x, np.ndarray) else x
         for i, x in enumerate(leaves)
         if i not in tensors
     }
+    positions, count = list(tensors), len(leaves) - len(jax.tree.leaves(options))
 
-    def of_arrays(function: Callable[..., Any], *arrays: AnyArray) -> Any:
+    def all_leaves(arrays: Sequence[AnyArray]) -> list[Any]:
         given = constants | dict(zip(positions, arrays, strict=True))
-        data, options = jax.tree.unflatten(structure, [given[i] for i in range(len(given))])
-        return function(*data, **options)
+        return [given[i] for i in range(len(given))]
 
-    def as_call(moves: Moves, *arrays: AnyArray) -> Call | None:
-        if isinstance(function, WithRepeats):
-            return of_arrays(functools.partial(function.as_call, moves), *arrays)
+    def plain(*arrays: AnyArray) -> Any:
+        return _applied(function, structure, *all_leaves(arrays))
 
-    results = apply(functools.partial(of_arrays, function), device, list(tensors.values()), as_call)
+    jitted = None
+    if cache and recorded and device == HOST and _can_jit(leaves[:count], leaves[count:]):
+        passes = cache(function, structure, wanted[:count], execution_mode(), *leaves[count:])
+        jitted = lambda arrays: passes(all_leaves(arrays)[:count])  # noqa: E731
+    results = apply(plain, device, list(tensors.values()), jitted)
     return jax.tree.map(place.result, results)

@@ -1,13 +1,14 @@
 """A CVXPY model as a PyTorch module."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from .._common import cached_property
 from ._autograd import uncompiled
-from ._call import Placement, WithRepeats, call, detached
+from ._call import as_argument, call, detached, is_trained, new_cache, smoothing_argument
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -40,22 +41,53 @@ class Layer(torch.nn.Module):
             problem, parameters, variables, solver, gp, verbose, canon_backend, solver_args
         )
 
+    @cached_property
+    def _cache(self) -> Callable[..., Any]:
+        return new_cache()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_cache"}
+
     def __repr__(self) -> str:
         return repr(self._layer)
 
     @uncompiled
-    def forward(self, *values: Any, **options: Any) -> tuple[Tensor, ...]:
+    def forward(
+        self, *values: Any, solver_args: Mapping[str, Any] | None = None, warm_start: Any = False
+    ) -> tuple[Tensor, ...]:
         """The variables' optimal values, or a `SolveError` if a problem is not solved."""
-        function = WithRepeats(self._layer, self._layer._as_call)
-        return call(function, values, options, Placement.of(values))
+        layer = self._layer
+        options, restart = layer._options(solver_args), layer._restart(warm_start, lenient=True)
+        variables, status, ambiguous = self._call(layer._variables, values, options, restart)
+        self._report(status, ambiguous, options, options.get("raise_on_error", True))
+        return variables
 
     @uncompiled
-    def solve(self, *values: Any, **options: Any) -> "LayerSolution":
+    def solve(
+        self, *values: Any, solver_args: Mapping[str, Any] | None = None, warm_start: Any = None
+    ) -> "LayerSolution":
         """The same as a call, but with statuses and objectives, and no error if a problem fails."""
-        # Only a warm call's result has its restart among the leaves, which become tensors.
-        options["warm_start"] = options.get("warm_start") or True
-        function = WithRepeats(self._layer.solve, self._layer._as_solve)
-        return call(function, values, options, Placement.of(values))
+        layer = self._layer
+        options, restart = layer._options(solver_args), layer._restart(warm_start)
+        solution, ambiguous = self._call(layer._solve, values, options, restart)
+        self._report(solution.status, ambiguous, options, throw=False)
+        return solution
+
+    def _call(
+        self, function: Callable[..., Any], values: Any, options: dict[str, Any], restart: Any
+    ) -> Any:
+        static = dict(options)
+        # The answer does not depend on the start, whose own graph may have been freed long ago.
+        varying = {
+            "smoothing": smoothing_argument(static.pop("smoothing", None)),
+            "restart": detached(restart),
+        }
+        if is_trained((values, varying)):
+            values = [as_argument(f"parameter {i}", x) for i, x in enumerate(values)]
+        return call(function, (values,), static, varying=varying, cache=self._cache)
+
+    def _report(self, status: Tensor, ambiguous: Tensor, options: Any, throw: bool) -> None:
+        self._layer._report(status.numpy(force=True), ambiguous.numpy(force=True), options, throw)
 
     @uncompiled
     def derivative_residual(self, *values: Any, **options: Any) -> Tensor:
@@ -66,5 +98,4 @@ class Layer(torch.nn.Module):
         if isinstance(cotangents := options.get("cotangents"), list | tuple):
             # PyTorch's complex gradients are the conjugates of JAX's.
             options["cotangents"] = [x.conj() if hasattr(x, "conj") else x for x in cotangents]
-        function, place = self._layer.derivative_residual, Placement.of(values)
-        return call(function, detached(values), detached(options), place)
+        return call(self._layer.derivative_residual, detached(values), detached(options))

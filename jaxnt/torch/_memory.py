@@ -1,4 +1,4 @@
-"""Tensors as arrays and arrays as tensors, by DLPack, so that both stand on the same memory."""
+"""Tensors as arrays and arrays as tensors, so that both stand on the same memory."""
 
 import contextlib
 import functools
@@ -73,17 +73,17 @@ def _copied(tensor: Tensor) -> Tensor:
     if tensor.device != HOST or _is_lazy(tensor):
         return fresh.copy_(tensor)
     # After a copy by PyTorch, its threads spin for milliseconds on the cores that the solver needs.
-    np.copyto(fresh.numpy(), np.from_dlpack(tensor))
+    np.copyto(fresh.numpy(), tensor.numpy())
     return fresh
 
 
 def to_array(tensor: Tensor, copy: bool = False) -> AnyArray:
     """On the host this is a NumPy array, whose zeros the solver can see and which needs no jit."""
     tensor = tensor.detach()
+    if tensor.device == HOST and not _is_lazy(tensor):
+        return tensor.numpy().copy() if copy else tensor.numpy()
     tensor = _copied(tensor) if copy or _is_lazy(tensor) else tensor
-    if tensor.device == HOST:
-        return np.from_dlpack(tensor)
-    return _exported(_aligned(tensor))
+    return tensor.numpy() if tensor.device == HOST else _exported(_aligned(tensor))
 
 
 def _aligned(tensor: Tensor) -> Tensor:

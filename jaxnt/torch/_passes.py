@@ -1,4 +1,4 @@
-"""A JAX function's forward and backward pass: traced at each call, or as two jitted programs."""
+"""A JAX function's forward and backward pass: jitted, or one operation at a time."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._api import Call, WholeCall, has_nan
 from .._common import AnyArray
 from ._memory import in_jax
 
@@ -57,48 +57,36 @@ def _backward(types: Sequence[Any], pullback: Any, given: Sequence[Any]) -> list
     return _conjugated(pullback(_conjugated(in_jax(full))))
 
 
-def _types(results: Any) -> list[tuple[Any, Any]]:
+def _types(results: Any) -> tuple[tuple[Any, Any], ...]:
     leaves, structure = jax.tree.flatten(results)
-    return [(x.shape, x.dtype) for x in compress(leaves, differentiable(leaves, structure))]
+    return tuple((x.shape, x.dtype) for x in compress(leaves, differentiable(leaves, structure)))
 
 
 def traced(
     function: Callable[..., Any], wanted: Sequence[bool], arrays: Sequence[AnyArray]
 ) -> tuple[Any, Pullback]:
+    """The results, and the way to the gradients of the `wanted` arrays. Values stay known."""
     results, pullback = _forward(function, wanted, *arrays)
     return results, functools.partial(_backward, _types(results), pullback)
 
 
-def _programs(whole: WholeCall, wanted: tuple[bool, ...], arrays: Sequence[AnyArray]) -> Any:
-    if "passes" not in whole.derived:
-        forward = jax.jit(functools.partial(_forward, whole.plain, wanted))
-        types = _types(forward.eval_shape(*arrays)[0])
-        whole.derived["passes"] = forward, jax.jit(functools.partial(_backward, types))
-    return whole.derived["passes"]
+class JittedPasses:
+    """As `traced`, with one program for each direction."""
 
+    def __init__(self, function: Callable[..., Any], wanted: Sequence[bool]) -> None:
+        self._function, self._wanted = function, wanted
+        self._forward = jax.jit(functools.partial(_forward, function, wanted))
+        self._backward = jax.jit(functools.partial(_backward), static_argnums=0)
 
-def jitted(call: Call, moved: Sequence[AnyArray]) -> tuple[Any, Pullback] | None:
-    """As `traced`, for the arrays `moved` among the call's, if it has been made often enough."""
-    identities = [id(x) for x in moved]
-    found = call.whole()
-    if found is None:
-        return None
-    whole, arrays = found
-    order = [id(x) for x in arrays if id(x) in identities]
-    if sorted(order) != sorted(identities):
-        return None
-    wanted = tuple(id(x) in identities for x in arrays)
-    forward, backward = _programs(whole, wanted, arrays)
-    results, residuals = forward(*arrays)
-    if (results := call.entry.accept(results)) is None:
-        return None
-    places = [order.index(identity) for identity in identities]
+    def __call__(self, arrays: Sequence[AnyArray]) -> tuple[Any, Pullback]:
+        results, residuals = self._forward(*arrays)
+        types = _types(results)
 
-    def pullback(given: Sequence[AnyArray | None]) -> list[AnyArray]:
-        gradients = backward(residuals, list(given))
-        if has_nan(gradients):
-            # A program cannot raise the error for a gradient that is missing, but this pass does.
-            gradients = traced(whole.plain, wanted, arrays)[1](given)
-        return [gradients[place] for place in places]
+        def pullback(given: Sequence[AnyArray | None]) -> list[AnyArray]:
+            gradients = self._backward(types, residuals, given)
+            if any(np.isnan(gradient).any() for gradient in gradients):
+                # A program gives NaN for a gradient that is missing. This raises the error for it.
+                return traced(self._function, self._wanted, arrays)[1](given)
+            return gradients
 
-    return results, pullback
+        return results, pullback

@@ -16,8 +16,6 @@ import pytest
 
 import jaxnt
 from jaxnt import Status
-from jaxnt._api import request
-from jaxnt._api.repeats import Repeats
 from jaxnt._cli import demo, files, slices
 from jaxnt._cli.command import main
 from jaxnt._runtime import modes
@@ -257,7 +255,6 @@ def test_the_cache_folder(home, chosen, expected):
 
 def test_a_small_file_compiles_nothing(solve, monkeypatch, caplog):
     monkeypatch.setenv("JAXNT_EXECUTION", "auto")
-    monkeypatch.setattr(request, "_repeats", Repeats())
     modes.threshold_for.cache_clear()
     cones = [jaxnt.PSD(2), jaxnt.Nonnegative(3)]
     jaxnt.write_sdpa("blocks.dat-s", [C, [4, 5, 6]], [A, [[1, 1, 1]]], [1], cones)

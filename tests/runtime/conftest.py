@@ -1,11 +1,10 @@
 """These tests choose their own way of running, whatever the suite's is."""
 
 import logging
+from collections import OrderedDict
 
 import pytest
 
-from jaxnt._api import request
-from jaxnt._api.repeats import Repeats
 from jaxnt._runtime import cache, host, modes, programs
 
 
@@ -31,8 +30,7 @@ def restart(monkeypatch):
     """A function that forgets what a new process would not know."""
 
     def forget():
-        monkeypatch.setattr(cache, "_programs", cache.Recent())
-        monkeypatch.setattr(request, "_repeats", Repeats())
+        monkeypatch.setattr(cache, "_programs", OrderedDict())
         modes.threshold_for.cache_clear()
         host._kept.cache_clear()
 

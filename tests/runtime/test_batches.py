@@ -7,8 +7,6 @@ import pytest
 import jaxnt
 from experiments.generators import planted
 from jaxnt import PSD, Nonnegative, Status
-from jaxnt._api import request
-from jaxnt._api.repeats import Repeats
 from jaxnt._runtime import host
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, error, exported_text, point
@@ -80,8 +78,7 @@ def test_empty_batch():
 
 
 @pytest.mark.thorough
-def test_second_call_does_not_compile(compiled, monkeypatch, caplog):
-    monkeypatch.setattr(request, "_repeats", Repeats())
+def test_second_call_does_not_compile(compiled, caplog):
     jaxnt.solve(*dense(16))
     with jax.log_compiles():
         jaxnt.solve(*dense(16, seed=1))

@@ -3,6 +3,7 @@
 import gc
 import subprocess
 import sys
+from collections import OrderedDict
 
 import jax
 import pytest
@@ -26,7 +27,7 @@ def machine(monkeypatch):
     def mappings():
         return 1000 * len(cache._programs) + state["own"]
 
-    monkeypatch.setattr(cache, "_programs", cache.Recent())
+    monkeypatch.setattr(cache, "_programs", OrderedDict())
     monkeypatch.setattr(cache, "_others", None)
     monkeypatch.setattr(cache, "_LEAST_FREE", 100)
     monkeypatch.setattr(cache, "_mapping_limit", lambda: 4000)
@@ -78,8 +79,7 @@ def test_a_dropped_program_is_freed(compiled, restart):
     before, data = alive(), toy_data(20, order=3, hard=0)
     check(toy(*data), *data)
     assert alive() > before
-    while cache._programs:
-        cache._programs.drop_oldest()
+    cache._programs.clear()
     assert alive() <= before
 
 

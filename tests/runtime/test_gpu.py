@@ -11,7 +11,6 @@ import jaxnt
 from experiments import stress
 from experiments.generators import families, planted
 from experiments.stress_gradients import suite
-from jaxnt._api import repeats
 from jaxnt._api.arguments import Arguments
 from jaxnt._api.problem import FlatProblem
 from jaxnt._derivative.sensitivity import SensitivityJob
@@ -42,7 +41,6 @@ def accelerator(monkeypatch):
     """Have calls outside `jit` go as they do on a GPU. The list is of the tiles that they use."""
     used, choose = [], plan.padded
     monkeypatch.setattr(primitive, "stays_in_numpy", lambda *_: False)
-    monkeypatch.setattr(repeats, "_may_repeat", lambda: False)
     on_card = on_accelerator.run_on_card
     monkeypatch.setattr(
         primitive, "run_on_host", lambda job, _, x: on_card(job, Fusion(False), x, None)

@@ -1,14 +1,16 @@
 """When a job runs on NumPy, and when it is compiled."""
 
 import math
+import threading
 import time
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import jaxnt
-from jaxnt._runtime import executors, modes
+from jaxnt._runtime import cache, executors, modes, programs
 from jaxnt._runtime.job import Effort
 
 from ..problems import dense, exported_text
@@ -29,7 +31,7 @@ def on_numpy(monkeypatch, made):
         "fill",
         lambda self, *x: tiles.append(self.job.is_fallback) or fill(self, *x),
     )
-    trips = modes._COMPILING / modes._STEP / (CALLS + 0.5)
+    trips = modes._COMPILING / modes._STEP / (CALLS + 0.5) - modes._OUTSIDE_LOOPS
     monkeypatch.setattr(Toy, "effort", Effort(1.0, trips))
     monkeypatch.setattr(executors, "loop_steps", iter(np.arange(10**5) * trips).__next__)
     return tiles
@@ -96,6 +98,37 @@ def test_in_a_jitted_loop_too_a_fallback_starts_on_numpy(on_numpy, made):
     assert [job.is_fallback for job in made] == [False] and on_numpy == [True] * 3
 
 
+@pytest.fixture
+def gradient(monkeypatch):
+    """A jitted function that differentiates the toy, and gives its results."""
+    monkeypatch.setattr(Toy, "jvp", lambda *_: {})
+    A, v = SMALL
+    return jax.jit(lambda v: jax.jvp(lambda v: toy(A, v), (v,), (v,))[0])
+
+
+def test_a_jitted_gradient_that_is_taken_once_compiles_nothing(on_numpy, made, gradient):
+    check(gradient(SMALL[1]), *SMALL)
+    assert on_numpy == [False] and not cache._programs
+
+
+@pytest.mark.parametrize("compiler", ["quick", "slow"])
+def test_a_jitted_gradient_changes_over_at_a_counted_call(on_numpy, made, gradient, compiler):
+    make, may_end = programs._make, threading.Event()
+    with mock.patch.object(programs, "_make", lambda *key: may_end.wait(60) and make(*key)):
+        if compiler == "quick":
+            may_end.set()
+        for _ in range(CALLS // 2):
+            check(gradient(SMALL[1]), *SMALL)
+            while compiler == "quick" and not all(x.done for x in list(cache._programs.values())):
+                time.sleep(0.01)
+        assert len(on_numpy) == CALLS // 2 and len(made) == (compiler == "quick")
+        assert cache._programs
+        may_end.set()
+        for _ in range(2):
+            check(gradient(SMALL[1]), *SMALL)
+    assert len(on_numpy) == CALLS // 2 and len(made) == 1
+
+
 def test_numpy_is_never_left_when_it_is_chosen(on_numpy, made):
     with jaxnt.execution("numpy"):
         assert calls_before_compiling(made, lambda: toy(*SMALL)) == math.inf
@@ -145,7 +178,7 @@ def test_the_log_says_what_is_compiled_and_why(on_numpy, made, log):
     assert log()[0].endswith("because that was chosen")
 
 
-@pytest.mark.parametrize("way", ["NumPy", "counted", None, 1])
+@pytest.mark.parametrize("way", ["NumPy", "training", None, 1])
 def test_a_bad_way_is_refused(way):
     with pytest.raises(ValueError, match="way must be 'auto', 'numpy' or 'compiled', got"):
         jaxnt.execution(way).__enter__()

@@ -23,7 +23,7 @@ def test_a_failed_compilation_is_tried_again(compiled, restart, monkeypatch, jit
     monkeypatch.setattr(programs, "_make", lambda *_: [][0])
     with pytest.raises(IndexError):
         function(*DATA)
-    for _, task in cache._programs._entries.values():
+    for task in list(cache._programs.values()):
         with pytest.raises(IndexError):
             task.result()
     monkeypatch.setattr(programs, "_make", make)

@@ -1,6 +1,8 @@
 """PyTorch in a training loop: repeated calls, forked workers and CUDA's current device."""
 
 import contextlib
+import gc
+import weakref
 
 import numpy as np
 import pytest
@@ -8,10 +10,8 @@ import torch
 
 import jaxnt
 from jaxnt import SolveError, Status
-from jaxnt._api import request
-from jaxnt._api.repeats import Repeats
 from jaxnt._runtime import modes
-from jaxnt.torch import _autograd, _memory, solve, solve_lmi
+from jaxnt.torch import _autograd, _memory, _solve, solve, solve_lmi
 
 from ..runtime.forking import in_child, needs_fork
 
@@ -21,11 +21,9 @@ A, B = np.eye(3)[None], np.ones(1)
 
 
 @pytest.fixture
-def impatient(monkeypatch):
-    """The second call of a kind goes as jitted programs. The solver stays on NumPy."""
+def auto(monkeypatch):
+    """As users have it. These few calls leave the solver on NumPy."""
     monkeypatch.setenv("JAXNT_EXECUTION", "auto")
-    monkeypatch.setattr(request, "_PATIENCE", 1)
-    monkeypatch.setattr(request, "_repeats", Repeats())
     modes.threshold_for.cache_clear()
 
 
@@ -35,7 +33,7 @@ def costs(seed, dtype=torch.float64):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_repeated_calls_keep_their_gradients(impatient, monkeypatch, dtype):
+def test_repeated_calls_keep_their_gradients(auto, monkeypatch, dtype):
     def gradients(X, *inputs):
         return torch.autograd.grad((X * weights).real.sum(), inputs)
 
@@ -49,7 +47,7 @@ def test_repeated_calls_keep_their_gradients(impatient, monkeypatch, dtype):
         monkeypatch.setattr(_autograd, "traced", None)
 
 
-def test_repeated_calls_keep_their_errors_and_second_derivatives(impatient):
+def test_repeated_calls_keep_their_errors_and_second_derivatives(auto):
     def objective(c, P):
         cone = jaxnt.Nonnegative(2)
         return solve_lmi(c, np.full(2, 9.0), np.eye(2), cone, P=P, throw=True).objective
@@ -65,6 +63,49 @@ def test_repeated_calls_keep_their_errors_and_second_derivatives(impatient):
     assert failure.value.status == Status.INVALID_INPUT
 
 
+def test_new_constants_and_smoothing_trace_nothing(monkeypatch):
+    class Buffer:
+        def __array__(self, dtype=None, copy=None):
+            return np.array([self.value])
+
+    b, C, traces, check = Buffer(), costs(0), [], _solve._on_arrays
+    monkeypatch.setattr(_solve, "_on_arrays", lambda *x, **y: traces.append(1) or check(*x, **y))
+    for b.value, mu in [(1.0, 0.1), (2.0, 0.2), (3.0, torch.tensor(0.25))]:
+        found = solve(C, (b.value**2 * A).tolist(), b, smoothing=mu)
+        trace, product = found.X.detach().diagonal(0, 1, 2).sum(1), (found.X @ found.S).detach()
+        np.testing.assert_allclose(trace, 1 / b.value, atol=1e-7)
+        np.testing.assert_allclose(product, [float(mu) * np.eye(3)] * 2, atol=1e-7)
+    assert len(traces) == 1
+
+
+def test_the_jitted_pass_keeps_the_checks_on_values():
+    C = costs(0)
+    for zero in (0, torch.tensor(0.0)):
+        torch.testing.assert_close(solve(C, A, B, smoothing=zero).X, solve(C, A, B).X)
+    with pytest.raises(ValueError, match="smoothing must be a positive number"):
+        solve(C, A, B, smoothing=-1.0)
+    with pytest.raises(TypeError, match="history must be True or False"):
+        solve(C, A, B, history=False), solve(C, A, B, history=0)
+    with pytest.raises(TypeError, match="warm_start must be a Solution"):
+        solve(C, A, B, warm_start="earlier")
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="Constraint 1 of A") as caught:
+            solve(C, np.stack([np.eye(3), 1e-16 * np.diag([1, -1, 0])]), [1.0, 0])
+        assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_layer_that_has_been_trained_dies():
+    cp = pytest.importorskip("cvxpy")
+    x, target = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.square(x - target)), [x >= 0])
+    layer = jaxnt.torch.Layer(problem, [target], [x])
+    layer(torch.ones((), requires_grad=True))[0].backward()
+    alive = weakref.ref(layer._layer)
+    del layer
+    gc.collect()
+    assert alive() is None
+
+
 @needs_fork
 def test_a_forked_worker_solves_and_refuses_only_gradients():
     C = costs(0)
@@ -77,7 +118,7 @@ def test_a_forked_worker_solves_and_refuses_only_gradients():
         in_child(lambda: solve(C, A, B).X.sum().backward())
 
 
-def test_accept_inaccurate_and_the_error_without_it(impatient):
+def test_accept_inaccurate_and_the_error_without_it(auto):
     def gradient(**options):
         C = costs(0)
         found = solve(C, A, B, tol=1e-30, **options)
@@ -117,9 +158,8 @@ def test_a_slice_reaches_the_device_aligned(monkeypatch):
 
 
 @pytest.mark.parametrize("verb", ["forward", "solve"])
-def test_a_repeated_layer_keeps_its_gradients(impatient, monkeypatch, verb):
+def test_a_repeated_layer_keeps_its_gradients(auto, monkeypatch, verb):
     cp = pytest.importorskip("cvxpy")
-    monkeypatch.setattr("jaxnt.cvxpy._layer._PATIENCE", 1)
     x, target = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0])
     layer = jaxnt.torch.Layer(problem, [target], [x])

@@ -21,7 +21,6 @@ from ..._common import AnyArray, is_traced, usual_promotion
 from ..._common.unstable import known_value
 from ..._derivative import readable_value, require_solved
 from ..._linalg import backend
-from ..._runtime import execution_mode, in_mode
 from ..._solution import Solution, bare_solution
 from ..._sparse import fixed
 from ..._status import Status, is_solved
@@ -155,18 +154,12 @@ _anywhere.def_vmap(lambda size, batched, mask: (_anywhere(mask), False))
 
 def _if_any(mask: AnyArray, again: Callable[[], Any], otherwise: Any) -> Any:
     """The result of a second solve, which runs only if the mask holds for some problem."""
-
-    def seldom() -> Any:
-        # Under `jit` too, its solver is compiled only once that pays.
-        with in_mode("counted" if execution_mode() == "auto" else execution_mode()):
-            return again()
-
     needed = known_value(mask)
     needed = known_value(_anywhere(mask)) if needed is None else needed.any()
     if needed is not None:
-        return seldom() if np.asarray(needed) else otherwise
+        return again() if np.asarray(needed) else otherwise
     # Without a checkpoint, every gradient would fill the unused branch's residuals with zeros.
-    return jax.lax.cond(_anywhere(mask), jax.checkpoint(seldom), lambda: otherwise)
+    return jax.lax.cond(_anywhere(mask), jax.checkpoint(again), lambda: otherwise)
 
 
 def _may_overlook(once: _Once, options: Options) -> bool:

@@ -66,16 +66,10 @@ def _traced_once(function: Callable[[Given], Result]) -> Callable[[Given], Resul
     )
 
 
-def known(value: AnyArray) -> AnyArray | None:
-    """`value`, if this process can read it now."""
-    value = known_value(value)
-    return value if getattr(value, "is_fully_addressable", True) else None
-
-
 def without_tracers(tree: Any) -> Any:
     """The same arrays with no derivative, and NumPy's if a plain `jax.grad` knows them all."""
     leaves, structure = jax.tree.flatten(tree)
-    values = list(map(known, leaves))
+    values = list(map(known_value, leaves))
     if all(value is not None and on_host(value) for value in values):
         return structure.unflatten(map(np.asarray, values))
     return fixed(tree)
