@@ -19,6 +19,19 @@ from .arguments import Arguments, batch_axes, broadcast, named_blocks
 from .precision import as_array, readable, widened
 
 
+@functools.lru_cache
+def _by_kind(cones: tuple[Cone, ...]) -> dict[Coordinates, list[int]]:
+    """The blocks of each kind, with free variables last."""
+    members: dict[Coordinates, list[int]] = {}
+    for index, cone in enumerate(cones):
+        members.setdefault(cone._storage()[0].family, []).append(index)
+    members = {
+        family.stacked([cones[i]._storage()[0] for i in indices]): indices
+        for family, indices in members.items()
+    }
+    return dict(sorted(members.items(), key=lambda item: not isinstance(item[0], Algebra)))
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where each of the caller's blocks lies in a flat vector. Equal blocks lie side by side."""
@@ -27,15 +40,7 @@ class Layout:
 
     @cached_property
     def _members(self) -> dict[Coordinates, list[int]]:
-        """The blocks of each kind, with free variables last."""
-        members: dict[Coordinates, list[int]] = {}
-        for index, cone in enumerate(self.cones):
-            members.setdefault(cone._storage()[0].family, []).append(index)
-        members = {
-            family.stacked([self.cones[i]._storage()[0] for i in indices]): indices
-            for family, indices in members.items()
-        }
-        return dict(sorted(members.items(), key=lambda item: not isinstance(item[0], Algebra)))
+        return _by_kind(self.cones)
 
     def groups(self, A: np.ndarray | None = None) -> tuple[Group, ...]:
         """Given a flat A that is known and shared, the groups also record how sparse it is."""

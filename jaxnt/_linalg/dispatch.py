@@ -73,9 +73,12 @@ def on_jax() -> contextlib.AbstractContextManager[None]:
     return _computing_with(jnp)
 
 
+_NUMPY_TYPES = np.ndarray, np.generic, float
+
+
 def backend(*arrays: AnyArray) -> Any:
     """NumPy if it will do. It needs no compilation, and keeps constants constant in `jit`."""
-    return np if all(isinstance(x, np.ndarray | np.generic | float) for x in arrays) else jnp
+    return np if all(isinstance(x, _NUMPY_TYPES) for x in arrays) else jnp
 
 
 def computing_on(*arrays: AnyArray) -> contextlib.AbstractContextManager[None]:

@@ -71,9 +71,9 @@ _PROBLEM = 2.5e-6  # in any case
 _NUMBER = 1.5e-8  # for each of its numbers
 _PRODUCT = 2.5e-11  # for each product of two
 # Shares of the cost of compiling, for a jitted gradient. Once NumPy has had the first, this is no
-# single trial, and the compiler starts. At the second, which leaves room for it to be twice as fast
-# as reckoned, the gradient waits for it.
-START_SHARE, WAIT_SHARE = 0.05, 0.5
+# single trial, and the compiler starts. At the second the gradient waits for it. That is early,
+# since NumPy takes a core from the compiler, and JAX's cache may have had the program.
+START_SHARE, WAIT_SHARE = 0.05, 0.25
 # A shape that is forgotten only starts again.
 _MOST_SHAPES = 4096
 

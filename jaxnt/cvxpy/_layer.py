@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._api import as_array, batch_axes, in_float64, raise_unless_optimal
-from .._common import AnyArray, cached_property, is_traced, readable_value, warn
+from .._common import AnyArray, cached_property, is_traced, readable_value, staging, warn
 from .._runtime import handed_back, numpy_results
 from .._solution import PerProblem
 from .._sparse import fixed
@@ -170,6 +170,8 @@ class Layer:
                 For the first such call, give True.
         """
         options, restart = self._options(solver_args), self._restart(warm_start)
+        if warm_start is True and staging() and not needs_cones(options):
+            restart = pipeline.NO_RESTART
         with numpy_results():
             solution, ambiguous = self._solve(values, restart, **options)
             self._report(solution.status, ambiguous, options, throw=False)

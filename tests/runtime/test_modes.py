@@ -117,16 +117,16 @@ def test_a_jitted_gradient_changes_over_at_a_counted_call(on_numpy, made, gradie
     with mock.patch.object(programs, "_make", lambda *key: may_end.wait(60) and make(*key)):
         if compiler == "quick":
             may_end.set()
-        for _ in range(CALLS // 2):
+        for _ in range(CALLS // 4):
             check(gradient(SMALL[1]), *SMALL)
             while compiler == "quick" and not all(x.done for x in list(cache._programs.values())):
                 time.sleep(0.01)
-        assert len(on_numpy) == CALLS // 2 and len(made) == (compiler == "quick")
+        assert len(on_numpy) == CALLS // 4 and len(made) == (compiler == "quick")
         assert cache._programs
         may_end.set()
         for _ in range(2):
             check(gradient(SMALL[1]), *SMALL)
-    assert len(on_numpy) == CALLS // 2 and len(made) == 1
+    assert len(on_numpy) == CALLS // 4 and len(made) == 1
 
 
 def test_numpy_is_never_left_when_it_is_chosen(on_numpy, made):

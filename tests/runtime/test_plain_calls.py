@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxnt
+from jaxnt._api import FlatProblem
 
 from ..problems import assert_close, eigenvector
 
@@ -55,3 +56,24 @@ def test_a_layer_restarts_and_dies():
     del layer
     gc.collect()
     assert alive() is None
+
+
+def test_the_first_call_of_a_warm_loop_is_cold_but_shares_its_job(monkeypatch):
+    cp = pytest.importorskip("cvxpy")
+    from jaxnt.cvxpy import Layer
+
+    X, W = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
+    layer = Layer(cp.Problem(cp.Minimize(cp.trace(W @ X)), [cp.trace(X) == 1]), [W], [X])
+    cold, jobs, run = layer.solve(C), [], FlatProblem.run
+    monkeypatch.setattr(FlatProblem, "run", lambda *x: jobs.append(x[1]) or run(*x))
+
+    @jax.jit
+    def loop(C):
+        first = layer.solve(C, warm_start=True)
+        last, _ = jax.lax.scan(lambda s, _: (layer.solve(C, warm_start=s), None), first, length=2)
+        return first, last
+
+    first, last = loop(C)
+    assert len(jobs) > 1 and len(set(jobs)) == 1
+    assert (first.iterations == cold.iterations).all() and (last.iterations < cold.iterations).all()
+    assert_close([first.variables, last.variables], [cold.variables] * 2, 1e-7)

@@ -34,6 +34,10 @@ from .stages import Stages, where_solved, without_tracers
 _SAME = 1e-3
 
 
+# A cold start that takes the program of the warm ones which follow it.
+NO_RESTART = Restart(Standard((), None, ()), "")
+
+
 class Starts(NamedTuple):
     """The arguments besides the values that may be traced."""
 
@@ -71,6 +75,10 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
     earlier = None
     if restart is not None and restart.form == bridge.signature:
         earlier = bare_solution(*restart.point)
+    elif restart is not None and restart.form == NO_RESTART.form:
+        # The solver drops a start that is not finite.
+        nowhere = problem.unflatten(np.full(problem.C.shape[-1], np.nan))
+        earlier = bare_solution(nowhere, np.zeros(problem.m), nowhere)
     unbounded = bridge.form.unbounded
     found = run_solve(
         problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
@@ -88,7 +96,8 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
         smoothed=is_smoothed(options),
         accept_inaccurate=options.get("accept_inaccurate", False),
     )
-    return _Once(stages, given, problem, as_solution(problem, fixed(found)), point, attempt)
+    solution = as_solution(problem, without_tracers(found))
+    return _Once(stages, given, problem, solution, point, attempt)
 
 
 def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Solved:
