@@ -1,5 +1,7 @@
 """On NumPy, as when compiled, bad data gives a status: no warning, no error, no changed input."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -114,3 +116,17 @@ def test_quadratic_term(rng):
     status = np.asarray(found.status)
     assert (status[:9] == Status.INVALID_INPUT).all() and status[-1] == Status.OPTIMAL
     assert np.isfinite(found.x).all()
+
+
+def test_xla_is_given_no_work_on_a_constant_batch_to_fold(rng):
+    """It would do that one number at a time, and print a complaint."""
+    cp = pytest.importorskip("cvxpy")
+    from jaxnt.cvxpy import Layer
+
+    x, state, cost = cp.Variable(5), cp.Parameter(3), cp.Parameter(5)
+    rules = [x >= rng.normal(size=(5, 3)) @ state]
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x) + cost @ x), rules), [state, cost], [x])
+    states = rng.normal(size=(37, 3))
+    gradient = jax.jit(jax.grad(lambda cost: (layer(states, cost)[0] ** 2).sum()))
+    text = gradient.lower(np.ones(5)).compile().as_text()
+    assert set(re.findall(r"f64\[(37,\d+|\d+,37)\]\S* constant", text)) == {"37,3"}

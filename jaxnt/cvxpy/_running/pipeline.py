@@ -101,7 +101,7 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
 
 
 def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Solved:
-    given = dataclasses.replace(given, arrays=widened(given.arrays))
+    given = stages.widened(given)
     once = _solve_once(stages, given, starts, options)
     found, (_, status, ambiguous) = once.found, once.attempt
     results = _with_small_weights(once, starts, options)
@@ -127,7 +127,7 @@ def derivative_residual(
         db = once.problem.vector("db", db)
         return flat_residual(once.problem, once.found, starts.smoothing, dC, db)
 
-    given = dataclasses.replace(given, arrays=widened(given.arrays))
+    given = stages.widened(given)
     once = _solve_once(stages, given, starts, options)
     found = first = residual(once)
     if _may_overlook(once, options):

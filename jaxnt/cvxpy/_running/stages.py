@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._api import FlatProblem
-from ..._common import AnyArray, is_traced, usual_promotion
+from ..._api import FlatProblem, widened
+from ..._common import AnyArray, is_traced, staging, usual_promotion
 from ..._common.unstable import known_value
-from ..._linalg import backend
+from ..._linalg import backend, materialise
 from ..._runtime import on_host
 from ..._sparse import fixed
 from ..._status import Status, is_solved
@@ -100,6 +100,19 @@ class Stages:
         self._after = _compiled_for_jax(self._results, "tol", "smoothed", "accept_inaccurate")
         self.shortfalls = _compiled_for_jax(self._shortfalls)
         self.cotangents = jax.jit(usual_promotion()(self._cotangents))
+
+    def widened(self, given: Given) -> Given:
+        """The values in float64, as the stages take them.
+
+        XLA would fold the stages for a batch that a jitted function closes over, one number at a
+        time and for minutes. It cannot see through a barrier.
+        """
+        arrays = widened(given.arrays)
+        if staging():
+            for i, (x, rank) in enumerate(zip(arrays, self.ranks, strict=True)):
+                if not is_traced(x) and math.prod(x.shape[: x.ndim - rank]) > 1:
+                    arrays[i] = materialise(x)
+        return replace(given, arrays=arrays)
 
     def _stages(self, given: Given) -> tuple[list[Instance], AnyArray]:
         """The problems at each step of their reduction, and which of them are valid."""
