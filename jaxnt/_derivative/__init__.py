@@ -3,6 +3,6 @@
 Start with rules.py. missing.py says what a problem gets if its derivative was not computed.
 """
 
-from .missing import readable_value, require_solved, watched
+from .missing import require_solved
 from .rules import DifferentiableSolve
 from .sensitivity import SensitivityJob, SensitivityOperands

@@ -17,9 +17,9 @@ import jax
 import numpy as np
 
 from ..._api import FlatProblem, as_solution, flat_residual, run_solve, widened
-from ..._common import AnyArray, is_traced, usual_promotion
+from ..._common import AnyArray, is_traced, readable_value, usual_promotion
 from ..._common.unstable import known_value
-from ..._derivative import readable_value, require_solved
+from ..._derivative import require_solved
 from ..._linalg import backend
 from ..._solution import Solution, bare_solution
 from ..._sparse import fixed
