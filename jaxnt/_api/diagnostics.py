@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._common import AnyArray, is_traced, usual_promotion
 from .._derivative import SensitivityJob, SensitivityOperands
-from .._linalg import backend
+from .._linalg import xp
 from .._methods import FullNT, FullStepMethod
 from .._solution import Solution
 from .._solver import BoundJob, BoundOperands
@@ -125,5 +125,4 @@ def flat_residual(
     estimate = problem.run(dataclasses.replace(fallback, estimates_error=True), operands)
 
     # An estimate disturbs the point more, so only `used` shows whether callers get a number.
-    xp = backend(*used, *estimate)
     return xp.where(xp.isnan(used.dy).any(-1), np.inf, estimate.error_estimate)

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from .._common import AnyArray, Blocks, flag
-from .._linalg import backend
+from .._linalg import xp
 from .._solution import History, PerProblem, Solution, bare_solution, summarise
 from .._status import Status
 from .arguments import Arguments, Cones, dual_cones
@@ -43,7 +43,7 @@ def swap_primal_and_dual(status: AnyArray) -> AnyArray:
     """The statuses that the dual problems have."""
     both = int(Status.PRIMAL_INFEASIBLE) + int(Status.DUAL_INFEASIBLE)
     infeasible = (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
-    return backend(status).where(infeasible, both - status, status)
+    return xp.where(infeasible, both - status, status)
 
 
 def lmi_arguments(c: Any, F0: Any, F: Any, cones: Cones, P: Any, others: Any) -> Arguments:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._common import AnyArray, forked, is_traced, staging, warn
+from .._linalg import on_either
 from .._runtime import check_within_reach, on_host, with_x64
 
 
@@ -102,6 +103,7 @@ def in_float64(dtype: np.dtype, function: Callable[..., Any], *arguments: Any) -
     It must close over no traced value.
     """
 
+    @on_either()
     def rounded(*arguments: Any) -> Any:
         results = function(*arguments)
         narrow = dtype != np.float64 and is_traced(results)

@@ -13,7 +13,7 @@ import numpy as np
 from .._common import EPS, AnyArray, Blocks, cached_property, is_traced, usual_promotion
 from .._cones import Algebra, Cone, Coordinates, Free, Group, Hermitian, Nonnegative, Squares, reach
 from .._kkt import Pattern, Storage, Zeros
-from .._linalg import backend
+from .._linalg import all_numpy, xp
 from .._runtime import Job, Operands, Results, blas, eigh, run_job
 from .arguments import Arguments, batch_axes, broadcast, named_blocks
 from .precision import as_array, readable, widened
@@ -71,7 +71,7 @@ class Layout:
         ]
         if len(parts) == 1:
             return parts[0]
-        if backend(*parts) is np:
+        if all_numpy(*parts):
             lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
             return np.concatenate([np.broadcast_to(p, lead + p.shape[-1:]) for p in parts], -1)
         # Under explicit sharding, blocks can be joined only once they all have the batch's.
@@ -82,7 +82,7 @@ class Layout:
     def unflatten(self, flat: AnyArray) -> list[AnyArray]:
         order = [(kind, i) for kind, members in self._members.items() for i in members]
         stops = np.cumsum([kind.raw * self.cones[i]._storage()[1] for kind, i in order])
-        parts = backend(flat).split(flat, stops[:-1], -1) if len(order) > 1 else [flat]
+        parts = xp.split(flat, stops[:-1], -1) if len(order) > 1 else [flat]
         blocks = {i: kind.unflatten(part) for (kind, i), part in zip(order, parts, strict=True)}
         return [blocks[i] for i in range(len(order))]
 
@@ -100,14 +100,13 @@ _FORGIVEN = 100
 
 def _factor(P: AnyArray, eps: float) -> tuple[AnyArray, AnyArray]:
     """L, and whether P is positive semidefinite."""
-    xp = backend(P)
     finite = xp.isfinite(P).all((-2, -1), keepdims=True)
     P = xp.where(finite, P, 0)
     diagonal = xp.diagonal(P, 0, -2, -1)[..., None]
     # With a unit diagonal, variables of small scale are not mistaken for rounding.
     largest = abs(P).max((-2, -1), keepdims=True)
     scales = xp.sqrt(xp.where(diagonal > 0, diagonal, xp.where(largest > 0, largest, 1)))
-    values, vectors = (np.linalg.eigh if xp is np else eigh)(P / scales / scales.mT)
+    values, vectors = (np.linalg.eigh if all_numpy(P) else eigh)(P / scales / scales.mT)
     reach = _ROUNDINGS * P.shape[-1] * xp.maximum(values[..., -1:], 1)
     convex = (values >= -_FORGIVEN * eps * reach).all(-1)
     L = scales * vectors * xp.sqrt(xp.where(values > EPS * reach, values, 0))[..., None, :]
@@ -124,7 +123,7 @@ def factor(P: AnyArray, eps: float) -> AnyArray:
 
     No derivative passes through it.
     """
-    if backend(P) is jnp:
+    if not all_numpy(P):
         return _factor_compiled(jax.lax.stop_gradient(P), eps)[0]
     with blas.within_limit():
         L, convex = _factor(P, eps)
@@ -274,7 +273,6 @@ class FlatProblem:
             u = (L * y[..., None]).sum(-2)
         if self.slacks.any():
             flat = self.flatten(f"{name}.X", X, squares=u)
-            xp = backend(self.A, self.b, flat)
             left = xp.where(xp.isinf(self.b), 0, self.b) - (self.A * flat[..., None, :]).sum(-1)
             x, s = xp.maximum(left @ self.slacks, 0), -y @ self.slacks
         elif self.slacks.shape[1]:

@@ -5,7 +5,7 @@ Every array here and in the layers above has its own axes first and its batch ax
 
 from .dispatch import (
     Forms,
-    backend,
+    all_numpy,
     bounded_loop,
     computing_on,
     cond,
@@ -17,6 +17,7 @@ from .dispatch import (
     loop,
     loop_steps,
     materialise,
+    on_either,
     on_jax,
     on_numpy,
     repeat,

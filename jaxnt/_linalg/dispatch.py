@@ -1,11 +1,12 @@
 """Running the same source on NumPy or under JAX's tracing: array functions, loops and branches.
 
-Numerical code takes its array functions from `xp` and its loops from this module. Both are JAX's
-unless this thread is `on_numpy`. Such code never writes `x += y`, which on NumPy would change an
-array that others hold.
+Numerical code takes its array functions from `xp` and its loops from this module. It never writes
+`x += y`, which on NumPy would change an array that others hold.
 
-Code outside a job mixes known and traced arrays. It asks `backend` which library some arrays need,
-and runs the solver's own functions on them `computing_on` those arrays.
+A job is all `on_numpy` or all `on_jax`. Code outside a job is `on_either`, since it mixes known and
+traced arrays. There a function of `xp` is NumPy's unless it is given one of JAX's arrays, which
+needs no compilation and keeps constants constant in `jit`. Loops there are JAX's, unless the code
+is `computing_on` NumPy's arrays.
 
 On a GPU each test of a loop or a branch copies a flag to the host and waits for it. A loop of
 known length does not. So where a test only saves work, it can be cheaper to do the work. `Forms`
@@ -26,11 +27,30 @@ from jaxtyping import Array
 
 from .._common import AnyArray, unstable
 
+_NUMPY_TYPES = np.ndarray, np.generic, float, int, complex, str, np.dtype, type
+
+
+def all_numpy(*trees: Any) -> bool:
+    """Whether NumPy will do for these arrays, and the plain values among them."""
+    return all(isinstance(x, _NUMPY_TYPES) for x in jax.tree_util.tree_leaves(trees))
+
+
+class _Either:
+    """NumPy or JAX, as the arguments of each call need."""
+
+    asarray = staticmethod(jnp.asarray)  # for a constant that a traced index is to read
+
+    def __getattr__(self, name: str) -> Any:
+        of_numpy, of_jax = getattr(np, name), getattr(jnp, name)
+        if not callable(of_numpy) or isinstance(of_numpy, type):
+            return of_jax
+        return lambda *x, **options: (of_numpy if all_numpy(x, options) else of_jax)(*x, **options)
+
 
 class _Namespace(threading.local):
     """A name is looked up once for each thread and library, and is then a plain attribute."""
 
-    library: Any = jnp
+    library: Any = _Either()
 
     def __getattr__(self, name: str) -> Any:
         value = vars(self)[name] = getattr(self.library, name)
@@ -73,17 +93,16 @@ def on_jax() -> contextlib.AbstractContextManager[None]:
     return _computing_with(jnp)
 
 
-_NUMPY_TYPES = np.ndarray, np.generic, float
-
-
-def backend(*arrays: AnyArray) -> Any:
-    """NumPy if it will do. It needs no compilation, and keeps constants constant in `jit`."""
-    return np if all(isinstance(x, _NUMPY_TYPES) for x in arrays) else jnp
+@contextlib.contextmanager
+def on_either() -> Iterator[None]:
+    """How a thread starts. An entry point asks for it, in case a signal has interrupted a job."""
+    with _computing_with(_Namespace.library):
+        yield
 
 
 def computing_on(*arrays: AnyArray) -> contextlib.AbstractContextManager[None]:
-    """Have `xp` and the loops follow the `backend` of these arrays."""
-    return on_numpy() if backend(*arrays) is np else on_jax()
+    """Have the loops run on NumPy if it will do for these arrays."""
+    return on_numpy() if all_numpy(*arrays) else on_either()
 
 
 State = TypeVar("State")

@@ -40,7 +40,7 @@ def take(x: Array, index: Any) -> Array:
     """`x[index]` without bounds checks, which would keep XLA from vectorising the gather."""
     if is_numpy():
         return x[index]
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return xp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def along(x: Array, index: Array | np.ndarray) -> Array:
@@ -53,7 +53,7 @@ def along(x: Array, index: Array | np.ndarray) -> Array:
 def put(x: Array, index: tuple[Any, ...], value: Array) -> Array:
     """A copy of `x` with `value` at `index`."""
     if not is_numpy():
-        return x.at[index].set(value, mode="promise_in_bounds")
+        return xp.asarray(x).at[index].set(value, mode="promise_in_bounds")
     result: Any = x.copy()
     result[index] = value
     return result

@@ -13,7 +13,7 @@ import scipy
 from jax import lax
 
 from .._common import AnyArray, cached_property, usual_promotion
-from .._linalg import backend, take, widen
+from .._linalg import all_numpy, take, widen, xp
 from .._settings import SUM_ROUNDING
 from .csr import CSR, diagonal, occupied, sparse
 
@@ -33,7 +33,7 @@ _ONE_SUM = 1 / 8
 
 def fixed(tree: Any) -> Any:
     """The same arrays, with no derivative. NumPy's stay NumPy's."""
-    return jax.tree.map(lambda x: x if backend(x) is np else lax.stop_gradient(x), tree)
+    return jax.tree.map(lambda x: x if all_numpy(x) else lax.stop_gradient(x), tree)
 
 
 def flushed(value: AnyArray, terms: AnyArray, share: AnyArray = 0) -> AnyArray:
@@ -42,7 +42,7 @@ def flushed(value: AnyArray, terms: AnyArray, share: AnyArray = 0) -> AnyArray:
     The solver works in any units, so it would take a lone 1e-17 for a contradiction or a ray.
     """
     noise = abs(value) < np.maximum(_ONE_SUM * SUM_ROUNDING, share) * terms
-    return value - backend(value, terms).where(noise, fixed(value), 0)
+    return value - xp.where(noise, fixed(value), 0)
 
 
 def _zero(x: AnyArray) -> AnyArray:
@@ -111,7 +111,7 @@ def _multiplied(matrix: CSR, x: AnyArray) -> AnyArray:
 def apply(matrix: CSR, x: AnyArray) -> AnyArray:
     """`matrix` times the last axis of `x`."""
     (rows, columns), batch = matrix.shape, x.shape[:-1]
-    if backend(x) is np:
+    if all_numpy(x):
         return (matrix @ x.reshape(math.prod(batch), columns).T).T.reshape(*batch, rows)
     matrix, counts = sparse(matrix), np.diff(sparse(matrix).indptr)
     short = counts <= _WIDEST_GATHERED
@@ -140,7 +140,7 @@ def apply(matrix: CSR, x: AnyArray) -> AnyArray:
 def join(*parts: AnyArray) -> AnyArray:
     """Concatenate last axes, and broadcast the others."""
     zero = sum(map(_zero, parts))
-    return backend(*parts).concatenate([part + zero for part in parts], -1)
+    return xp.concatenate([part + zero for part in parts], -1)
 
 
 class Map:
@@ -165,7 +165,7 @@ class Map:
     def on_rows(self, x: AnyArray) -> AnyArray:
         """The matrix times `x`, `[columns, *batch]`. An infinity reaches only rows that use it."""
         shape = self.matrix.shape[0], *x.shape[1:]
-        if backend(x) is np:
+        if all_numpy(x):
             return (self.matrix @ x.reshape(len(x), math.prod(shape[1:]))).reshape(shape)
         return _scattered(self.matrix, x, jnp.zeros(shape, x.dtype))
 

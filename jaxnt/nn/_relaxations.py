@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._api import batch_axes, broadcast, convert, matrix_order
 from .._common import AnyArray, usual_promotion
-from .._linalg import backend, product
+from .._linalg import product, xp
 from .._runtime import eigh
 
 
@@ -29,7 +29,7 @@ def maxcut(weights: Any) -> dict[str, Any]:
     batch_axes("weights", W, (n, n), "")
     identity = np.eye(n, dtype=dtype)
     with usual_promotion():
-        W = backend(W).where(identity, 0, (W + W.mT) / 2)
+        W = xp.where(identity, 0, (W + W.mT) / 2)
         laplacian = W.sum(-1)[..., None] * identity - W
     return {"C": -laplacian / 4, "A": identity[:, None] * identity[..., None], "b": identity.sum(0)}
 
@@ -37,7 +37,6 @@ def maxcut(weights: Any) -> dict[str, Any]:
 @usual_promotion()
 def _concatenate(parts: Sequence[AnyArray], axis: int, rank: int) -> AnyArray:
     """Join arrays along one of their last `rank` axes. The axes before those broadcast."""
-    xp = backend(*parts)
     batch = np.broadcast_shapes(*(part.shape[:-rank] for part in parts))
     return xp.concatenate([xp.broadcast_to(p, batch + p.shape[-rank:]) for p in parts], axis)
 

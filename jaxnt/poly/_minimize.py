@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._api import raise_unless_optimal
 from .._common import AnyArray, count, flag, is_traced, number, usual_promotion
 from .._common.unstable import known_value
-from .._linalg import backend
+from .._linalg import on_either, xp
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import PerProblem
 from .._status import SolveError, Status, which_problems
@@ -196,13 +196,14 @@ def _solve_alike(
 
 def _worst(status: AnyArray) -> AnyArray:
     """Of the groups' statuses. One without a feasible point leaves the whole problem none."""
-    xp, worst = backend(status), status.max(0)
+    worst = status.max(0)
     for decisive in (Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT):
         worst = xp.where((status == decisive).any(0), np.int32(decisive), worst)
     return worst
 
 
 @usual_promotion()
+@on_either()
 def _minimize(*parts: Sequence[Polynomial], order: int | None, **options: Any) -> Minimum:
     """Split the problem into components, solve those that are alike together, and join them."""
     n, leaves = parts[0][0].n, jax.tree.leaves(parts)
@@ -220,7 +221,6 @@ def _minimize(*parts: Sequence[Polynomial], order: int | None, **options: Any) -
         alike.setdefault((group.supports, _constants(group)), []).append(group)
     settings = tuple(sorted(options.items()))
     found = [_solve_alike(own, batch, dtype, order, settings) for own in alike.values()]
-    xp = jnp if is_traced(found) else np
 
     def gathered(field: str) -> AnyArray:
         return xp.concatenate([getattr(part, field) for part in found]).reshape(-1, *batch)
@@ -240,5 +240,7 @@ def _minimize(*parts: Sequence[Polynomial], order: int | None, **options: Any) -
     fields = x, value, bound, certified, gathered("feasible").all(0), status
     # As from `solve`, results are JAX's arrays unless those cannot hold float64.
     fits = jax.dtypes.canonicalize_dtype(dtype) == dtype
-    convert: Any = jax.device_put if fits and xp is np else xp.asarray
+    if is_traced(fields):
+        return Minimum(*map(jnp.asarray, fields))
+    convert: Any = jax.device_put if fits else np.asarray
     return Minimum(*map(convert, fields))

@@ -11,6 +11,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import jaxnt
+from jaxnt._linalg import on_numpy
 from jaxnt._runtime import cache, workers
 
 from ..problems import assert_close, eigenvector, least_projector
@@ -112,3 +113,16 @@ def test_a_handler_takes_a_gradient_during_a_solve_on_numpy(interrupt):
         outer = jaxnt.solve(C, A, b)
     assert_close([outer.X, *inner], [least_projector(C), gradient(least_projector)], 1e-7)
     assert np.all(outer.status == jaxnt.Status.OPTIMAL)
+
+
+def test_models_are_differentiated_in_the_middle_of_a_job_on_numpy():
+    """That is where a handler can find itself."""
+    cp = pytest.importorskip("cvxpy")
+    from jaxnt.cvxpy import Layer
+
+    x, target, (t,) = cp.Variable(), cp.Parameter(), jaxnt.poly.variables(1)
+    layer = Layer(cp.Problem(cp.Minimize(cp.square(x - target)), [x >= 0]), [target], [x])
+    with on_numpy():
+        assert_close(jax.grad(lambda a: layer(a)[0])(2.0), np.ones(()), 1e-7)
+        slope = jax.grad(lambda a: jaxnt.poly.minimize(t**2 - a * t).x[0])(2.0)
+    assert_close(slope, np.array(0.5), 1e-7)

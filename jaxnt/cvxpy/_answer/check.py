@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._common import AnyArray
 from ..._cones import Nonnegative, SecondOrder, Squares
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._presolve import noise_share
 from ..._settings import NEARLY_SOLVED, SUM_ROUNDING
 from ..._sparse import Map, diagonal, fixed, selection, sparse
@@ -35,7 +35,7 @@ def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
 
 
 def _beyond(miss: AnyArray, noise: AnyArray) -> AnyArray:
-    return backend(miss, noise).maximum(abs(miss) - noise, 0)
+    return xp.maximum(abs(miss) - noise, 0)
 
 
 def _worst(errors: AnyArray) -> AnyArray:
@@ -87,7 +87,7 @@ class _Norms:
     def excess(self, c: AnyArray, rows: _Rows) -> AnyArray:
         """How far the objective at x is above that at t, which the gap need not show."""
         norms, rounding = (self.tails(v * v) ** 0.5 for v in (rows.r, rows.arithmetic))
-        above = backend(norms).maximum(norms - self.heads(rows.r) - rounding, 0)
+        above = xp.maximum(norms - self.heads(rows.r) - rounding, 0)
         return _dot(self.costs(c), above)
 
 
@@ -115,7 +115,7 @@ class ModelCheck:
         self, r: AnyArray, h: AnyArray, noise: AnyArray, slack: AnyArray, inactive: AnyArray
     ) -> list[AnyArray]:
         """The errors of equalities, inequalities and blocks."""
-        xp, constraints = backend(r, slack), self.program.constraints
+        constraints = self.program.constraints
         zeros, stop = constraints.zeros, constraints.zeros + constraints.bounds
         miss = xp.where(inactive, 0, xp.minimum(r[..., zeros:stop], 0))
         errors = [
@@ -140,7 +140,7 @@ class ModelCheck:
         values = instance.values
         h = abs(instance.h)
         constraints = self.program.constraints
-        xp, known = backend(r, objective), lengths > 0
+        known = lengths > 0
         holds = ~constraints.is_bound | (instance.h < 0) | (_UNSEEN * abs(r) < h)
         reach = xp.where(holds & known, h, 0) / xp.where(known, lengths, 1)
         gain = abs(objective - self.program.d.at(values)[..., 0])
@@ -157,7 +157,7 @@ class ModelCheck:
     def _rows(
         self, instance: Instance, x: AnyArray, objective: AnyArray, dropped: AnyArray, tol: float
     ) -> _Rows:
-        values, h, xp = instance.values, instance.h, backend(x, instance.h, objective)
+        values, h = instance.values, instance.h
         sizes = [abs(value) for value in values]
         r = self.program.constraints.G.measure(values, x) + h
         terms = self.G_size.measure(sizes, abs(x)) + abs(h)
@@ -181,7 +181,6 @@ class ModelCheck:
         values, c, (x, z, _, _) = instance.values, instance.c, point
         P, constraints = self.program.P, self.program.constraints
         sizes = [abs(value) for value in values]
-        xp = backend(z, rows.terms)
         # A square's multiplier is a residual, and has the rounding of one.
         weights = abs(z) + xp.where(constraints.is_square, SUM_ROUNDING / tol * rows.terms, 0)
         force = constraints.G.T.measure(values, z)
@@ -205,7 +204,7 @@ class ModelCheck:
         That is zᵀr over the constraints, ½‖r + z‖² over the squares, and xᵀ(Px + c − Gᵀz).
         """
         (x, z, _, _), r, constraints = point, rows.r, self.program.constraints
-        xp, first = backend(balance.force, rows.terms), constraints.conic.stop
+        first = constraints.conic.stop
         squares = _beyond((r + z)[..., first:], SUM_ROUNDING * rows.terms[..., first:])
         gap = _dot(z[..., :first], r[..., :first]) + _dot(squares, squares) / 2
         gap = gap - xp.clip(gap, 0, barrier)
@@ -261,7 +260,7 @@ class ModelCheck:
     ) -> Checked:
         """`claim`, or a worse status. `barrier` is the gap that smoothing accounts for."""
         instance, point, objective, barrier = fixed((instance, point, objective, barrier))
-        h, z, xp = instance.h, point.z, backend(claim, point.x, instance.h)
+        h, z = instance.h, point.z
         noise = self.noise if instance.noise is None else instance.noise
         dropped, doubtful = self.noise.dropped | noise.dropped, self.noise.doubtful | noise.doubtful
         rows = self._rows(instance, point.x, objective, dropped, tol)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..._common import AnyArray
 from ..._cones import PSD, Exponential, Hermitian, Power, SecondOrder
-from ..._linalg import backend, computing_on, while_loop
+from ..._linalg import all_numpy, computing_on, while_loop, xp
 from ..._settings import SUM_ROUNDING
 from ..._sparse import CSR, Largest, Map, diagonal, fixed, identity, occupied, selection, sparse
 from .._conic.blocks import dimension
@@ -100,7 +100,6 @@ class Domain:
 
     def _limits(self, instance: Instance, x: AnyArray, tol: float, eps: float) -> _Limits:
         """Those of each variable that it is within the tolerance of."""
-        xp = backend(x, instance.h, instance.inactive)
         size = abs(x).max(-1, keepdims=True, initial=0)
         limits = -self._h(instance.h) / self._slopes
         # A logarithm needs more than zero.
@@ -120,7 +119,7 @@ class Domain:
         chain such as x₀ ≤ x₁ ≤ …, the room spreads by a link in every round or two.
         """
         values, h, G = instance.values, self._sums_h(instance.h), self._sums
-        xp, sizes = backend(start, *values), [abs(value) for value in values]
+        sizes = [abs(value) for value in values]
         squares = self._by_sum(self._entries.at(values) ** 2)
         movable = (squares > 0) & (self._sums_inactive(instance.inactive.astype(start.dtype)) == 0)
         floor = xp.where(self._sums_strict, eps**2 * xp.sqrt(squares), 0)
@@ -148,14 +147,13 @@ class Domain:
         if not self._h.nnz and not self._sums.rows:
             return x
         instance, start = fixed((instance, x))
-        xp = backend(start, instance.h, instance.inactive)
         with np.errstate(over="ignore", invalid="ignore"):
             limits = self._limits(instance, start, tol, eps)
             moved = xp.clip(start, *limits)
             if self._sums.rows:
                 moved = self._pushed(instance, moved, limits, tol, eps)
         # In this order the value is exactly `moved`.
-        return moved if xp is np else moved + (x - start)
+        return moved if all_numpy(moved, x) else moved + (x - start)
 
 
 class ActiveBounds:
@@ -178,7 +176,6 @@ class ActiveBounds:
             return point
         x = fixed(point.x)
         slack = self.slack(fixed(point.slack))
-        xp = backend(point.x, h)
         miss = -self.h(fixed(h)) - self.variable(x)
         noise = SUM_ROUNDING * abs(x).max(-1, keepdims=True)
         near = (abs(slack) <= abs(miss)) & (abs(miss) <= noise)

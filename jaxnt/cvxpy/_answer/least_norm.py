@@ -8,7 +8,7 @@ else, so the point is projected once it is found.
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend, computing_on
+from ..._linalg import computing_on, xp
 from ..._presolve.dependence import eliminate
 from ..._settings import DEPENDENT
 from ..._sparse import (
@@ -31,7 +31,7 @@ _PASSES = 4
 
 def _unseen(M: AnyArray, x: AnyArray) -> AnyArray:
     """The part of x that is orthogonal to the rows of M."""
-    xp, (m, n) = backend(M, x), M.shape[-2:]
+    m, n = M.shape[-2:]
     lengths = xp.sqrt(fixed((M * M).sum(-1, keepdims=True)))
     M = M / xp.where(lengths > 0, lengths, 1)
     with computing_on(M):

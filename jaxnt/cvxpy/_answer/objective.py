@@ -5,7 +5,7 @@ import functools
 import jax
 
 from ..._common import AnyArray, usual_promotion
-from ..._linalg import backend
+from ..._linalg import all_numpy
 from ..._sparse import Map, Values
 from .._conic.program import Program
 
@@ -38,7 +38,7 @@ class Objective:
         So it needs no linear system, and is right where x has no derivative. A second derivative
         differentiates that rule, and there x and z do move.
         """
-        if backend(*values, x, z) is not jax.numpy:
+        if all_numpy(*values, x, z):
             return self.at(values, x)
 
         def lagrangian(x: AnyArray, z: AnyArray, values: Values) -> AnyArray:

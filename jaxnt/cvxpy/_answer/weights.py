@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._sparse import Largest, Map, Values, diagonal, occupied, selection
 from .._conic.program import Output, Program
 
@@ -61,7 +61,7 @@ class Weights:
 
     def least(self, values: Values, x: AnyArray, z: AnyArray) -> AnyArray:
         """For each of the joined values, the size that it needs. It is 0 for nearly all."""
-        xp, program = backend(*values, x, z), self.program
+        program = self.program
         G, sizes = program.constraints.G, [abs(value) for value in values]
         force = (self._forces(values, x, z) * self._shown).max(-1, keepdims=True)
         force = xp.where(force > 0, force, 1)

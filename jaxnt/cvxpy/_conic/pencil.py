@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jax import lax
 
 from ..._common import AnyArray, cached_property
-from ..._linalg import backend, take
+from ..._linalg import all_numpy, take, xp
 from ..._sparse import (
     CSR,
     Map,
@@ -169,13 +169,13 @@ class Pencil:
         count = math.prod(np.broadcast_shapes(weights.shape[:-1], x.shape[:-1]))
         if math.prod(weights.shape[:-1]) * self.rows * self.columns < count * len(self.row):
             # The matrices themselves take less memory than each problem's terms would.
-            exact = {} if backend(weights, x) is np else {"precision": lax.Precision.HIGHEST}
-            return backend(weights, x).einsum("...ij,...j->...i", self.dense(values), x, **exact)
+            exact = {} if all_numpy(weights, x) else {"precision": lax.Precision.HIGHEST}
+            return xp.einsum("...ij,...j->...i", self.dense(values), x, **exact)
         return total(weights * terms(x))
 
     def measure(self, values: Values, x: AnyArray) -> AnyArray:
         """`apply` for what is not differentiated. In JAX it then needs no array of all terms."""
-        if backend(*values, x) is np:
+        if all_numpy(*values, x):
             return self.apply(values, x)
         data, (row, column, parameter) = self._entries()
         shape = np.bincount(row, minlength=1).max(), self.rows

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._presolve import noise_share
 from ..._settings import DEPENDENT
 from ..._sparse import (
@@ -125,7 +125,6 @@ class Equalities(Reduction):
     def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         values, c, h = instance.values, instance.c, instance.h
         x, z = self.basis(point.x) - self.offset(h), self.kept.T(point.z)
-        xp = backend(point.ray, x, z, c)
         if self._is_square is not None:
             z = xp.where(point.ray & self._is_square, 0, z)
         if self.solver.nnz:

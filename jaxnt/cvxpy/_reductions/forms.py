@@ -8,7 +8,7 @@ import numpy as np
 from ..._api import swap_primal_and_dual
 from ..._common import AnyArray
 from ..._cones import Cone, Free, dual_cone
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._settings import FAR
 from ..._sparse import (
     Map,
@@ -38,7 +38,7 @@ def _marked(places: Map, marks: AnyArray, value: float, vector: AnyArray) -> Any
     if not places.nnz or (isinstance(marks, np.ndarray) and not marks.any()):
         return vector
     marked = places(marks.astype(vector.dtype)) > 0
-    return backend(marked, vector).where(marked, value, vector)
+    return xp.where(marked, value, vector)
 
 
 class Form(abc.ABC):

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._common import EPS, SINGLE_EPS, AnyArray
 from ..._cones import PSD, Hermitian
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._presolve import SMALLEST_SHARE, independent_rows, is_tiny, noise_share
 from ..._settings import FAR
 from ..._sparse import (
@@ -105,8 +105,8 @@ class _Rows:
     def scales(self, sizes: Values, h: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """For each row as written: its terms, and its constraint's coefficients and constants."""
         terms = self._by_written(self._terms.at(sizes))
-        xp, owner = backend(h, terms), self._program.sources.row
-        whole = backend(terms).maximum(self._by_constraint(terms), self._cancelled)[..., owner]
+        owner = self._program.sources.row
+        whole = xp.maximum(self._by_constraint(terms), self._cancelled)[..., owner]
         is_near = (abs(h) <= FAR**2 * whole) | (whole == 0)
         return terms, whole, self._by_constraint(xp.where(is_near, abs(h), 0))[..., owner]
 
@@ -115,7 +115,7 @@ class _Rows:
         values, written, h = fixed((instance.values, instance.written, abs(instance.h)))
         sizes, single = [abs(value) for value in values], instance.single
         terms, whole, constants = (x[..., self._row] for x in self.scales(sizes, written))
-        xp, entries = backend(h, terms), abs(self._entries.at(values))
+        entries = abs(self._entries.at(values))
         left = self._by_row(entries)
         scale = xp.maximum(whole * reach, constants)
 
@@ -215,7 +215,7 @@ class Erasure(Reduction):
             return np.zeros(len(self._row), bool)
         chosen, units = selection(rows, len(self._row)), found.terms[..., rows, None]
         both = join(self.reduced.G.after(chosen).dense(values), found.constant[..., rows, None])
-        scaled = both / backend(units).where(units > 0, units, 1)
+        scaled = both / xp.where(units > 0, units, 1)
         return Map(chosen.T)(1.0 * ~independent_rows(scaled, _CANCELLED)) > 0
 
     def _empty_rows(self, instance: Instance) -> AnyArray:
@@ -223,7 +223,6 @@ class Erasure(Reduction):
         values, written, h = fixed((instance.values, abs(instance.written), abs(instance.h)))
         sizes, equalities = [abs(value) for value in values], self._equalities
         terms, whole, constants = self._rows.scales(sizes, written)
-        xp = backend(written, terms)
         # A row that has coefficients of its own may be in units of its own.
         scale = xp.where(
             terms > 0, xp.minimum(constants, FAR * terms), xp.maximum(constants, whole)
@@ -253,7 +252,7 @@ class Erasure(Reduction):
             instance = instance._replace(inactive=inactive, noise=Noise(*marks))
             if (self._droppable & reduced.is_equality).any():
                 instance = instance._replace(factors=1.0 * ~(zeroed | redundant)[..., :stop])
-        return instance._replace(h=h - backend(h, erased).where(erased, fixed(h), 0))
+        return instance._replace(h=h - xp.where(erased, fixed(h), 0))
 
     def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:
         return point

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._common import EPS
 from ..._cones import SecondOrder, Squares
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._sparse import (
     CSR,
     Map,
@@ -197,7 +197,7 @@ class Epigraph(Reduction):
 
     def forward(self, instance: Instance) -> Instance:
         c, h = instance.c, instance.h
-        u, xp = h[..., self.rows :], backend(c, h)
+        u = h[..., self.rows :]
         causes = fixed(join(u, self.pull(c), xp.minimum(self.push(h), 0)))
         rho = xp.sqrt(1 + _MARGIN**2 * (causes * causes).sum(-1, keepdims=True))
         return instance._replace(c=join(c, rho / 2), h=join(h[..., : self.rows], rho, rho, 2 * u))

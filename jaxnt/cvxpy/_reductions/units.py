@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from ..._common import AnyArray
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._presolve import noise_share
 from ..._settings import FAR
 from ..._sparse import (
@@ -117,7 +117,7 @@ class Rescaling(Reduction):
 def _reciprocal(sizes: AnyArray) -> AnyArray:
     """Of the sizes that are small, and not zero. The others get 1."""
     is_small = (sizes > np.finfo(float).tiny) & (FAR * sizes < 1)
-    return 1 / backend(sizes).where(is_small, sizes, 1)
+    return 1 / xp.where(is_small, sizes, 1)
 
 
 class Slopes(Reduction):

@@ -11,7 +11,7 @@ import numpy as np
 from ..._api import Arguments, FlatProblem
 from ..._common import EPS, AnyArray, cached_property
 from ..._cones import Squares
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._sparse import Values, occupied
 from ..._status import Status
 from .._answer.check import Checked, ModelCheck
@@ -93,7 +93,7 @@ class Bridge:
         """
         C, b = self.form.forward(reduced)
         # A NaN in C has `solve` report INVALID_INPUT. This also gives C the whole batch.
-        C = backend(valid, C).where(valid, C, np.nan)
+        C = xp.where(valid, C, np.nan)
         if self.P is None:
             return self.A.order(C), None if self.A.shared else self.A.stored(reduced), b, None
         A = None if self.A.shared else self.A.blocks(reduced)
@@ -124,7 +124,7 @@ class Bridge:
         if constraints.bounds:
             beyond = (h == np.inf) & constraints.is_bound
             inactive = inactive | beyond[..., constraints.zeros :][..., : constraints.bounds]
-            h = backend(h).where(beyond, 0, h)
+            h = xp.where(beyond, 0, h)
         single = np.zeros(constraints.G.parameters, bool) if single is None else single
         return Instance(values, c, h, inactive, h, single)
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..._api import batch_axes, broadcast, convert
 from ..._common import AnyArray
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._sparse import Map, Values, diagonal, fixed, join, occupied, sparse
 from .._conic.program import Parameter, Program
 
@@ -60,7 +60,7 @@ def flatten(parameters: Sequence[Parameter], arrays: Sequence[AnyArray]) -> list
 
 def logarithm(flat: AnyArray) -> AnyArray:
     """With a derivative of zero, and no warning, where it is not finite."""
-    xp, regular = backend(flat), (flat > 0) & (flat < np.inf)
+    regular = (flat > 0) & (flat < np.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
         return xp.where(regular, xp.log(xp.where(regular, flat, 1)), xp.log(fixed(flat)))
 
@@ -101,7 +101,6 @@ def finite_values(
     values, signs, valid, start = [one], [0 * one], [one > 0], 1
     for flat in flats:
         own = slice(start, start := start + flat.shape[-1])
-        xp = backend(flat)
         good = finite = xp.isfinite(flat)
         sign = np.zeros(flat.shape[-1], flat.dtype)
         if infinities.allowed[own].any():

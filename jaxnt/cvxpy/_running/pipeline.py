@@ -20,7 +20,7 @@ from ..._api import FlatProblem, as_solution, flat_residual, run_solve, widened
 from ..._common import AnyArray, is_traced, readable_value, usual_promotion
 from ..._common.unstable import known_value
 from ..._derivative import require_solved
-from ..._linalg import backend
+from ..._linalg import all_numpy
 from ..._solution import Solution, bare_solution
 from ..._sparse import fixed
 from ..._status import Status, is_solved
@@ -84,7 +84,7 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
         problem, warm_start=earlier, allow_rounding=True, unbounded=unbounded, **options
     )
     point, claim = bridge.point(problem, found), found.status
-    if backend(*given.arrays) is np and not is_traced(found.y):
+    if all_numpy(*given.arrays) and not is_traced(found.y):
         point, claim = jax.tree.map(np.asarray, (point, claim))
 
     # 3. Restore, and 4. check.

@@ -12,7 +12,7 @@ import numpy as np
 from ..._api import FlatProblem, widened
 from ..._common import AnyArray, is_traced, staging, usual_promotion
 from ..._common.unstable import known_value
-from ..._linalg import backend, materialise
+from ..._linalg import all_numpy, materialise, xp
 from ..._runtime import on_host
 from ..._sparse import fixed
 from ..._status import Status, is_solved
@@ -40,7 +40,7 @@ def _compiled_for_jax(function: Callable[..., Any], *static: str) -> Callable[..
     compiled = jax.jit(usual_promotion()(function), static_argnames=static)
 
     def call(*args: Any, **settings: Any) -> Any:
-        return (function if backend(*jax.tree.leaves(args)) is np else compiled)(*args, **settings)
+        return (function if all_numpy(args) else compiled)(*args, **settings)
 
     return call
 
@@ -55,7 +55,7 @@ def _traced_once(function: Callable[[Given], Result]) -> Callable[[Given], Resul
     """XLA then sees that two calls are the same, and makes one. Constant results stay NumPy's."""
 
     def wrapped(given: Given) -> Any:
-        return jax.tree.map(lambda x: _Constant(x) if backend(x) is np else x, function(given))
+        return jax.tree.map(lambda x: _Constant(x) if all_numpy(x) else x, function(given))
 
     def is_constant(x: Any) -> bool:
         return isinstance(x, _Constant)
@@ -78,7 +78,7 @@ def without_tracers(tree: Any) -> Any:
 def where_solved(mask: AnyArray, value: AnyArray, otherwise: AnyArray) -> AnyArray:
     """`where`, for a mask that has only the batch axes."""
     mask = mask.reshape(mask.shape + (1,) * (value.ndim - mask.ndim))
-    return backend(mask, value, otherwise).where(mask, value, otherwise)
+    return xp.where(mask, value, otherwise)
 
 
 class Stages:
@@ -151,7 +151,7 @@ class Stages:
         arguments, checked = (given, found, claim), None
         if is_traced(arguments):
             data, point, status = values = without_tracers(arguments)
-            if backend(*jax.tree.leaves(values)) is np:
+            if all_numpy(values):
                 checked = Checked(*self._results(data, point, status, None, **settings)[1:])
         return self._after(*arguments, checked, **settings)
 
@@ -167,7 +167,6 @@ class Stages:
     ) -> ModelAttempt:
         """The user's variables and objective. A failure's are finite, and have no derivative."""
         stages = self._reduced(given)[0]
-        xp = backend(found[1])
         eps = np.finfo(given.dtype).eps
         attempt = self.bridge.answer(stages, found, claim, tol, smoothed, float(eps), checked)
         (x, z, objective), status = attempt.results, attempt.status
@@ -179,7 +178,7 @@ class Stages:
                     where_solved(solved, value, fixed(xp.minimum(value, _LARGEST_LOGARITHM)))
                 )
             # Parameters also reach the results directly, and not only through `solve`.
-            return value if xp is np else where_solved(solved, value, fixed(value))
+            return value if all_numpy(value) else where_solved(solved, value, fixed(value))
 
         variables = []
         for output in self.outputs:
@@ -214,7 +213,7 @@ class Stages:
         """What each parameter lacks for the solver to see its weights. None if it has none."""
         stages = self._reduced(given)[0]
         x, z, _, _ = self.bridge.restore(stages, *self.bridge.flat(found))
-        xp, (_, *values) = backend(x), stages[0].values
+        _, *values = stages[0].values
         least = self._weights.least(stages[0].values, x, z)
         shortfalls, start = [], 1
         for value, parameter in zip(values, self._parameters, strict=True):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._status import Status, is_solved
 from .._structure import MomentForm
 from . import linear
@@ -67,7 +67,7 @@ def _search(
 
     The starts have the moments' mean and covariance.
     """
-    system, xp, n = problem.system, backend(view.framed, mean), problem.system.n
+    system, n = problem.system, problem.system.n
     floor = _NO_SPREAD * abs(products[np.arange(n), np.arange(n)])
     multiples, offsets = _draws(n)
     covariance = products - mean[:, None] * mean
@@ -92,7 +92,7 @@ def _best(
 
     `points` holds several batches, one after another.
     """
-    system, xp, width = problem.system, backend(view.framed, points.u), view.framed.shape[-1]
+    system, width = problem.system, view.framed.shape[-1]
     count = points.u.shape[-1] // width
     view = jax.tree.map(lambda x: xp.tile(xp.broadcast_to(x, (len(x), width)), (1, count)), view)
     checks = check_point(problem, view, points.u)
@@ -118,7 +118,7 @@ def _first_point(
     problem: PolyProblem, framed: AnyArray, mean: AnyArray, slopes: AnyArray
 ) -> LocalMinimum:
     """From the mean. An inequality's multiplier is the bound's slope in its constant."""
-    system, xp = problem.system, backend(slopes)
+    system = problem.system
     constants = np.array(system.starts[1:-1], np.int32)
     start = mean, xp.where(system.is_equality, 0, xp.maximum(-slopes[constants], 0))
     return descend(system, framed, start, _FIRST_PENALTY, _FIRST_STEPS, problem.accuracy)
@@ -133,7 +133,6 @@ def attempt(
 ) -> Estimate:
     """`shared` holds the coefficients once, if all have the same constraints and frame."""
     system = problem.system
-    xp = backend(coefficients)
     first = problem.system.starts[1]
     view = in_frame(system, coefficients, frame)
     framed, sizes = view.framed, view.sizes
@@ -197,7 +196,6 @@ def attempt(
 
 def refuted(answer: Estimate, check: PointCheck) -> Estimate:
     """The answer without its bound, wherever a feasible point is below that."""
-    xp = backend(answer.bound)
     wrong = check.feasible & (check.ceiling < answer.bound)
     return answer._replace(
         bound=xp.where(wrong, -np.inf, answer.bound),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend
+from ..._linalg import xp
 from .._structure import System
 from .frames import AffineFrame, View
 from .problem import PolyProblem
@@ -45,18 +45,17 @@ class PointCheck(NamedTuple):
 
 def radius(x: AnyArray, frame: AffineFrame) -> AnyArray:
     """How far "around x" reaches: a unit, less in a small frame, and more far from the origin."""
-    xp = backend(x)
     distance = xp.minimum(abs(x), abs(x - frame.centre))
     return xp.minimum(frame.scale, xp.maximum(1, _NEAR * distance))
 
 
 def violation(system: System, values: AnyArray) -> AnyArray:
-    return backend(values).where(system.is_equality, abs(values[1:]), -values[1:])
+    return xp.where(system.is_equality, abs(values[1:]), -values[1:])
 
 
 def _variation(system: System, view: View, u: AnyArray, reach: AnyArray) -> AnyArray:
     """How far each polynomial moves around u, in the frame, where rounding does not blur it."""
-    xp, here = backend(view.framed, u), system.powers(u)
+    here = system.powers(u)
     values = system.values(view.framed, here)
     slant = reach / np.sqrt(np.arange(1, system.n + 1))[:, None]
     changes = []
@@ -71,7 +70,6 @@ def _variation(system: System, view: View, u: AnyArray, reach: AnyArray) -> AnyA
 def check_point(problem: PolyProblem, view: View, u: AnyArray) -> PointCheck:
     """A claim must hold on the caller's polynomials to their rounding, and in the frame too."""
     system = problem.system
-    xp = backend(view.framed, u)
     centre, scale = view.frame
     x = centre + scale * u
     powers = system.powers(x)

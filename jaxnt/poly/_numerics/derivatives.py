@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from ..._common import AnyArray, is_traced, usual_promotion
 from ..._derivative import require_solved
-from ..._linalg import backend, computing_on, fori_loop
+from ..._linalg import computing_on, fori_loop, xp
 from ..._status import Status
 from .._structure import System
 from .linear import band_product, band_solve
@@ -47,8 +47,8 @@ def _in_float64(traced: bool) -> Iterator[None]:
 
 def _wide(*arrays: AnyArray) -> list[AnyArray]:
     """In float64, and NumPy's if all are known, since that compiles nothing."""
-    xp = jnp if is_traced(arrays) else np
-    return [xp.asarray(array).astype(np.float64) for array in arrays]
+    as_array = jnp.asarray if is_traced(arrays) else np.asarray
+    return [as_array(array).astype(np.float64) for array in arrays]
 
 
 def _found(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> Minimiser:
@@ -56,7 +56,6 @@ def _found(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -> 
     dtype = objective.dtype
     with _in_float64(is_traced(objective, constraints)):
         objective, constraints = _wide(objective, constraints)
-        xp = backend(objective)
         known = problem.known[problem.system.owner[len(objective) :] - 1, None]
         constants = problem.constants
         constraints = constants if known.all() else xp.where(known, constants, constraints)
@@ -82,12 +81,13 @@ def _batched(problem: PolyProblem, objective: AnyArray, constraints: AnyArray) -
 
     @function.def_vmap
     def _(size: int, mapped: list[bool], objective: AnyArray, constraints: AnyArray) -> Any:
-        xp: Any = jnp if is_traced(objective, constraints) else np
+        if not is_traced(objective, constraints):
+            objective, constraints = np.asarray(objective), np.asarray(constraints)
         count = objective.shape[-1]
 
         def folded(x: AnyArray) -> AnyArray:
             rows = x.shape[-2]
-            wide = xp.broadcast_to(xp.asarray(x), (size, rows, count))
+            wide = xp.broadcast_to(x, (size, rows, count))
             return xp.moveaxis(wide, 0, 1).reshape(rows, size * count)
 
         shared = not mapped[1] and constraints.shape[-1] == 1
@@ -108,7 +108,7 @@ def _jacobians(
     They are H·dx − Jᵀ·dλ = −d∇L and J·dx = −dg for the active constraints. The method of
     multipliers solves them, since J's rows may be dependent.
     """
-    xp, powers, band = backend(coefficients, x), system.powers(x), system.band
+    powers, band = system.powers(x), system.band
     weights = xp.concatenate([xp.ones_like(x[:1]), -multipliers])
     H = system.hessian(coefficients, weights, powers) * scale[band.columns] * scale[:, None]
     force = -system.term_gradients(powers) * weights[system.owner] * scale[:, None]
@@ -148,8 +148,9 @@ def _tangents(
     """How the answer moves with a `change` of the coefficients."""
     with _in_float64(is_traced(coefficients, found)):
         given = _wide(coefficients, found.x, found.multipliers, found.scale, found.slopes)
-        xp, minimal = backend(*given), found.minimal
-        minimal, certified, bound = map(xp.asarray, (minimal, found.certified, found.bound))
+        verdict = found.minimal, found.certified, found.bound
+        with computing_on(*given):
+            minimal, certified, bound = map(xp.asarray, verdict)
         # A problem that failed must put no NaN into a coefficient that it shares.
         dx, dm, value = _jacobians(problem.system, *(xp.where(minimal, x, 0) for x in given[:4]))
         # A certified value is the bound, so each can take the other's derivative.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._sparse import Multilinear
 from .._structure import CACHED, Band, System, lowered
 from . import linear
@@ -44,7 +44,6 @@ class View(NamedTuple):
 
 def in_frame(system: System, coefficients: AnyArray, frame: AffineFrame) -> View:
     shifted = system.shift(coefficients, system.powers(frame.centre))
-    xp = backend(shifted)
     scaled = xp.where(_is_offset(system), 0, shifted * system.powers(frame.scale)[system.own])
     sizes = system.largest(abs(scaled))
     sizes = xp.where(sizes > 0, sizes, 1)
@@ -90,7 +89,7 @@ _tables = functools.lru_cache(CACHED)(_Tables)
 
 def _centre(system: System, coefficients: AnyArray) -> AnyArray:
     """It makes the terms below the leading ones least: in one variable, the mean of the roots."""
-    xp, tables = backend(coefficients), _tables(system)
+    tables = _tables(system)
     band = tables.band
     sizes = system.largest(abs(coefficients) * tables.leading)
     c = coefficients / xp.where(sizes > 0, sizes, xp.inf)[system.owner]
@@ -104,7 +103,7 @@ def _leading(system: System, coefficients: AnyArray) -> tuple[AnyArray, AnyArray
     A variable whose highest power is never alone borrows the polynomial's degree and the largest
     coefficient of that degree, and has the sign 0.
     """
-    xp, tables = backend(coefficients), _tables(system)
+    tables = _tables(system)
     shape = system.count, system.n, -1, coefficients.shape[-1]
     present = tables.with_power(abs(xp.sign(coefficients))).reshape(shape) > 0
     exponents = np.arange(1, present.shape[2] + 1)[:, None]
@@ -123,7 +122,7 @@ def _reach(system: System, coefficients: AnyArray, doubt: AnyArray) -> tuple[Any
     In one variable this is the usual bound on roots. `doubt` is what each coefficient may hide.
     The second result is whether any term above its doubt had a say.
     """
-    xp, tables = backend(coefficients), _tables(system)
+    tables = _tables(system)
     sure = abs(coefficients) > doubt
     power, size, sign = _leading(system, xp.where(sure, coefficients, 0))
     appears = power > 0
@@ -153,7 +152,7 @@ def frame_of(
     system: System, coefficients: AnyArray, default: AffineFrame | None = None
 ) -> AffineFrame:
     """The frame of the polynomials that are not zero. `default` is for what they leave open."""
-    xp, centre = backend(coefficients), _centre(system, coefficients)
+    centre = _centre(system, coefficients)
     shifted = system.shift(coefficients, system.powers(centre))
     terms = system.shift(abs(coefficients), system.powers(abs(centre)))
     here, _ = _reach(system, coefficients, 0)
@@ -174,5 +173,4 @@ def frame_of(
 
 
 def power_of_two(exponent: AnyArray) -> AnyArray:
-    xp = backend(exponent)
     return 2.0 ** xp.round(xp.where(xp.isfinite(exponent), exponent, 0))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend, computing_on, fori_loop, put, scan
+from ..._linalg import computing_on, fori_loop, put, scan, xp
 from .._structure import Band, Graph
 
 # A pivot this far below its diagonal entry is what rounding left of zero.
@@ -28,8 +28,9 @@ def solve(H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
 
     A negative pivot changes its sign, so that a Newton step descends. A zero pivot's unknown is 0.
     """
-    xp, n = backend(H, right), len(H)
-    floors = _SINGULAR * abs(xp.asarray(H)[np.arange(n), np.arange(n)])
+    n = len(H)
+    M = xp.concatenate([H, right], 1)
+    floors = _SINGULAR * abs(M[np.arange(n), np.arange(n)])
 
     def step(k: Any, state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
         M, least = state
@@ -39,7 +40,6 @@ def solve(H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyArray]:
         own = (xp.arange(n) == k)[:, None, None]
         return xp.where(own, row, M - M[:, k, None] * row), xp.minimum(least, pivot)
 
-    M = xp.concatenate([H, right], 1)
     with computing_on(M):
         M, least = fori_loop(0, n, step, (M, xp.zeros_like(M[0, 0])))
     return M[:, n:], least
@@ -49,7 +49,7 @@ def band_solve(band: Band, H: AnyArray, right: AnyArray) -> tuple[AnyArray, AnyA
     """As `solve`. A narrow band is eliminated in a window that slides along it, in linear time."""
     if not band.narrow:
         return solve(H, right)
-    xp, order, width, batch = backend(H, right), band.order, band.reach, right.shape[-1]
+    order, width, batch = band.order, band.reach, right.shape[-1]
     lower = H[order, : width + 1]
     floors = _SINGULAR * abs(lower[:, -1])
 
@@ -84,7 +84,7 @@ def correlated(graph: Graph, covariance: AnyArray, floor: AnyArray, draws: np.nd
     Each variable is its regression on its parents, plus its own draw for the variance that is left,
     if that is above its `floor`. With one clique this multiplies by Cholesky's factor.
     """
-    xp, (n, width), batch = backend(covariance), graph.parents.shape, covariance.shape[-1]
+    (n, width), batch = graph.parents.shape, covariance.shape[-1]
     parents, own = np.maximum(graph.parents.T, 0), np.arange(n)
     varies = (graph.parents.T >= 0)[..., None] & (covariance[own, own] > floor)[parents]
     between = covariance[parents[:, None], parents] * varies * varies[:, None]

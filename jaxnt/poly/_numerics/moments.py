@@ -9,7 +9,7 @@ import numpy as np
 from ..._api import FlatProblem, in_float64, run_solve, swap_primal_and_dual
 from ..._common import AnyArray, is_traced
 from ..._kkt import Pattern
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._runtime import numpy_results
 from .._structure import MomentForm
 
@@ -36,7 +36,7 @@ def _solve(
     A = form.data(theta).reshape(form.rows, form.pattern.width, theta.shape[-1])
     storage = form.storage(shared=theta.shape[-1] == 1)
     A = A if isinstance(storage, Pattern) else form.pattern.whole(A)
-    A = A[..., 0] if theta.shape[-1] == 1 else backend(A).moveaxis(A, -1, 0)
+    A = A[..., 0] if theta.shape[-1] == 1 else xp.moveaxis(A, -1, 0)
 
     def solved(C: AnyArray, A: AnyArray, b: AnyArray) -> Any:
         problem = FlatProblem.of_flat(C, A, b, form.cones, storage, _FLOAT64)
@@ -51,14 +51,12 @@ def solve_moments(
     form: MomentForm, objective: AnyArray, constraints: AnyArray, options: Mapping[str, Any]
 ) -> Moments:
     """Fill in the relaxation from the coefficients, solve it, and read the moments."""
-    xp = backend(constraints)
     theta = xp.concatenate([np.ones((1, constraints.shape[-1])), constraints])
     kernel = np.zeros((form.entries, 1))
     if form.vectors.size:
         vectors = form.vectors(theta)
         kernel = form.squares(vectors, vectors)
     cost = form.cost(objective)
-    xp = backend(cost, theta)
 
     if form.standard:
         C = form.to_entries(cost)

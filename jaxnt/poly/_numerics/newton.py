@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend, select, while_loop
+from ..._linalg import select, while_loop, xp
 from .._structure import System
 from . import linear
 
@@ -46,7 +46,6 @@ class _State(NamedTuple):
 
 def _merit(system: System, values: AnyArray, state: _State) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The augmented Lagrangian, the next multipliers, and the constraints that are active."""
-    xp = backend(values)
     g = values[1:]
     penalty = state.penalty
     multipliers = state.point.multipliers
@@ -58,7 +57,7 @@ def _merit(system: System, values: AnyArray, state: _State) -> tuple[AnyArray, A
 
 def _step(system: System, coefficients: AnyArray, accuracy: float, state: _State) -> _State:
     """One damped Newton step, and an update of the multipliers if the step was short."""
-    xp, (u, old, _) = backend(coefficients, state.point.u), state.point
+    u, old, _ = state.point
     powers = system.powers(u)
     merit, multipliers, active = _merit(system, system.values(coefficients, powers), state)
     weights = xp.concatenate([xp.ones_like(u[:1]), -multipliers])
@@ -108,7 +107,6 @@ def descend(
     accuracy: float,
 ) -> LocalMinimum:
     """At most `steps` steps from a point and its multipliers."""
-    xp = backend(coefficients, *start)
     ones = xp.ones_like(start[0][0])
     no = ones < 0
     state = _State(

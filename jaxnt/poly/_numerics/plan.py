@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend, cond, is_numpy, select
+from ..._linalg import cond, is_numpy, select, xp
 from ..._status import Status, is_solved
 from .._structure import Clique, Equations, RelaxationTooLarge, clique_choices, form_of
 from .attempt import Estimate, attempt, refuted
@@ -55,7 +55,7 @@ def _second_frame(
     problem: PolyProblem, coefficients: AnyArray, frame: AffineFrame, first: Estimate
 ) -> tuple[AnyArray, AffineFrame]:
     """The problems that deserve another attempt, and its frame."""
-    system, xp = problem.system, backend(coefficients)
+    system = problem.system
     degree = max(1, *system.degrees) if system.count == 1 else 2 * problem.order
     near = xp.maximum(radius(first.x, frame), frame.scale * _CLOSEST ** (1 / degree))
     # A bound speaks only of its frame, so the view keeps all that the moments left in question.
@@ -95,7 +95,6 @@ def _second_frame(
 
 def _better(first: Estimate, second: Estimate) -> Estimate:
     """Each attempt's point is a test of the other's bound."""
-    xp = backend(first.bound, second.bound)
     first, second = refuted(first, second.check), refuted(second, first.check)
     # Only a wider frame can show that a bound was blind to a far descent.
     wider = (second.scale > first.scale).any(0)
@@ -122,7 +121,7 @@ def _again(pending: AnyArray, function: Callable[..., Estimate], *inputs: Any) -
     The second input is coefficients, in which a NaN makes the solver pass over a problem.
     """
     earlier, coefficients, *others = inputs
-    inputs = earlier, backend(coefficients, pending).where(pending, coefficients, np.nan), *others
+    inputs = earlier, xp.where(pending, coefficients, np.nan), *others
     if is_numpy():
         return redo(pending, function, inputs, earlier)
     # The compiled solver is best given a whole batch.

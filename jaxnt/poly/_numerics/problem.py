@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend, is_numpy, put, xp
+from ..._linalg import is_numpy, put, xp
 from ..._runtime import in_groups
 from .._structure import Monomial, System
 
@@ -51,9 +51,8 @@ class PolyProblem:
 
 def joined(objective: AnyArray, constraints: AnyArray) -> AnyArray:
     """All the coefficients, for each problem."""
-    library = backend(objective, constraints)
-    wide = library.broadcast_to(constraints, (len(constraints), objective.shape[-1]))
-    return library.concatenate([objective, wide])
+    wide = xp.broadcast_to(constraints, (len(constraints), objective.shape[-1]))
+    return xp.concatenate([objective, wide])
 
 
 def redo(pending: AnyArray, function: Callable[..., Any], inputs: Any, results: Any) -> Any:

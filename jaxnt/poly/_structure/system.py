@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import AnyArray
-from ..._linalg import backend
+from ..._linalg import xp
 from ..._sparse import Multilinear
 from .band import Band
 from .cliques import Graph
@@ -153,7 +153,6 @@ class System:
 
     def powers(self, x: AnyArray) -> AnyArray:
         """The value of each monomial that the tables need. Rows `own` are those of the terms."""
-        xp = backend(x)
         padded = xp.concatenate([x, xp.ones_like(x[:1])])
         return functools.reduce(operator.mul, (padded[factor] for factor in self._factors))
 
