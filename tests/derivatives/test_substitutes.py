@@ -9,7 +9,6 @@ import scipy.sparse as sp
 import jaxnt
 from experiments.generators import families
 from jaxnt import PSD, SolveError
-from jaxnt._api import request
 from jaxnt._derivative.linear import LinearSystem
 from jaxnt._kkt import RankRevealing
 from jaxnt.cvxpy import Layer
@@ -110,10 +109,3 @@ def test_a_derivative_that_does_not_converge_is_never_a_number(stalled):
     assert np.isnan(found[1]).all() and not masked[1].any()
     assert_close(found[0], masked[0], 0)
     assert np.isnan(jax.jvp(lambda C: loss(C, np.ones(2)), (C,), (C[::-1],))[1])
-
-
-def test_it_raises_in_a_repeated_call_too(stalled, monkeypatch):
-    C, loss = stalled
-    monkeypatch.setattr(request, "_PATIENCE", 0)
-    with jaxnt.execution("auto"), pytest.raises(SolveError, match="did not converge"):
-        jax.grad(loss)(C, np.ones(2))

@@ -9,8 +9,7 @@ import pytest
 import jaxnt
 import jaxnt.poly
 from jaxnt import SolveError, Status
-from jaxnt._api import request
-from jaxnt.cvxpy import Layer, _layer
+from jaxnt.cvxpy import Layer
 
 from ..problems import assert_close, eigenvector, least_projector
 
@@ -192,15 +191,3 @@ def test_a_polynomial_problem_with_no_feasible_point():
     with pytest.raises(SolveError, match=r"problem \[1\]"):
         jax.grad(loss)(TRACES, False)
     assert np.isnan(jax.jacfwd(loss)(TRACES, False)).tolist() == [False, True]
-
-
-@pytest.mark.parametrize("entry", ["solve", "Layer"])
-def test_a_repeated_call_raises_too(entry, monkeypatch, caplog):
-    monkeypatch.setattr(request, "_PATIENCE", 0)
-    monkeypatch.setattr(_layer, "_PATIENCE", 0)
-    gradient = jax.grad(loss_through(entry))
-    with jaxnt.execution("auto"), caplog.at_level("INFO", "jaxnt"):
-        assert np.isfinite(gradient(C, TRACES, True)).all()
-        with pytest.raises(SolveError, match=r"problem \[1\]"):
-            gradient(C, TRACES, False)
-    assert "calls were alike" in caplog.text

@@ -15,7 +15,7 @@ from jaxnt._api.arguments import Arguments
 from jaxnt._api.problem import FlatProblem
 from jaxnt._derivative.sensitivity import SensitivityJob
 from jaxnt._linalg.dispatch import materialise
-from jaxnt._runtime import Fusion, host, plan, primitive, results, tiles
+from jaxnt._runtime import Fusion, host, plan, primitive, tiles
 from jaxnt._runtime import accelerator as on_accelerator
 
 from ..problems import (
@@ -142,7 +142,7 @@ def test_a_small_batch_answers_from_the_host_beside_a_gpu(monkeypatch):
         return jaxnt.solve(C, A, b).primal_objective.sum()
 
     sent, (C, A, b) = [], eigenvector(600, n=3)
-    for module in (host, primitive, results):
+    for module in (host, primitive):
         monkeypatch.setattr(module, "default_device", lambda: SimpleNamespace(platform="gpu"))
     monkeypatch.setattr(primitive, "run_on_card", run_on_card)
     with jaxnt.execution("auto"):
