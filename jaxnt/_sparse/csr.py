@@ -23,7 +23,7 @@ def sparse(matrix: Any, shape: tuple[int, int] | None = None) -> CSR:
 
 
 def identity(size: int) -> CSR:
-    return selection(np.arange(size), size)
+    return sparse(scipy.sparse.eye_array(size))
 
 
 def selection(indices: np.ndarray, size: int) -> CSR:
@@ -33,8 +33,7 @@ def selection(indices: np.ndarray, size: int) -> CSR:
 
 
 def diagonal(values: np.ndarray) -> CSR:
-    places = np.arange(len(values))
-    return sparse((values, (places, places)), (len(values), len(values)))
+    return sparse(scipy.sparse.diags_array(values, dtype=float))
 
 
 def others(indices: np.ndarray, size: int) -> np.ndarray:
