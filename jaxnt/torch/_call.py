@@ -144,7 +144,7 @@ def call(
     On an accelerator that would compile the fallbacks too, and all of it for each size of batch.
     """
     place = place or Placement.of(data)
-    data = jax.tree.map(place.data, data)
+    data, options = jax.tree.map(place.data, (data, options))
     leaves, structure = jax.tree.flatten((data, varying or {}, options))
     device = solving_device(place.device)
     tensors = {i: _readable(x, device) for i, x in enumerate(leaves) if isinstance(x, Tensor)}
@@ -165,9 +165,12 @@ def call(
     def plain(*arrays: AnyArray) -> Any:
         return _applied(function, structure, *all_leaves(arrays))
 
-    jitted = None
+    def jitted(passes: JittedPasses, arrays: Sequence[AnyArray]) -> Any:
+        return passes(all_leaves(arrays)[:count])
+
+    linearise = None
     if cache and recorded and device == HOST and _can_jit(leaves[:count], leaves[count:]):
         passes = cache(function, structure, wanted[:count], execution_mode(), *leaves[count:])
-        jitted = lambda arrays: passes(all_leaves(arrays)[:count])  # noqa: E731
-    results = apply(plain, device, list(tensors.values()), jitted)
+        linearise = functools.partial(jitted, passes)
+    results = apply(plain, device, list(tensors.values()), linearise)
     return jax.tree.map(place.result, results)

@@ -76,6 +76,7 @@ class JittedPasses:
     def __init__(self, function: Callable[..., Any], wanted: Sequence[bool]) -> None:
         self._function, self._wanted = function, wanted
         self._forward = jax.jit(functools.partial(_forward, function, wanted))
+        # JAX keeps programs for as long as their function lives, so this needs one of its own.
         self._backward = jax.jit(functools.partial(_backward), static_argnums=0)
 
     def __call__(self, arrays: Sequence[AnyArray]) -> tuple[Any, Pullback]:

@@ -262,7 +262,8 @@ class ModelCheck:
         instance, point, objective, barrier = fixed((instance, point, objective, barrier))
         h, z = instance.h, point.z
         noise = self.noise if instance.noise is None else instance.noise
-        dropped, doubtful = self.noise.dropped | noise.dropped, self.noise.doubtful | noise.doubtful
+        dropped: AnyArray = self.noise.dropped | noise.dropped
+        doubtful = self.noise.doubtful | noise.doubtful
         rows = self._rows(instance, point.x, objective, dropped, tol)
         balance = self._balance(instance, point._replace(z=xp.where(dropped, 0, z)), rows, tol)
 

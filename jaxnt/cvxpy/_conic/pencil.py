@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -169,7 +170,7 @@ class Pencil:
         count = math.prod(np.broadcast_shapes(weights.shape[:-1], x.shape[:-1]))
         if math.prod(weights.shape[:-1]) * self.rows * self.columns < count * len(self.row):
             # The matrices themselves take less memory than each problem's terms would.
-            exact = {} if all_numpy(weights, x) else {"precision": lax.Precision.HIGHEST}
+            exact: Any = {} if all_numpy(weights, x) else {"precision": lax.Precision.HIGHEST}
             return xp.einsum("...ij,...j->...i", self.dense(values), x, **exact)
         return total(weights * terms(x))
 

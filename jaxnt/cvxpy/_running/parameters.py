@@ -97,7 +97,7 @@ def finite_values(
     The `ignored` of the joined values may be anything. Values that are not finite become zeros, or
     NaNs would reach the gradients of shared ones.
     """
-    one = np.ones(1)
+    one: AnyArray = np.ones(1)
     values, signs, valid, start = [one], [0 * one], [one > 0], 1
     for flat in flats:
         own = slice(start, start := start + flat.shape[-1])
