@@ -1,5 +1,6 @@
 """From checked arguments to what the solver takes: flat float64 vectors, with slack variables."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +13,23 @@ import numpy as np
 from .._common import EPS, AnyArray, Blocks, cached_property, is_traced, usual_promotion
 from .._cones import Algebra, Cone, Coordinates, Free, Group, Hermitian, Nonnegative, Squares, reach
 from .._kkt import Pattern, Storage, Zeros
-from .._linalg import backend
+from .._linalg import all_numpy, xp
 from .._runtime import Job, Operands, Results, blas, eigh, run_job
 from .arguments import Arguments, batch_axes, broadcast, named_blocks
 from .precision import as_array, readable, widened
+
+
+@functools.lru_cache
+def _by_kind(cones: tuple[Cone, ...]) -> dict[Coordinates, list[int]]:
+    """The blocks of each kind, with free variables last."""
+    members: dict[Coordinates, list[int]] = {}
+    for index, cone in enumerate(cones):
+        members.setdefault(cone._storage()[0].family, []).append(index)
+    members = {
+        family.stacked([cones[i]._storage()[0] for i in indices]): indices
+        for family, indices in members.items()
+    }
+    return dict(sorted(members.items(), key=lambda item: not isinstance(item[0], Algebra)))
 
 
 @dataclass(frozen=True)
@@ -26,15 +40,7 @@ class Layout:
 
     @cached_property
     def _members(self) -> dict[Coordinates, list[int]]:
-        """The blocks of each kind, with free variables last."""
-        members: dict[Coordinates, list[int]] = {}
-        for index, cone in enumerate(self.cones):
-            members.setdefault(cone._storage()[0].family, []).append(index)
-        members = {
-            family.stacked([self.cones[i]._storage()[0] for i in indices]): indices
-            for family, indices in members.items()
-        }
-        return dict(sorted(members.items(), key=lambda item: not isinstance(item[0], Algebra)))
+        return _by_kind(self.cones)
 
     def groups(self, A: np.ndarray | None = None) -> tuple[Group, ...]:
         """Given a flat A that is known and shared, the groups also record how sparse it is."""
@@ -65,7 +71,7 @@ class Layout:
         ]
         if len(parts) == 1:
             return parts[0]
-        if backend(*parts) is np:
+        if all_numpy(*parts):
             lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
             return np.concatenate([np.broadcast_to(p, lead + p.shape[-1:]) for p in parts], -1)
         # Under explicit sharding, blocks can be joined only once they all have the batch's.
@@ -76,7 +82,7 @@ class Layout:
     def unflatten(self, flat: AnyArray) -> list[AnyArray]:
         order = [(kind, i) for kind, members in self._members.items() for i in members]
         stops = np.cumsum([kind.raw * self.cones[i]._storage()[1] for kind, i in order])
-        parts = backend(flat).split(flat, stops[:-1], -1) if len(order) > 1 else [flat]
+        parts = xp.split(flat, stops[:-1], -1) if len(order) > 1 else [flat]
         blocks = {i: kind.unflatten(part) for (kind, i), part in zip(order, parts, strict=True)}
         return [blocks[i] for i in range(len(order))]
 
@@ -94,14 +100,13 @@ _FORGIVEN = 100
 
 def _factor(P: AnyArray, eps: float) -> tuple[AnyArray, AnyArray]:
     """L, and whether P is positive semidefinite."""
-    xp = backend(P)
     finite = xp.isfinite(P).all((-2, -1), keepdims=True)
     P = xp.where(finite, P, 0)
     diagonal = xp.diagonal(P, 0, -2, -1)[..., None]
     # With a unit diagonal, variables of small scale are not mistaken for rounding.
     largest = abs(P).max((-2, -1), keepdims=True)
     scales = xp.sqrt(xp.where(diagonal > 0, diagonal, xp.where(largest > 0, largest, 1)))
-    values, vectors = (np.linalg.eigh if xp is np else eigh)(P / scales / scales.mT)
+    values, vectors = (np.linalg.eigh if all_numpy(P) else eigh)(P / scales / scales.mT)
     reach = _ROUNDINGS * P.shape[-1] * xp.maximum(values[..., -1:], 1)
     convex = (values >= -_FORGIVEN * eps * reach).all(-1)
     L = scales * vectors * xp.sqrt(xp.where(values > EPS * reach, values, 0))[..., None, :]
@@ -118,7 +123,7 @@ def factor(P: AnyArray, eps: float) -> AnyArray:
 
     No derivative passes through it.
     """
-    if backend(P) is jnp:
+    if not all_numpy(P):
         return _factor_compiled(jax.lax.stop_gradient(P), eps)[0]
     with blas.within_limit():
         L, convex = _factor(P, eps)
@@ -139,6 +144,18 @@ def _slack_columns(signs: np.ndarray) -> np.ndarray:
     return columns
 
 
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=("flat",), meta_fields=("groups", "storage")
+)
+@dataclass(frozen=True)
+class ConstantA:
+    """A flat A with what its zeros allow, which stays known when it is an argument of `jit`."""
+
+    flat: AnyArray
+    groups: tuple[Group, ...]
+    storage: Storage
+
+
 @dataclass(frozen=True)
 class FlatProblem:
     """A problem in float64, flattened, with slack variables for its inequalities.
@@ -155,11 +172,12 @@ class FlatProblem:
     slacks: np.ndarray  # the constraints' coefficients for the hidden block
     batch: tuple[int, ...]
     dtype: np.dtype  # the caller's precision
-    P: AnyArray | None = None  # its factor is the last block of A
-    storage: Storage = Storage()
+    P: AnyArray | None  # its factor is the last block of A
+    groups: tuple[Group, ...]
+    storage: Storage
 
     @classmethod
-    def build(cls, arguments: Arguments) -> "FlatProblem":
+    def build(cls, arguments: Arguments, constant_A: ConstantA | None = None) -> "FlatProblem":
         """Widen and flatten the data, and add the blocks for slacks and for P."""
         Cs, As, b, P = widened((arguments.C, arguments.A, arguments.b, arguments.P))
         cones, dtype, m = arguments.cones, arguments.dtype, len(arguments.signs)
@@ -175,9 +193,14 @@ class FlatProblem:
             As = [*As, factor(P, float(np.finfo(dtype).eps))]
         layout = _layout(cones, slacks, P)
         C, (A, b) = layout.flatten(Cs), _with_a_row(layout.flatten(As), b)
-        known = _known(A)
-        storage = Storage() if known is None else Zeros.of(layout.groups(), known)
-        return cls(C, A, b, cones, arguments.single, m, slacks, arguments.batch, dtype, P, storage)
+        if constant_A is None:
+            known = _known(A)
+            storage = Storage() if known is None else Zeros.of(layout.groups(), known)
+            groups = layout.groups(known)
+        else:
+            A, groups, storage = constant_A.flat, constant_A.groups, constant_A.storage
+        single, batch = arguments.single, arguments.batch
+        return cls(C, A, b, cones, single, m, slacks, batch, dtype, P, groups, storage)
 
     @classmethod
     def of_flat(
@@ -193,7 +216,8 @@ class FlatProblem:
         m, batch = b.shape[-1], np.broadcast_shapes(C.shape[:-1], A.shape[:-2], b.shape[:-1])
         C, A, b = (as_array(name, x) for name, x in zip("CAb", (C, A, b), strict=True))
         A, b = _with_a_row(A, b)
-        return cls(C, A, b, cones, False, m, np.zeros((m, 0)), batch, dtype, None, storage)
+        groups = Layout(cones).groups(None if isinstance(storage, Pattern) else _known(A))
+        return cls(C, A, b, cones, False, m, np.zeros((m, 0)), batch, dtype, None, groups, storage)
 
     @property
     def eps(self) -> float:
@@ -203,10 +227,6 @@ class FlatProblem:
     @property
     def _layout(self) -> Layout:
         return _layout(self.cones, self.slacks, self.P)
-
-    @property
-    def groups(self) -> tuple[Group, ...]:
-        return self._layout.groups(None if isinstance(self.storage, Pattern) else _known(self.A))
 
     def array(
         self, name: str, value: Any, own: tuple[int, ...], complex_: bool = False
@@ -253,7 +273,6 @@ class FlatProblem:
             u = (L * y[..., None]).sum(-2)
         if self.slacks.any():
             flat = self.flatten(f"{name}.X", X, squares=u)
-            xp = backend(self.A, self.b, flat)
             left = xp.where(xp.isinf(self.b), 0, self.b) - (self.A * flat[..., None, :]).sum(-1)
             x, s = xp.maximum(left @ self.slacks, 0), -y @ self.slacks
         elif self.slacks.shape[1]:

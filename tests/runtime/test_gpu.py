@@ -11,12 +11,11 @@ import jaxnt
 from experiments import stress
 from experiments.generators import families, planted
 from experiments.stress_gradients import suite
-from jaxnt._api import repeats
 from jaxnt._api.arguments import Arguments
 from jaxnt._api.problem import FlatProblem
 from jaxnt._derivative.sensitivity import SensitivityJob
 from jaxnt._linalg.dispatch import materialise
-from jaxnt._runtime import Fusion, host, plan, primitive, results, tiles
+from jaxnt._runtime import Fusion, host, plan, primitive, tiles
 from jaxnt._runtime import accelerator as on_accelerator
 
 from ..problems import (
@@ -42,7 +41,6 @@ def accelerator(monkeypatch):
     """Have calls outside `jit` go as they do on a GPU. The list is of the tiles that they use."""
     used, choose = [], plan.padded
     monkeypatch.setattr(primitive, "stays_in_numpy", lambda *_: False)
-    monkeypatch.setattr(repeats, "_may_repeat", lambda: False)
     on_card = on_accelerator.run_on_card
     monkeypatch.setattr(
         primitive, "run_on_host", lambda job, _, x: on_card(job, Fusion(False), x, None)
@@ -144,7 +142,7 @@ def test_a_small_batch_answers_from_the_host_beside_a_gpu(monkeypatch):
         return jaxnt.solve(C, A, b).primal_objective.sum()
 
     sent, (C, A, b) = [], eigenvector(600, n=3)
-    for module in (host, primitive, results):
+    for module in (host, primitive):
         monkeypatch.setattr(module, "default_device", lambda: SimpleNamespace(platform="gpu"))
     monkeypatch.setattr(primitive, "run_on_card", run_on_card)
     with jaxnt.execution("auto"):

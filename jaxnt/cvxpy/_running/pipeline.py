@@ -17,11 +17,10 @@ import jax
 import numpy as np
 
 from ..._api import FlatProblem, as_solution, flat_residual, run_solve, widened
-from ..._common import AnyArray, is_traced, usual_promotion
+from ..._common import AnyArray, is_traced, readable_value, usual_promotion
 from ..._common.unstable import known_value
-from ..._derivative import readable_value, require_solved
-from ..._linalg import backend
-from ..._runtime import execution_mode, in_mode
+from ..._derivative import require_solved
+from ..._linalg import all_numpy
 from ..._solution import Solution, bare_solution
 from ..._sparse import fixed
 from ..._status import Status, is_solved
@@ -33,6 +32,10 @@ from .stages import Stages, where_solved, without_tracers
 
 # Raising a weight to 1e-7 of the others moves a unique solution by less than this.
 _SAME = 1e-3
+
+
+# A cold start that takes the program of the warm ones which follow it.
+NO_RESTART = Restart(Standard((), None, ()), "")
 
 
 class Starts(NamedTuple):
@@ -72,6 +75,10 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
     earlier = None
     if restart is not None and restart.form == bridge.signature:
         earlier = bare_solution(*restart.point)
+    elif restart is not None and restart.form == NO_RESTART.form:
+        # The solver drops a start that is not finite.
+        nowhere = problem.unflatten(np.full(problem.C.shape[-1], np.nan))
+        earlier = bare_solution(nowhere, np.zeros(problem.m), nowhere)
     unbounded = bridge.form.unbounded
     found = run_solve(
         problem,
@@ -82,7 +89,7 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
         **options,
     )
     point, claim = bridge.point(problem, found), found.status
-    if backend(*given.arrays) is np and not is_traced(found.y):
+    if all_numpy(*given.arrays) and not is_traced(found.y):
         point, claim = jax.tree.map(np.asarray, (point, claim))
 
     # 3. Restore, and 4. check.
@@ -94,11 +101,12 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
         smoothed=is_smoothed(options),
         accept_inaccurate=options.get("accept_inaccurate", False),
     )
-    return _Once(stages, given, problem, as_solution(problem, fixed(found)), point, attempt)
+    solution = as_solution(problem, without_tracers(found))
+    return _Once(stages, given, problem, solution, point, attempt)
 
 
 def solve(stages: Stages, options: Options, given: Given, starts: Starts) -> Solved:
-    given = dataclasses.replace(given, arrays=widened(given.arrays))
+    given = stages.widened(given)
     once = _solve_once(stages, given, starts, options)
     found, (_, status, ambiguous) = once.found, once.attempt
     results = _with_small_weights(once, starts, options)
@@ -126,7 +134,7 @@ def derivative_residual(
             once.problem, once.found, starts.smoothing, dC, db, stages.bridge.form.is_lmi
         )
 
-    given = dataclasses.replace(given, arrays=widened(given.arrays))
+    given = stages.widened(given)
     once = _solve_once(stages, given, starts, options)
     found = first = residual(once)
     if _may_overlook(once, options):
@@ -162,18 +170,12 @@ _anywhere.def_vmap(lambda size, batched, mask: (_anywhere(mask), False))
 
 def _if_any(mask: AnyArray, again: Callable[[], Any], otherwise: Any) -> Any:
     """The result of a second solve, which runs only if the mask holds for some problem."""
-
-    def seldom() -> Any:
-        # Under `jit` too, its solver is compiled only once that pays.
-        with in_mode("counted" if execution_mode() == "auto" else execution_mode()):
-            return again()
-
     needed = known_value(mask)
     needed = known_value(_anywhere(mask)) if needed is None else needed.any()
     if needed is not None:
-        return seldom() if np.asarray(needed) else otherwise
+        return again() if np.asarray(needed) else otherwise
     # Without a checkpoint, every gradient would fill the unused branch's residuals with zeros.
-    return jax.lax.cond(_anywhere(mask), jax.checkpoint(seldom), lambda: otherwise)
+    return jax.lax.cond(_anywhere(mask), jax.checkpoint(again), lambda: otherwise)
 
 
 def _may_overlook(once: _Once, options: Options) -> bool:
