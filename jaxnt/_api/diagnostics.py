@@ -101,7 +101,7 @@ def derivative_residual(
             dC = problem.unflatten(rng.normal(size=problem.C.shape[-1]))
         dC = np.zeros(problem.C.shape[-1]) if dC is None else problem.flatten("dC", dC)
         db = problem.vector("db", np.zeros(problem.m) if db is None else db)
-        return flat_residual(problem, solution, mu, dC, db, is_lmi)
+        return flat_residual(problem, solution, mu, dC, db)
 
     others = solution, smoothing, dC, db
     return in_float64(arguments.dtype, residual, arguments.within_limit(), *others)
@@ -109,12 +109,7 @@ def derivative_residual(
 
 @usual_promotion()
 def flat_residual(
-    problem: FlatProblem,
-    solution: Solution,
-    smoothing: Any,
-    dC: AnyArray,
-    db: AnyArray,
-    is_lmi: bool,
+    problem: FlatProblem, solution: Solution, smoothing: Any, dC: AnyArray, db: AnyArray
 ) -> Float[Array, "*batch"]:
     """`derivative_residual`, for a dC and a db in the form that jobs take."""
     mu = smoothing_operand(problem, smoothing)
@@ -128,7 +123,7 @@ def flat_residual(
         problem.P is not None,
         mu is not None,
         eps=problem.eps,
-        is_lmi=is_lmi,
+        is_lmi=problem.is_lmi,
     )
     used = problem.run(job, operands)
     fallback = cast(SensitivityJob, job.fallback)

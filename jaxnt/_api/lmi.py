@@ -101,7 +101,7 @@ def solve_flat_lmi(
                 f"warm_start must be an LMISolution or None, got {type(warm_start).__name__}"
             )
         earlier = standard_solution(warm_start)
-    found = solve_flat(problem, warm_start=earlier, is_lmi=True, **options)
+    found = solve_flat(problem, warm_start=earlier, **options)
     status = swap_primal_and_dual(found.status)
     return LMISolution(
         -found.y,

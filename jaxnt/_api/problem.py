@@ -175,6 +175,7 @@ class FlatProblem:
     P: AnyArray | None  # its factor is the last block of A
     groups: tuple[Group, ...]
     storage: Storage
+    is_lmi: bool = False  # whether the caller's own variable is y
 
     @classmethod
     def build(cls, arguments: Arguments, constant_A: ConstantA | None = None) -> "FlatProblem":
@@ -200,7 +201,9 @@ class FlatProblem:
         else:
             A, groups, storage = constant_A.flat, constant_A.groups, constant_A.storage
         single, batch = arguments.single, arguments.batch
-        return cls(C, A, b, cones, single, m, slacks, batch, dtype, P, groups, storage)
+        return cls(
+            C, A, b, cones, single, m, slacks, batch, dtype, P, groups, storage, arguments.is_lmi
+        )
 
     @classmethod
     def of_flat(

@@ -24,7 +24,7 @@ from .._methods import FullStepMethod, Method, PredictorCorrector
 from .._runtime import handed_back, numpy_results
 from .._settings import DEFAULT_TOLERANCES
 from .._solution import History, Solution
-from .._solver import NO_STATUS, SolveOperands, SolveResults
+from .._solver import SolveOperands, SolveResults
 from .._status import SolveError, Status, is_solved, which_problems
 from .arguments import Arguments, Cones, Sense
 from .precision import as_array, in_float64
@@ -82,7 +82,7 @@ def solve(
 def flatten(arguments: Arguments) -> FlatProblem:
     """The flat problem, after a warning if known rows of it look like rounding errors."""
     problem = FlatProblem.build(arguments)
-    warn_of_noise(problem, arguments.is_lmi)
+    warn_of_noise(problem)
     return problem
 
 
@@ -152,8 +152,7 @@ def check_symmetric(method: Method, problem: FlatProblem) -> None:
 def solve_flat(problem: FlatProblem, **options: Any) -> Solution:
     """Run and unflatten, with the options of `solve`."""
     # Naming these refuses them among the caller's options.
-    internal = {"unbounded": None, "allow_rounding": False, "value_only": False}
-    return as_solution(problem, run_solve(problem, **internal, **options))
+    return as_solution(problem, run_solve(problem, is_model=False, value_only=False, **options))
 
 
 def run_solve(
@@ -166,18 +165,13 @@ def run_solve(
     warm_start: Solution | None = None,
     history: bool = False,
     accept_inaccurate: bool = False,
-    is_lmi: bool = False,
-    unbounded: Status | None = None,
-    allow_rounding: bool = False,
+    is_model: bool = False,
     value_only: bool = False,
 ) -> SolveResults:
-    """The options are `solve`'s, and X and S stay flat. The last four are for a caller's model.
+    """The options are `solve`'s, and X and S stay flat. The last two are for jaxnt's own callers.
 
-    `is_lmi` says that its variable is y.
-    `unbounded` is the certificate that is to show the model unbounded. It is given only if its own
-    side has a feasible point. With `allow_rounding`, errors need hold only to the rounding of their
-    terms: the model's sizes have been lost here, and the caller judges the answer again. With
-    `value_only`, the caller refines the point itself, and takes no derivative through the solver.
+    `is_model` is as in `Task`. With `value_only`, the caller refines the point itself, and takes no
+    derivative through the solver.
     """
     method = PredictorCorrector() if method is None else method
     if not isinstance(method, Method):
@@ -213,8 +207,7 @@ def run_solve(
         method=method,
         tol=tol,
         max_steps=count("max_steps", max_steps),
-        unbounded=NO_STATUS if unbounded is None else int(unbounded),
-        allow_rounding=allow_rounding,
+        is_model=is_model,
         value_only=value_only,
         accept_inaccurate=flag("accept_inaccurate", accept_inaccurate),
         quadratic=problem.P is not None,
@@ -222,7 +215,7 @@ def run_solve(
         warm=bool(earlier),
         history=flag("history", history),
         eps=problem.eps,
-        is_lmi=is_lmi,
+        is_lmi=problem.is_lmi,
     )
     found = problem.run(
         job, SolveOperands(problem.A, problem.C, problem.b, problem.P, mu, *earlier)

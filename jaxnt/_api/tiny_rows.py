@@ -54,13 +54,13 @@ def _known(x: AnyArray) -> np.ndarray:
     return np.asarray(x) if readable(x) else np.zeros(x.shape[-1:], x.dtype)
 
 
-def warn_of_noise(problem: FlatProblem, is_lmi: bool) -> None:
+def warn_of_noise(problem: FlatProblem) -> None:
     """Warn of constraints and variables whose coefficients all look like rounding errors."""
     if not problem.m or 0 in problem.batch or (A := _sample(problem.A)) is None:
         return
     with np.errstate(all="ignore"):  # Data that is not finite gets a status of its own.
         parts = _by_part(problem, A)
-    sizes, name = np.concatenate(parts, -1), "F" if is_lmi else "A"
+    sizes, name = np.concatenate(parts, -1), "F" if problem.is_lmi else "A"
 
     def right_sides() -> np.ndarray:
         # A quadratic term holds its variables too.
@@ -71,9 +71,11 @@ def warn_of_noise(problem: FlatProblem, is_lmi: bool) -> None:
         return np.concatenate(_by_part(problem, _known(problem.C)), -1)
 
     if len(rows := _only_rounding(sizes.max(-1), right_sides, problem.dtype)):
-        warn_of_tiny(f"{'Variable' if is_lmi else 'Constraint'} {rows[0]} of {name}", len(rows))
+        warn_of_tiny(
+            f"{'Variable' if problem.is_lmi else 'Constraint'} {rows[0]} of {name}", len(rows)
+        )
     # In float64, `solve` takes a variable that has only such numbers for one in no constraint.
-    if not is_lmi and problem.dtype == np.float64:
+    if not problem.is_lmi and problem.dtype == np.float64:
         return
     if len(columns := _only_rounding(sizes.max(-2), costs, problem.dtype)):
         blocks = [name] if problem.single else [f"{name}[{k}]" for k in range(len(parts))]
@@ -82,5 +84,5 @@ def warn_of_noise(problem: FlatProblem, is_lmi: bool) -> None:
             for block, part in zip(blocks, parts, strict=True)
             for k in range(part.shape[-1])
         ]
-        noun = "constraint" if is_lmi else "variable"
+        noun = "constraint" if problem.is_lmi else "variable"
         warn_of_tiny(f"The {noun} in {places[columns[0]]}", len(columns))

@@ -114,7 +114,7 @@ class NewtonSystem(NamedTuple):
 
     def solve(self, r: Array, R: Array, target: Array) -> tuple[Array, Array]:
         """D_X and Δy, for one right-hand side or a stack of them. D_S is `target` − D_X."""
-        # On the central path the residual is about μ, so one that is already zero may grow a little.
+        # On the central path the residual is about μ, so one that is zero may grow a little.
         goal = _REFINED * (norm(r) + _REFINED * self.frame.values.min(0) ** 2) + _NEGLIGIBLE
 
         def defect(DX: Array) -> Array:

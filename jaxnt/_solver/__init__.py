@@ -3,7 +3,6 @@
 Start with pipeline.py.
 """
 
-from .attempt import NO_STATUS
 from .job import (
     BoundJob,
     BoundOperands,

@@ -59,15 +59,21 @@ class Task(NamedTuple):
     max_steps: Array | int
     smoothing: Scalar | None
     eps: Any  # the rounding unit of the data, for the tile or for each problem
-    # For a model, the certificate that shows it unbounded and stands only if it is feasible.
-    unbounded: Array | int
-    # Whether errors may exceed `tol` by the rounding of their terms, as the caller checks again.
-    allow_rounding: Array | bool
+    is_lmi: Array | bool  # whether the caller's own variable is y
+    # Whether the problem stands for a model, whose sizes have been lost here and on which the
+    # caller checks again. Errors may then exceed `tol` by the rounding of their terms.
+    is_model: Array | bool
+
+    @property
+    def unbounded(self) -> Array:
+        """The certificate that shows a model unbounded, and stands only if that is feasible."""
+        ray = xp.where(self.is_lmi, int(Status.PRIMAL_INFEASIBLE), int(Status.DUAL_INFEASIBLE))
+        return xp.where(self.is_model, ray, NO_STATUS)
 
     @property
     def noise_unit(self) -> Any:
         """`eps` for the guess that an entry of A is noise. A model has settled that already."""
-        return xp.where(self.allow_rounding != 0, 0, self.eps)
+        return xp.where(self.is_model, 0, self.eps)
 
 
 class Progress(NamedTuple):

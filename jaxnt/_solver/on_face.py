@@ -61,7 +61,7 @@ def _restored(task: Task, bounds: Bounds, face: Face, found: Redone, active: Mas
     _, multiple, error, _ = while_loop(lambda state: state.running.any(), attempt, start)
     is_attained = (multiple <= FAR) & (error <= task.tol)
     # A model takes its own derivatives from the multiplier, which must then be of ordinary size.
-    multiple = xp.where(is_attained | (task.allow_rounding == 0), multiple, 0)
+    multiple = xp.where(is_attained | (task.is_model == 0), multiple, 0)
     X, y, S = lifted(multiple)
     X, S = bounds.with_infinite_slacks(X, S, has_point)
     answer = check_answer(data, point, *against, in_cone=True)._replace(X=X, y=y, S=S)
@@ -72,11 +72,11 @@ def _restored(task: Task, bounds: Bounds, face: Face, found: Redone, active: Mas
 
 
 def fall_back_on_face(
-    task: Task, bounds: Bounds, presolver: Presolver, valid: Mask, progress: Progress, is_lmi: Any
+    task: Task, bounds: Bounds, presolver: Presolver, valid: Mask, progress: Progress
 ) -> Redone:
     """If the face has no optimum, the whole problem is tried, since only it has certificates."""
     data = bounds.finite
-    face = Face.find(presolver.reduce(data.space, data.A, task.eps), data, is_lmi, task.eps)
+    face = Face.find(presolver.reduce(data.space, data.A, task.eps), data, task.is_lmi, task.eps)
     reduced = face.reduce(data)
 
     def one_round(state: _Rounds) -> _Rounds:

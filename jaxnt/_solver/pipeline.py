@@ -243,8 +243,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     method: Method
     tol: float
     max_steps: int
-    unbounded: int  # this and the next are as in `Task`
-    allow_rounding: bool
+    is_model: bool  # as in `Task`
     value_only: bool  # whether the caller needs the last digits of the optimal value alone
     # Which of the optional operands and results there are.
     quadratic: bool
@@ -259,18 +258,16 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
         if self.smoothed:
             smoothing, _ = finite_part(operands.smoothing)
             allowed = smoothing > 0
-        for_model = self.unbounded, self.allow_rounding
-        task = Task(self.method, self.tol, self.max_steps, smoothing, self.eps, *for_model)
+        caller = self.is_lmi, self.is_model
+        task = Task(self.method, self.tol, self.max_steps, smoothing, self.eps, *caller)
         history = xp.full((self.max_steps, HISTORY_FIELDS, *tile), np.nan) if self.history else None
         progress = Progress(xp.zeros(tile, np.int32), history)
 
         found = None
         if self.is_fallback:
             bounds, valid = bounded_data(prepared, operands.C, operands.b)
-            given = task, bounds, self.presolver, valid & allowed, progress
-            found = (
-                fall_back_on_face(*given, self.is_lmi) if self.finds_faces else fall_back(*given)
-            )
+            redo = fall_back_on_face if self.finds_faces else fall_back
+            found = redo(task, bounds, self.presolver, valid & allowed, progress)
             answer, progress, remedies, as_given, on_face, has_run_away, _ = found
             may_have_face = has_run_away & ~is_certificate(answer.status) & self._may_lift
             is_open = ~is_conclusive(answer.status) | answer.is_rough_ray | may_have_face
@@ -377,7 +374,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
     @property
     def scalars(self) -> tuple[str, ...]:
         sets_a_length = self.history or self.method._fixed_length
-        own = "tol", "unbounded", "allow_rounding"
+        own = "tol", "is_model"
         return super().scalars + own + (() if sets_a_length else ("max_steps",))
 
     @property

@@ -268,7 +268,7 @@ class Penalise(Reformulation):
 
         optimal = new.status == Status.OPTIMAL
         error = xp.where(optimal, 0, new.error)
-        rounded = (task.allow_rounding != 0) & optimal
+        rounded = (task.is_model != 0) & optimal
         rows = self.original.scaled_rows.without(bounds.unused(bounds.infinite))
         new = check_answer(
             data, (X, y, S), new.status, error, None, task.tol, search.variant.eps, rounded, rows

@@ -189,7 +189,7 @@ def _checked(
     own_error = attempt.own_error
     rounded = False
     if task.smoothing is None and task.method._scales:
-        rounded = (task.allow_rounding != 0) & (own_error <= task.tol)
+        rounded = (task.is_model != 0) & (own_error <= task.tol)
 
     def check(reading: tuple[Array, Scalar]) -> tuple[Answer, Sides]:
         claim, vanishing = reading

@@ -43,9 +43,7 @@ def _attempt(bridge: Bridge, options: Options) -> tuple[ModelAttempt, Any]:
     instance = bridge.instance([np.ones(1)], np.zeros(bridge.program.constraints.bounds, bool))
     stages = bridge.reducing.stages(instance)
     problem = bridge.problem(*bridge.standard_form(stages[-1]), _FLOAT64)
-    solve = functools.partial(
-        run_solve, allow_rounding=True, is_lmi=bridge.form.is_lmi, unbounded=bridge.form.unbounded
-    )
+    solve = functools.partial(run_solve, is_model=True)
     with numpy_results():
         found = jax.tree.map(np.asarray, in_float64(_FLOAT64, lambda: solve(problem, **options)))
     tol, point = tolerance(options, _FLOAT64), bridge.point(problem, found)

@@ -22,7 +22,6 @@ from ..._sparse import (
     selection,
     sparse,
 )
-from ..._status import Status
 from .._conic.blocks import expansion
 from .._conic.budget import Budget
 from .._conic.pencil import Pencil
@@ -45,9 +44,7 @@ class Form(abc.ABC):
     """A standard form. Its A, C, X and S are flat, as `blocks.split` takes them."""
 
     name: str
-    # The status of the standard form that means an unbounded program.
-    unbounded: Status
-    is_lmi: bool = False  # whether the program's variable is y
+    is_lmi: bool  # whether the program's variable is y
     A: Pencil
     cones: tuple[Cone, ...]
     # The same blocks, under the names of the cones that the program's rows lie in.
@@ -89,8 +86,7 @@ class Form(abc.ABC):
 class Dual(Form):
     """S is G x + h and y is −x, so the Newton system has a row for each variable."""
 
-    name, unbounded = "dual", Status.PRIMAL_INFEASIBLE
-    is_lmi = True
+    name, is_lmi = "dual", True
 
     def __init__(self, constraints: Constraints) -> None:
         super().__init__(constraints)
@@ -122,7 +118,7 @@ class Primal(Form):
     Variables that no such row determines make a `Free` block.
     """
 
-    name, unbounded = "primal", Status.DUAL_INFEASIBLE
+    name, is_lmi = "primal", False
 
     def __init__(self, constraints: Constraints, substitution: Substitution) -> None:
         super().__init__(constraints)

@@ -103,11 +103,12 @@ class Bridge:
         """The solver's problem. A constant A stays in NumPy, so that it is known to be shared."""
         if P is None:
             A = self.A.stored_constant if A is None else A
-            return FlatProblem.of_flat(C, A, b, self.cones, self.A.storage, dtype)
+            problem = FlatProblem.of_flat(C, A, b, self.cones, self.A.storage, dtype)
+            return dataclasses.replace(problem, is_lmi=self.form.is_lmi)
         arguments = Arguments.check(
             C, self.A.constant if A is None else A, b, self.cones, "==", P=P
         )
-        return FlatProblem.build(dataclasses.replace(arguments, dtype=dtype))
+        return FlatProblem.build(dataclasses.replace(arguments, dtype=dtype, is_lmi=True))
 
     def point(self, problem: FlatProblem, found: Any) -> tuple[Any, AnyArray, Any]:
         """X, y and S from the solver's results, in the same layout as C."""

@@ -79,15 +79,7 @@ def _solve_once(stages: Stages, given: Given, starts: Starts, options: Options) 
         # The solver drops a start that is not finite.
         nowhere = problem.unflatten(np.full(problem.C.shape[-1], np.nan))
         earlier = bare_solution(nowhere, np.zeros(problem.m), nowhere)
-    unbounded = bridge.form.unbounded
-    found = run_solve(
-        problem,
-        warm_start=earlier,
-        allow_rounding=True,
-        unbounded=unbounded,
-        is_lmi=bridge.form.is_lmi,
-        **options,
-    )
+    found = run_solve(problem, warm_start=earlier, is_model=True, **options)
     point, claim = bridge.point(problem, found), found.status
     if all_numpy(*given.arrays) and not is_traced(found.y):
         point, claim = jax.tree.map(np.asarray, (point, claim))
@@ -130,9 +122,7 @@ def derivative_residual(
         dC, db = once.stages.cotangents(once.given, once.point, widened(cotangents))
         dC = once.problem.flatten("dC", dC)
         db = once.problem.vector("db", db)
-        return flat_residual(
-            once.problem, once.found, starts.smoothing, dC, db, stages.bridge.form.is_lmi
-        )
+        return flat_residual(once.problem, once.found, starts.smoothing, dC, db)
 
     given = stages.widened(given)
     once = _solve_once(stages, given, starts, options)
