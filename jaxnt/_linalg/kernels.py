@@ -79,8 +79,6 @@ class Kernels:
     factor_limit: int
     inverse_limit: int
     eigen_limit: int
-    # At these sizes one matrix's own columns fill the lanes, if float32 is accurate enough.
-    rough_sizes: range = range(0)
     cache_bytes: float = math.inf  # how much of a factor a product can read again cheaply
 
     largest_inverted: float = math.inf  # a larger factor serves solves by substitution
@@ -173,8 +171,7 @@ class Kernels:
 
     def left_singular(self, B: Matrix, accuracy: float) -> Decomposition:
         """Left singular vectors, orthogonal to within `accuracy`, and singular values."""
-        rough = accuracy >= jacobi.SINGLE_ACCURACY and len(B) in self.rough_sizes
-        if rough or self.iterates(B):
+        if self.iterates(B):
             return jacobi.left_singular(B, accuracy, self.sweeps)
         return stock.left_singular(B)
 

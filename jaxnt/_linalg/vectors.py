@@ -160,7 +160,9 @@ def dense_matvec(
     # One M for all makes this a plain product, which is slow if it has to transpose M.
     M, columns = M[..., 0], v.reshape(len(v), -1)
     if transpose and (v.shape[-1] == 1 or M.size > _LARGEST_TRANSPOSED):
-        result = materialise(product(materialise(columns.T), M)).T
+        # XLA leaves a product with only one row to a plain loop, which takes five times as long.
+        rows = columns.T if is_numpy() else xp.pad(columns.T, ((0, int(columns.shape[1] == 1)), (0, 0)))
+        result = materialise(product(materialise(rows), M)).T[:, : columns.shape[1]]
     else:
         result = product(materialise(M.T) if transpose else M, columns)
     return result.reshape(-1, *v.shape[1:])

@@ -11,12 +11,11 @@ from .job import Job
 
 # Measured on x86-64: beyond these sizes LAPACK and XLA's own products win.
 CPU_KERNELS = Kernels(
-    product_limit=32,
+    product_limit=40,
     gram_limit=64,
-    factor_limit=32,
+    factor_limit=40,
     inverse_limit=128,
-    eigen_limit=32,
-    rough_sizes=range(33, 41),
+    eigen_limit=40,
     cache_bytes=2**15,
     largest_inverted=96,
     least_blocked=21,
