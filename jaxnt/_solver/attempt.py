@@ -21,7 +21,7 @@ from .polish import Polished, polish
 NO_STATUS = -1
 
 # Methods aim this far below `tol`, for the rounding and the dropped rows that they do not see.
-_GOAL_SHARE = 0.5
+GOAL_SHARE = 0.5
 # With smoothing, the optimum is only a starting point, and a sign that the problem has one.
 _SMOOTHING_GOAL = 1e-6
 # Newton's method needs a start at least this good.
@@ -140,7 +140,7 @@ def _iterate_and_polish(
     `mu` is the smoothing, in the units of `problem`.
     """
     method, limit = task.method, task.max_steps
-    goal = xp.full_like(run.so_far.error, task.tol * (_GOAL_SHARE if method._scales else 1))
+    goal = xp.full_like(run.so_far.error, task.tol * (GOAL_SHARE if method._scales else 1))
     # Beside sparse constraints, the dense fallback costs far more than confirming does.
     confirms = problem.A.assembly is not None
     # With many constraints, it also costs more than a better start for the polish does.

@@ -12,11 +12,11 @@ from jaxtyping import Array, Int
 
 from .._common import EPS
 from .._cones import ratio
-from .._linalg import Mask, dot, matvec, select, widen, xp
-from .._presolve import Sides
+from .._linalg import Mask, dot, matvec, select, sums, widen, xp
+from .._presolve import Sides, owes_to_noise
 from .._settings import CLEAN_RAY, FAR, NEARLY_SOLVED, RAY_TOLERANCE
 from .._status import Status, is_certificate, is_conclusive
-from .attempt import NO_STATUS, Attempt
+from .attempt import GOAL_SHARE, NO_STATUS, Attempt
 from .check import Answer, LargeTerms, check_answer
 from .search import Original, Search, Trial, is_decisive
 
@@ -157,7 +157,10 @@ class ChangeUnits(Retry):
     def trigger(self, search: Search, trial: Trial) -> Mask:
         is_far = self._is_far(search, trial)
         has_choice = self._is_open(search) & (is_far | search.variant.usual_units)
-        in_doubt = _is_rough_ray(search.best) & is_far & self._has_steps(search)
+        # An optimum that only just meets `tol` may miss it once a model's reductions are undone.
+        share = search.best.error / self.task.tol
+        is_narrow = (search.best.status == Status.OPTIMAL) & (share > GOAL_SHARE) & (share <= 1)
+        in_doubt = (_is_rough_ray(search.best) | is_narrow) & is_far & self._has_steps(search)
         return (has_choice | in_doubt) & self.task.method._homogeneous
 
     def change(self, search: Search, trial: Trial) -> Search:
@@ -169,7 +172,9 @@ class ChangeUnits(Retry):
     def accept(self, search: Search, old: Answer, new: Answer) -> Answer:
         """A rough ray is no proof once the method has converged to a point beyond it."""
         old, new = (x.failed(_is_rough_ray(x) & search.has_converged) for x in (old, new))
-        return super().accept(search, old, new)
+        is_sharper = (new.status == Status.OPTIMAL) & (new.error <= old.error)
+        stays = (old.status == Status.OPTIMAL) & ~is_sharper
+        return select(stays, old, super().accept(search, old, new))
 
     def _is_far(self, search: Search, trial: Trial) -> Mask:
         X, _, S = trial.attempt.outcome.best.vectors
@@ -183,24 +188,36 @@ def _is_rough_ray(answer: Answer) -> Mask:
 
 
 class KeepNoise(Reformulation):
-    """Take float32 data as it was given, if it has no answer without what looked like rounding."""
+    """Take float32 data as it was given, if what looked like rounding may be meant.
+
+    Without an answer, all of it comes back. With an optimum, A's tiny entries do, since they can
+    move an ill-conditioned solution far.
+    """
 
     name = "keep the rounding"
 
     def trigger(self, search: Search, trial: Trial) -> Mask:
         kept = search.kept
         proved = is_certificate(kept.status) & (kept.error <= RAY_TOLERANCE)
-        return search.variant.denoised & (kept.status != Status.OPTIMAL) & ~proved
+        has_noise = (sums(abs(self.original.noise)) > 0).any(0)
+        return search.variant.denoised & ((kept.status != Status.OPTIMAL) | has_noise) & ~proved
 
     def change(self, search: Search, trial: Trial) -> Search:
         """It gets all the steps that the caller allowed."""
-        restarted = self._restarted(search, eps=xp.full_like(search.variant.eps, EPS))
-        return restarted._replace(progress=self.original.start)
+        eps = xp.where(search.kept.status == Status.OPTIMAL, search.variant.eps, EPS)
+        return self._restarted(search, eps=eps)._replace(progress=self.original.start)
 
     def accept(self, search: Search, old: Answer, new: Answer) -> Answer:
-        """Failing on the data as given takes nothing from an answer to the data without noise."""
+        """Failing on the data as given takes nothing from an answer to the data without noise.
+
+        An optimum gives way only to one that the first pass would have kept.
+        """
+        data, ray = self.original.bounds.finite, is_certificate(new.status)
+        enforces_noise = owes_to_noise(data, new.X, new.y, ray, self.task.noise_unit)
+        is_sound = (new.status == Status.OPTIMAL) & ~enforces_noise
         has_answer = is_certificate(old.status) | (old.status == Status.INACCURATE)
-        return select(is_conclusive(new.status) | ~has_answer, new, old)
+        is_better = is_conclusive(new.status) | ~has_answer
+        return select(xp.where(old.status == Status.OPTIMAL, is_sound, is_better), new, old)
 
 
 class ShiftOrigin(Reformulation):

@@ -133,6 +133,17 @@ def test_rows_that_only_look_redundant_are_solved_as_given_with_their_gradient()
     assert second(b) == pytest.approx(2**20, rel=1e-6)
 
 
+def test_the_fallback_keeps_a_tiny_entry_that_does_no_harm():
+    """x₀ ends on a far bound, which takes the fallback. x₁ ≥ 1, and x₂ ≥ 2⁻²¹ x₁."""
+    F = np.float32([[1, -1, 0, 0, 0], [0, 0, 1, -(2**-21), 1], [0, 0, 0, 1, 1]])
+    with counting() as fallbacks:
+        found = jaxnt.solve_lmi(
+            np.float32([-1, 1, 1]), np.float32([1, 1e5, -1, 0, 1]), F, Nonnegative(5), throw=True
+        )
+    assert fallbacks.forward == 1
+    assert_allclose(found.x, [1e5, 1, 2**-21], rtol=1e-4)
+
+
 def test_an_answer_beyond_the_format_is_no_optimum():
     found = jaxnt.solve(*map(np.float32, ([1], [[1e-20]], [1e20])), Nonnegative(1))
     assert found.status == Status.NUMERICAL_ERROR and np.isfinite(found.X).all()
