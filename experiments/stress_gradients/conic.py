@@ -20,6 +20,9 @@ from .conditions import Data
 # A gradient that moves by more when the data moves by its last bit is not determined in float64.
 # The reference carries eleven bits more, and its own error is part of what is measured.
 DETERMINED = 1e-4
+# One draw of those bits can miss the direction that matters, but by this factor only about once in
+# a thousand. A gradient that moves by more than that share is judged by the mean of further draws.
+_LUCKY, _REDRAWS = 1e-3, 8
 # Rounds of rejection sampling for ranks that make the solution unique.
 _DRAWS = 2000
 _QP_CONES, _QP_VARIABLES = (PSD(3), SecondOrder(3), Nonnegative(4), Free(1)), 6
@@ -94,10 +97,24 @@ def reference_near(
 ) -> tuple[Data, np.ndarray]:
     """The gradient, and whether data in this `precision` determines it."""
     gradient, solved = conditions.differentiate(cones, data, x, y, *weights)
-    c, a, b = (v * (1 + np.finfo(precision).eps * rng.uniform(-1, 1, v.shape)) for v in data[:3])
-    with np.errstate(all="ignore"):  # Newton's method may diverge, and then finds no solution.
-        other, also = conditions.differentiate(cones, data._replace(c=c, a=a, b=b), x, y, *weights)
-    return gradient, solved & also & (relative_error(other[:3], gradient[:3]) <= DETERMINED)
+
+    def change(rng: Generator, at: np.ndarray) -> np.ndarray:
+        """Of these problems' gradients, for one draw of the last bits. Infinite off their face."""
+        own, eps = Data(*(v[at] for v in data)), np.finfo(precision).eps
+        c, a, b = (v * (1 + eps * rng.uniform(-1, 1, v.shape)) for v in own[:3])
+        with np.errstate(all="ignore"):  # Newton's method may diverge, and then finds no solution.
+            other, found = conditions.differentiate(
+                cones, own._replace(c=c, a=a, b=b), x[at], y[at], *(w[at] for w in weights)
+            )
+        return np.where(found, relative_error(other[:3], [v[at] for v in gradient[:3]]), np.inf)
+
+    moved = change(rng, np.arange(len(x)))
+    (near,) = np.nonzero(solved & (moved > _LUCKY * DETERMINED) & (moved < np.inf))
+    if near.size:
+        # From a stream of their own, so that later problems do not depend on how many these are.
+        draws = change(rng.spawn(1)[0], np.repeat(near, _REDRAWS))
+        moved[near] = np.sqrt((draws.reshape(-1, _REDRAWS) ** 2).mean(1))
+    return gradient, solved & (moved <= DETERMINED)
 
 
 def _power_of_two(rng: Generator, decades: float, *shape: int) -> np.ndarray:

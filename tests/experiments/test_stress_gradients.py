@@ -20,6 +20,7 @@ from experiments.stress_gradients import (
     suite,
 )
 from experiments.stress_gradients.cases import Case, relative_error
+from experiments.stress_gradients.conditions import Data
 from jaxnt import PSD, Free, Hermitian, Nonnegative, SecondOrder, Status
 
 SMALL = harness.load(suite.Config, harness.CONFIGS / "small" / "stress_gradients.toml")
@@ -88,6 +89,16 @@ def test_planted_references_obey_the_problem_s_symmetries(cones, m, rng):
     assert case.has_derivative.all()
     assert (abs(np.matvec(a, dc)).max(1) <= 1e-12 * size).all()
     assert (abs(da @ a.mT + db[..., None] * b[:, None]).max((1, 2)) <= 1e-10 * size).all()
+
+
+def test_one_lucky_draw_of_the_last_bits_does_not_make_a_gradient_determined(rng):
+    """The gradient of A⁻¹b moves by about a rounding over A's least singular value."""
+    least, one = np.repeat([1e-9, 1e-13], 500), np.ones((1000, 4))
+    U, V = np.linalg.qr(rng.normal(size=(2, 1000, 4, 4)))[0]
+    a = U * np.c_[one[:, 1:], least][:, None] @ V
+    data, weights = Data(0 * one, a, a.sum(-1), 0 * least, 0 * a), (V[:, 3], 0 * one)
+    _, determined = conic.reference_near(rng, [Nonnegative(4)], data, one, 0 * one, weights)
+    assert determined[:500].all() and determined[500:].mean() < 0.01
 
 
 def test_the_quadratic_reference_matches_finite_differences(rng, monkeypatch):
@@ -207,11 +218,8 @@ def test_a_value_out_of_range_is_an_error_that_names_its_key(key, value, tmp_pat
 
 @pytest.mark.slow
 def test_no_gradient_of_the_small_run_is_wrong_in_silence(tmp_path):
-    results = suite.run(SMALL, tmp_path)
-    found = results["all"].counts()
-    assert found["wrong and unflagged"] == found["of which huge or NaN"] == 0
-    # In this kind, a solution's own error can hide an eigenvalue, and it then gets a substitute.
-    assert found["wrong"] == results["spread to 1e-6"].counts()["wrong"] <= 1e-3 * found["problems"]
+    found = suite.run(SMALL, tmp_path)["all"].counts()
+    assert found["wrong"] == found["of which huge or NaN"] == 0
     assert found["NaN"] <= 0.002 * found["problems"]
     assert found["flagged needlessly"] <= 0.02 * found["problems"]
     assert found["left out"] <= 0.03 * found["problems"]
