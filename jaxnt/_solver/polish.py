@@ -38,12 +38,14 @@ _LEAST_ROUNDINGS = 18
 _ROUNDING_MARGIN = 2
 # This many first steps may raise the error on their way to the solution.
 _GRACE = 2
-# A problem's last polish begins with this many inexact steps, since they are often enough.
+# A problem's last polish begins with this many inexact or damped steps. They are often enough.
 _INEXACT_STEPS = 4
 # An exhaustive polish ends after this many steps that have not halved its least error.
 _PATIENCE = 5
 # A step need only be right to the square root of the accuracy that it aims for.
 _STEP_ACCURACY = 1e-3
+# A damped step may be a decade longer than the last, which releases the weak directions in turn.
+_WIDENING = 10.0
 
 
 def rounding_level(problem: Problem) -> float:
@@ -88,6 +90,14 @@ class Exactness(NamedTuple):
         accurate = self.residual <= xp.maximum(enough, self.rounding)
         return accurate & (self.clearance > WEAKLY_ACTIVE)
 
+    def damping(self, steps: Array | np.int32) -> Scalar:
+        """The least α and β for the next step, whose length is at most the residual over that.
+
+        Along a direction that the equations barely see, a full step is mostly rounding, and can
+        throw the point off its face for good. So the steps begin on the scale of the clearance.
+        """
+        return xp.minimum(self.residual / self.clearance, 1) / _WIDENING ** (steps + 1)
+
 
 class Polished(NamedTuple):
     """`strict` and `exact` are as in `Exactness`, and hold only within the tolerance."""
@@ -118,6 +128,7 @@ class _Polishing(NamedTuple):
     stalls: Array  # the steps since that was halved
     defect: Scalar  # what the last step left of its equations
     frame: Frame
+    damped: Mask  # whether the steps are held near the face on which they began
     running: Mask
 
 
@@ -140,7 +151,7 @@ def polish(
     rounding = rounding_level(problem)
 
     def improve(state: _Polishing) -> _Polishing:
-        steps, Z, y, best, previous, stalls, defect, frame, running = state
+        steps, Z, y, best, previous, stalls, defect, frame, damped, running = state
         # Measure the complementary pair that Z stands for.
         frame = space.eigen_frame(Z, frame, mu)
         X, S = space.split(frame, Z, mu)
@@ -157,10 +168,12 @@ def polish(
         better, halved = new.beats(best), error < previous / 2
         if settings.exhaustive:
             previous = xp.minimum(error, previous)
-            stalls = xp.where(halved, 0, stalls + 1)
+            stalls = xp.where(halved | damped, 0, stalls + 1)
             # One step more than the norms ask for gives small rows their own last digits.
-            finished = best.strict & new.strict & ~halved
+            finished = best.strict & new.strict & ~halved & (new.exact | ~damped)
             failed = (stalls >= _PATIENCE) | (steps >= settings.polish_steps)
+            has_face = xp.where(steps == 0, exactness.residual < exactness.clearance, damped)
+            damped = has_face & (steps < _INEXACT_STEPS) & settings.rank_revealing
         else:
             previous, finished = error, new.strict & (error <= max(_POLISHED, rounding))
             counted = steps
@@ -175,7 +188,9 @@ def polish(
         def newton_step() -> tuple[Array, Array, Array]:
             if settings.rank_revealing:
                 least = least_singular_value(exactness.residual)
-                system = RankRevealing.build(problem, frame, space.shares(frame, mu), least)
+                rho = xp.where(damped, exactness.damping(steps), 0)
+                alpha, beta = (xp.clip(v, rho, 1 - rho) for v in space.shares(frame, mu))
+                system = RankRevealing.build(problem, frame, (alpha, beta), least)
                 dX, dy, left = system.solve(*residuals)
             else:
                 inexact = None if provisional is None else provisional | (steps < _INEXACT_STEPS)
@@ -184,11 +199,12 @@ def polish(
             return Z + dX - (residuals.dual - problem.A.combine(dy)), y + dy, left
 
         Z, y, defect = cond(running.any(), newton_step, lambda: (Z, y, defect))
-        return _Polishing(steps + 1, Z, y, best, previous, stalls, defect, frame, running)
+        return _Polishing(steps + 1, Z, y, best, previous, stalls, defect, frame, damped, running)
 
     Z = materialise(start.X - start.S)
     unknown = xp.full_like(rival.error, np.inf)
     none = xp.zeros(active.shape, np.int32)
     no_frame = zeros_for(space.eigen_frame, Z)
-    first = _Polishing(np.int32(0), Z, start.y, rival, unknown, none, unknown, no_frame, active)
+    no = xp.zeros_like(active)
+    first = _Polishing(np.int32(0), Z, start.y, rival, unknown, none, unknown, no_frame, no, active)
     return while_loop(lambda state: state.running.any(), improve, first).best
