@@ -10,20 +10,23 @@ the point is polished once more, and the system is solved again, in up to four t
                          error, and no derivative exists. These are set to zero.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from .._common import EPS
-from .._cones import ratio
+from .._cones import Space, ratio
 from .._kkt import Point, Problem, Residuals
 from .._linalg import (
     Mask,
     Multipliers,
     Scalar,
     Vector,
+    cond,
     dot,
+    for_each,
     materialise,
     norm,
     select,
@@ -41,9 +44,6 @@ _ERROR_WEIGHT = 5e-3
 # Rounding hides errors about as large as the residual that it leaves. This share of them may lie
 # in the direction that moves the point most, beside the part of the residual that is seen there.
 _HIDDEN = 0.5
-# The trials go this share of that way, and scale the effect up. They move along a straight line,
-# which further out leaves the curved set of near solutions. An estimate goes all the way.
-_REACH = 1 / 32
 # An estimate also moves every eigenvalue by this many residuals, past zero if it is weakly active.
 _ACROSS = 4
 # A derivative below this share of its system's terms is zero, and has no relative error.
@@ -52,18 +52,19 @@ _ZERO = 1e-6
 _SIGNS = (0.0, 1.0, -1.0, 0.0)
 # Steps of inverse iteration, which turn noise into the worst disturbance.
 _PROBES = 2
-# An answer up to this many times its right side is taken as it is. The worst direction of the
-# system is then either mild, or one that this right side has next to no share in.
-_ORDINARY = 30
 # A degenerate point is right only to a root of the rounding, at worst about its fourth. So what is
 # below this may be its error.
 _BLUR = 1e-3
-# With an estimated error above this, an answer has fewer than three right digits.
-_ACCURATE = 9e-4
+# Dividing by such an error makes an answer at least 1/_BLUR times its right side. One that is
+# nearer to 1 than to that, in decades, needs no trials.
+_ORDINARY = _BLUR**-0.5
+# With an estimated error above this, an answer has fewer than the three digits that it must have.
+_ACCURATE = 1e-3
 # With an estimated error above this, not even its first digit is determined.
 _UNDETERMINED = 0.1
-# An answer has vanished if it has lost this share of itself. Short of that, its slope shows.
-_VANISHED = 0.9
+# A whole move can reach another face, so the third trial goes this share of the way, and scales the
+# effect up. With less, its own rounding could make an accurate answer look undetermined.
+_SHORT = _ACCURATE / _UNDETERMINED
 # The weights of S in X − S. Larger ones would let the rounding of one side drown the other.
 _TILTS = (1.0, 1e5, 1e-5)
 # An equation that misses by this share of all its terms has not been solved at all.
@@ -90,24 +91,18 @@ class _Polishes(NamedTuple):
 class _Probes(NamedTuple):
     number: Array | np.int32
     disturbance: tuple[Multipliers, Vector]
-    shift: Vector
+    shift: tuple[Vector, Vector]
     found: Found
     running: Mask
 
 
-class _Errors(NamedTuple):
-    """Estimates of an answer's relative error. They differ if it is the derivative on one side."""
-
-    own_side: Scalar
-    both_sides: Scalar
-
-
 class _Trials(NamedTuple):
     number: Array | np.int32
-    shift: Vector  # how far the disturbance moves Z
+    shift: tuple[Vector, Vector]  # how far the disturbance moves X and S
     kept: Found
-    previous: Found  # the last trial's
-    errors: _Errors
+    # Estimates of its relative error. They differ if it is the derivative on one side.
+    own_side: Scalar
+    both_sides: Scalar
     running: Mask
 
 
@@ -121,21 +116,35 @@ def _noise(like: Array, seed: int) -> Array:
     return widen(values / np.linalg.norm(values), like)
 
 
-def _tilted(problem: Problem, point: Point, tilt: Array) -> Point:
+def _split(space: Space, Z: Vector) -> tuple[Vector, Vector]:
+    return space.split(space.eigen_frame(Z), Z, None)
+
+
+def _tilted(space: Space, point: Point, tilt: Array) -> Point:
     """The complementary pair that keeps each x above `tilt` times its s, and each other s."""
-    space, Z = problem.space, materialise(point.X - tilt * point.S)
-    X, S = space.split(space.eigen_frame(Z), Z, None)
-    tilted = (tilt != 1) & ~widen(space.squares(), Z)
+    X, S = _split(space, materialise(point.X - tilt * point.S))
+    tilted = (tilt != 1) & ~widen(space.squares(), X)
     return Point.plain(xp.where(tilted, X, point.X), point.y, xp.where(tilted, S / tilt, point.S))
+
+
+def _moved(space: Space, point: Point, shift: tuple[Vector, Vector], length: Scalar) -> Vector:
+    """Z once X and S have gone this `length` along their `shift`, and back into their cones.
+
+    A straight move that turns X by t gives it an eigenvalue of −t², which can outweigh one of S.
+    """
+    X, S = point.X + length * shift[0], point.S + length * shift[1]
+    (_, X_lacks), (S_lacks, _) = for_each(partial(_split, space), xp.stack([X, -S]))
+    return X - S + xp.where(widen(space.squares(), X), 0, X_lacks - S_lacks)
 
 
 def _polished(problem: Problem, given: Point, mu: Scalar | None, active: Mask) -> Polished:
     """The polish takes the larger of x and s for the one that stays. Where both are tiny, that
     can be the wrong one, and it then fails. So it is tried again with each side favoured."""
+    space = problem.space
 
     def attempt(state: _Polishes) -> _Polishes:
         number, best, running = state
-        start = given if mu is not None else _tilted(problem, given, xp.array(_TILTS)[number])
+        start = given if mu is not None else _tilted(space, given, xp.array(_TILTS)[number])
         best = polish(problem, start, best, running, mu, np.inf)
         return _Polishes(number + 1, best, running & ~(best.strict | best.exact))
 
@@ -185,23 +194,14 @@ class _Question(NamedTuple):
         is_ordinary = found.size <= _ORDINARY * self.size
         return ~(found.converged & is_ordinary) & is_curved
 
-    def errors(self, found: Found, one_side: Found, other_side: Found, reach: Array) -> _Errors:
-        """From the answers at the point, and at the disturbed ones."""
+    def distance(self, found: Found, other: Found) -> Scalar:
+        """How far another answer is from this one, in the worse of the caller's dX and dy."""
         least = _ZERO * xp.hypot(found.size, self.size)
         noise = (least * _noise(v, 2) for v in (found.dX, found.dy, found.dX))
         floors = self.presolved.restore(*noise, *(0 * v for v in self.change))[:2]
-        answers = map(self.restored, (found, one_side, other_side))
-        errors = []
-        for middle, one, other, floor in zip(*answers, floors, strict=True):
-            size = norm(middle) + norm(floor)
-            nearer = xp.minimum(_relative(one - middle, size), _relative(other - middle, size))
-            # An answer that is only the point's error can also vanish on both sides alike.
-            vanished = xp.where(nearer > _VANISHED, nearer, 0)
-            error = xp.maximum(_relative(one - other, size) / (2 * reach), vanished)
-            own_side = xp.where(found.converged, xp.minimum(error, nearer / reach), error)
-            errors.append(_Errors(own_side, error))
-        worst = map(xp.maximum, *errors)
-        return _Errors(*(xp.where(xp.isnan(error), np.inf, error) for error in worst))
+        parts = zip(self.restored(found), self.restored(other), floors, strict=True)
+        in_X, in_y = (_relative(new - old, norm(old) + norm(floor)) for old, new, floor in parts)
+        return xp.where(xp.isnan(in_X + in_y), np.inf, xp.maximum(in_X, in_y))
 
 
 def respond(
@@ -219,12 +219,14 @@ def respond(
     residual = xp.maximum(residuals.size, EPS * norm(Z))
     # Nearly dependent rows make y huge, and its rounding is no sign of a poor point.
     error = residuals.size / (1 + norm(Z) + norm(point.y))
-    reach = xp.where(estimates_error, 1, _REACH)
     across = xp.where(estimates_error, _ACROSS * residual, 0) * problem.space.identity(Z)
 
     def trial(state: _Trials) -> _Trials:
-        first, _, third, last = (state.number == i for i in range(len(_SIGNS)))
-        moved = Z + xp.array(_SIGNS)[state.number] * (state.shift + across)
+        first, second, third, last = (state.number == i for i in range(len(_SIGNS)))
+        sign = xp.array(_SIGNS)[state.number]
+        reach = xp.where(third & (estimates_error == 0), _SHORT, 1)
+        aside = partial(_moved, problem.space, point, state.shift, sign * reach)
+        moved = cond(sign != 0, aside, lambda: Z) + sign * across
         system = LinearSystem.build(problem, moved, mu, error, xp.where(last, _BLUR, 0))
 
         def probe(state: _Probes) -> _Probes:
@@ -235,40 +237,44 @@ def respond(
             # The system is symmetric, so its response is the next disturbance.
             size = found.size
             seen = abs(dot(dy, residuals.primal)) + abs(dot(dX, residuals.dual))
-            scale = reach * ratio(_HIDDEN * residual + ratio(seen, size), size)
+            scale = ratio(_HIDDEN * residual + ratio(seen, size), size)
             disturbance = select(is_question, state.disturbance, (scale * dy, scale * dX))
             found = select(is_question, found, state.found)
             running = state.running & first & (question.is_doubtful(found) | (estimates_error != 0))
-            shift = dX - R + problem.A.combine(dy)
+            shift = dX, R - problem.A.combine(dy)
             return _Probes(state.number + 1, disturbance, shift, found, running)
 
         noise = residual * _noise(problem.b, 0), residual * _noise(Z, 1)
-        begin = _Probes(np.int32(0), noise, Z, state.kept, state.running)
+        begin = _Probes(np.int32(0), noise, state.shift, state.kept, state.running)
         probed = while_loop(lambda s: (s.number <= _PROBES) & s.running.any(), probe, begin)
         shift, running = select(first, (probed.shift, probed.running), (state.shift, state.running))
-        errors = question.errors(state.kept, state.previous, probed.found, reach)
-        errors = select(third & running, errors, state.errors)
         kept = select(first | last & running, probed.found, state.kept)
-        running = running & (~third | (errors.own_side > _UNDETERMINED))
-        return _Trials(state.number + 1, shift, kept, probed.found, errors, running)
 
-    zero = xp.zeros_like(residual)
-    nothing = Found(xp.zeros_like(Z), xp.zeros_like(point.y), zero, active)
-    start = _Trials(np.int32(0), xp.zeros_like(Z), nothing, nothing, _Errors(zero, zero), active)
+        effect = question.distance(state.kept, probed.found) / reach
+        both_sides = xp.maximum(state.both_sides, xp.where((second | third) & running, effect, 0))
+        # A move may cross a kink, so the lesser effect counts. `state` has the second trial's.
+        nearer = xp.where(kept.converged, xp.minimum(state.both_sides, effect), both_sides)
+        own_side = xp.where(third & running, nearer, state.own_side)
+        running = running & (~third | (own_side > _UNDETERMINED))
+        return _Trials(state.number + 1, shift, kept, own_side, both_sides, running)
+
+    zero, still = xp.zeros_like(residual), xp.zeros_like(Z)
+    nothing = Found(still, xp.zeros_like(point.y), zero, active)
+    start = _Trials(np.int32(0), (still, still), nothing, zero, zero, active)
     end = while_loop(lambda s: (s.number < len(_SIGNS)) & s.running.any(), trial, start)
-    is_substitute = end.errors.own_side > _UNDETERMINED
+    is_substitute = end.own_side > _UNDETERMINED
     # A substitute divides by no share and no singular value below the blur. A larger one is still
     # made of the point's error.
     is_bounded = _BLUR**2 * end.kept.size <= question.size
 
     # The derivative in A is made of the X and y that were given.
-    spread = xp.maximum(end.errors.both_sides, _relative(given.X - given.S - Z, norm(Z)))
+    spread = xp.maximum(end.both_sides, _relative(given.X - given.S - Z, norm(Z)))
     estimate = xp.maximum(_relative(end.kept.unmet[None], question.size), _ERROR_WEIGHT * spread)
     unknown = xp.isnan(estimate) | _overlooks_datum(problem, point, residuals)
     return Response(
         *question.restored(end.kept),
         error_estimate=xp.where(unknown, np.inf, estimate),
         converged=end.kept.converged,
-        accurate=(end.errors.own_side <= _ACCURATE) | is_substitute & is_bounded,
+        accurate=(end.own_side <= _ACCURATE) | is_substitute & is_bounded,
         regular=(strict | exact) & ~is_substitute,
     )

@@ -1,5 +1,7 @@
 """Gradients of ill-conditioned problems are right, and the rest are bounded or missing."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +10,17 @@ import pytest
 import jaxnt
 from experiments.fallbacks import counting
 from experiments.generators import families
-from experiments.stress_gradients import suite
+from experiments.stress import parse_cones
+from experiments.stress_gradients import cases, suite
 
 from ..problems import MATRIX, MATRIX_ROWS, assert_close, dense, eigenvector, relative_errors
 
 
-def close_eigenvalues(rng, gaps):
+def close_eigenvalues(rng, gaps, n=5):
     """C whose two least eigenvalues are `gaps` apart, and the gradient of ⟨W, X⟩ with its W."""
-    Q, W = np.linalg.qr(rng.normal(size=(len(gaps), 5, 5)))[0], rng.normal(size=(5, 5))
-    values, W = np.c_[0 * gaps, gaps, np.tile([1, 2, 3], (len(gaps), 1))], families.symmetric(W)
+    Q, W = np.linalg.qr(rng.normal(size=(len(gaps), n, n)))[0], rng.normal(size=(n, n))
+    rest = np.tile(np.linspace(1, 3, n - 2), (len(gaps), 1))
+    values, W = np.c_[0 * gaps, gaps, rest], families.symmetric(W)
     v, others = Q[..., 0], Q[..., 1:]
     moved = -2 * np.matvec(others / values[:, None, 1:] @ others.mT, v @ W)
     return Q * values[:, None] @ Q.mT, W, families.symmetric(moved[:, :, None] * v[:, None])
@@ -34,6 +38,28 @@ def test_a_small_gap_is_resolved(seed):
     assert (errors <= 1e-8 + 100 * np.finfo(float).eps / gaps).all()
     residual = jaxnt.derivative_residual(jaxnt.solve(C, A, b), C, A, b, dC=W)
     assert residual[gaps >= 1e-7].max() <= 1e-6
+
+
+def test_a_small_gap_in_a_large_block_is_not_taken_for_a_tie(rng):
+    """The solution's error turns X so far that a straight move would close the gap."""
+    n, gaps = 24, np.logspace(-10, -9.5, 32)
+    (C, W, right), A = close_eigenvalues(rng, gaps, n), np.eye(n)[None]
+    found = jax.vmap(jax.grad(lambda C: (jaxnt.solve(C, A, np.ones(1)).X * W).sum()))(C)
+    errors = relative_errors(found, right)
+    assert not (errors > 1e-2).any() and np.isnan(errors).mean() < 0.5
+
+
+def test_a_barely_seen_direction_does_not_throw_the_solution_off_its_face():
+    """Planted problems with eigenvalues of 1e-6, whose systems have a singular value near 1e-9.
+
+    About one in ten thousand of the kind "spread to 1e-6" is like these. A full Newton step takes
+    them to a weakly active constraint. Their references are from extended precision.
+    """
+    cones = parse_cones(["Exponential 3", "Power 0.2 0.5", "PSD 2", "Nonnegative 2", "Free 1"])
+    c, a, b, W, w, *right = np.load(Path(__file__).with_name("thin_faces.npz")).values()
+    _, found = cases.ThroughSolve(cones).gradients([c, a, b], [W, w])
+    # Each is at the edge of what float64 determines, so other roundings may lose one.
+    assert (cases.relative_error(found, right) <= cases.WRONG).sum() >= len(c) - 1
 
 
 def test_a_gap_that_rounding_blurs_is_flagged(rng):
@@ -73,6 +99,14 @@ def test_a_lipschitz_bound_in_the_units_of_pixels(dtype, rng):
     found = jax.grad(lambda W: bound(W).x[:, 0].sum())(first)
     right = jax.grad(lambda W: bound(W).objective.sum())(first)
     assert relative_errors(found, right).max() <= 1e-4
+
+
+def test_an_h_infinity_norm_whose_first_optimum_barely_meets_the_tolerance():
+    """For about one in six of these roundings of one plant, the method stalls just below `tol`."""
+    case = suite.make(suite.Config(1, 128, [], []), "H-infinity")[0]
+    A, B, C = (part[117] for part in case.data)
+    found = case.way.layer.solve(A, B * (1 + 2e-16 * np.arange(32))[:, None, None], C)
+    assert (found.status == jaxnt.Status.OPTIMAL).all()
 
 
 def test_a_loose_tolerance_still_gives_the_gradient(rng):
