@@ -94,9 +94,11 @@ class Exactness(NamedTuple):
         """The least α and β for the next step, whose length is at most the residual over that.
 
         Along a direction that the equations barely see, a full step is mostly rounding, and can
-        throw the point off its face for good. So the steps begin on the scale of the clearance.
+        throw the point off its face for good. So the steps begin on the scale of the clearance, and
+        rounding alone never takes one further.
         """
-        return xp.minimum(self.residual / self.clearance, 1) / _WIDENING ** (steps + 1)
+        least = xp.maximum(self.residual / _WIDENING ** (steps + 1), self.rounding)
+        return xp.minimum(least / self.clearance, 1 / _WIDENING)
 
 
 class Polished(NamedTuple):
@@ -173,7 +175,9 @@ def polish(
             finished = best.strict & new.strict & ~halved & (new.exact | ~damped)
             failed = (stalls >= _PATIENCE) | (steps >= settings.polish_steps)
             has_face = xp.where(steps == 0, exactness.residual < exactness.clearance, damped)
-            damped = has_face & (steps < _INEXACT_STEPS) & settings.rank_revealing
+            damped = (
+                has_face & (steps < _INEXACT_STEPS) & ~exactness.exact & settings.rank_revealing
+            )
         else:
             previous, finished = error, new.strict & (error <= max(_POLISHED, rounding))
             counted = steps
