@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import Mask, Scalar, select, while_loop, xp
+from .._linalg import Mask, Scalar, matvec, select, while_loop, xp
 from .._presolve import Bounds, Face, Presolver, Sides
 from .._settings import FAR
 from .._status import Status, is_conclusive, is_solved
@@ -44,6 +44,9 @@ def _restored(task: Task, bounds: Bounds, face: Face, found: Redone, active: Mas
     against = claim, xp.where(has_point, error, np.inf), mu, task.tol, task.eps
     point = face.restore(data, X, y, S)
     direction = face.exposing(data, point[0], point[2])
+    # The face ignores the rounding of A, which in a long row with a zero right side is above `tol`.
+    rows, terms = (matvec(f(data.A), f(point[0]), transpose=True) for f in (xp.positive, abs))
+    data = data._replace(b=xp.where(abs(rows - data.b) <= task.eps * terms, rows, data.b))
 
     def lifted(multiple: Scalar) -> Any:
         return tuple(v + multiple * d for v, d in zip(point, direction, strict=True))

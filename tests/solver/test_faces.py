@@ -112,3 +112,14 @@ def test_pins_that_contradict_each_other_are_infeasible():
     layer = Layer(cp.Problem(cp.Minimize(cp.sum(X)), pins), [z], [X])
     found = layer.solve(np.array([[1.0, 1, 1], [1, 1, -1]]), solver_args={"smoothing": 0.1})
     assert found.status.tolist() == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE]
+
+
+def test_the_rounding_of_a_long_row_does_not_spoil_its_face(rng):
+    """In float32, the rounding of 1e6·vvᵀ is far above `tol` beside a right side of zero."""
+    v, C = rng.uniform(1, 2, (8, 4, 1)), rng.normal(size=(8, 4, 4))
+    A = np.stack(np.broadcast_arrays(np.eye(4), 1e6 * v * v.mT), 1)
+    found = jaxnt.solve(*(np.asarray(x, np.float32) for x in (C, A, [1, 0])))
+    others = np.linalg.svd(v.mT)[2][:, 1:]
+    least = np.linalg.eigvalsh(others @ (C + C.mT) @ others.mT / 2)[:, 0]
+    assert (found.status == Status.OPTIMAL).all()
+    np.testing.assert_allclose(found.primal_objective, least, atol=1e-5)
