@@ -70,7 +70,7 @@ def semidefinite(space: Space, A: Float[Array, "dim m tile"], noise: Scalar) -> 
 
 
 class _Covering(NamedTuple):
-    count: Array | np.int32
+    found: Array | np.int32
     uncovered: Bool[Array, "n n blocks tile"]
     members: Members
 
@@ -81,7 +81,7 @@ def _cliques(edges: Bool[Array, "n n blocks tile"], wanted: Array) -> Members:
     node = widen(np.arange(n), edges[0])
 
     def add(state: _Covering) -> _Covering:
-        count, uncovered, members = state
+        found, uncovered, members = state
         flat = uncovered.reshape(n * n, *uncovered.shape[2:])
         edge, is_needed = flat.argmax(0), flat.any(0)
 
@@ -90,26 +90,27 @@ def _cliques(edges: Bool[Array, "n n blocks tile"], wanted: Array) -> Members:
 
         clique = fori_loop(0, n, grow, (node == edge // n) | (node == edge % n)) & is_needed
         uncovered = uncovered & ~(clique[:, None] & clique)
-        return _Covering(count + 1, uncovered, members | (node == count) & clique[:, None])
+        return _Covering(found + 1, uncovered, members | (node == found) & clique[:, None])
 
     start = _Covering(np.int32(0), wanted, xp.zeros_like(edges))
-    return while_loop(lambda state: (state.count < n) & state.uncovered.any(), add, start).members
+    return while_loop(lambda state: (state.found < n) & state.uncovered.any(), add, start).members
 
 
-def _null_and_inverse(M: Matrix, members: Members, noise: Scalar) -> tuple[PerClique, PerClique]:
-    """For each clique's submatrix, the projector on its null space, and its pseudoinverse."""
+def _null_and_inverse(M: Matrix, members: Members, noise: Scalar) -> tuple[Array, ...]:
+    """Each clique's projector on its null space and pseudoinverse, and whether it is indefinite."""
     within = members[:, None] & members
 
-    def decomposed() -> tuple[PerClique, PerClique]:
+    def decomposed() -> tuple[Array, ...]:
         vectors, values = STOCK.eigh(xp.where(within, M[:, :, None], _eye(within)))
         least, most = values.min(0), noise * values.max(0)
         # A negative eigenvalue shows how large the noise is, or else that there is no point.
         zero = xp.maximum(_SURELY_NOISE * most, -2 * least)
         is_null = (values <= zero) & (least >= -most)
         inverse = _with_values(vectors, xp.where(values > zero, 1 / values, 0))
-        return _with_values(vectors, 1.0 * is_null), xp.where(within, inverse, 0)
+        return _with_values(vectors, 1.0 * is_null), xp.where(within, inverse, 0), least < -most
 
-    return cond(members.any(), decomposed, lambda: (xp.zeros(within.shape, M.dtype),) * 2)
+    zeros = xp.zeros(within.shape, M.dtype)
+    return cond(members.any(), decomposed, lambda: (zeros, zeros, members[0] & False))
 
 
 class _MatrixFace(NamedTuple):
@@ -152,7 +153,10 @@ class ConeFace(NamedTuple):
             largest = xp.where(sizes.max(0) > 0, sizes.max(0), 1)
 
             members = _cliques(edges, edges & ((_eye(edges) == 0) | (diagonal <= 0)))
-            null, inverse = _null_and_inverse(kind.matrix(u / units) / largest, members, noise)
+            # Even units magnify the noise in a row that has cancelled to nearly zero.
+            *_, is_indefinite = _null_and_inverse(kind.matrix(u / units) / largest, members, noise)
+            units = xp.where(is_indefinite.any(0), 1, units)
+            null, inverse, _ = _null_and_inverse(kind.matrix(u / units) / largest, members, noise)
             W = kind.matrix(w * units) + null.sum(2)
             basis, values = STOCK.eigh(W)
             kept = values <= noise * values.max(0)
@@ -161,8 +165,8 @@ class ConeFace(NamedTuple):
             inside = take(kept, row) & take(kept, column)
             return units, kind.hermitian_part(W), inside, _MatrixFace(basis, left, right)
 
-        *vectors, matrices = zip(*space.each(of_group, fixed, U, exposing), strict=True)
-        return cls(space, *map(space.joined, vectors), matrices)
+        units, W, inside, matrices = zip(*space.each(of_group, fixed, U, exposing), strict=True)
+        return cls(space, space.joined(units), space.joined(W), space.joined(inside), matrices)
 
     @property
     def rank(self) -> Scalar:

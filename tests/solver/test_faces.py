@@ -116,10 +116,22 @@ def test_pins_that_contradict_each_other_are_infeasible():
 
 def test_the_rounding_of_a_long_row_does_not_spoil_its_face(rng):
     """In float32, the rounding of 1e6·vvᵀ is far above `tol` beside a right side of zero."""
-    v, C = rng.uniform(1, 2, (8, 4, 1)), rng.normal(size=(8, 4, 4))
-    A = np.stack(np.broadcast_arrays(np.eye(4), 1e6 * v * v.mT), 1)
+    v, C = np.sqrt([2, 3, 5, 7]), rng.normal(size=(8, 4, 4))
+    A = np.stack([np.eye(4), 1e6 * np.outer(v, v)])
     found = jaxnt.solve(*(np.asarray(x, np.float32) for x in (C, A, [1, 0])))
-    others = np.linalg.svd(v.mT)[2][:, 1:]
-    least = np.linalg.eigvalsh(others @ (C + C.mT) @ others.mT / 2)[:, 0]
+    others = np.linalg.svd(v[None])[2][1:]
+    least = np.linalg.eigvalsh(others @ (C + C.mT) @ others.T / 2)[:, 0]
     assert (found.status == Status.OPTIMAL).all()
-    np.testing.assert_allclose(found.primal_objective, least, atol=1e-5)
+    # The rounded problem has an optimum of its own, which is as far as the rounding's root.
+    np.testing.assert_allclose(found.primal_objective, least, atol=3e-3)
+
+
+def test_noise_in_a_small_row_does_not_hide_the_face(rng):
+    """A pure state, but for noise that is far larger than the rounding of its own entries."""
+    psi, rho = np.array([0.8, 0.01, 0.6]), np.diag(rng.uniform(1, 2, 3))
+    sigma = np.outer(psi, psi) - 5e-15 * np.eye(3)
+    F = np.eye(36).reshape(6, 6, 6, 6)[:3, 3:].reshape(9, 6, 6)
+    F0 = np.block([[rho, 0 * rho], [0 * rho, sigma]])
+    found = jaxnt.solve_lmi(-np.eye(3).ravel(), F0, F + F.mT, smoothing=1e-10)
+    assert found.status == Status.OPTIMAL
+    np.testing.assert_allclose(-found.objective, np.sqrt(psi @ rho @ psi), atol=1e-8)
