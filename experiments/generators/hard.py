@@ -129,17 +129,18 @@ def pure_marginal(rng: Generator, batch: int, n: int = 2) -> Hard:
     layer = Layer(
         cp.Problem(cp.Minimize(cp.real(cp.trace(H @ state))), constraints), [H, marginal], [state]
     )
-    psi = np.asarray(_unit(_factors(rng, batch, n, True)[0][..., :1]))
-    products = np.kron(psi, np.eye(n))
 
-    def solved(G: Array) -> tuple[Any, ...]:
-        found = layer.solve(G + G.mT.conj(), _gram(psi.astype(G.dtype)))
-        return found.status, found.objective
+    def solved(G: Array, psi: Array) -> tuple[Any, ...]:
+        found = layer.solve(G + G.mT.conj(), _gram(_unit(psi)))
+        energy = jnp.einsum("bij,bji->b", G + G.mT.conj(), found.variables[0]).real
+        return found.status, found.objective, energy
 
-    def exact(G: Array) -> Array:
+    def exact(G: Array, psi: Array) -> Array:
+        products = jnp.kron(_unit(psi), np.eye(n))
         return jnp.linalg.eigvalsh(products.mT.conj() @ (G + G.mT.conj()) @ products)[:, 0]
 
-    return Hard((_factors(rng, batch, n * n, True)[0],), solved, exact)
+    G, psi = (_factors(rng, batch, size, True)[0] for size in (n * n, n))
+    return Hard((G, psi[..., :1]), solved, exact)
 
 
 def entropy(rng: Generator, batch: int, n: int = 3) -> Hard:

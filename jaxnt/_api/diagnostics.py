@@ -114,7 +114,7 @@ def flat_residual(
     """`derivative_residual`, for a dC and a db in the form that jobs take."""
     mu = smoothing_operand(problem, smoothing)
     X, S = problem.point("solution", solution.X, solution.y, solution.S)
-    point = X, problem.vector("solution.y", solution.y), S, solution.status, np.zeros((), bool)
+    point = X, problem.vector("solution.y", solution.y), S, solution.status, np.zeros((), np.int32)
     operands = SensitivityOperands(problem.A, problem.C, problem.b, problem.P, mu, *point, dC, db)
     operands = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, operands)
     job = SensitivityJob(

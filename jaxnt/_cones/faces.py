@@ -114,11 +114,18 @@ def _null_and_inverse(M: Matrix, members: Members, noise: Scalar) -> tuple[Array
 
 
 class _MatrixFace(NamedTuple):
-    """A face of a group of matrices, and how it turns: by Σ left · dU · right, over the cliques."""
+    """A face of a group of matrices, which W exposes."""
 
-    basis: Matrix
-    left: PerClique
-    right: PerClique
+    basis: Matrix  # W's eigenvectors
+    across: Matrix  # its pseudoinverse
+    along: Matrix  # the projector on its null space
+    null: PerClique  # these two are as in `_null_and_inverse`
+    inverse: PerClique
+
+    def turn(self, dU: Matrix, dW: Matrix) -> Matrix:
+        """The Ω by which W's null space turns, as the fixed entries and its given part change."""
+        of_cliques = _product(self.null, dU[:, :, None], self.inverse).sum(2)
+        return _product(self.across, of_cliques - dW, self.along)
 
 
 class ConeFace(NamedTuple):
@@ -160,10 +167,11 @@ class ConeFace(NamedTuple):
             W = kind.matrix(w * units) + null.sum(2)
             basis, values = STOCK.eigh(W)
             kept = values <= noise * values.max(0)
-            left = _product(_with_values(basis, xp.where(kept, 0, 1 / values))[:, :, None], null)
-            right = _product(inverse, _with_values(basis, 1.0 * kept)[:, :, None]) / largest
-            inside = take(kept, row) & take(kept, column)
-            return units, kind.hermitian_part(W), inside, _MatrixFace(basis, left, right)
+            across = _with_values(basis, xp.where(kept, 0, 1 / values))
+            face = _MatrixFace(
+                basis, across, _with_values(basis, 1.0 * kept), null, inverse / largest
+            )
+            return units, kind.hermitian_part(W), take(kept, row) & take(kept, column), face
 
         units, W, inside, matrices = zip(*space.each(of_group, fixed, U, exposing), strict=True)
         return cls(space, space.joined(units), space.joined(W), space.joined(inside), matrices)
@@ -194,24 +202,22 @@ class ConeFace(NamedTuple):
 
         return self._mapped(rotate, 1, x)
 
-    def turned(self, change: Vector, U: Vector, V: Vector) -> tuple[Vector, Vector]:
-        """How a point U of the face and a multiplier V move with it, if the fixed entries `change`.
+    def turned(self, change: tuple[Vector, Vector], U: Vector, V: Vector) -> tuple[Vector, Vector]:
+        """How a point U of the face and a multiplier V move with it: by ΩU + UΩᴴ and −ΩᴴV − VΩ.
 
-        The face turns by Ω, which moves U by ΩU + UΩᴴ, and V by −ΩᴴV − VΩ.
+        The `change` is that of the fixed entries, and that of the W which `find` was given.
         """
-
-        def turn(face: _MatrixFace, dU: Matrix) -> Matrix:
-            return _product(face.left, dU[:, :, None], face.right).sum(2)
-
-        dU = self._mapped(lambda face, d, u: 2 * _product(turn(face, d), u), 0, change, U)
-        dV = self._mapped(lambda face, d, v: -2 * _product(v, turn(face, d)), 0, change, V)
+        dU = self._mapped(lambda face, u, *d: 2 * _product(face.turn(*d), u), 0, U, *change)
+        dV = self._mapped(lambda face, v, *d: -2 * _product(v, face.turn(*d)), 0, V, *change)
         return dU, dV
 
-    def torque(self, U: Vector, V: Vector) -> Vector:
-        """The gradient, in the fixed entries, of Tr(VU) as U is `turned`."""
+    def torque(self, U: Vector, V: Vector) -> tuple[Vector, Vector]:
+        """The gradient of Tr(VU) in that `change`, as U is `turned`."""
 
-        def gradient(face: _MatrixFace, u: Matrix, v: Matrix) -> Matrix:
-            pushed = _product(v, u)[:, :, None]
-            return 2 * _product(adjoint(face.left), pushed, adjoint(face.right)).sum(2)
+        def in_W(face: _MatrixFace, u: Matrix, v: Matrix) -> Matrix:
+            return -2 * _product(face.across, v, u, face.along)
 
-        return self._mapped(gradient, 0, U, V)
+        def in_entries(face: _MatrixFace, u: Matrix, v: Matrix) -> Matrix:
+            return -_product(face.null, in_W(face, u, v)[:, :, None], face.inverse).sum(2)
+
+        return self._mapped(in_entries, 0, U, V), self._mapped(in_W, 0, U, V)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._cones import Space
 from .._linalg import xp
 from .._runtime import run_job
-from .._solver import SolveJob, SolveOperands, SolveResults
+from .._solver import Posed, SolveJob, SolveOperands, SolveResults
 from .._status import Status
 from .sensitivity import (
     Sensitivity,
@@ -100,7 +100,7 @@ def solution_tangents(
     # mode too its NaNs never reach data that it shares.
     dC, db, driving = _right_sides(job, operands, answer, tangents)
     data = operands.A, operands.C, operands.b, operands.P, operands.smoothing
-    point = answer.X, answer.y, answer.S, answer.status, answer.as_given
+    point = answer.X, answer.y, answer.S, answer.status, answer.posed
     moved = run_job(job, SensitivityOperands(*data, *point, driving, db))
     return _assemble(job, operands, answer, tangents, dC, moved)
 
@@ -138,4 +138,9 @@ class DifferentiableSolve(SolveJob):
         side = "X" if self.is_lmi else "S"
         results = results._replace(**{side: results.plain_multiplier, "y": results.plain_y})
         found = solution_tangents(job, operands, results, tangents)
-        return found and found | {"plain_multiplier": found[side], "plain_y": found["y"]}
+        if not found:
+            return found
+        # These serve only second derivatives, for which they lack the curvature of a turning face.
+        known = xp.where(results.posed == Posed.ON_FACE, np.nan, 1)[..., None]
+        y = found["y"] if self.is_lmi else known * found["y"]
+        return found | {"plain_multiplier": known * found[side], "plain_y": y}

@@ -27,6 +27,7 @@ from .._presolve import INACTIVE, BadlyScaledRows, ClippedBounds, Face, Presolve
 from .._runtime import UNTILED_KERNELS, Effort, Field, run_job
 from .._solver import (
     Exactness,
+    Posed,
     Prepared,
     ProblemJob,
     Reason,
@@ -64,7 +65,7 @@ class SensitivityOperands(NamedTuple):
     y: Field
     S: Field
     status: Field
-    as_given: Field  # as in `SolveResults`
+    posed: Field  # as in `SolveResults`
     dC: Field
     db: Field
 
@@ -162,7 +163,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
     def ranks(self) -> SensitivityOperands:
         P, mu = 2 if self.quadratic else None, 0 if self.smoothed else None
         return SensitivityOperands(
-            2, 1, 1, P=P, smoothing=mu, X=1, y=1, S=1, status=0, as_given=0, dC=1, db=1
+            2, 1, 1, P=P, smoothing=mu, X=1, y=1, S=1, status=0, posed=0, dC=1, db=1
         )
 
     def results(self, m: int, dtype: DTypeLike) -> Sensitivity:
@@ -212,7 +213,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
         self, prepared: Prepared, operands: SensitivityOperands, at: _Perturbation
     ) -> tuple[Vector, Multipliers, Array]:
         """`_first_pass`, with far bounds clipped as they were in the solve."""
-        reasons = {Reason.NOISE: operands.as_given}
+        reasons = {Reason.NOISE: operands.posed == Posed.AS_GIVEN}
         if not self.can_have_bounds:
             data, valid = packed_data(prepared, operands.C, operands.b)
             return self._first_pass(prepared, data, at, reasons | {Reason.UNSOLVED: ~valid})
@@ -271,7 +272,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
     ) -> Response:
         """What `respond` gives, on the problem without the bounds that are far from active."""
         bounds, _ = bounded_data(prepared, operands.C, operands.b)
-        eps = xp.where(operands.as_given, EPS, self.eps)
+        eps = xp.where(operands.posed == Posed.AS_GIVEN, EPS, self.eps)
         omitted = bounds.inactive(at.X, at.y, self._inactive)
         data, unused = bounds.without(omitted), bounds.unused(omitted)
         X, S = xp.where(unused, 0, at.X), xp.where(unused, data.C, at.S)
@@ -328,5 +329,7 @@ class SensitivityJob(ProblemJob[SensitivityOperands, Sensitivity]):
             U = xp.where(has_point(operands.status)[..., None], U, 0)
             C_terms, b_terms = [*C_terms, -U], [*b_terms, -apply(A, U)]
         sides = operands._replace(dC=sum_present(dX, *C_terms), db=sum_present(dy, *b_terms))
-        found = run_job(self, sides)
+        # On a face U would be wrong. A point of NaN makes these derivatives count as not found.
+        X = xp.where((operands.posed == Posed.ON_FACE)[..., None], np.nan, operands.X)
+        found = run_job(self, sides._replace(X=X))
         return {"dX": sum_present(dX, found.dX, U), "dy": found.dy}

@@ -161,8 +161,9 @@ def dense_matvec(
     M, columns = M[..., 0], v.reshape(len(v), -1)
     if transpose and (v.shape[-1] == 1 or M.size > _LARGEST_TRANSPOSED):
         # XLA leaves a product with only one row to a plain loop, which takes five times as long.
-        rows = columns.T if is_numpy() else xp.pad(columns.T, ((0, int(columns.shape[1] == 1)), (0, 0)))
-        result = materialise(product(materialise(rows), M)).T[:, : columns.shape[1]]
+        count = columns.shape[1]
+        rows = columns.T if count > 1 or is_numpy() else xp.pad(columns.T, ((0, 1), (0, 0)))
+        result = materialise(product(materialise(rows), M)).T[:, :count]
     else:
         result = product(materialise(M.T) if transpose else M, columns)
     return result.reshape(-1, *v.shape[1:])

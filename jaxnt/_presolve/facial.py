@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from .._common import ROUNDINGS
-from .._cones import ConeFace, ratio, semidefinite
+from .._cones import ConeFace, ratio
 from .._kkt import Data
 from .._linalg import (
     STOCK,
@@ -22,64 +22,25 @@ from .._linalg import (
     Scalar,
     Vector,
     diagonal_matrix,
-    dot,
     matvec,
     norm,
     select,
-    sums,
     widen,
     xp,
 )
-from .._settings import DEPENDENT, SUM_ROUNDING
+from .._settings import SUM_ROUNDING
 from .dependence import Constraints, eliminate
+from .exposure import Exposure
 from .reduction import ReducedConstraints, flush
 
 Triple = tuple[Vector, Multipliers, Vector]
-
-
-def _shown(
-    reduction: ReducedConstraints, C: Vector, b: Multipliers, holds_S: Mask, noise: Any
-) -> tuple[ConeFace, Mask, Constraints]:
-    """The face that the data shows, whether it is smaller than the cone, and A's pseudoinverse."""
-    space, A = reduction.space.conic, reduction.A
-    in_matrices = widen(space.matrices, C)
-    rows = eliminate(xp.where((holds_S & ~in_matrices)[:, None], 0, A), DEPENDENT)
-    basis, least_X = xp.where(rows.picked, rows.remainders, 0), rows.pseudoinverse
-    least_X = flush(least_X, abs(least_X).max(1, keepdims=True))
-    U = xp.where(holds_S, C, flush(matvec(least_X, b), matvec(abs(least_X), abs(b))))
-
-    def held(v: Vector) -> Vector:
-        """The part of v whose inner product is the same with every feasible U."""
-        in_span = matvec(basis, matvec(basis, v, transpose=True))
-        return xp.where(holds_S, in_matrices * (v - in_span), in_span)
-
-    # An entry of X is fixed if the constraints span it, and one of S if none of them has it.
-    spanned = sums(basis, basis, axis=1)
-    fixed = xp.where(holds_S, spanned == 0, spanned > 1 - SUM_ROUNDING)
-
-    # Of all combinations of constraints whose right side is zero, one is nearest to the identity.
-    # It shows a face that no single row does, as when a partial trace is a pure state.
-    identity, point = xp.broadcast_to(in_matrices * space.identity(C), C.shape), held(U)
-    point = flush(point, norm(in_matrices * U))
-    nearest = held(identity) - ratio(dot(point, identity), dot(point, point)) * point
-    nearest = xp.where(norm(nearest) > xp.sqrt(noise), flush(nearest, 1), 0)
-    zero_rows = A * (xp.sign(sums(A * space.identity(A))) * ((b == 0) & ~holds_S))
-    candidates = xp.concatenate([zero_rows, nearest[:, None]], 1)
-    exposing = matvec(candidates, 1.0 * semidefinite(space, candidates, noise))
-    face = ConeFace.find(space, fixed, U, exposing, noise)
-
-    # `spanned` resolves only half the digits of an entry's distance from the span.
-    W = face.exposing / face.units
-    is_sound = norm(W - held(W)) <= DEPENDENT * norm(W)
-    return face, is_sound & ~face.inside.all(0), least_X
 
 
 class Face(NamedTuple):
     """A face that the data shows, and the maps between the caller's problem and the one on it."""
 
     reduction: ReducedConstraints
-    cone: ConeFace
-    exists: Mask
+    exposure: Exposure
     holds_S: Mask  # whether it is S that is held to the face, and not X
     scales: Vector  # the reduction's X is this times the face's
     blur: Any  # how far the rounding of the data can turn the face
@@ -94,7 +55,8 @@ class Face(NamedTuple):
         C, b, _ = reduction.reduce(data.C, data.b)
         noise = xp.maximum(ROUNDINGS * eps, SUM_ROUNDING)
         holds_S = xp.broadcast_to(holds_S != 0, b.shape[1:])
-        cone, exists, least_X = _shown(reduction, C, b, holds_S, noise)
+        exposure = Exposure.find(reduction, C, b, holds_S, noise)
+        cone = exposure.cone
         scales = xp.where(holds_S, 1 / cone.units, cone.units)
         # Squares have a meaning only in the caller's units.
         scales = xp.where(widen(cone.space.squares(), C), 1 / reduction.columns[: len(C)], scales)
@@ -107,10 +69,12 @@ class Face(NamedTuple):
         rest = xp.where(found.picked, 0, found.combinations)
         combinations = select(holds_S, rest, diagonal_matrix(1.0 * found.picked)) * rows[:, None]
         off_face = xp.where(holds_S, found.pseudoinverse * rows, 0)
-        least_X = least_X / scales[:, None]
-        return cls(
-            reduction, cone, exists, holds_S, scales, blur, least_X, A, combinations, off_face
-        )
+        least_X = exposure.feasible.least_X / scales[:, None]
+        return cls(reduction, exposure, holds_S, scales, blur, least_X, A, combinations, off_face)
+
+    @property
+    def cone(self) -> ConeFace:
+        return self.exposure.cone
 
     def _held_first(self, X: Vector, S: Vector) -> tuple[Vector, Vector]:
         """The side that is held and its multiplier, from X and S. Or the reverse."""
@@ -175,7 +139,7 @@ class Face(NamedTuple):
         """
         C, b = self._sides(data.C, data.b)
         X, y, left = self._off_face(X, y, C, b)
-        X, y = self._pushed(X, y, self.cone.torque(*self._held_first(X, left)))
+        X, y = self._pushed(X, y, self.exposure.torque(*self._held_first(X, left)))
         free = xp.where(self.holds_S, 0, self.cone.rotated(C - self._combined(y)))
         S = self.cone.rotated(xp.where(self.cone.inside, S[: len(C)], free), back=True)
         return self._restored(X, y, S, data.C, data.b)
@@ -192,7 +156,9 @@ class Face(NamedTuple):
     def contains(self, X: Vector, S: Vector) -> Mask:
         """Whether the caller's point is on the face."""
         held = self.cone.rotated(self._held_first(*self._pair(X, S))[0])
-        return self.exists & (norm(xp.where(self.cone.inside, 0, held)) <= self.blur * norm(held))
+        return self.exposure.exists & (
+            norm(xp.where(self.cone.inside, 0, held)) <= self.blur * norm(held)
+        )
 
     def exposing(self, data: Data, X: Vector, S: Vector) -> Triple:
         """The way in which the caller's multiplier can grow at no cost, in that one's own size."""
@@ -209,7 +175,9 @@ class Face(NamedTuple):
         """How X moves with the face, and the change that is left if the face stands still."""
         dC, db = self._sides(dC, db)
         change = select(self.holds_S, dC, matvec(self.least_X, db))
-        dX, dS = self._held_first(*self.cone.turned(change, *self._held_first(*self._pair(X, S))))
+        dX, dS = self._held_first(
+            *self.exposure.turned(change, *self._held_first(*self._pair(X, S)))
+        )
         return dX, dC - dS, db - self._constraints(dX)
 
     def reduce_change(
@@ -231,5 +199,5 @@ class Face(NamedTuple):
         dU = self._held_first(dX, dS)[0]
         dX = dX + with_face
         dV = self._held_first(dX, self._sides(dC, db)[0] - self._combined(dy))[1]
-        dX, dy = self._pushed(dX, dy, self.cone.torque(dU, V) + self.cone.torque(U, dV))
+        dX, dy = self._pushed(dX, dy, self.exposure.torque(dU, V) + self.exposure.torque(U, dV))
         return self._restored(dX, dy, dX, dC, db)[:2]

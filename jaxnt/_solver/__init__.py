@@ -16,5 +16,5 @@ from .job import (
     packed_data,
     representable,
 )
-from .pipeline import SolveJob, SolveOperands, SolveResults
+from .pipeline import Posed, SolveJob, SolveOperands, SolveResults
 from .polish import Exactness, Polished, polish

@@ -27,7 +27,7 @@ class Redone(NamedTuple):
     answer: Answer
     progress: Progress
     remedies: Int[Array, " tile"]  # a bit for each that has been applied
-    as_given: Mask  # as in `SolveResults`
+    as_given: Mask  # this and the next are as in `Posed`
     on_face: Mask
     has_run_away: Mask
     unlifted: Sides  # the multiplier and y for the derivative, where it is `on_face`

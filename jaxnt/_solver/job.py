@@ -43,7 +43,7 @@ class Reason(enum.Enum):
     LARGE_TERMS = "rows hold only to the rounding of huge terms"
     FAR_BOUNDS = "far bounds"
     SCALED_ROWS = "badly scaled inequalities"
-    NO_INTERIOR = "huge multipliers"
+    NO_INTERIOR = "perhaps no interior point"
     ILL_CONDITIONED = "an ill-conditioned linear system"
 
 

@@ -94,5 +94,5 @@ def fall_back_on_face(
             xp.zeros_like(on_face), kept, on_face & (new.answer.status != Status.OPTIMAL)
         )
 
-    start = _Rounds(face.exists & valid, Redone.nothing(data, progress), valid)
+    start = _Rounds(face.exposure.exists & valid, Redone.nothing(data, progress), valid)
     return while_loop(lambda state: state.running.any(), one_round, start).kept

@@ -11,6 +11,7 @@ gathers those from the whole batch, and runs this job on them again with the fal
 """
 
 import dataclasses
+import enum
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -21,9 +22,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Int
 
 from .._common import EPS, ROUNDINGS
-from .._cones import Space
+from .._cones import Space, ratio
 from .._kkt import Data, Point
-from .._linalg import Mask, Vector, cond, in_lockstep, select, while_loop, xp
+from .._linalg import Mask, Vector, cond, in_lockstep, norm, select, while_loop, xp
 from .._methods import Method, Record
 from .._presolve import (
     INACTIVE,
@@ -72,6 +73,14 @@ class SolveOperands(NamedTuple):
     earlier_S: Field = None
 
 
+class Posed(enum.IntEnum):
+    """What the derivative must know of the problem that was solved."""
+
+    USUAL = 0
+    AS_GIVEN = 1  # with the rows that are redundant only up to float32's rounding
+    ON_FACE = 2
+
+
 class SolveResults(NamedTuple):
     """The fields of `Solution`, with X and S flat, and how the solve went."""
 
@@ -87,7 +96,7 @@ class SolveResults(NamedTuple):
     status: Field
     iterations: Field
     history: Field
-    as_given: Field  # whether rows that are redundant only up to float32's rounding were kept
+    posed: Field  # a `Posed`
     # S, or for an LMI X, and y, for the derivative: without the lift that on_face.py describes.
     plain_multiplier: Field
     plain_y: Field
@@ -164,7 +173,11 @@ def _reasons(start: _Start, answer: Answer, attempt: Attempt) -> dict[Reason, Ma
     if start.needs_polish:
         reasons[Reason.UNPOLISHED] = (answer.status == Status.OPTIMAL) & ~attempt.polished
     if start.seeks_faces:
-        reasons[Reason.NO_INTERIOR] = ~ray & attempt.has_run_away
+        # The rounding of A, or of a larger entry nearby, may be all that keeps the data off a face.
+        rows = norm(data.A)
+        terms = norm(data.C) * norm(answer.X) + norm(ratio(data.b, rows)) * norm(rows * answer.y)
+        is_slight = ROUNDINGS * task.eps * terms > 1
+        reasons[Reason.NO_INTERIOR] = xp.where(ray, is_slight, attempt.has_run_away)
     if task.smoothing is None:
         reasons[Reason.LARGE_TERMS] = LargeTerms.find(data, answer, task.tol).any()
     return reasons
@@ -278,7 +291,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             )
         else:
             answer, progress, flags = self._run_first(task, prepared, operands, allowed, progress)
-            as_given = xp.zeros(tile, bool)
+            as_given = on_face = xp.zeros(tile, bool)
         if operands.P is not None:
             data = prepared.space, prepared.A, operands.P, operands.b
             answer = check_quadratic(answer, *data, self.tol, self.eps)
@@ -297,7 +310,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             iterations=progress.steps,
             history=progress.history,
             flags=flags,
-            as_given=as_given,
+            posed=(as_given * int(Posed.AS_GIVEN) + on_face * int(Posed.ON_FACE)).astype(np.int32),
             plain_multiplier=plain[0] if self._may_lift else None,
             plain_y=plain[1] if self._may_lift else None,
         )
@@ -368,7 +381,7 @@ class SolveJob(ProblemJob[SolveOperands, SolveResults]):
             plain_multiplier=real(self.raw) if self._may_lift else None,
             plain_y=real(m) if self._may_lift else None,
             flags=integer,
-            as_given=jax.ShapeDtypeStruct((), bool),
+            posed=integer,
         )
 
     @property

@@ -90,6 +90,42 @@ def test_forward_and_reverse_mode_agree_as_the_face_turns(rng):
     np.testing.assert_allclose(forward, right, atol=1e-8)
 
 
+@pytest.mark.parametrize("noise", [[[-1, 0], [0, 0]], [[1, 0], [0, -1]], [[1, 2], [2, 1]]])
+def test_a_basis_state_with_rounding_for_its_zeros_is_feasible(noise):
+    F = np.eye(36, dtype=np.float32).reshape(6, 6, 6, 6)[:3, 3:].reshape(9, 6, 6)
+    F0 = np.diag(np.float32([0.5, 0.3, 0.2, 1, 0, 0]))
+    F0[4:, 4:] = 1e-8 * np.array(noise)
+    found = jaxnt.solve_lmi(-np.eye(3, dtype=np.float32).ravel(), F0, F + F.mT)
+    assert found.status == Status.OPTIMAL
+    np.testing.assert_allclose(-found.objective, 0.5**0.5, atol=3e-4)
+
+
+def test_a_face_that_is_shown_in_two_ways_turns_once(rng):
+    """Only a pure submatrix ψψᵀ is fixed, so the least X₂₂ − 2aᵀX₀₂ is −(aᵀψ)²."""
+    a, A = rng.normal(size=2), UNITS[[0, 0, 1], [0, 1, 1]]
+    C = UNITS[2, 2] - 2 * np.tensordot(a, UNITS[:2, 2], 1)
+
+    def solved(psi):
+        found = jaxnt.solve(C, A, jnp.outer(psi, psi)[[0, 0, 1], [0, 1, 1]])
+        return jnp.stack([found.primal_objective, -found.X[2, 2]])
+
+    psi = rng.uniform(0.5, 1, 2)
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(jacobian(solved)(psi), [-2 * (a @ psi) * a] * 2, atol=1e-8)
+
+
+def test_second_derivatives_on_a_face_are_right_or_missing():
+    """With X₀₁ = 1, t = X₀₂ minimises 2ct − μ log(1 − t²)."""
+    A, mu, c = UNITS[[0, 1, 2, 0], [0, 1, 2, 1]], 0.1, jnp.array(0.05)
+
+    def solved(c):
+        return jaxnt.solve(2 * c * UNITS[0, 2], A, np.ones(4), smoothing=mu).X[0, 2]
+
+    assert np.isnan(jax.jacfwd(jax.jacfwd(solved))(c))
+    with pytest.raises(jaxnt.SolveError):
+        jax.grad(jax.grad(solved))(c)
+
+
 def test_a_small_eigenvalue_that_is_meant_is_kept():
     """The largest X₀₂ beside [[1, z], [z, 1]] and X₁₂ = 0 is √(1 − z²)."""
     z = 1 - np.array([1e-4, 1e-8, 0])
