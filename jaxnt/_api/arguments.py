@@ -83,6 +83,15 @@ _SLACK_SIGNS = {"==": 0, "<=": 1, ">=": -1}
 _MOST_NUMBERS = 2**28
 
 
+def _check_size(m: int, entries: int) -> None:
+    if m * (entries + m) > _MOST_NUMBERS:
+        raise ValueError(
+            f"The problem is too large: m = {m:,} constraints on N = {entries:,} entries need "
+            f"dense arrays of m × (N + m) = {m * (entries + m):,} numbers, and the limit is "
+            f"{_MOST_NUMBERS:,}. Remove redundant constraints, or use a sparse solver."
+        )
+
+
 def _slack_signs(sense: Any, m: int) -> tuple[int, ...]:
     senses = [sense] * m if isinstance(sense, str) else sense
     expected = (
@@ -132,6 +141,9 @@ class Arguments:
         C_name, A_name, b_name = names
         named_C = named_blocks(C_name, C, cones)
         named_A = named_blocks(A_name, A, cones)
+        # SciPy's arrays are about to be made dense.
+        if shapes := [x.shape for x in (*named_A.values(), P) if hasattr(x, "toarray")]:
+            _check_size(shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes))
         named_P = {} if P is None else {"P": P}
         arrays, dtype = convert({**named_C, **named_A, b_name: b, **named_P}, is_traced(others))
         single = cones is None or isinstance(cones, Cone)
@@ -163,10 +175,5 @@ class Arguments:
         m, quadratic = len(self.signs), self.P is not None
         entries = sum(math.prod(cone.shape) for cone in self.cones)
         entries += sum(map(abs, self.signs)) + m * quadratic
-        if m * (entries + m) > _MOST_NUMBERS:
-            raise ValueError(
-                f"The problem is too large: m = {m:,} constraints on N = {entries:,} entries need "
-                f"dense arrays of m × (N + m) = {m * (entries + m):,} numbers, and the limit is "
-                f"{_MOST_NUMBERS:,}. Remove redundant constraints, or use a sparse solver."
-            )
+        _check_size(m, entries)
         return self

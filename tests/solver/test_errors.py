@@ -5,6 +5,7 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxnt
 from jaxnt import PSD, AdaptiveNT, FullNT, Nonnegative, Status
@@ -87,6 +88,17 @@ def test_import_is_silent_and_changes_no_setting():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert not result.stdout and not result.stderr
+
+
+@pytest.mark.parametrize("m, n, blocks", [(100_000, 100_000, 1), (10_000, 1000, 30)])
+def test_sparse_data_is_refused_before_it_is_made_dense(m, n, blocks):
+    data = [np.ones(n)] * blocks, [scipy.sparse.eye_array(m, n)] * blocks, np.ones(m)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=f"too large: m = {m:,} .* N = {n * blocks:,} "):
+        jaxnt.solve(*data, [jaxnt.Nonnegative(n)] * blocks)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < m * n
 
 
 @pytest.mark.parametrize("sense", ["==", "<="])
