@@ -31,8 +31,9 @@ from .._linalg import (
 from .algebra import Algebra, Coordinates, FrameMap, Motion
 from .nonnegative import HalfLine
 from .sparsity import Sparsity, reached_gram
-from .squares import Residual
+from .squares import Residual, Unbounded
 from .symmetric import Symmetric
+from .unconstrained import Unconstrained
 
 
 class Group(NamedTuple):
@@ -74,7 +75,8 @@ def _spread(maps: FrameMap, x: Vector, frame: Frame) -> FrameMap:
 class Space:
     """The product of all cones. It applies each group's algebra to its part of a packed vector.
 
-    Free variables, if there are any, form the last group, and `conic` leaves them out.
+    Free variables, if there are any, form the last group, and `conic` leaves them out
+    unless they are `kept`.
     """
 
     groups: tuple[Group, ...]
@@ -85,6 +87,13 @@ class Space:
     def conic(self) -> "Space":
         groups = tuple(group for group in self.groups if isinstance(group.kind, Algebra))
         return dataclasses.replace(self, groups=groups)
+
+    @cached_property
+    def kept(self) -> "Space":
+        """With free variables as a block that the methods take like any other."""
+        free = self.groups[len(self.conic.groups) :]
+        kept = (Group(Unconstrained(1), group.blocks) for group in free)
+        return dataclasses.replace(self, groups=(*self.conic.groups, *kept))
 
     @property
     def dim(self) -> int:
@@ -116,8 +125,21 @@ class Space:
         return any(isinstance(group.kind, Residual) for group in self.groups)
 
     def squares(self, length: str = "dim") -> Bool[np.ndarray, " dim"]:
-        """Which belong to `Squares`, of the packed entries, the "raw" ones, or the "rank"."""
+        """Which belong to `Squares`, of the packed entries or the "raw" ones."""
         return self._marks(Residual, length)
+
+    def barrier_values(self, frame: Frame) -> Float[Array, "values *batch"]:
+        """A frame's values in the blocks that have a boundary."""
+        unbounded = self._marks(Unbounded, "rank")
+        return frame.values[~unbounded] if unbounded.any() else frame.values
+
+    @property
+    def keeps_free(self) -> bool:
+        return isinstance(self.groups[-1].kind, Unconstrained)
+
+    def slack(self, S: Vector) -> Vector:
+        """S, with zeros for the free variables that are `kept`."""
+        return xp.where(widen(self._marks(Unconstrained), S), 0, S) if self.keeps_free else S
 
     def last_squares(self, size: int) -> Bool[np.ndarray, " dim"]:
         """The packed entries of the last block `Squares(size)`."""
@@ -260,8 +282,16 @@ class Space:
         maps, values = zip(*(find(group.algebra, *rest) for group, *rest in parts), strict=True)
         return Frame(maps, materialise(_join(list(values))))
 
-    def nt_frame(self, X: Vector, S: Vector, accuracy: float, near: Frame | None = None) -> Frame:
-        """`near`, the frame of a nearby pair, saves work."""
+    def nt_frame(
+        self, X: Vector, S: Vector, accuracy: float, near: Frame | None = None, tau: Any = 1
+    ) -> Frame:
+        """`near`, the frame of a nearby pair, saves work. The pair stands for (X, S)/`tau`."""
+        if self.keeps_free:
+            free = widen(self._marks(Unconstrained), X)
+            x = xp.sqrt(dot(X, free * X) / free.sum()) + tau
+            # Then x/s is as on a half-line: about τ along a ray in y, and 1/τ along one in X.
+            s = tau * (1 + xp.sqrt(dot(S, S) / len(S)) / x)
+            X, S = xp.where(free, x, X), xp.where(free, s, S)
         return self._frame(
             lambda k, G, x, s: k.nt_frame(self.kernels, x, s, accuracy, G), near, X, S
         )

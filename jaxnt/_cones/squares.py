@@ -21,8 +21,8 @@ class Squares(Cone):
         return Residual(self.size), 1
 
 
-class Residual(Symmetric):
-    """It has no boundary, and its identity is zero, so each step has du + ds = 0.
+class Unbounded(Symmetric):
+    """A block with no boundary. Its identity is zero, so each step has du + ds = 0 in its frame.
 
     A frame is one positive factor. Its only eigenvalue is 1, and stands for nothing.
     """
@@ -48,24 +48,10 @@ class Residual(Symmetric):
     def product(self, kernels: Kernels, a: Packed, b: Packed) -> Packed:
         return xp.zeros_like(a)
 
-    def nt_frame(
-        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
-    ) -> tuple[Array, Eigenvalues]:
-        return self.decompose(kernels, x, near)
-
     def decompose(
         self, kernels: Kernels, z: Packed, near: FrameMap | None
     ) -> tuple[Array, Eigenvalues]:
         return xp.ones_like(z[:1]), xp.ones_like(z[:1])
-
-    def split(
-        self, kernels: Kernels, frame: Array, values: Eigenvalues, z: Packed, mu: Array | None
-    ) -> Float[Array, "dim blocks 2 tile"]:
-        return xp.stack([z / 2, -z / 2], 2)
-
-    def shares(self, values: Eigenvalues, mu: Array | None) -> tuple[Packed, Packed]:
-        half = xp.full_like(values, 0.5, shape=(self.size, *values.shape[1:]))
-        return half, half
 
     def clearance(self, frame: Array, values: Eigenvalues) -> PerBlock:
         return xp.full_like(values[0], np.inf)
@@ -79,14 +65,6 @@ class Residual(Symmetric):
     def scale_frame(self, frame: Array, scales: Packed) -> Array:
         return frame * scales[:1]
 
-    def short_gram(
-        self, kernels: Kernels, frame: Array, s: Packed, support: Support | None
-    ) -> Known | None:
-        # Problems that share L share LLᵀ, but for a factor.
-        if s.shape[-1] > 1 or s.shape[1] > 1:
-            return None
-        return Known(materialise(kernels.gram(s[:, 0])), frame[0, 0] ** 2)
-
     def radius(self, kernels: Kernels, x: Packed, effort: int) -> PerBlock:
         return xp.zeros_like(x[0])
 
@@ -95,3 +73,29 @@ class Residual(Symmetric):
 
     def violation(self, kernels: Kernels, x: Packed, ignored: Array) -> PerBlock:
         return xp.zeros_like(x[0])
+
+
+class Residual(Unbounded):
+    """The algebra of `Squares`."""
+
+    def nt_frame(
+        self, kernels: Kernels, x: Packed, s: Packed, accuracy: float, near: FrameMap | None
+    ) -> tuple[Array, Eigenvalues]:
+        return self.decompose(kernels, x, near)
+
+    def split(
+        self, kernels: Kernels, frame: Array, values: Eigenvalues, z: Packed, mu: Array | None
+    ) -> Float[Array, "dim blocks 2 tile"]:
+        return xp.stack([z / 2, -z / 2], 2)
+
+    def shares(self, values: Eigenvalues, mu: Array | None) -> tuple[Packed, Packed]:
+        half = xp.full_like(values, 0.5, shape=(self.size, *values.shape[1:]))
+        return half, half
+
+    def short_gram(
+        self, kernels: Kernels, frame: Array, s: Packed, support: Support | None
+    ) -> Known | None:
+        # Problems that share L share LLᵀ, but for a factor.
+        if s.shape[-1] > 1 or s.shape[1] > 1:
+            return None
+        return Known(materialise(kernels.gram(s[:, 0])), frame[0, 0] ** 2)

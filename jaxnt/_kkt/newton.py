@@ -115,6 +115,10 @@ class NewtonSystem(NamedTuple):
     def solve(self, r: Array, R: Array, target: Array) -> tuple[Array, Array]:
         """D_X and Δy, for one right-hand side or a stack of them. D_S is `target` − D_X."""
         goal = _REFINED * norm(r) + _NEGLIGIBLE
+        if self.problem.space.keeps_free:
+            # Their weight costs each pass digits, and along a chain of them y is large. The gap
+            # equation takes y times the defect for zero, even where a ray has made r tiny.
+            goal = _REFINED**3 * norm(r)
 
         def defect(DX: Array) -> Array:
             return materialise(r - self.constraints.apply(DX))
@@ -146,7 +150,8 @@ class NewtonSystem(NamedTuple):
 
     def unscale(self, DX: Vector, dy: Multipliers, R_C: Vector) -> tuple[Vector, Vector]:
         """ΔX and ΔS. ΔS comes from the dual equation, which therefore holds to rounding."""
-        return self.problem.space.from_frame(self.frame, DX), R_C - self.problem.A.combine(dy)
+        space = self.problem.space
+        return space.from_frame(self.frame, DX), space.slack(R_C - self.problem.A.combine(dy))
 
     def relative(self, D: Vector) -> Vector:
         """V^-½ D V^-½: a step along D leaves the cone when an eigenvalue of this reaches −1."""

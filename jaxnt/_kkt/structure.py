@@ -44,6 +44,8 @@ _TIE = 200
 _LEVEL = 8000
 # The products with A in an iteration.
 _PRODUCTS = 8
+# Presolve's work is spread over about this many iterations, and problems if they share A.
+_ITERATIONS, _BATCH = 12, 32
 # Levels are sought only up to this cost and these rows, so that refusing a larger problem is quick.
 _MOST_SPARSE, _MOST_ROWS = 5e7, 50_000
 
@@ -73,20 +75,6 @@ def parts(space: Space) -> list[Part]:
         cuts = [slice(k, k + 1) for k in range(blocks)] if apart else [slice(0, blocks)]
         found = found + [Part(index, cut, entries[:, cut]) for cut in cuts]
     return found
-
-
-def _without_free(given: Nonzeros, dim: int) -> tuple[Nonzeros, tuple[Places, ...]]:
-    """The first `dim` entries once the free ones are eliminated, which mixes their constraints.
-
-    Then the places of the conic and the free entries, the map to free variables, and the mixing.
-    """
-    if dim == given.shape[0]:
-        return given, ()
-    conic, free = given[:dim], given[dim:]
-    count, labels = scipy.sparse.csgraph.connected_components(free.T @ free)
-    sets = incidence(labels[None], count)
-    mixing = sets @ sets.T
-    return (conic @ mixing).tocsr(), tuple(map(Places.of, (conic, free, free @ mixing, mixing)))
 
 
 def find_tie(space: Space, part: Part, pattern: Nonzeros) -> Tie | None:
@@ -125,12 +113,11 @@ def _gram_cost(space: Space, part: Part, m: int, shared: bool) -> float:
 def dense_cost(space: Space, m: int, shared: bool) -> float:
     """That of constraints whose zeros are not used."""
     shares = sum(_gram_cost(space, part, m, shared) for part in parts(space))
+    # Free variables are eliminated one by one, which is a pass over the constraints for each.
+    free = space.dim - space.conic.dim
+    passes = min(free, m) * (free + m) * m
+    shares = shares + _PRODUCTS * _TERM * passes / (_ITERATIONS * (_BATCH if shared else 1))
     return shares + _factor_cost(m) + _PRODUCTS * _TERM * _DENSE_ENTRY[False] * space.dim * m
-
-
-def _storage(pattern: Nonzeros, shared: bool) -> Places | None:
-    dim, m = pattern.shape
-    return Places.of(pattern) if pattern.nnz < _DENSE_ENTRY[shared] * dim * m else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,10 +219,8 @@ class Structure:
 
     space: Space
     shared: bool  # whether A is the same for all problems
-    pattern: Nonzeros  # without free variables, and without the ties
-    places: Places | None  # how the caller's A is stored,
-    reduced: Places | None  # and how without free variables
-    free: tuple[Places, ...]  # of the maps that eliminate free variables, if A is stored sparse
+    pattern: Nonzeros  # without the ties
+    places: Places | None  # how A is stored
     ties: list[Tie]
     levels: list[Level]
     root: Int[np.ndarray, " rows"]  # the constraints that neither eliminates
@@ -250,23 +235,22 @@ class Structure:
         cls, space: Space, given: Nonzeros, shared: bool, tied: tuple[int, ...]
     ) -> "Structure | None":
         """None if it saves too little. `tied` numbers the `parts` whose ties have equal weights."""
-        conic, m, every = space.conic, given.shape[1], parts(space)
+        kept, m, every = space.kept, given.shape[1], parts(space.kept)
         if m < (LEAST_CONSTRAINTS if shared else _LEAST_OWN_CONSTRAINTS):
             return None
-        filled, free = _without_free(given, conic.dim)
         ties = {k: tie for k in tied if (tie := find_tie(space, every[k], given))}
         rows = np.ones(m, bool)
         for tie in ties.values():
             rows[tie.rows] = False
-        pattern = filled @ selection(rows)
-        shares = [Share(conic, part, pattern, shared) for part in every]
+        pattern = given @ selection(rows)
+        shares = [Share(kept, part, pattern, shared) for part in every]
         tied_shares = [shares[k] for k in ties]
         shares = [share for share in shares if share.cliques.nnz and share not in tied_shares]
 
         # The parts that gain most from their cliques take to them first.
         shares.sort(key=lambda share: share.cliques_cost / share.root_cost(m))
-        fixed = _PRODUCTS * _TERM * min(filled.nnz, _DENSE_ENTRY[shared] * conic.dim * m)
-        fixed = fixed + _TIE * (~rows).sum()
+        dense_entries = _DENSE_ENTRY[shared] * space.dim * m
+        fixed = _PRODUCTS * _TERM * min(given.nnz, dense_entries) + _TIE * (~rows).sum()
         best, bound = None, (1 - _LEAST_SAVING) * dense_cost(space, m, shared) - fixed
         for count in range(len(shares), -1, -1):
             for choice in _choices(shares[:count], shares[count:], tied_shares, rows, bound):
@@ -278,15 +262,11 @@ class Structure:
         by_terms = [x for x in best.dense if x.terms_cost(len(root)) < x.gram_cost(len(root))]
         # Constraints with equally many terms lie side by side.
         widths = sum(share.term_counts[root] for share in by_terms) + 0 * root
-        places = _storage(given, shared)
-        reduced = _storage(filled, shared) if free else places
         return cls(
-            conic,
+            kept,
             shared,
             pattern,
-            places,
-            reduced,
-            free if reduced else (),
+            Places.of(given) if given.nnz < dense_entries else None,
             list(ties.values()),
             best.levels,
             root[np.argsort(widths, kind="stable")],

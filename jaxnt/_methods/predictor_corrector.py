@@ -55,11 +55,11 @@ class PredictorCorrector(Method):
     ) -> Step:
         """Factor once, solve for the predictor, and solve again for the corrected step."""
         space, (X, y, S, tau, kappa), warm = problem.space, point, memory
-        frame = space.nt_frame(X, S, _FRAME_ACCURACY)
+        frame = space.nt_frame(X, S, _FRAME_ACCURACY, tau=tau)
         system = NewtonSystem.build(problem, frame, active)
         V = materialise(space.diagonal(frame.values))
         r, R = residuals.primal, space.to_frame(frame, residuals.dual)
-        values = frame.values[~space.squares("rank")] if space.has_squares else frame.values
+        values = space.barrier_values(frame)
         gap = materialise(dot(values, values) + tau * kappa)
         mu = gap / (space.rank + 1)
 

@@ -20,13 +20,11 @@ from .._linalg import (
     Scalar,
     Sparse,
     Vector,
-    dense,
     dot,
     materialise,
     matvec,
     norm,
     select,
-    stored,
     xp,
     zeroed,
 )
@@ -95,10 +93,9 @@ class ReducedConstraints(NamedTuple):
         )
         A = materialise(A * columns[:, None] * rows)
 
-        # Solve some of the rows for the free variables.
+        # Solve some of the rows for the free variables, unless a structure keeps them.
         free, dim = None, space.conic.dim
         if dim < space.dim:
-            A = materialise(dense(A))
             solved = eliminate(A[dim:], threshold)
             left = xp.where(solved.picked, 0, solved.combinations)
             left = _flush(left, abs(left).max(0))
@@ -109,13 +106,10 @@ class ReducedConstraints(NamedTuple):
         if structure is None:
             dependence = Dependence.find(space.kernels, A, threshold)
         else:
-            A = materialise(stored(A, structure.reduced))
-            dependence = SparseDependence.find(space.conic, structure, A, threshold)
+            dependence = SparseDependence.find(space, structure, A, threshold)
         A = zeroed(A, ~dependence.picked)
         if structure is not None:
-            if free and structure.free:
-                free = _FreeVariables(*map(stored, free, structure.free))
-            assembly = Assembly.build(space.conic, structure, A := materialise(A))
+            assembly = Assembly.build(space, structure, A := materialise(A))
             A = A.for_products(0, 1) if isinstance(A, Sparse) else A
             return cls(space, A, columns, rows, free, dependence, (), assembly)
         # Eliminating free variables mixes the constraints.

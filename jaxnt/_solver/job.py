@@ -92,6 +92,7 @@ class _Prepare:
         structure = self.structure
         uniform = tuple(tie.part.group for tie in structure.ties) if structure else ()
         space = Space(self.groups, kernels, uniform)
+        space = space.kept if structure else space
         packed = self.storage.packed(space, A, structure and structure.places)
         sizes = sums(abs(packed))
         finite = ((sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))).all(0)
@@ -126,9 +127,9 @@ class ProblemJob(Job[Operands, Results]):
         largest = max(group.algebra.rank for group in conic.groups)
         whole = (m + 1) * (Space(self.groups).dim + m)
         if structure := self.prepare.structure:
-            # Free variables are eliminated densely, which counts if each problem does that itself.
+            # A dense A counts if each problem has its own.
             once = structure.shared and self.settings.shares_presolve
-            is_dense = structure.reduced is None or bool(structure.free)
+            is_dense = structure.places is None
             return largest, structure.numbers + whole * (is_dense and not once)
         return largest, whole
 

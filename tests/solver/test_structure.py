@@ -84,6 +84,13 @@ def chain(cone, links, width, dependent=False):
     return build
 
 
+def trend(rng, n=40):
+    """Free variables, each near a datum, whose second differences have slacks."""
+    free = np.r_[np.eye(n), np.diff(np.eye(n), 2, axis=0)]
+    slacks = np.c_[np.eye(len(free)), -np.eye(len(free))]
+    return feasible([Nonnegative(2 * len(free)), Free(n)], [slacks, free], rng)
+
+
 def boxes(long_rows):
     def build(rng):
         """Each x has an upper bound and a square of its own."""
@@ -127,6 +134,7 @@ CASES = {
     "chain with dependent rows": (chain(PSD(4), 20, 5, dependent=True), "levels"),
     "chain of second-order cones": (chain(SecondOrder(6), 30, 3), "levels"),
     "chain of exponential cones": (chain(Exponential(2), 30, 3), "levels"),
+    "chain of free variables": (trend, "levels"),
     "boxes": (boxes(2), "levels"),
     "boxes alone": (boxes(0), "levels"),
     "projection": (projection(PSD(9), 5), "ties"),
@@ -249,6 +257,17 @@ def test_the_fallback_of_a_chain_stays_sparse(rng):
     assert counts.forward == counts.backward == BATCH and "factor densely" not in counts.remedies
     plain = jax.grad(lambda b: jaxnt.solve(C, [a[:-1] for a in A], b, cones).X[0].sum())(b[:, :-1])
     assert_close(gradient[:, :-1], plain, 1e-5)
+
+
+def test_free_variables_that_no_constraint_tells_apart(rng):
+    (cost, pull), (slacks, free), b, cones = trend(rng)
+    A = [slacks[40:, np.r_[40:78, 118:156]], free[40:]]
+    cones, cost = [Nonnegative(76), cones[1]], np.ones(76)
+    # A constant may be added to them all, which lowers the second cost for ever.
+    pull = rng.uniform(-0.9, 0.9, 38) @ A[1] + np.array([[0], [0.1]])
+    found = jaxnt.solve([cost, pull], A, b[0, 40:], cones)
+    assert found.status.tolist() == [Status.OPTIMAL, Status.DUAL_INFEASIBLE]
+    assert_close(found.primal_objective[0], pull[0] @ np.linalg.pinv(A[1]) @ b[0, 40:], 1e-7)
 
 
 def test_work_grows_linearly_along_a_chain(rng):
