@@ -22,6 +22,8 @@ from .structure import LEAST_CONSTRAINTS, Structure, dense_cost, find_tie, parts
 # Ties whose weights agree this closely are solved as equal, and refinement removes the difference.
 _EQUAL_WEIGHTS = 1e-6
 _KEPT_STRUCTURES = 64
+# Summing padded rows beats a scatter until it reads about this many numbers for each entry.
+_MOST_PADDING = 16
 
 
 @functools.lru_cache(_KEPT_STRUCTURES)
@@ -65,6 +67,13 @@ def _tied(space: Space, A: Any) -> tuple[int, ...]:
             weights = abs(own / squares)
             found = found + (index,) * bool(np.ptp(weights) <= _EQUAL_WEIGHTS * weights.max())
     return found
+
+
+def _added(terms: Array, targets: Int[np.ndarray, "m width"], count: int) -> Array:
+    """`count` sums, with each term in its target."""
+    # Unlike new zeros, these keep the batch's sharding.
+    zeros = terms[..., :0].sum((-2, -1))[..., None] * np.ones(count, terms.dtype)
+    return zeros.at[..., targets].add(terms, mode="promise_in_bounds")
 
 
 def _flat_places(A: Any) -> bytes:
@@ -150,7 +159,10 @@ class Zeros(Storage):
 
 @dataclass(frozen=True)
 class Pattern(Zeros):
-    """A as `[..., m, width]`. Each constraint has its entries in order, and then zeros."""
+    """A as `[..., m, width]`. Each constraint has its entries in order, and then zeros.
+
+    If a few long constraints would make that nearly all zeros, the entries run on from row to row.
+    """
 
     @classmethod
     def build(cls, held: Any) -> "Pattern":
@@ -159,25 +171,33 @@ class Pattern(Zeros):
         return cls((m, raw), _flat_places(held), shared=False)
 
     @cached_property
-    def width(self) -> int:
+    def _longest(self) -> int:
         return int(np.bincount(self.nonzeros[0]).max(initial=1))
+
+    @property
+    def _runs_on(self) -> bool:
+        return self.shape[0] * self._longest > _MOST_PADDING * max(len(self.flat), self.shape[0])
+
+    @property
+    def width(self) -> int:
+        return math.ceil(len(self.flat) / self.shape[0]) if self._runs_on else self._longest
 
     @cached_property
     def _slots(self) -> Int[np.ndarray, " count"]:
         """Where each nonzero lies in the flattened operand."""
-        row, _ = self.nonzeros
-        return row * self.width + np.arange(len(row)) - np.searchsorted(row, row)
+        row, count = self.nonzeros[0], np.arange(len(self.flat))
+        return count if self._runs_on else row * self.width + count - np.searchsorted(row, row)
 
-    def columns(self, row: np.ndarray, raw: np.ndarray) -> np.ndarray:
-        """Where these entries, which are held, lie in their rows of the operand."""
-        return self._slots[lookup(self.flat, row * np.int64(self.shape[1]) + raw)] % self.width
+    def slots(self, row: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        """The same for these entries, which are held."""
+        return self._slots[lookup(self.flat, row * np.int64(self.shape[1]) + raw)]
 
     @property
-    def _places(self) -> Int[np.ndarray, "m width"]:
-        """Where each of the operand's numbers lies in its constraint."""
-        places = np.zeros((self.shape[0], self.width), int)
-        places.flat[self._slots] = self.nonzeros[1]
-        return places
+    def _places(self) -> Int[np.ndarray, "2 m width"]:
+        """The constraint and the raw entry of each of the operand's numbers."""
+        places = np.zeros((2, self.shape[0] * self.width), int)
+        places[:, self._slots] = self.nonzeros
+        return places.reshape(2, self.shape[0], self.width)
 
     def whole(self, A: AnyArray) -> AnyArray:
         flat = A.reshape(len(A) * self.width, *A.shape[2:])
@@ -209,12 +229,13 @@ class Pattern(Zeros):
     def apply(self, A: Array, X: Array) -> Array:
         if (whole := self._whole_if_shared(A, X)) is not None:
             return super().apply(whole, X)
-        return (A * take(X, (..., self._places))).sum(-1)
+        row, raw = self._places
+        terms = A * take(X, (..., raw))
+        return _added(terms, row, self.shape[0]) if self._runs_on else terms.sum(-1)
 
     def combine(self, A: Array, y: Array) -> Array:
         if (whole := self._whole_if_shared(A, y)) is not None:
             return super().combine(whole, y)
-        terms = A * y[..., None]
-        # Unlike new zeros, these keep the batch's sharding.
-        zeros = terms[..., :0].sum((-2, -1))[..., None] * np.ones(self.shape[1], A.dtype)
-        return zeros.at[..., self._places].add(terms, mode="promise_in_bounds")
+        row, raw = self._places
+        terms = A * (take(y, (..., row)) if self._runs_on else y[..., None])
+        return _added(terms, raw, self.shape[1])

@@ -24,7 +24,7 @@ from .elimination import (
     Substitution,
     TooLarge,
     cancels,
+    multiples,
     null_space,
-    repeats,
 )
 from .maps import Largest, Map, Multilinear, Values, fixed, flushed, join

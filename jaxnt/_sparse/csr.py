@@ -1,5 +1,6 @@
 """Building and combining SciPy's sparse arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,8 @@ from .._settings import SUM_ROUNDING
 
 # SciPy's sparse arrays, whose own annotations do not survive arithmetic.
 CSR = Any
-
-# Columns of an inverse that are dense at one time.
-_COLUMNS_AT_ONCE = 256
+# Told the shape of a dense matrix that is about to be factored. It may raise `TooLarge`.
+SizeCheck = Callable[[int, int], None]
 
 
 def sparse(matrix: Any, shape: tuple[int, int] | None = None) -> CSR:
@@ -70,14 +70,22 @@ def row_sizes(matrix: CSR) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1)
 
 
-def inverse(matrix: CSR) -> CSR:
+def inverse(matrix: CSR, check_size: SizeCheck | None = None) -> CSR:
+    """Diagonal blocks are inverted side by side, so the dense work is that of the largest."""
     size = matrix.shape[0]
     if matrix.nnz == size:
         return sparse(matrix.T.power(-1) if size else matrix)
+    block = scipy.sparse.csgraph.connected_components(matrix, directed=False)[1]
+    members = np.argsort(block, kind="stable")
+    first = np.searchsorted(block[members], block)
+    rank = np.argsort(members) - first
+    if check_size:
+        check_size(size, int(rank.max()) + 1)
     scale = diagonal(1 / row_sizes(matrix))
-    factors, parts = scipy.sparse.linalg.splu((scale @ matrix).tocsc()), []
-    for start in range(0, size, _COLUMNS_AT_ONCE):
-        rows = factors.solve(identity(size)[start : start + _COLUMNS_AT_ONCE].toarray().T, "T").T
-        noise = EPS * abs(rows).max(1, keepdims=True)
-        parts.append(sparse(np.where(abs(rows) > noise, rows, 0)))
-    return sparse(scipy.sparse.vstack(parts) @ scale)
+    factors = scipy.sparse.linalg.splu((scale @ matrix).tocsc())
+    # Solution k holds row k of each block's inverse.
+    solutions = factors.solve(selection(rank, rank.max() + 1).toarray(), "T")
+    column, k = np.nonzero(solutions)
+    row, value = members[first[column] + k], solutions[column, k]
+    is_noise = abs(value) <= EPS * largest(abs(value), row, size)[row]
+    return sparse(sparse((value * ~is_noise, (row, column)), matrix.shape) @ scale)

@@ -5,7 +5,6 @@ is left is decided by QR with column pivoting, so it does not depend on the orde
 """
 
 import contextlib
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -14,8 +13,10 @@ import scipy
 from .._settings import DEPENDENT
 from .csr import (
     CSR,
+    SizeCheck,
     diagonal,
     flushed_product,
+    identity,
     inverse,
     largest,
     occupied,
@@ -39,10 +40,6 @@ _SOLVING_NOISE = 1e-14
 
 class TooLarge(ValueError):
     """Some work is past a size limit."""
-
-
-# Told the shape of a dense matrix that is about to be factored. It may raise `TooLarge`.
-SizeCheck = Callable[[int, int], None]
 
 
 def _pivoted_qr(matrix: np.ndarray) -> Any:
@@ -82,6 +79,8 @@ def _pivots(
         found = np.flatnonzero(alone & leads & (abs(value) >= SPARSE_PIVOT))
         if not len(found):
             break
+        # Each round's pivots follow from the last one's, which makes the inverse a full triangle.
+        check_size(len(rows), len(rows))
         for line in (row, column):
             found = found[np.unique(line[found], return_index=True)[1]]
         rows.append(row[found])
@@ -133,7 +132,7 @@ class Substitution(NamedTuple):
 
         def attempt(sparsest: bool) -> Substitution:
             rows, columns, factored = _pivots(G[candidates], check_size, least, priority, sparsest)
-            return _solved(G, candidates[rows], columns, factored)
+            return _solved(G, candidates[rows], columns, factored, check_size)
 
         with np.errstate(over="ignore", invalid="ignore"):
             chained = attempt(True)
@@ -148,9 +147,12 @@ class Substitution(NamedTuple):
         return stable if better else chained
 
 
-def _solved(G: CSR, rows: np.ndarray, columns: np.ndarray, factored: bool) -> Substitution:
+def _solved(
+    G: CSR, rows: np.ndarray, columns: np.ndarray, factored: bool, check_size: SizeCheck
+) -> Substitution:
     count, n = G.shape
-    solver = selection(columns, n).T @ inverse(G[rows][:, columns]) @ selection(rows, count)
+    pivots = inverse(G[rows][:, columns], check_size)
+    solver = selection(columns, n).T @ pivots @ selection(rows, count)
     kept = selection(others(columns, n), n).T
     basis = kept - flushed_product(solver, G @ kept)
     # One refinement, so that what depends on these rows cancels however they are conditioned.
@@ -190,19 +192,27 @@ def cancels(relations: CSR, matrix: CSR, noise: Any) -> np.ndarray:
     return abs(relations @ matrix).sum(1) <= noise * (abs(relations) @ abs(matrix)).sum(1)
 
 
-def repeats(rows: CSR, allowed: np.ndarray) -> tuple[np.ndarray, CSR]:
-    """The `allowed` rows that are zero or multiples of another, and the relations that show it."""
-    first, second = (rows @ np.random.default_rng(0).normal(size=(rows.shape[1], 2))).T
+def multiples(rows: CSR, allowed: np.ndarray, *kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the first that it is a multiple of, entry by entry; and the factor.
+
+    Only rows that are `allowed`, and agree in all `kinds`, count.
+    """
+    count, sizes = len(allowed), row_sizes(rows)
+    one, other = (rows @ np.random.default_rng(0).normal(size=(rows.shape[1], 2))).T
+    signed = np.copysign(sizes, other)
+    order = np.flatnonzero(allowed & (other != 0) & np.isfinite(other))
     # Sorted by a ratio that no scaling changes, multiples lie side by side.
-    order = np.flatnonzero(allowed & (second != 0))
-    order = order[np.argsort(first[order] / second[order], kind="stable")]
-    zero = np.flatnonzero(allowed & ~occupied(rows))
-    later, earlier = np.r_[order[1:], zero], np.r_[order[:-1], zero]
-    factors = np.r_[second[order[1:]] / second[order[:-1]], 0 * zero]
-    count = len(allowed)
-    relations = selection(later, count) - diagonal(factors) @ selection(earlier, count)
-    found = np.flatnonzero(cancels(relations, rows, DEPENDENT))
-    return later[found], relations[found]
+    order = order[np.lexsort([one[order] / other[order], *(kind[order] for kind in kinds)])]
+    units = selection(order, count) @ diagonal(1 / signed)
+    starts = np.ones(len(order), bool)
+    starts[1:] = occupied(flushed_product(units[1:] - units[:-1], rows))
+    for kind in kinds:
+        starts[1:] |= kind[order[1:]] != kind[order[:-1]]
+    first = np.arange(count)
+    first[order] = np.minimum.reduceat(order, np.flatnonzero(starts))[starts.cumsum() - 1]
+    factors = np.ones(count)
+    factors[order] = signed[order] / signed[first[order]]
+    return first, factors
 
 
 def null_space(matrix: CSR, check_size: SizeCheck) -> CSR:
@@ -215,7 +225,9 @@ def null_space(matrix: CSR, check_size: SizeCheck) -> CSR:
     units = diagonal(1 / row_sizes(matrix.T))
     columns = sparse((matrix @ units).T)
     used = occupied(columns)
-    repeated, relations = repeats(columns, used)
+    first, factors = multiples(columns, used)
+    repeated = np.flatnonzero(first != np.arange(len(used)))
+    relations = (identity(len(used)) - diagonal(factors) @ selection(first, len(used)))[repeated]
     rest = selection(np.setdiff1d(np.flatnonzero(used), repeated), len(used))
     G = sparse((rest @ columns).T)
     with contextlib.suppress(TooLarge):

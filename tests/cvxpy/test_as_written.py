@@ -241,3 +241,27 @@ def test_an_exact_fit_is_optimal_only_if_its_norm_is_zero():
         return bridge._check.run(np.int32(Status.OPTIMAL), instance, point, zero, zero, 1e-8).status
 
     assert (status(1e4), status(1e4 + 1e-5)) == (Status.OPTIMAL, Status.INACCURATE)
+
+
+@pytest.mark.parametrize("e", [1e-12, 1e-15, 1.602176634e-19])
+def test_a_tiny_coefficient_that_limits_the_cost_through_other_variables(e):
+    x, n, m = cp.Variable(), cp.Variable(), cp.Variable()
+    limit = [x + e * n <= 1, x >= 0]
+    assert least(-m, [*limit, m <= n]) == pytest.approx(-1 / e)
+    assert least(-m, [*limit, m == 2 * n]) == pytest.approx(-2 / e)
+    assert least(m - n, [*limit, m >= n / 2]) == pytest.approx(-0.5 / e)
+    rows = np.array([[1, 0], [-e, e]])
+    assert least(-m, [rows @ cp.hstack([x, n]) <= [1, 0], m <= n]) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("e", [1e-12, 1e-15, 1.602176634e-19, 3e-25])
+def test_a_tiny_coefficient_of_a_variable_that_a_parameter_may_force_to_be_huge(e):
+    x, n, parts, given = cp.Variable(), cp.Variable(), cp.Variable(2), cp.Parameter(2)
+    values = np.array([[0.3 / e, 0.2 / e], [3, 2]])
+    for rules in (
+        [x + e * n <= 1, n == cp.sum(parts), parts >= given],
+        [x + e * n <= 1, n >= cp.sum(parts), parts >= given, x >= 0],
+        [x + e * n == 1, n == cp.sum(parts), parts >= given, x >= 0],
+    ):
+        layer = Layer(cp.Problem(cp.Maximize(x), rules), [given], [x])
+        assert_allclose(layer(values)[0], [0.5, 1], atol=1e-7)

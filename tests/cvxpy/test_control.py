@@ -45,7 +45,8 @@ def test_dollars_cost_what_thousands_do(rng):
 def test_variables_that_nothing_uses_are_dropped(rng):
     model = control.power_flow(24)
     values, description = model.draw(rng, 2), repr(Layer(*model[:3]))
-    assert "Free" not in description and " × Hermitian(3)" in description
+    # Of the 24² entries of its matrix, only those within a clique have a row.
+    assert Layer(*model[:3])._native.bridge.m < 24**2 / 2 and " × Hermitian(3)" in description
     assert_allclose(solved(model, values)[0].objective[0], by_clarabel(model, values), rtol=1e-6)
 
 

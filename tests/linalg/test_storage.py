@@ -18,14 +18,17 @@ from ..problems import assert_close
 
 
 @pytest.mark.parametrize("own, other", [((), ()), ((3,), (3,)), ((1,), (3,)), ((2, 1), (2, 3))])
-def test_products_and_their_gradients(own, other, rng):
-    held = rng.random((5, 12)) < 0.3
-    held[1] = False
-    pattern = Pattern.build(held)
-    used = np.arange(pattern.width) < held.sum(1, keepdims=True)
+@pytest.mark.parametrize("has_long_row", [False, True])
+def test_products_and_their_gradients(own, other, has_long_row, rng):
+    held = np.eye(60, dtype=bool) if has_long_row else rng.random((5, 12)) < 0.3
+    held[1], held[2] = False, held[2] | has_long_row
+    pattern, (m, n) = Pattern.build(held), held.shape
+    assert pattern.width == (2 if has_long_row else held.sum(1).max(initial=1))
+    used = np.zeros((m, pattern.width), bool)
+    used.flat[pattern.slots(*held.nonzero())] = True
     A, whole = rng.normal(size=(*own, *used.shape)) * used, np.zeros((*own, *held.shape))
     whole[..., held] = A[..., used]
-    X, y = rng.normal(size=(*other, 12)), rng.normal(size=(*other, 5))
+    X, y = rng.normal(size=(*other, n)), rng.normal(size=(*other, m))
 
     def products(storage, A):
         def loss(*data):
@@ -38,7 +41,7 @@ def test_products_and_their_gradients(own, other, rng):
         products, (pattern, Storage()), (A, whole)
     )
     assert_close((value, dA[..., used], rest), (expected, dwhole[..., held], others), 1e-12)
-    assert_close(pattern.whole(A.reshape(-1, *used.shape)[0]), whole.reshape(-1, 5, 12)[0], 0)
+    assert_close(pattern.whole(A.reshape(-1, *used.shape)[0]), whole.reshape(-1, m, n)[0], 0)
 
 
 def test_packing_only_the_places_that_are_held(rng):

@@ -141,7 +141,8 @@ class ModelCheck:
         h = abs(instance.h)
         constraints = self.program.constraints
         xp, known = backend(r, objective), lengths > 0
-        holds = ~constraints.is_bound | (instance.h < 0) | (_UNSEEN * abs(r) < h)
+        excludes_origin, is_active = instance.h < 0, _UNSEEN * abs(r) < h
+        holds = ~constraints.is_bound | excludes_origin | is_active
         reach = xp.where(holds & known, h, 0) / xp.where(known, lengths, 1)
         gain = abs(objective - self.program.d.at(values)[..., 0])
         slope = _worst(abs(instance.c))
@@ -248,7 +249,8 @@ class ModelCheck:
         rounding = noise_share(True) * guessed
         outweighs = rounding * forces > pull + _dot(forces, 1.0 * (h != 0))[..., None]
         is_slight = -_dot(h, z) <= _dot(rounding, abs(z)) * _worst(guessed * abs(h))
-        return binds | outweighs | guessed & (is_ray & is_slight)[..., None] & (h * z < 0)
+        makes_up_ray = guessed & (is_ray & is_slight)[..., None] & (h * z < 0)
+        return binds | outweighs | makes_up_ray
 
     def run(
         self,

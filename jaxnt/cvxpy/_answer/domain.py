@@ -13,7 +13,7 @@ from ..._common import AnyArray
 from ..._cones import PSD, Exponential, Hermitian, Power, SecondOrder
 from ..._linalg import backend, computing_on, while_loop
 from ..._settings import SUM_ROUNDING
-from ..._sparse import CSR, Largest, Map, diagonal, fixed, identity, occupied, selection, sparse
+from ..._sparse import CSR, Largest, Map, diagonal, fixed, occupied, selection, sparse
 from .._conic.blocks import dimension
 from .._conic.program import Constraints, Instance, ModelPoint, Program
 
@@ -72,11 +72,10 @@ class Domain:
         has_powers = any(isinstance(cone, Power) for cone in constraints.cones)
         stated = (program.sources.row[constraints.is_bound] < 0) & has_powers
         is_atom, counts = np.r_[stated, ~is_diagonal], np.diff(G.pattern.indptr)
-        inactive = sparse(
-            sp.vstack([identity(len(padding)), sparse((signed.shape[0], len(padding)))])
-        )
+        inactive = sparse(sp.eye_array(G.rows, constraints.bounds))
 
-        alone = np.flatnonzero((counts == 1) & ~G.varying)
+        is_sum = (counts > 1) | G.varying
+        alone = np.flatnonzero((counts == 1) & ~is_sum)
         own = G.constant[alone]
         self._h, self._inactive = Map(rows[alone]), Map(inactive[alone])
         self._slopes, self._strict = abs(own.data), strict[alone]
@@ -89,8 +88,9 @@ class Domain:
 
         # An atom's argument may be a new variable that inequalities hold below the user's.
         arguments = occupied(G.pattern[np.flatnonzero(is_atom)].T)
-        links = (counts == 2) & (G.pattern @ arguments > 0) & (np.arange(G.rows) < len(padding))
-        sums = np.flatnonzero((is_atom & ((counts > 1) | G.varying)) | links)
+        is_inequality = np.arange(G.rows) < constraints.bounds
+        is_link = is_inequality & (counts == 2) & (G.pattern @ arguments > 0)
+        sums = np.flatnonzero(is_atom & is_sum | is_link)
         self._sums = G.after(selection(sums, G.rows))
         self._sums_h = Map(rows[sums])
         self._sums_inactive = Map(inactive[sums])
@@ -166,7 +166,7 @@ class ActiveBounds:
 
     def __init__(self, program: Program, solved: np.ndarray) -> None:
         G, zeros, _ = program.constraints
-        simple = program.constraints.is_bound & ~G.varying & (np.diff(G.constant.indptr) == 1)
+        simple = program.constraints.is_bound & program.constraints.is_simple
         rows = np.flatnonzero(simple & occupied(G.constant @ diagonal(solved)))
         scale = diagonal(1 / G.constant[rows].sum(1))
         self.variable = Map(scale @ G.constant[rows])

@@ -47,7 +47,7 @@ class LeastNorm:
     """The projection that removes those directions from the points of one program."""
 
     def __init__(self, program: Program, budget: Budget) -> None:
-        seen, check_size = program.constraints.G.above(program.P), budget.spare().factorise
+        seen, check_size = program.constraints.G.above(program.P), budget.factorise
         always = null_space(seen.terms, check_size)
         always = diagonal(1 / row_sizes(always)) @ always
         self._directions, self._shares = Map(always), Map(always.T @ inverse(always @ always.T))

@@ -11,6 +11,9 @@ from ..._sparse import TooLarge
 _MOST_NUMBERS = 2**29
 # Passes over memory for this many numbers take a CPU about a minute.
 _LONG_WORK = 2e10
+# Work that can be done without may take as long as CVXPY takes to read a small model, and beyond
+# that as long as this many iterations, which are some twenty solves.
+_BRIEF_WORK, _SPARE_ITERATIONS = 2e8, 200
 # A solve's work on a matrix block, in the same units, for each n³.
 _BLOCK_WORK = 20
 _ADVICE = (
@@ -31,9 +34,9 @@ class Budget:
         self._model = f"The model has {variables:,} variables and {rows:,} rows in conic form"
         self.warned = False
 
-    def spare(self) -> "Budget":
-        """One for work that can be done without. It refuses whatever would take long."""
-        return _Spare(*self.counts)
+    def spare(self, iteration: float = math.inf) -> "Budget":
+        """One for work that can be done without, beside a solve whose `iteration` has this cost."""
+        return _Spare(min(_BRIEF_WORK + _SPARE_ITERATIONS * iteration, _LONG_WORK))
 
     def factorise(self, rows: int, columns: int, other_work: float = 0) -> None:
         array = f"a dense array of {rows:,} × {columns:,} numbers"
@@ -58,7 +61,12 @@ class Budget:
 
 
 class _Spare(Budget):
+    """It never warns, and refuses more than `most` work."""
+
+    def __init__(self, most: float) -> None:
+        self._most = most
+
     def factorise(self, rows: int, columns: int, other_work: float = 0) -> None:
         work = rows * columns * min(rows, columns) + other_work
-        if rows * columns > _MOST_NUMBERS or work > _LONG_WORK:
-            raise TooLarge(self._model)
+        if rows * columns > _MOST_NUMBERS or work > self._most:
+            raise TooLarge

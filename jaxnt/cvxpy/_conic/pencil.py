@@ -89,6 +89,13 @@ class Pencil:
         """Given the sizes of the values, the sizes of the terms of each entry."""
         return Pencil(abs(self.terms), self.row, self.parameter, self.rows, self.parameters)
 
+    @property
+    def by_parameter(self) -> CSR:
+        """The same rows, with a column for each product of a variable and a value that occurs."""
+        data, (row, column, parameter) = self._entries()
+        products, place = np.unique(parameter * self.columns + column, return_inverse=True)
+        return sparse((data, (row, place)), (self.rows, len(products)))
+
     def rows_from(self, first: int) -> "Pencil":
         kept = np.flatnonzero(self.row >= first)
         row, rows = self.row[kept] - first, self.rows - first
@@ -107,6 +114,24 @@ class Pencil:
         matrix = sparse((data, (entry, parameter)), (len(places), self.parameters))
         return Map(matrix), places // max(self.columns, 1)
 
+    def extended(self, terms: CSR, row: np.ndarray) -> "Pencil":
+        """With these terms too, each of which reads a new value that is joined after the others."""
+        parameter = np.r_[self.parameter, self.parameters + np.arange(len(row))]
+        terms, count = sparse(sp.vstack([self.terms, terms])), self.parameters + len(row)
+        return Pencil(terms, np.r_[self.row, row], parameter, self.rows, count)
+
+    def with_factors(self, rows: np.ndarray) -> tuple["Pencil", Callable[..., Values]]:
+        """The matrix in which each problem multiplies these rows by factors of its own.
+
+        Their entries become new values. The function adds those, given a factor for every row.
+        """
+        if not rows.any():
+            return self, lambda values, factors: values
+        scaled, rest = self.after(diagonal(rows)), self.after(diagonal(~rows))
+        (entries, row), column = scaled.entries(), scaled.pattern.sorted_indices().indices
+        extended = rest.extended(selection(column, self.columns), row)
+        return extended, lambda values, factors: [*values, entries.at(values) * factors[..., row]]
+
     def cancelling(self, widths: Sequence[int]) -> np.ndarray:
         """The rows with an entry that adds up two of the values, whose lengths are `widths`."""
         row, column, parameter = self._entries()[1]
@@ -114,11 +139,11 @@ class Pencil:
         entry = np.unique((row * self.columns + column) * len(widths) + value) // len(widths)
         return np.isin(np.arange(self.rows), entry[1:][np.diff(entry) == 0] // self.columns)
 
-    def moved(self, columns: Callable[..., np.ndarray], width: int) -> "Pencil":
-        """The matrix that has entry (i, j) of this one at (i, columns(i, j))."""
+    def moved(self, slots: Callable[..., np.ndarray], width: int) -> "Pencil":
+        """The matrix that has entry (i, j) of this one at the flat place slots(i, j)."""
         data, (row, column, parameter) = self._entries()
         shape = self.rows, width, self.parameters
-        return Pencil.build(data, (row, columns(row, column), parameter), shape)
+        return Pencil.build(data, (*np.divmod(slots(row, column), width), parameter), shape)
 
     @cached_property
     def T(self) -> "Pencil":

@@ -142,15 +142,13 @@ class Noise(NamedTuple):
 class Instance(NamedTuple):
     """A batch of a program's problems, at one stage of its reduction."""
 
-    values: Values  # all finite
+    values: Values  # all finite. A reduction may add some.
     c: AnyArray
     h: AnyArray
     inactive: AnyArray  # which bounds are infinite, whatever h says
     written: AnyArray  # h before any reduction
     single: AnyArray  # which of the joined values were given in float32
     noise: Noise | None = None  # what has been taken for rounding
-    # What the coefficients of each equality and inequality are multiplied by. None is for ones.
-    factors: AnyArray | None = None
 
 
 class ModelPoint(NamedTuple):

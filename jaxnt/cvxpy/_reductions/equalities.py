@@ -1,7 +1,6 @@
 """Solving the equalities whose coefficients are constant, each for one variable."""
 
 import numpy as np
-import scipy
 
 from ..._linalg import backend
 from ..._presolve import noise_share
@@ -19,7 +18,6 @@ from ..._sparse import (
     inverse,
     occupied,
     others,
-    repeats,
     row_maxima,
     selection,
     sparse,
@@ -50,14 +48,16 @@ def _holds_by_cancelling(constraints: Constraints, solved: Substitution, least: 
 class Equalities(Reduction):
     """x = `basis` w − `solver` h, and w is the reduced program's variable.
 
-    Without `eliminate` the equalities are left to the solver, which keeps the others sparse, and
-    only those that repeat another go. Variables that nothing uses are zero.
+    Without `eliminate` the equalities are left to the solver, which keeps the others sparse.
+    Variables that nothing uses are zero.
     """
 
     def __init__(self, program: Program, budget: Budget, eliminate: bool) -> None:
         self._P, h, constraints = program.P, program.h, program.constraints
         G, zeros, cones = constraints
         chosen = constraints.is_equality & ~G.varying & eliminate
+        # The solution is dense in general, even if it is found by substitution.
+        budget.factorise(int(chosen.sum()), G.columns)
         # One row from float32 can make any other dependent, up to its rounding.
         single = (chosen & program.may_be_single(np.zeros(G.parameters, bool))).any()
         least = _PLAIN_PIVOT if single else LEAST_PIVOT
@@ -69,15 +69,10 @@ class Equalities(Reduction):
         self._G, self.P = G, self._P.times(basis).after(basis.T)
 
         # An equality that follows from the solved ones, whatever the parameters, goes as well.
-        # Every equation between symmetric matrices has such rows.
-        if eliminate:
-            left = np.setdiff1d(np.flatnonzero(chosen), solved)
-            relations = selection(left, G.rows) - flushed_product(G.constant[left], solver)
-            relations -= flushed_product(relations, G.constant) @ solver
-        else:
-            whole = sparse(scipy.sparse.hstack([G.constant, h.matrix]))
-            left, relations = repeats(whole, constraints.is_equality & ~G.varying)
-        self.dependent = len(left)
+        left = np.setdiff1d(np.flatnonzero(chosen), solved)
+        relations = selection(left, G.rows) - flushed_product(G.constant[left], solver)
+        relations -= flushed_product(relations, G.constant) @ solver
+        self._has_dependent = bool(len(left))
         exact = cancels(relations, G.constant, DEPENDENT)
         implied = exact & cancels(relations, h.matrix, _CONSISTENT)
         tests = np.flatnonzero(exact & ~implied)
@@ -85,7 +80,7 @@ class Equalities(Reduction):
             selection(left[tests], G.rows).T @ abs(relations[tests]) @ abs(h.matrix)
         )
         relations = relations[np.flatnonzero(implied)]
-        # The multipliers of least norm, which for such an equation are symmetric.
+        # The multipliers of least norm.
         spread = identity(G.rows) - relations.T @ inverse(relations @ relations.T) @ relations
 
         gone = np.r_[solved, left[implied]]
@@ -133,4 +128,4 @@ class Equalities(Reduction):
             gradient = c + self._P.apply(values, x) if self._P.terms.nnz else c
             unbalanced = xp.where(point.ray, 0, gradient) - self._G.T.apply(values, z)
             z = z + self.solver.T(unbalanced)
-        return point._replace(x=x, z=self._spread(z) if self.dependent else z)
+        return point._replace(x=x, z=self._spread(z) if self._has_dependent else z)

@@ -60,11 +60,6 @@ class Form(abc.ABC):
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
         """C and b. Each inactive bound is one entry of either, which is infinite."""
 
-    @abc.abstractmethod
-    def source(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """For entries of A, the equality or inequality whose coefficients they are. Any later
-        row's number stands for none."""
-
     def apply(self, instance: Instance, flat: AnyArray) -> AnyArray:
         """A times flat blocks."""
         return self.A.apply(instance.values, flat)
@@ -104,9 +99,6 @@ class Dual(Form):
             self.places, instance.inactive, np.inf, self.expansion(instance.h)
         ), instance.c
 
-    def source(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        return column
-
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
         return -y, self.expansion.T(X), self.expansion.T(S)
 
@@ -144,26 +136,9 @@ class Primal(Form):
 
     def forward(self, instance: Instance) -> tuple[AnyArray, AnyArray]:
         c, h = instance.c, instance.h
-        b = self.kept(h) - self._rows(instance, self.solver(h))
+        b = self.kept(h) - self.G.apply(instance.values, self.solver(h))
         C = flushed(self.variables.T(c), self.variables.T.magnitude(abs(c)))
         return C, _marked(self.places, instance.inactive, np.inf, b)
-
-    def _rows(self, instance: Instance, x: AnyArray) -> AnyArray:
-        """G x in the rows that are kept."""
-        rows, factors = self.G.apply(instance.values, x), instance.factors
-        if factors is None:
-            return rows
-        return rows * self.kept(
-            join(factors, np.ones(self.slack.matrix.shape[0] - factors.shape[-1]))
-        )
-
-    def source(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        own = self.kept.matrix.indices[row]
-        is_slack = self.slack.matrix[own, column] != 0
-        return np.where(is_slack, self.slack.matrix.shape[0], own)
-
-    def apply(self, instance: Instance, flat: AnyArray) -> AnyArray:
-        return self.kept(self.slack(flat)) - self._rows(instance, self.variables(flat))
 
     def _restore(self, h: AnyArray, X: AnyArray, y: AnyArray, S: AnyArray) -> tuple[AnyArray, ...]:
         z = join(-y[..., : self.zeros], self.multipliers(S))

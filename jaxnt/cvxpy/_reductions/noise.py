@@ -32,6 +32,7 @@ from ..._sparse import (
 )
 from .._conic.blocks import dimension
 from .._conic.program import Constraints, Instance, ModelPoint, Noise, Program, Reduction
+from .descent import descent
 from .equalities import Equalities
 
 _DOUBLE = float(noise_share(False))
@@ -124,12 +125,14 @@ class _Rows:
         in_own_units = self._has_constant & (left > 0) & (terms <= SMALLEST_SHARE * whole)
         zero = _is_rounding(left, whole) & ~is_graded & ~in_own_units
         # x ≥ 3 is a bound in any units.
-        is_limit = self._reduced.is_bound & (self._sums(entries) == left) & (left > 0) & (h > 0)
+        has_one_entry = (self._sums(entries) == left) & (left > 0)
+        is_limit = self._reduced.is_bound & has_one_entry & (h > 0)
         no_constant = _is_rounding(h, scale) & ~is_limit
         if (cancelling := self._has_sums & self._program.in_single(single)[self._row]).any():
             rounding = _CANCELLED * self._by_row(self._entries.magnitude.at(sizes))
             cancels = cancelling & (left <= rounding)
-            zero, no_constant = zero | cancels, no_constant | cancels & (h <= _CANCELLED * scale)
+            constant_cancels = cancels & (h <= _CANCELLED * scale)
+            zero, no_constant = zero | cancels, no_constant | constant_cancels
 
         may_be_single = self._program.may_be_single(single)[self._row]
         share = noise_share(may_be_single)
@@ -145,18 +148,6 @@ def _own_rows(program: Program) -> np.ndarray:
     return (program.sources.row >= 0) & ~program.constraints.is_square
 
 
-def _stops_descent(program: Program, rows: np.ndarray) -> np.ndarray:
-    """Those of the `rows` without which a variable could lower the cost for ever.
-
-    A model has no optimum without them, so none changes if they are enforced.
-    """
-    constraints, G, c = program.constraints, program.constraints.G, program.c.matrix
-    descent = G.constant @ diagonal(-np.sign(c[:, [0]].toarray().ravel()) * ~occupied(c[:, 1:]))
-    stops = abs(descent) - diagonal(constraints.is_bound) @ descent.maximum(0)
-    is_held = occupied((diagonal(~rows) @ stops).T) | G.T.varying | occupied(program.P.pattern)
-    return rows & occupied(stops @ diagonal(~is_held))
-
-
 def constant_noise(program: Program) -> Noise:
     """That in the rows with constant coefficients, which must go before equalities are solved."""
     constraints, G, h = program.constraints, program.constraints.G, program.constant_h
@@ -165,7 +156,9 @@ def constant_noise(program: Program) -> Noise:
     values, single = [np.ones(1), np.zeros(G.parameters - 1)], np.zeros(G.parameters, bool)
     found = rows(Instance(values, np.zeros(0), h, np.zeros(0), h, single))
     dropped = found.no_coefficients & found.no_constant
-    return Noise(dropped & ~_stops_descent(program, dropped), found.doubtful)
+    # A model that has no optimum without these rows loses none if they are enforced.
+    are_needed = dropped.any() and descent(without(program, dropped)).any()
+    return Noise(dropped & (not are_needed), found.doubtful)
 
 
 def without(program: Program, rows: np.ndarray) -> Program:
@@ -187,7 +180,7 @@ class Erasure(Reduction):
     def __init__(self, program: Program, equalities: Equalities) -> None:
         G, h = program.constraints.G, program.h.matrix
         self._program, self._equalities = program, equalities
-        self.reduced = reduced = equalities.reduced
+        self._given = reduced = equalities.reduced
         self._row = row = equalities.kept.matrix.indices
         # A constant that is plainly meant shows that its row is too.
         plain = (row_maxima(h[:, :1]) > noise_share(True)) & ~occupied(h[:, 1:])
@@ -196,6 +189,8 @@ class Erasure(Reduction):
         shrunk = reduced.is_bound & ~self._empty & _is_rounding(left, before)
         varying = reduced.G.varying & (reduced.is_equality | reduced.is_bound)
         self._droppable = (_own_rows(program) & ~plain)[row] & (varying | shrunk)
+        scaled, self._scaled = reduced.G.with_factors(self._droppable & reduced.is_equality)
+        self.reduced = reduced._replace(G=scaled)
         self.needed = bool(self._droppable.any() or self._empty.any())
         if self.needed:
             weights = np.minimum(row_sizes(equalities.basis.matrix), 1)
@@ -214,7 +209,7 @@ class Erasure(Reduction):
         if not len(rows):
             return np.zeros(len(self._row), bool)
         chosen, units = selection(rows, len(self._row)), found.terms[..., rows, None]
-        both = join(self.reduced.G.after(chosen).dense(values), found.constant[..., rows, None])
+        both = join(self._given.G.after(chosen).dense(values), found.constant[..., rows, None])
         scaled = both / backend(units).where(units > 0, units, 1)
         return Map(chosen.T)(1.0 * ~independent_rows(scaled, _CANCELLED)) > 0
 
@@ -250,9 +245,8 @@ class Erasure(Reduction):
                 self._equalities.kept.T(1.0 * x) > 0 for x in (trivial | zeroed, found.doubtful)
             )
             inactive = instance.inactive | trivial[..., reduced.zeros : stop]
-            instance = instance._replace(inactive=inactive, noise=Noise(*marks))
-            if (self._droppable & reduced.is_equality).any():
-                instance = instance._replace(factors=1.0 * ~(zeroed | redundant)[..., :stop])
+            values = self._scaled(instance.values, 1.0 * ~(zeroed | redundant))
+            instance = instance._replace(values=values, inactive=inactive, noise=Noise(*marks))
         return instance._replace(h=h - backend(h, erased).where(erased, fixed(h), 0))
 
     def back(self, instance: Instance, point: ModelPoint) -> ModelPoint:

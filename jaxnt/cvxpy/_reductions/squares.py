@@ -8,7 +8,8 @@ second-order cone for the full-step methods, which take no quadratic objective.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
 from ..._common import EPS
 from ..._cones import SecondOrder, Squares
@@ -30,6 +31,32 @@ from .._conic.budget import Budget
 from .._conic.pencil import Pencil
 from .._conic.program import Constraints, Instance, ModelPoint, Program, Reduction
 
+# A matrix is factored as a band if that is no wider than this share of it.
+_BAND_SHARE = 0.1
+
+
+def _banded_root(P: CSR, budget: Budget) -> CSR | None:
+    """Cholesky's factor, if it is sparse and as exact as an eigendecomposition would be."""
+    n, order = P.shape[0], reverse_cuthill_mckee(P, symmetric_mode=True)
+    P = sparse(P[order][:, order])
+    band = int(abs(np.subtract(*P.nonzero())).max()) + 1
+    if band > _BAND_SHARE * n:
+        return None
+    budget.factorise(n, band)
+    # A few roundings on the diagonal keep a singular matrix's pivots from zero.
+    shift = band * EPS
+    U = sparse(splu((P + shift * identity(n)).tocsc(), "NATURAL", diag_pivot_thresh=0).U)
+    kept = np.flatnonzero(U.diagonal() > 2 * n * shift)
+    L = diagonal(U.diagonal()[kept] ** -0.5) @ U[kept]
+    return L @ selection(order, n) if abs(L.T @ L - P).max() <= 2 * n * shift else None
+
+
+def _dense_root(P: CSR, budget: Budget) -> CSR:
+    budget.factorise(*P.shape)
+    values, vectors = np.linalg.eigh(P.toarray())
+    kept = values > EPS * len(values) * values.max()
+    return sparse((vectors[:, kept] * np.sqrt(values[kept])).T)
+
 
 def _root(P: CSR, budget: Budget) -> CSR:
     """An L with P = LᵀL."""
@@ -39,15 +66,12 @@ def _root(P: CSR, budget: Budget) -> CSR:
     L = diagonal(np.sqrt(own[alone])) @ selection(alone, len(own))
     if not coupled.any():
         return sparse(L)
-    used = selection(np.flatnonzero(coupled), len(own))
-    budget.factorise(used.shape[0], used.shape[0])
     # With a unit diagonal, variables of small scale are not mistaken for rounding.
-    scale = np.sqrt(np.where(own > 0, own, 1))[coupled]
-    values, vectors = np.linalg.eigh((used @ P @ used.T).toarray() / np.outer(scale, scale))
-    kept = values > EPS * len(values) * values.max()
-    return sparse(
-        sp.vstack([L, sparse((vectors[:, kept] * np.sqrt(values[kept])).T * scale) @ used])
-    )
+    used, scale = selection(np.flatnonzero(coupled), len(own)), np.sqrt(np.where(own > 0, own, 1))
+    unit = sparse(used @ diagonal(1 / scale) @ P @ diagonal(1 / scale) @ used.T)
+    root = _banded_root(unit, budget)
+    root = _dense_root(unit, budget) if root is None else root
+    return sparse(sp.vstack([L, root @ used @ diagonal(scale)]))
 
 
 def _varies(P: Pencil) -> np.ndarray:

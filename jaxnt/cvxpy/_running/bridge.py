@@ -22,6 +22,7 @@ from .._conic.blocks import merge, split
 from .._conic.program import Chain, Instance, Model, ModelPoint
 from .._reductions.native_cones import NativeCones
 from .._reductions.noise import constant_noise, without
+from .._reductions.repeats import Repeats
 from .._reductions.squares import SumOfSquares
 from .._reductions.units import Rescaling
 from .route import choose_route
@@ -53,16 +54,17 @@ class Bridge:
     def __init__(self, model: Model, conic: bool) -> None:
         budget, cones = model.budget, NativeCones(model.program)
         residuals = SumOfSquares(cones.reduced, budget)
-        noise = constant_noise(residuals.reduced)
-        units = Rescaling(residuals.reduced, noise.dropped)
-        self.tidying = Chain([cones, residuals, units])
+        repeats = Repeats(residuals.reduced)
+        noise = constant_noise(repeats.reduced)
+        units = Rescaling(repeats.reduced, noise.dropped)
+        self.tidying = Chain([cones, residuals, repeats, units])
         self.program = program = units.reduced
 
         noise = noise._replace(doubtful=noise.doubtful | units.doubtful)
         cleaned = without(program, noise.dropped)
         (equalities, self.reducing, _), self.form, self.A = choose_route(cleaned, budget, conic)
         self._objective, self._domain = Objective(program), Domain(cleaned)
-        self._least_norm = LeastNorm(cleaned, budget)
+        self._least_norm = LeastNorm(cleaned, budget.spare(self.A.cost))
         self._check = ModelCheck(program, equalities.offset, noise)
         self._active_bounds = ActiveBounds(cleaned, occupied(equalities.solver.matrix))
         self.P = equalities.P if equalities.P.terms.nnz else None

@@ -1,16 +1,13 @@
 """The reductions and the standard form by which a program is solved most cheaply, and its A."""
 
-import contextlib
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._api import Layout
 from ..._common import AnyArray, cached_property
-from ..._cones import Free
 from ..._kkt import LEAST_CONSTRAINTS, Pattern, Storage, Structure, Zeros
-from ..._sparse import CSR, Map, TooLarge, join, row_maxima, selection
+from ..._sparse import Map, TooLarge, row_maxima, selection
 from .._conic.blocks import folding, split
 from .._conic.budget import Budget
 from .._conic.pencil import Pencil
@@ -18,6 +15,7 @@ from .._conic.program import Chain, Constraints, Instance, Program
 from .._reductions.equalities import Equalities
 from .._reductions.forms import Dual, Form, primal_form, smaller_form
 from .._reductions.noise import Erasure
+from .._reductions.repeats import Masks
 from .._reductions.squares import Compression, Epigraph
 from .._reductions.units import Slopes
 
@@ -29,24 +27,12 @@ class ConstraintMatrix:
     """The A of a standard form, in each of the layouts that the solver can take."""
 
     def __init__(self, form: Form) -> None:
-        self._form, self._A, self._cones = form, form.A, form.cones
+        self._A, self._cones = form.A, form.cones
         self._layout = Layout(form.cones)
         self.shared = not form.A.varying.any()
 
-    def _dense(self, A: Pencil, instance: Instance, place: Callable[..., np.ndarray]) -> AnyArray:
-        """With the instance's factors. `place` gives the column in which A has an entry."""
-        dense, factors = A.dense(instance.values), instance.factors
-        if factors is None or (isinstance(factors, np.ndarray) and (factors == 1).all()):
-            return dense
-        (row, column), count = self._A.pattern.nonzero(), factors.shape[-1]
-        source = self._form.source(row, column)
-        row, column, source = (x[source < count] for x in (row, column, source))
-        sources = np.full((A.rows, A.columns), count)
-        sources[row, place(row, column)] = source
-        return dense * join(factors, np.ones(1))[..., sources]
-
     def blocks(self, instance: Instance) -> list[AnyArray]:
-        return split(self._cones, self._dense(self._A, instance, lambda _, column: column))
+        return split(self._cones, self._A.dense(instance.values))
 
     @cached_property
     def constant(self) -> list[np.ndarray]:
@@ -60,13 +46,9 @@ class ConstraintMatrix:
         return Map(selection(self._layout.flatten(places).astype(int), self._A.columns))
 
     @cached_property
-    def _folded(self) -> CSR:
-        # The solver reads only a matrix's symmetric part, so one triangle can hold it.
-        return (self.order.matrix @ folding(self._cones)).T.tocsr()
-
-    @cached_property
     def _ordered(self) -> Pencil:
-        return self._A.times(self._folded)
+        # The solver reads only a matrix's symmetric part, so one triangle can hold it.
+        return self._A.times((self.order.matrix @ folding(self._cones)).T.tocsr())
 
     @cached_property
     def storage(self) -> Storage:
@@ -86,15 +68,10 @@ class ConstraintMatrix:
         """The solver's own estimate for an iteration."""
         return self.storage.cost(self._layout.groups(), self._A.rows, self.shared)
 
-    def _column(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """Where the solver stores an entry of the form's A."""
-        column = self._folded.indices[column]
-        return self.storage.columns(row, column) if isinstance(self.storage, Pattern) else column
-
     @cached_property
     def _stored(self) -> Pencil:
         A, storage = self._ordered, self.storage
-        return A.moved(storage.columns, storage.width) if isinstance(storage, Pattern) else A
+        return A.moved(storage.slots, storage.width) if isinstance(storage, Pattern) else A
 
     @cached_property
     def stored_constant(self) -> np.ndarray:
@@ -103,7 +80,7 @@ class ConstraintMatrix:
 
     def stored(self, instance: Instance) -> AnyArray:
         """As the solver stores it, which spares a batch of them several copies."""
-        return self._dense(self._stored, instance, self._column)
+        return self._stored.dense(instance.values)
 
 
 # A form with more rows makes the fallback dearer, so its iterations must be this much cheaper.
@@ -123,99 +100,83 @@ class Route(NamedTuple):
     form: Form
     A: ConstraintMatrix
 
+    def within(self, budget: Budget, sparse: bool = True) -> "Route":
+        """Once the budget has seen its dense part. Without `sparse`, that is all of it."""
+        rows, entries = self.form.A.rows, None
+        if sparse and (structure := self.A.structure) and structure.levels:
+            rows = max(len(structure.root), 1)
+            entries = structure.numbers // rows
+        budget.solve(rows, self.form.cones, entries)
+        return self
 
-def _reduce(
-    program: Program, budget: Budget, conic: bool, eliminate: bool = True, fill: bool = True
-) -> _Reduced:
+
+def _reduce(program: Program, budget: Budget, fill: bool, conic: bool = False) -> _Reduced:
     """The chain of reductions. A new one is added here.
 
-    Without `eliminate` the equalities stay, and without `fill` the squares stay sparse.
+    Without `fill`, equalities are not solved and squares not compressed, so all stays sparse.
     """
-    equalities = Equalities(program, budget, eliminate)
+    equalities = Equalities(program, budget, eliminate=fill)
     if equalities.is_unsafe:
-        with contextlib.suppress(TooLarge):
-            budget.spare().factorise(program.constraints.G.rows, program.constraints.G.columns)
-            equalities = Equalities(program, budget, eliminate=False)
+        equalities = Equalities(program, budget, eliminate=False)
     erasure = Erasure(program, equalities)
     steps: list[Any] = [equalities, erasure] if erasure.needed else [equalities]
     written = equalities.kept(row_maxima(program.constraints.G.constant))
     if (slopes := Slopes(steps[-1].reduced, written)).needed:
         steps.append(slopes)
+    if (masks := Masks(program, equalities, steps[-1].reduced)).needed:
+        steps.append(masks)
     steps.append(Compression(steps[-1].reduced, budget, fill))
     if conic and steps[-1].reduced.squares:
         steps.append(Epigraph(steps[-1].reduced))
     return _Reduced(equalities, Chain(steps), steps[-1].reduced)
 
 
-def _route(reduced: _Reduced, form: Form, budget: Budget, sparse: bool = True) -> Route:
-    """Without `sparse`, the solver will not use A's zeros."""
-    A, rows, entries = ConstraintMatrix(form), form.A.rows, None
-    try:
-        budget.spare().solve(rows, form.cones)
-    except TooLarge:
-        # Free variables are eliminated densely.
-        sparse = sparse and not any(isinstance(cone, Free) for cone in form.cones)
-        if sparse and (structure := A.structure) and structure.levels:
-            rows = max(len(structure.root), 1)
-            entries = structure.numbers // rows
-        budget.solve(rows, form.cones, entries)
-    return Route(reduced, form, A)
+def _routes(reduced: _Reduced, *forms: Form | None) -> list[Route]:
+    return [Route(reduced, form, ConstraintMatrix(form)) for form in forms if form]
 
 
-def _primal(reduced: _Reduced, program: Program, budget: Budget) -> Iterator[Route]:
-    if not reduced.equalities.P.terms.nnz and (
-        form := primal_form(reduced.constraints, program, budget)
-    ):
-        yield _route(reduced, form, budget)
-
-
-def _rivals(program: Program, usual: Route, budget: Budget) -> Iterator[Route]:
-    """Forms with more rows, which can be sparse where the usual one has been filled in."""
-    reduced, squares = usual.reduced, program.constraints.squares
-    with contextlib.suppress(TooLarge):
-        if isinstance(usual.form, Dual):
-            yield from _primal(reduced, program, budget)
-        else:
-            yield _route(reduced, Dual(reduced.constraints), budget)
-    if reduced.equalities.solver.nnz or squares:
-        with contextlib.suppress(TooLarge):
-            kept = _reduce(program, budget, False, eliminate=False, fill=False)
-            # Equalities that depend on several others stay with `Equalities`, which knows their
-            # multipliers.
-            if kept.equalities.dependent >= reduced.equalities.dependent:
-                yield from _primal(kept, program, budget)
-            elif squares:
-                yield from _primal(_reduce(program, budget, False, fill=False), program, budget)
-
-
-def _smaller(program: Program, budget: Budget, conic: bool) -> Route:
-    reduced = _reduce(program, budget, conic)
+def _smallest(program: Program, budget: Budget, conic: bool = False) -> Route:
+    """The route with the fewest rows, which may be dense."""
+    reduced = _reduce(program, budget, fill=True, conic=conic)
     has_P = bool(reduced.equalities.P.terms.nnz)
-    form = smaller_form(reduced.constraints, program, has_P, budget)
-    return _route(reduced, form, budget, sparse=not conic and not has_P)
+    return _routes(reduced, smaller_form(reduced.constraints, program, has_P, budget))[0]
+
+
+def _if_allowed(program: Program, budget: Budget) -> Route | None:
+    try:
+        return _smallest(program, budget)
+    except TooLarge:
+        return None
 
 
 def _cheapest(program: Program, budget: Budget) -> Route:
-    """The usual route, which eliminates the equalities, or a rival that is far cheaper."""
-    G, zeros, _ = program.constraints
-    # Eliminating the equalities of a long chain fills them in, which itself takes long.
-    budget.factorise(zeros, G.columns)
-    usual = _smaller(program, budget, False)
-    if usual.reduced.equalities.P.terms.nnz or usual.form.A.rows < LEAST_CONSTRAINTS:
-        return usual
-    rival = min(_rivals(program, usual, budget), key=lambda r: r.A.cost, default=usual)
-    return rival if rival is usual or _LEAST_GAIN * rival.A.cost < usual.A.cost else usual
+    """The smallest route, or a rival with more rows that is far cheaper since it is sparse."""
+    smallest = _if_allowed(program, budget.spare(0))
+    if smallest and smallest.form.A.rows < LEAST_CONSTRAINTS:
+        return smallest.within(budget, sparse=False)
+
+    # The model as it stands needs no dense work, and its cost limits that for any other route.
+    kept = _reduce(program, budget, fill=False)
+    rivals = _routes(kept, Dual(kept.constraints))
+    rivals += _routes(kept, primal_form(kept.constraints, program, budget.spare(rivals[0].A.cost)))
+    spare = budget.spare(min(rival.A.cost for rival in rivals))
+    if smallest := smallest or _if_allowed(program, spare):
+        reduced, constraints = smallest.reduced, smallest.reduced.constraints
+        is_dual = isinstance(smallest.form, Dual)
+        other = primal_form(constraints, program, spare) if is_dual else Dual(constraints)
+        rivals = _routes(reduced, other) + rivals
+
+    rival = min(rivals, key=lambda route: route.A.cost)
+    if smallest and smallest.A.cost <= _LEAST_GAIN * rival.A.cost:
+        return smallest.within(budget)
+    try:
+        return rival.within(budget if smallest else budget.spare())
+    except TooLarge:
+        return _smallest(program, budget).within(budget)
 
 
 def choose_route(program: Program, budget: Budget, conic: bool) -> Route:
     """With `conic` it is for the full-step methods, which take no squares and use no zeros."""
-    if not conic:
-        spare = budget.spare()
-        with contextlib.suppress(TooLarge):
-            return _cheapest(program, spare)
-        if program.constraints.zeros or program.constraints.squares:
-            with contextlib.suppress(TooLarge):
-                kept = _reduce(program, spare, False, eliminate=False, fill=False)
-                for route in _primal(kept, program, spare):
-                    return route
-    return _smaller(program, budget, conic)
+    if conic or program.P.terms.nnz:
+        return _smallest(program, budget, conic).within(budget, sparse=False)
+    return _cheapest(program, budget)

@@ -110,7 +110,7 @@ class MomentForm:
         # From θ and values for the entries, what the rows add up to.
         self.apply = Multilinear(self.rows, 2, np.stack([row, weight, s, entry], 1))
         weight = weight if self.standard else weight * self.counts[entry, 0]
-        slots = row * pattern.width + pattern.columns(row, raw)
+        slots = pattern.slots(row, raw)
         self.data = Multilinear(self.rows * pattern.width, 1, np.stack([slots, weight, s], 1))
 
     def storage(self, shared: bool) -> Storage:
