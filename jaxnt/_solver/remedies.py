@@ -24,6 +24,8 @@ from .search import Original, Search, Trial, is_decisive
 _MOST_RETRIES = 4
 # The ray of a problem that is only just infeasible stalls at about 1e-8. This is well above that.
 _NEARLY_PROVED = 1e-5
+# Two values of one optimum may each be off by its gap, which is up to twice `tol` of their size.
+_GAIN = 4
 # The penalty on large terms, as a share of the objective's terms. The polish resolves it, and its
 # square, by which it can move a curved optimum, is below the default tolerance.
 _PENALTY = 1e-5
@@ -135,7 +137,28 @@ class RestoreBounds(Retry):
         # Bounds that it keeps cannot help a search for a feasible point, and far ones deceive it.
         seeks_point = ~search.variant.has_cost & search.unconfirmed(self.task)
         useless = seeks_point & ~search.broken.any()
-        return self._is_open(search) & search.variant.omitted.any() & ~useless
+        omitted = search.variant.omitted
+        # An error that the polish could not remove may be a slope, which counts that far out.
+        distances = xp.concatenate(list(map(xp.where, omitted, trial.bounds.distances, (0, 0))))
+        may_slope = ~trial.attempt.polished & (
+            trial.answer.error * distances.max(0) > self.task.tol
+        )
+        in_doubt = (trial.answer.status == Status.OPTIMAL) & may_slope & self._has_steps(search)
+        is_wanted = self._is_open(search) | in_doubt & search.variant.has_cost
+        return is_wanted & omitted.any() & ~useless
+
+    def accept(self, search: Search, old: Answer, new: Answer) -> Answer:
+        """An optimum gives way only to one that has gone out to a bound, and gained by it."""
+        far, margin = (
+            self.original.bounds.far,
+            _GAIN * self.task.tol * (1 + abs(old.dual_objective)),
+        )
+        in_y = far.entries.any(0) & (new.dual_objective > old.dual_objective + margin)
+        in_X = far.rows.any(0) & (new.primal_objective < old.primal_objective - margin)
+        has_gained = (new.status == Status.OPTIMAL) & (in_y | in_X)
+        return select(
+            (old.status == Status.OPTIMAL) & ~has_gained, old, super().accept(search, old, new)
+        )
 
     def change(self, search: Search, trial: Trial) -> Search:
         omitted, retries, broken = search.variant.omitted, search.variant.retries, search.broken

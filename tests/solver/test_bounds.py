@@ -118,3 +118,11 @@ def test_a_block_in_tiny_units_stops_a_ray():
     # Far smaller coefficients pass for rounding noise when units are chosen, and may fail.
     assert solved[TINY >= 1e-18].all() and (found.status[~solved] == Status.NUMERICAL_ERROR).all()
     assert_close(found.x[solved], np.tile([0.0, 1], (solved.sum(), 1)), 1e-8)
+
+
+@pytest.mark.parametrize("slope", [1e-9, 1e-11])
+def test_a_slope_below_the_tolerance_is_followed_to_a_far_bound(slope):
+    """Maximise x, with 0 ≤ x ≤ slope·v and 0 ≤ v ≤ 1/slope."""
+    F0, F = np.array([0, 0, 0, 1 / slope]), np.array([[1, -1, 0, 0], [0, slope, 1, -1]])
+    found = jaxnt.solve_lmi([-1.0, 0], F0, F, jaxnt.Nonnegative(4), throw=True)
+    np.testing.assert_allclose(found.objective, -1, 1e-7)
