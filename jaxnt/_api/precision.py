@@ -24,7 +24,10 @@ def as_array(name: str, value: Any) -> AnyArray:
     if hasattr(value, "toarray"):
         value = value.toarray()
     check_within_reach(name, value)
-    if isinstance(value, jax.Array):
+    if is_traced(value) and getattr(value, "shape", None) == ():
+        # Its value or its tangent may be a Python number, which any operation makes an array.
+        array = jnp.copy(value)
+    elif isinstance(value, jax.Array):
         # Under `jit`, JAX's operations would turn a known value into a traced one.
         free = on_host(value) and (forked() or not value.committed)
         array = np.asarray(value) if free or (readable(value) and staging()) else value

@@ -108,6 +108,7 @@ def solve_checked(
         return require_solved(solution, solution.status, data, accepted)
 
     with numpy_results():
+        smoothing = checked_smoothing(smoothing)
         solution = in_float64(arguments.dtype, solved, arguments, smoothing, warm_start, constant_A)
     return handed_back(solution, arguments.dtype)
 

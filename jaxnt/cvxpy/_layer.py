@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from jaxtyping import Array
 
-from .._api import as_array, batch_axes, in_float64, raise_unless_optimal
+from .._api import as_array, batch_axes, checked_smoothing, in_float64, raise_unless_optimal
 from .._common import AnyArray, cached_property, is_traced, readable_value, staging, warn
 from .._runtime import handed_back, numpy_results
 from .._solution import PerProblem
@@ -238,7 +238,7 @@ class Layer:
         *others: Any,
     ) -> Any:
         """One of the functions of `pipeline`, in the precision of the values."""
-        starts = Starts(options.get("smoothing"), restart)
+        starts = Starts(checked_smoothing(options.get("smoothing")), restart)
         given = checked(self._description.parameters, values, is_traced(starts))
         settings = for_precision(options, given.dtype) | {"smoothing": None}
         work = functools.partial(work, self._stages(options), settings)
