@@ -45,7 +45,8 @@ _buffer_callback = _optional("jax.experimental.buffer_callback", "buffer_callbac
 _set_xla_metadata = _optional("jax.experimental.xla_metadata", "set_xla_metadata")
 is_linear = _find("jax.interpreters.ad", "is_undefined_primal")
 dense_cotangent = _find("jax.interpreters.ad", "instantiate_zeros")
-_FREE = (None, "allow")
+_WAYS = "host_to_device", "device_to_host", "device_to_device"
+_GUARDS, _FREE = [f"jax_transfer_guard_{way}" for way in _WAYS], {None, "allow"}
 
 
 def option(name: str) -> Any:
@@ -56,8 +57,7 @@ def option(name: str) -> Any:
 
 def guards_transfers() -> bool:
     """Whether a transfer guard may be on in this thread."""
-    ways = "host_to_device", "device_to_host", "device_to_device"
-    return any(getattr(jax.config, f"jax_transfer_guard_{way}", "") not in _FREE for way in ways)
+    return not _FREE.issuperset([getattr(jax.config, name, "") for name in _GUARDS])
 
 
 def options() -> dict[str, Any]:

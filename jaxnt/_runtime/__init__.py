@@ -8,7 +8,7 @@ from .allowance import cores
 from .eigh import UNTILED_KERNELS, eigh
 from .fusion import Fusion, current_fusion, takes_kernels, with_fusion
 from .gather import in_groups
-from .host import check_within_reach, on_host
+from .host import check_within_reach, on_host, solver_is_compiled
 from .job import Effort, Field, Job, Operands, Results
 from .modes import execution, execution_mode, foreseeing
 from .primitive import run_job

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -162,12 +163,27 @@ def _pass(job: Job, mode: Mode, operands: Sequence[np.ndarray], count: int) -> P
     return _kept(job, mode, tuple((x.shape, x.dtype) for x in operands), count)
 
 
+class _Latest(threading.local):
+    shape: Shape | None = None
+
+
+_latest = _Latest()
+
+
+def solver_is_compiled() -> bool:
+    """Whether the job that this thread last ran outside `jit` has left NumPy for a program."""
+    return _latest.shape is not None and _latest.shape.in_use
+
+
 def run_on_host(job: Job, mode: Mode, operands: Sequence[Any]) -> list[np.ndarray]:
     """The job's results as NumPy arrays, with its fallback done."""
     most_threads()  # A bad value is refused in every mode, and not only once threads are used.
     batch = job.batch(operands)
     outputs = [_aligned(batch + result.shape, result.dtype) for result in job.results_for(operands)]
+    _latest.shape = None
     if count := math.prod(batch):
         operands = list(map(np.asarray, operands))
-        _pass(job, mode, operands, count).run(operands, outputs)
+        first = _pass(job, mode, operands, count)
+        first.run(operands, outputs)
+        _latest.shape = None if mode == "numpy" else first.threads.shape
     return outputs

@@ -44,7 +44,7 @@ def uncompiled(function: _Function) -> _Function:
 
 
 # From a function's arrays to its results and their pullback.
-Passes = Callable[[Sequence[AnyArray]], tuple[Any, Pullback]]
+Passes = Callable[..., tuple[Any, Pullback]]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class _Application:
     def linearise(self, arrays: Sequence[AnyArray]) -> tuple[Any, Pullback]:
         if forked():
             return self.function(*arrays), lambda _: []  # The backward pass refuses first.
-        return self.jitted(arrays) if self.jitted else traced(self.function, self.wanted, arrays)
+        return self.jitted(*arrays) if self.jitted else traced(self.function, self.wanted, arrays)
 
 
 class _Node(torch.autograd.Function):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._api import as_array, checked_smoothing
-from .._common import AnyArray
+from .._common import AnyArray, forked
 from .._runtime import execution_mode
 from ._autograd import apply, needs_gradient
 from ._memory import HOST, solving_device, to_array
@@ -64,7 +64,7 @@ class Placement(NamedTuple):
         return np.asarray(as_array("data", leaf), dtype)
 
     def result(self, tensor: Tensor) -> Tensor:
-        if tensor.dtype in (self.dtype, torch.int32) and tensor.device == self.device:
+        if tensor.dtype in (self.dtype, torch.int32, torch.bool) and tensor.device == self.device:
             return tensor
         return (tensor if self.dtype is None else _in_precision(tensor, self.dtype)).to(self.device)
 
@@ -140,37 +140,32 @@ def call(
 ) -> Any:
     """`function(*data, **varying, **options)`, with tensors in place of the arrays that it returns.
 
-    With a `cache`, a call that records a gradient on the host is jitted, with `options` static.
+    With a `cache`, a call on the host goes through `JittedPasses`, with `options` static.
     On an accelerator that would compile the fallbacks too, and all of it for each size of batch.
     """
     place = place or Placement.of(data)
     data, options = jax.tree.map(place.data, (data, options))
     leaves, structure = jax.tree.flatten((data, varying or {}, options))
-    device = solving_device(place.device)
+    device, count = solving_device(place.device), len(leaves) - len(jax.tree.leaves(options))
     tensors = {i: _readable(x, device) for i, x in enumerate(leaves) if isinstance(x, Tensor)}
     wanted = tuple(i in tensors and needs_gradient(tensors[i]) for i in range(len(leaves)))
-    recorded = any(wanted)
-    # The backward pass must not see a later change to a NumPy array either.
-    constants = {
-        i: x.copy() if recorded and isinstance(x, np.ndarray) else x
-        for i, x in enumerate(leaves)
-        if i not in tensors
-    }
-    positions, count = list(tensors), len(leaves) - len(jax.tree.leaves(options))
+    positions, recorded = list(tensors), any(wanted)
 
-    def all_leaves(arrays: Sequence[AnyArray]) -> list[Any]:
-        given = constants | dict(zip(positions, arrays, strict=True))
-        return [given[i] for i in range(len(given))]
-
-    def plain(*arrays: AnyArray) -> Any:
-        return _applied(function, structure, *all_leaves(arrays))
-
-    def jitted(passes: JittedPasses, arrays: Sequence[AnyArray]) -> Any:
-        return passes(all_leaves(arrays)[:count])
-
-    linearise = None
-    if cache and recorded and device == HOST and _can_jit(leaves[:count], leaves[count:]):
+    run, linearise = functools.partial(_applied, function, structure), None
+    if cache and device == HOST and not forked() and _can_jit(leaves[:count], leaves[count:]):
         passes = cache(function, structure, wanted[:count], execution_mode(), *leaves[count:])
-        linearise = functools.partial(jitted, passes)
-    results = apply(plain, device, list(tensors.values()), linearise)
+        run, linearise = passes.function if recorded else passes.results, passes.linearise
+        leaves = leaves[:count]
+    # The backward pass must not see a later change to a NumPy array either.
+    constants = [
+        None if i in tensors else x.copy() if recorded and isinstance(x, np.ndarray) else x
+        for i, x in enumerate(leaves)
+    ]
+
+    def of_tensors(of_leaves: Callable[..., Any], *arrays: AnyArray) -> Any:
+        given = dict(zip(positions, arrays, strict=True))
+        return of_leaves(*map(given.get, range(len(constants)), constants))
+
+    jitted = linearise and functools.partial(of_tensors, linearise)
+    results = apply(functools.partial(of_tensors, run), device, list(tensors.values()), jitted)
     return jax.tree.map(place.result, results)

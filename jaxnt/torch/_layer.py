@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._common import cached_property
 from ._autograd import uncompiled
-from ._call import as_argument, call, detached, is_trained, new_cache, smoothing_argument
+from ._call import as_argument, call, detached, new_cache, smoothing_argument
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -82,8 +82,7 @@ class Layer(torch.nn.Module):
             "smoothing": smoothing_argument(static.pop("smoothing", None)),
             "restart": detached(restart),
         }
-        if is_trained((values, varying)):
-            values = [as_argument(f"parameter {i}", x) for i, x in enumerate(values)]
+        values = [as_argument(f"parameter {i}", x) for i, x in enumerate(values)]
         return call(function, (values,), static, varying=varying, cache=self._cache)
 
     def _report(self, status: Tensor, ambiguous: Tensor, options: Any, throw: bool) -> None:

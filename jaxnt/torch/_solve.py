@@ -123,15 +123,12 @@ def _solve(
     warm_start: Any = None,
     **options: Any,
 ) -> Any:
-    throw, constant_A = flag("throw", throw), None
-    if is_trained((data, smoothing)):
-        data = form.as_arguments(*data)
-        constant_A = _constant_A(data, form, place)
+    throw, data = flag("throw", throw), form.as_arguments(*data)
     varying = {
         "smoothing": smoothing_argument(smoothing),
         # The answer does not depend on the start, whose own graph may have been freed long ago.
         "warm_start": detached(warm_start),
-        "constant_A": constant_A,
+        "constant_A": _constant_A(data, form, place),
     }
     solution = call(_on_arrays, data, options | {"form": form}, place, varying, _cache)
     if throw:

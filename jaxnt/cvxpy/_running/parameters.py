@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -30,6 +30,8 @@ class Given:
     dtype: np.dtype  # the call's precision, which stays when the arrays are widened
     single: tuple[bool, ...]  # which have no more than float32's digits
     wanted: AnyArray | None = None  # `[..., 1]`: the problems to solve, if not all
+    # What functions have made of NumPy's arrays. A copy starts without it.
+    derived: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
 
 def _is_single(value: Any, dtype: np.dtype) -> bool:

@@ -51,8 +51,11 @@ class _Constant:
     value: Any
 
 
-def _traced_once(function: Callable[[Given], Result]) -> Callable[[Given], Result]:
-    """XLA then sees that two calls are the same, and makes one. Constant results stay NumPy's."""
+def _made_once(function: Callable[[Given], Result]) -> Callable[[Given], Result]:
+    """Two calls on the same values cost one: NumPy's result is kept, and XLA sees they are equal.
+
+    Constant results stay NumPy's.
+    """
 
     def wrapped(given: Given) -> Any:
         return jax.tree.map(lambda x: _Constant(x) if all_numpy(x) else x, function(given))
@@ -60,10 +63,18 @@ def _traced_once(function: Callable[[Given], Result]) -> Callable[[Given], Resul
     def is_constant(x: Any) -> bool:
         return isinstance(x, _Constant)
 
-    compiled = _compiled_for_jax(wrapped)
-    return lambda given: jax.tree.map(
-        lambda x: x.value if is_constant(x) else x, compiled(given), is_leaf=is_constant
-    )
+    def call(given: Given) -> Result:
+        if not all_numpy(given):
+            found = compiled(given)
+            return jax.tree.map(
+                lambda x: x.value if is_constant(x) else x, found, is_leaf=is_constant
+            )
+        if function not in given.derived:
+            given.derived[function] = function(given)
+        return given.derived[function]
+
+    compiled = jax.jit(usual_promotion()(wrapped))
+    return call
 
 
 def without_tracers(tree: Any) -> Any:
@@ -95,7 +106,7 @@ class Stages:
         self._infinities = Infinities(self.bridge.program)
         # A geometric program reads a value, its logarithm or both. What it does not read is free.
         self._ignored = ~self._infinities.used & self._gp
-        self._reduced = _traced_once(self._stages)
+        self._reduced = _made_once(self._stages)
         self._before = _compiled_for_jax(self._standard_form)
         self._after = _compiled_for_jax(self._results, "tol", "smoothed", "accept_inaccurate")
         self.shortfalls = _compiled_for_jax(self._shortfalls)
