@@ -25,6 +25,7 @@ from .programs import Shape
 Choice: TypeAlias = Literal["auto", "numpy", "compiled"]
 # "training" is "auto" for a job that is being differentiated.
 Mode: TypeAlias = Choice | Literal["training"]
+_CHOICES = get_args(Choice)
 
 
 # Unlike a plain variable, this is part of the key of every cached trace.
@@ -32,7 +33,7 @@ _mode = jax.make_user_context(None)
 
 
 def _checked(name: str, mode: Any) -> Mode:
-    if not isinstance(mode, str) or mode not in get_args(Choice):
+    if not isinstance(mode, str) or mode not in _CHOICES:
         raise ValueError(f"{name} must be 'auto', 'numpy' or 'compiled', got {mode!r}")
     return mode  # pyright: ignore[reportReturnType]
 

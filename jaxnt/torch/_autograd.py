@@ -3,9 +3,8 @@
 import functools
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from itertools import compress
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import torch
@@ -47,8 +46,7 @@ def uncompiled(function: _Function) -> _Function:
 Passes = Callable[..., tuple[Any, Pullback]]
 
 
-@dataclass(frozen=True)
-class _Application:
+class _Application(NamedTuple):
     function: Callable[..., Any]  # from arrays to a tree of arrays
     jitted: Passes | None
     device: torch.device
@@ -108,7 +106,7 @@ class _Node(torch.autograd.Function):
         if pullback is None or torch.is_grad_enabled():
             # Solve again from the inputs: checkpointing has dropped the residuals, or this pass
             # will itself be differentiated. If the graph was freed, `saved_tensors` says so.
-            found = apply(afresh, call.device, [*ctx.saved_tensors[1:], *present])
+            found, _ = apply(afresh, call.device, [*ctx.saved_tensors[1:], *present])
         else:
             with jax_on(call.device):
                 gradients = pullback(completed(map(to_array, present)))
@@ -126,8 +124,11 @@ def apply(
     device: torch.device,
     inputs: Sequence[Tensor],
     jitted: Passes | None = None,
-) -> Any:
-    """`function(*inputs)` with tensors for its arrays. Each input is on `device` or constant."""
+) -> tuple[Sequence[Tensor], Any]:
+    """The leaves of `function(*inputs)` as tensors, and their structure.
+
+    Each input is on `device` or constant.
+    """
     call = _Application(function, jitted, device, tuple(map(needs_gradient, inputs)))
     outputs: Any = _Node.apply(call, *inputs)
-    return jax.tree.unflatten(outputs[0], outputs[1:])
+    return outputs[1:], outputs[0]

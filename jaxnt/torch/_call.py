@@ -20,10 +20,11 @@ from ._passes import JittedPasses
 
 # For each layer, and for the solver's own functions. Each serves any shapes.
 _KEPT_PASSES = 32
+_NUMERIC = Tensor, np.ndarray, jax.Array, Number
 
 
-def _is_inexact(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() or tensor.is_complex()
+def _is_inexact(dtype: torch.dtype) -> bool:
+    return dtype.is_floating_point or dtype.is_complex
 
 
 def _in_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -43,11 +44,11 @@ class Placement(NamedTuple):
     def of(cls, *data: Any) -> "Placement":
         """The problem's tensors decide. Those on the host go along with any device."""
         tensors = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, Tensor)]
-        devices = {tensor.device for tensor in tensors} - {HOST}
+        devices = {tensor.device for tensor in tensors if not tensor.is_cpu}
         if len(devices) > 1:
             names = " and ".join(sorted(map(str, devices)))
             raise ValueError(f"the tensors must be on one device, got {names}")
-        dtypes = [tensor.dtype.to_real() for tensor in tensors if _is_inexact(tensor)]
+        dtypes = {x.to_real() for x in {tensor.dtype for tensor in tensors} if _is_inexact(x)}
         dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else None
         return cls(devices.pop() if devices else HOST, dtype)
 
@@ -73,9 +74,10 @@ def _readable(tensor: Tensor, device: torch.device) -> Tensor:
     """`tensor` as the solver takes it: dense, in single precision at least, and within reach."""
     if tensor.layout != torch.strided:
         tensor = tensor.to_dense()
-    if _is_inexact(tensor) and tensor.dtype.to_real() != torch.float64:
+    if _is_inexact(dtype := tensor.dtype) and dtype.to_real().itemsize < 4:
         tensor = _in_precision(tensor, torch.float32)
-    return tensor.to(device) if needs_gradient(tensor) or tensor.device != HOST else tensor
+    stays = tensor.is_cpu and (device == HOST or not needs_gradient(tensor))
+    return tensor if stays else tensor.to(device)
 
 
 def detached(tree: Any) -> Any:
@@ -95,8 +97,9 @@ def is_trained(tree: Any) -> bool:
 
 def as_argument(name: str, value: Any) -> Any:
     """Data as `jit` should take it: one array for a list of numbers, or another array-like."""
-    has_tensor = any(isinstance(x, Tensor) for x in jax.tree.leaves(value))
-    return value if has_tensor else as_array(name, value)
+    if isinstance(value, Tensor) or any(isinstance(x, Tensor) for x in jax.tree.leaves(value)):
+        return value
+    return as_array(name, value)
 
 
 def smoothing_argument(smoothing: Any) -> Any:
@@ -125,7 +128,7 @@ def new_cache() -> Callable[..., JittedPasses]:
 
 def _can_jit(arguments: Sequence[Any], options: Sequence[Any]) -> bool:
     """Bad ones are left to the function, whose error names them."""
-    is_numeric = all(isinstance(x, Tensor | np.ndarray | jax.Array | Number) for x in arguments)
+    is_numeric = all(isinstance(x, _NUMERIC) for x in arguments)
     is_static = all(isinstance(x, Hashable) and not isinstance(x, Tensor) for x in options)
     return is_numeric and is_static
 
@@ -144,9 +147,10 @@ def call(
     On an accelerator that would compile the fallbacks too, and all of it for each size of batch.
     """
     place = place or Placement.of(data)
-    data, options = jax.tree.map(place.data, (data, options))
     leaves, structure = jax.tree.flatten((data, varying or {}, options))
-    device, count = solving_device(place.device), len(leaves) - len(jax.tree.leaves(options))
+    first, second, _ = (part.num_leaves for part in structure.children())
+    device, count = solving_device(place.device), first + second
+    leaves = [x if first <= i < count else place.data(x) for i, x in enumerate(leaves)]
     tensors = {i: _readable(x, device) for i, x in enumerate(leaves) if isinstance(x, Tensor)}
     wanted = tuple(i in tensors and needs_gradient(tensors[i]) for i in range(len(leaves)))
     positions, recorded = list(tensors), any(wanted)
@@ -167,5 +171,6 @@ def call(
         return of_leaves(*map(given.get, range(len(constants)), constants))
 
     jitted = linearise and functools.partial(of_tensors, linearise)
-    results = apply(functools.partial(of_tensors, run), device, list(tensors.values()), jitted)
-    return jax.tree.map(place.result, results)
+    run = functools.partial(of_tensors, run)
+    results, tree = apply(run, device, list(tensors.values()), jitted)
+    return tree.unflatten(map(place.result, results))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -86,7 +87,9 @@ class Layer(torch.nn.Module):
         return call(function, (values,), static, varying=varying, cache=self._cache)
 
     def _report(self, status: Tensor, ambiguous: Tensor, options: Any, throw: bool) -> None:
-        self._layer._report(status.numpy(force=True), ambiguous.numpy(force=True), options, throw)
+        found = [x.numpy(force=not x.is_cpu) for x in (status, ambiguous)]
+        if any(map(np.count_nonzero, found)):
+            self._layer._report(*found, options, throw)
 
     @uncompiled
     def derivative_residual(self, *values: Any, **options: Any) -> Tensor:

@@ -80,7 +80,7 @@ def _copied(tensor: Tensor) -> Tensor:
 def to_array(tensor: Tensor, copy: bool = False) -> AnyArray:
     """On the host this is a NumPy array, whose zeros the solver can see and which needs no jit."""
     tensor = tensor.detach()
-    if tensor.device == HOST and not _is_lazy(tensor):
+    if tensor.is_cpu and not _is_lazy(tensor):
         return tensor.numpy().copy() if copy else tensor.numpy()
     tensor = _copied(tensor) if copy or _is_lazy(tensor) else tensor
     return tensor.numpy() if tensor.device == HOST else _exported(_aligned(tensor))
@@ -110,7 +110,8 @@ def as_tensors(
     for array in arrays:
         # Either way this waits for JAX, which must have read its inputs before they can change.
         if not isinstance(array, jax.Array) or (device == HOST and array.size <= _COPIED_NUMBERS):
-            tensors.append(torch.from_numpy(np.array(array, order="C")).to(device))
+            tensor = torch.from_numpy(np.array(array, order="C"))
+            tensors.append(tensor if device == HOST else tensor.to(device))
             continue
         tensor = torch.from_dlpack(array.block_until_ready())
         is_copied = copy or device != HOST or tensor.data_ptr() in taken

@@ -169,3 +169,19 @@ def test_a_repeated_layer_keeps_its_gradients(auto, monkeypatch, verb):
         (found.variables if verb == "solve" else found)[0].square().sum().backward()
         torch.testing.assert_close(given.grad, 2 * given.detach().relu(), atol=1e-6, rtol=0)
         monkeypatch.setattr(_autograd, "traced", None)
+
+
+@pytest.mark.parametrize(
+    ("way", "runs"),
+    [("auto", 4), ("numpy", 4), pytest.param("compiled", 2, marks=pytest.mark.compiled)],
+)
+def test_calls_without_a_gradient_are_jitted_only_with_their_solver(auto, monkeypatch, way, runs):
+    seen, run = [], _solve._on_arrays
+    monkeypatch.setattr(_solve, "_on_arrays", lambda *x, **y: seen.append(1) or run(*x, **y))
+    # No other test has this shape, whose solver would then be compiled already.
+    A, b = np.stack([np.eye(3)] * 5), np.ones(5)
+    with jaxnt.execution(way), torch.no_grad():
+        for step in range(4):
+            least = torch.linalg.eigvalsh(C := costs(step))[:, 0]
+            torch.testing.assert_close(solve(C, A, b, throw=True).primal_objective, least)
+    assert len(seen) == runs
