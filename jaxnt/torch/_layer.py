@@ -87,9 +87,9 @@ class Layer(torch.nn.Module):
         return call(function, (values,), static, varying=varying, cache=self._cache)
 
     def _report(self, status: Tensor, ambiguous: Tensor, options: Any, throw: bool) -> None:
-        found = [x.numpy(force=not x.is_cpu) for x in (status, ambiguous)]
-        if any(map(np.count_nonzero, found)):
-            self._layer._report(*found, options, throw)
+        failed, doubted = (x.numpy(force=not x.is_cpu) for x in (status, ambiguous))
+        if np.count_nonzero(failed) or np.count_nonzero(doubted):
+            self._layer._report(failed, doubted, options, throw)
 
     @uncompiled
     def derivative_residual(self, *values: Any, **options: Any) -> Tensor:

@@ -1,7 +1,6 @@
 """A JAX function's forward and backward pass: jitted, or one operation at a time."""
 
 import functools
-import operator
 from collections import ChainMap
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -79,7 +78,7 @@ def _packed(pullback: Pullback) -> Pullback:
     unravels = [unravel for _, unravel in raveled]
 
     def unpacked(flats: Sequence[AnyArray], given: Sequence[AnyArray | None]) -> list[AnyArray]:
-        found = ChainMap(*map(operator.call, unravels, flats))
+        found = ChainMap(*(unravel(x) for unravel, x in zip(unravels, flats, strict=True)))
         return structure.unflatten(found[i] for i in range(len(found)))(given)
 
     return Partial(unpacked, [flat for flat, _ in raveled])
