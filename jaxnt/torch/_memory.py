@@ -80,7 +80,7 @@ def _copied(tensor: Tensor) -> Tensor:
 def to_array(tensor: Tensor, copy: bool = False) -> AnyArray:
     """On the host this is a NumPy array, whose zeros the solver can see and which needs no jit."""
     tensor = tensor.detach()
-    if tensor.is_cpu and not _is_lazy(tensor):
+    if tensor.device == HOST and not _is_lazy(tensor):
         return tensor.numpy().copy() if copy else tensor.numpy()
     tensor = _copied(tensor) if copy or _is_lazy(tensor) else tensor
     return tensor.numpy() if tensor.device == HOST else _exported(_aligned(tensor))
