@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._common import cached_property
 from ._autograd import uncompiled
-from ._call import as_argument, call, detached, is_trained, new_cache, smoothing_argument
+from ._call import as_argument, call, detached, new_cache, smoothing_argument
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -82,12 +83,13 @@ class Layer(torch.nn.Module):
             "smoothing": smoothing_argument(static.pop("smoothing", None)),
             "restart": detached(restart),
         }
-        if is_trained((values, varying)):
-            values = [as_argument(f"parameter {i}", x) for i, x in enumerate(values)]
+        values = [as_argument(f"parameter {i}", x) for i, x in enumerate(values)]
         return call(function, (values,), static, varying=varying, cache=self._cache)
 
     def _report(self, status: Tensor, ambiguous: Tensor, options: Any, throw: bool) -> None:
-        self._layer._report(status.numpy(force=True), ambiguous.numpy(force=True), options, throw)
+        failed, doubted = (x.numpy(force=not x.is_cpu) for x in (status, ambiguous))
+        if np.count_nonzero(failed) or np.count_nonzero(doubted):
+            self._layer._report(failed, doubted, options, throw)
 
     @uncompiled
     def derivative_residual(self, *values: Any, **options: Any) -> Tensor:

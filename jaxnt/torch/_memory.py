@@ -110,7 +110,8 @@ def as_tensors(
     for array in arrays:
         # Either way this waits for JAX, which must have read its inputs before they can change.
         if not isinstance(array, jax.Array) or (device == HOST and array.size <= _COPIED_NUMBERS):
-            tensors.append(torch.from_numpy(np.array(array, order="C")).to(device))
+            tensor = torch.from_numpy(np.array(array, order="C"))
+            tensors.append(tensor if device == HOST else tensor.to(device))
             continue
         tensor = torch.from_dlpack(array.block_until_ready())
         is_copied = copy or device != HOST or tensor.data_ptr() in taken
