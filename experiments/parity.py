@@ -75,7 +75,7 @@ def run(config: Config, out: Path) -> Findings:
     def step(clauses: Array, state: optax.OptState) -> tuple[Array, optax.OptState, tuple]:
         (value, counts), gradient = jax.value_and_grad(loss, has_aux=True)(clauses)
         change, state = optimiser.update(gradient, state)
-        return clauses + change, state, (value, *counts)
+        return clauses + jnp.asarray(change), state, (value, *counts)
 
     n = config.bits + config.hidden + 2
     clauses = jnp.asarray(np.random.default_rng(config.seed).normal(size=(n, n)) / n**0.5)

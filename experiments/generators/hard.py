@@ -106,8 +106,8 @@ def max_entropy(rng: Generator, batch: int, n: int = 2) -> Hard:
     """2^(H/2) for a pure state's conditional max-entropy H: its largest Schmidt coefficient."""
     rho, sigma = cp.Parameter((n * n, n * n), hermitian=True), cp.Variable((n, n), hermitian=True)
     X = cp.Variable((n * n, n * n), complex=True)
-    constraints = [cp.bmat([[rho, X], [X.H, cp.kron(np.eye(n), sigma)]]) >> 0]
-    constraints.append(cp.real(cp.trace(sigma)) == 1)
+    joined = cp.bmat([[rho, X], [X.H, cp.kron(np.eye(n), sigma)]])
+    constraints = [joined >> 0, cp.real(cp.trace(sigma)) == 1]
     layer = Layer(cp.Problem(cp.Maximize(cp.real(cp.trace(X))), constraints), [rho], [X])
 
     def solved(psi: Array) -> tuple[Any, ...]:
@@ -125,7 +125,8 @@ def pure_marginal(rng: Generator, batch: int, n: int = 2) -> Hard:
         cp.Parameter((n, n), hermitian=True),
     )
     H = cp.Parameter((n * n, n * n), hermitian=True)
-    constraints = [state >> 0, cp.partial_trace(state, [n, n], 1) == marginal]
+    sizes: Any = n, n
+    constraints = [state >> 0, cp.partial_trace(state, sizes, 1) == marginal]
     layer = Layer(
         cp.Problem(cp.Minimize(cp.real(cp.trace(H @ state))), constraints), [H, marginal], [state]
     )

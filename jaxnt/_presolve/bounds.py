@@ -29,7 +29,6 @@ from .._linalg import (
     maxima,
     norm,
     row_norms,
-    select,
     sums,
     widen,
     xp,
@@ -112,7 +111,8 @@ def _units(data: Data, depths: Vector) -> tuple[Multipliers, Vector]:
         nearest = xp.where(is_bound, depths / lengths, np.inf).min(0)
         return xp.where(is_bound, depths / lengths, 0).max(0) / nearest
 
-    return select(_MORE_EVEN * spread(scaled) < spread(given), (units, scaled), (1, given))
+    is_more_even = _MORE_EVEN * spread(scaled) < spread(given)
+    return xp.where(is_more_even, units, 1), xp.where(is_more_even, scaled, given)
 
 
 class Bounds(NamedTuple):

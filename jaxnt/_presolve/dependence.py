@@ -70,7 +70,7 @@ def _identity(m: int, tile: int) -> Combinations:
     return xp.broadcast_to(xp.eye(m)[:, :, None], (m, m, tile))
 
 
-def eliminate(A: Constraints, threshold: float) -> Elimination:
+def eliminate(A: Constraints, threshold: Array | float) -> Elimination:
     """Gram-Schmidt with pivoting, on the constraints."""
     dim, m, tile = A.shape
 

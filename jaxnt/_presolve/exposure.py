@@ -21,7 +21,7 @@ class _Feasible(NamedTuple):
 
     @classmethod
     def find(cls, reduction: ReducedConstraints, holds_S: Mask) -> "_Feasible":
-        counted = reduction.space.conic.matrices[:, None] | ~holds_S
+        counted = ~holds_S | reduction.space.conic.matrices[:, None]
         rows = eliminate(reduction.A * counted[:, None], DEPENDENT)
         least_X = flush(rows.pseudoinverse, abs(rows.pseudoinverse).max(1, keepdims=True))
         return cls(xp.where(rows.picked, rows.remainders, 0), least_X, counted, holds_S)

@@ -38,7 +38,7 @@ from .dependence import (
 from .equilibration import equilibrate
 
 
-def flush(value: Array, terms: Array) -> Array:
+def flush(value: Array, terms: Array | float) -> Array:
     """`value`, with exact zeros where its `terms` have cancelled."""
     return xp.where(abs(value) > SUM_ROUNDING * terms, value, 0)
 

@@ -16,5 +16,5 @@ from .job import (
     packed_data,
     representable,
 )
-from .pipeline import Posed, SolveJob, SolveOperands, SolveResults
 from .polish import Exactness, Polished, polish
+from .solve_job import Posed, SolveJob, SolveOperands, SolveResults

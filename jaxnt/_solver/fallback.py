@@ -35,8 +35,9 @@ class Redone(NamedTuple):
     @classmethod
     def nothing(cls, data: Data, progress: Progress) -> "Redone":
         zeros = xp.zeros_like(progress.steps)
+        no = zeros > 0
         sides = Sides(xp.zeros_like(data.C), xp.zeros_like(data.b))
-        return cls(Answer.invalid(data), progress, zeros, *[zeros > 0] * 3, sides)
+        return cls(Answer.invalid(data), progress, zeros, no, no, no, sides)
 
 
 def fall_back(

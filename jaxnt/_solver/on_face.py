@@ -90,9 +90,8 @@ def fall_back_on_face(
         new = where_needed(on_face, lambda: _restored(task, bounds, face, found, on_face), found)
         is_better = is_conclusive(new.answer.status) | (kept.answer.status != Status.INACCURATE)
         kept = select(running & is_better, new, kept)
-        return _Rounds(
-            xp.zeros_like(on_face), kept, on_face & (new.answer.status != Status.OPTIMAL)
-        )
+        has_failed = on_face & (new.answer.status != Status.OPTIMAL)
+        return _Rounds(xp.zeros_like(on_face), kept, has_failed)
 
     start = _Rounds(face.exposure.exists & valid, Redone.nothing(data, progress), valid)
     return while_loop(lambda state: state.running.any(), one_round, start).kept

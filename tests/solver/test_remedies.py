@@ -43,11 +43,12 @@ def small_entries_beside_a_far_bound(count=400):
     return (found.status == Status.OPTIMAL).sum()
 
 
-def misleading_units(count=40):
-    """Equilibration stretches the first row and column, to bring their 1e-20 up to 1."""
-    F = np.random.default_rng(0).normal(size=(count, 2, 3, 3))
-    F[..., 0, 0] = 0
-    found = jaxnt.solve_lmi(np.trace(F, axis1=-2, axis2=-1), np.diag([1e-20, 1, 1]), F)
+def misleading_units(count=16):
+    """The least t with tI ⪰ WᵀW is about 1e9, and no datum is that large."""
+    F0 = np.zeros((count, 7, 7))
+    F0[:, 4:, :4] = 1e4 * np.random.default_rng(0).normal(size=(count, 3, 4))
+    F0 = F0 + F0.mT + np.diag([0, 0, 0, 0, 1, 1, 1])
+    found = jaxnt.solve_lmi([1.0], F0, np.diag([1.0, 1, 1, 1, 0, 0, 0])[None])
     return (found.status == Status.OPTIMAL).sum()
 
 
