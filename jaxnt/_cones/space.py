@@ -113,6 +113,10 @@ class Space:
     def symmetric(self) -> bool:
         return all(isinstance(group.kind, Symmetric) for group in self.conic.groups)
 
+    @property
+    def is_curved(self) -> bool:
+        return not all(group.kind.entrywise for group in self.groups)
+
     def _marks(self, kind: type[Coordinates], length: str = "dim") -> Bool[np.ndarray, " dim"]:
         lengths = [getattr(group.kind, length) * group.blocks for group in self.groups]
         return np.repeat([isinstance(group.kind, kind) for group in self.groups], lengths)

@@ -190,9 +190,8 @@ class _Question(NamedTuple):
 
     def is_doubtful(self, found: Found) -> Mask:
         """Whether the point's error may have made this answer. Without curved cones it cannot."""
-        is_curved = not all(group.kind.entrywise for group in self.presolved.problem.space.groups)
         is_ordinary = found.size <= _ORDINARY * self.size
-        return ~(found.converged & is_ordinary) & is_curved
+        return ~(found.converged & is_ordinary) & self.presolved.problem.space.is_curved
 
     def distance(self, found: Found, other: Found) -> Scalar:
         """How far another answer is from this one, in the worse of the caller's dX and dy."""

@@ -35,13 +35,12 @@ from .._linalg import (
     zeroed,
 )
 from .._settings import FAR
+from .equilibration import SIMILAR
 
 # A bound this many times further than the solution has cost the rest too many digits.
 INACTIVE = 1e4
 # Beside a variable this many times larger, the others' share of the gap is near the tolerance.
 _OUTLYING = 1e6
-# Distances are only judged by their decades, so other units must save one.
-_MORE_EVEN = 10
 # The slack that stands for an infinite one, since results are finite. It fits float32.
 _INFINITE_SLACK = 1e30
 
@@ -98,7 +97,7 @@ def _units(data: Data, depths: Vector) -> tuple[Multipliers, Vector]:
     """What to multiply y by to measure it, and then the length of each block's constraints.
 
     The lengths of A's columns undo the caller's choice of units, but one large row distorts them.
-    So they count only if they bring the bounds nearer to each other.
+    So they count only if they bring the bounds much nearer to each other.
     """
     space, _, A, _ = data
     columns = norm(A)
@@ -111,7 +110,7 @@ def _units(data: Data, depths: Vector) -> tuple[Multipliers, Vector]:
         nearest = xp.where(is_bound, depths / lengths, np.inf).min(0)
         return xp.where(is_bound, depths / lengths, 0).max(0) / nearest
 
-    is_more_even = _MORE_EVEN * spread(scaled) < spread(given)
+    is_more_even = SIMILAR * spread(scaled) < spread(given)
     return xp.where(is_more_even, units, 1), xp.where(is_more_even, scaled, given)
 
 

@@ -45,7 +45,7 @@ _ORDINARY = 10.0
 _SETTLED = 1.5
 _MAX_PASSES, _USUAL_PASSES = 50, 2
 # Units within this factor of each other cost the same iterations, to within one or two.
-_SIMILAR = 100
+SIMILAR = 100
 
 
 Squared = TypeVar("Squared", bound=AnyMatrix)
@@ -142,5 +142,5 @@ def is_more_even(
         return differ & (own < other)
 
     change = materialise(found / given)
-    differ = change.max(0) > _SIMILAR * change.min(0)
+    differ = change.max(0) > SIMILAR * change.min(0)
     return cond(differ.any(), compared, lambda: differ)

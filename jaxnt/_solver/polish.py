@@ -151,6 +151,8 @@ def polish(
     space = problem.space
     settings = problem.settings
     rounding = rounding_level(problem)
+    # On a flat face the equations are linear, and one full step solves them.
+    may_damp = settings.rank_revealing and space.is_curved
 
     def improve(state: _Polishing) -> _Polishing:
         steps, Z, y, best, previous, stalls, defect, frame, damped, running = state
@@ -175,9 +177,7 @@ def polish(
             finished = best.strict & new.strict & ~halved & (new.exact | ~damped)
             failed = (stalls >= _PATIENCE) | (steps >= settings.polish_steps)
             has_face = xp.where(steps == 0, exactness.residual < exactness.clearance, damped)
-            damped = (
-                has_face & (steps < _INEXACT_STEPS) & ~exactness.exact & settings.rank_revealing
-            )
+            damped = has_face & (steps < _INEXACT_STEPS) & ~exactness.exact & may_damp
         else:
             previous, finished = error, new.strict & (error <= max(_POLISHED, rounding))
             counted = steps
