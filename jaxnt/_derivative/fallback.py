@@ -251,8 +251,10 @@ def respond(
 
         effect = question.distance(state.kept, probed.found) / reach
         both_sides = xp.maximum(state.both_sides, xp.where((second | third) & running, effect, 0))
-        # A move may cross a kink, so the lesser effect counts. `state` has the second trial's.
-        nearer = xp.where(kept.converged, xp.minimum(state.both_sides, effect), both_sides)
+        # A move may cross a kink, so it is enough that the answer stays on one side. `state` has
+        # the second trial's effect.
+        lesser = xp.minimum(state.both_sides, effect)
+        nearer = xp.where(kept.converged & (lesser <= _ACCURATE), lesser, both_sides)
         own_side = xp.where(third & running, nearer, state.own_side)
         running = running & (~third | (own_side > _UNDETERMINED))
         return _Trials(state.number + 1, shift, kept, own_side, both_sides, running)

@@ -14,7 +14,7 @@ import jaxnt
 from jaxnt import PSD
 from jaxnt._api.arguments import Arguments
 from jaxnt._api.problem import FlatProblem
-from jaxnt.torch import _memory, solve
+from jaxnt.torch import _memory, _solve, solve
 
 from .problems import BATCH, A, B, N, arrays, assert_same, costs, gradient, loss
 
@@ -83,6 +83,8 @@ def test_an_expanded_tensor_gets_each_gradient_and_its_base_their_sum():
 
 
 def test_a_shared_constant_A_is_seen_to_be_sparse(monkeypatch):
+    # A call that an earlier test has had jitted would not be seen.
+    _solve._cache.cache_clear()
     seen, run = [], FlatProblem.run
     monkeypatch.setattr(FlatProblem, "run", lambda *x: seen.append(x[0].groups) or run(*x))
     C, tensor = costs()[0], torch.tensor(A)
